@@ -1,0 +1,26 @@
+"""What `bms-daemon` and `bms-sim` share: logging, and errors turned into messages and exit statuses."""
+
+import logging
+import sys
+
+import typer
+
+from bms_daemon.errors import RunError
+from bms_drivers import DeviceError, InputError
+
+
+def new_app(help_text: str) -> typer.Typer:
+    return typer.Typer(
+        help=help_text, no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+
+
+def run_app(app: typer.Typer) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    for package in ("bms_daemon", "bms_drivers", "bms_simulators"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    try:
+        app()
+    except (InputError, RunError, DeviceError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,22 @@
+"""A cycler log in the project's units and sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Log:
+    """Time never falls, and time and current are finite. A missing voltage or temperature is NaN."""
+
+    name: str
+    time_s: Floats
+    current_a: Floats  # positive on discharge; it flowed over the interval that ends at its row
+    voltage_v: Floats
+    temperature_c: Floats | None = None
+    soc_ref: Floats | None = None
+    cell_voltage_v: Floats | None = None  # rows by cells, for a string
+    notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see

@@ -1,0 +1,1 @@
+"""The live service: channel loops, limits, procedures and commands."""

@@ -1,0 +1,63 @@
+"""What a driver gives the daemon. Current is positive on discharge throughout."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One sample. A value that the device lacks, or marked as not available, is None."""
+
+    current_a: float | None = None
+    voltage_v: float | None = None  # across the whole cell or string
+    temperature_c: float | None = None
+    time_s: float | None = None  # the device's own clock
+    cell_voltage_v: tuple[float | None, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ControlRange:
+    """The currents that an output can be set to, as magnitudes. Both are 0 for a bare switch, such as a BMS's FETs."""
+
+    max_discharge_a: float
+    max_charge_a: float
+
+
+@dataclass(frozen=True, slots=True)
+class SafeWindow:
+    """What the instrument should enforce by itself, as far as it can."""
+
+    min_voltage_v: float  # across the whole cell or string
+    max_voltage_v: float
+    watchdog_s: float
+
+
+class Output(Protocol):
+    """The controlling side of an instrument. Calls are bounded in time and safe beside a running `read`."""
+
+    async def arm(self, window: SafeWindow) -> ControlRange:
+        """Take remote control and set the instrument's own guards. The output is not switched on."""
+
+    async def set_current(self, current_a: float) -> None:
+        """Set the current and switch the output on. A bare switch takes only 0, which closes it."""
+
+    async def switch_off(self) -> None:
+        """Switch off, and read the state back where the device allows. Needs no `arm`; raises unless it is off."""
+
+
+class Device(Protocol):
+    """An instrument. It connects on first use and again after a fault, and raises `DeviceError` meanwhile."""
+
+    @property
+    def streams(self) -> bool:
+        """Whether the device sends by itself. `read` then waits for its next sample, and none is skipped."""
+
+    @property
+    def output(self) -> Output | None:
+        """None for a device that can only be read."""
+
+    async def read(self) -> Reading:
+        """Return a fresh sample within the device's time-out. Changes nothing on the instrument."""
+
+    async def close(self) -> None:
+        """Release the link. Never raises."""

@@ -1,0 +1,1 @@
+"""Virtual cells, instrument emulators and the hardware-in-the-loop bench."""
