@@ -1,0 +1,103 @@
+"""Records to CSV, Battery Data Format or Parquet, a batch at a time."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from bms_daemon.logs.outputs import written_whole
+from bms_drivers import InputError
+
+ROW_GROUP_VALUES = 1_000_000
+
+_NUMBERS = (
+    *("time_s", "current_a", "voltage_v", "temperature_c", "soc", "soc_sigma", "innovation_v", "innovation_sigma_v"),
+    *("nis", "r0_ohm", "capacity_ah", "soh", "current_offset_a", "time_to_empty_s", "time_unix_s"),
+)
+_FIELDS: dict[str, type[pl.DataType]] = {
+    **dict.fromkeys(_NUMBERS, pl.Float64),
+    "boot": pl.String,
+    "seq": pl.Int64,
+    "step": pl.String,
+    "step_index": pl.Int64,
+    "tripped": pl.Boolean,
+    "simulated": pl.Boolean,
+}
+_CELL_FIELDS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
+_BDF_HEADINGS = {
+    "time_s": "Test Time / s",
+    "voltage_v": "Voltage / V",
+    "current_a": "Current / A",
+    "time_unix_s": "Unix Time / s",
+    "temperature_c": "Surface Temperature / degC",
+}
+
+
+def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> int:
+    """Write records of a channel of `cells` cells in the format that `path` ends in, and return their number."""
+    name = path.name.lower()
+    if not name.endswith((".csv", ".parquet")):
+        raise InputError(f"{path}: unknown format. End the name in .csv, .bdf.csv or .parquet.")
+    tables = _tables(batches, cells)
+    if name.endswith(".bdf.csv"):
+        tables = map(_as_battery_data_format, tables)
+    write: Callable[[Path, Iterator[pl.DataFrame]], int] = write_csv if name.endswith(".csv") else _write_parquet
+    with written_whole(path) as scratch:
+        return write(scratch, tables)
+
+
+def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:
+    """Write every digit of each number, leave unknown ones empty, and keep text from being taken for a formula."""
+    rows = 0
+    with path.open("wb") as file:
+        for number, table in enumerate(tables):
+            safe = table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'$1"))
+            safe.fill_nan(None).write_csv(file, include_header=number == 0)
+            rows += len(table)
+    return rows
+
+
+def _tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Iterator[pl.DataFrame]:
+    yield _table([], cells)  # so that a file with no rows still has its headings
+    for batch in batches:
+        yield _table(batch, cells)
+
+
+def _table(records: Sequence[Mapping[str, Any]], cells: int) -> pl.DataFrame:
+    columns = [pl.Series(name, [record.get(name) for record in records], kind) for name, kind in _FIELDS.items()]
+    if cells > 1:
+        for name, heading in _CELL_FIELDS.items():
+            rows = [record.get(name) or () for record in records]
+            for cell in range(cells):
+                values = [row[cell] if cell < len(row) else None for row in rows]
+                columns.append(pl.Series(heading.format(cell + 1), values, pl.Float64))
+    return pl.DataFrame(columns)
+
+
+def _as_battery_data_format(table: pl.DataFrame) -> pl.DataFrame:
+    charge_positive = table.with_columns(current_a=0.0 - pl.col("current_a"))
+    return charge_positive.select(*_BDF_HEADINGS, pl.exclude(*_BDF_HEADINGS)).rename(_BDF_HEADINGS)
+
+
+def _write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> int:
+    # polars cannot append to a Parquet file, but it streams from many files into one.
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".parts") as folder:
+        parts, rows = [], 0
+        for group in _row_groups(tables):
+            parts.append(Path(folder, f"{len(parts)}.parquet"))
+            group.write_parquet(parts[-1], compression="lz4")
+            rows += len(group)
+        pl.scan_parquet(parts, glob=False).sink_parquet(path, row_group_size=ROW_GROUP_VALUES // group.width)
+    return rows
+
+
+def _row_groups(tables: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    group = next(tables)
+    for table in tables:
+        if group.height * group.width >= ROW_GROUP_VALUES:
+            yield group
+            group = group.clear()
+        group.vstack(table, in_place=True)
+    yield group
