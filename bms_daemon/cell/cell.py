@@ -1,0 +1,197 @@
+"""What a cell file holds."""
+
+import hashlib
+from functools import lru_cache
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, field_validator, model_validator
+
+from bms_daemon.cell.curves import (
+    MAX_TEMPERATURES,
+    SOC_GRID,
+    Curve,
+    Floats,
+    NonNegativeParameter,
+    Parameter,
+    PositiveParameter,
+    sample_parameter,
+)
+from bms_daemon.cell.filter_settings import FilterSettings
+from bms_daemon.cell.tables import MAX_RC_PAIRS, ROOM_TEMPERATURE_C, Tables
+from bms_drivers.toml_file import Table
+
+CELL_FILE_VERSION = 1
+_LIMIT_MARGIN = 0.012  # of full_v: 50 mV on a 4.2 V cell
+_DEFAULT_ERROR = 0.0012  # of full_v: 5 mV on a 4.2 V cell
+_SHORTEST_TAU_S = 1e-6
+
+Positive = Annotated[float, Field(strict=True, ge=1e-9, le=1e9)]
+Efficiency = Annotated[float, Field(strict=True, ge=0.5, le=1.5)]
+
+
+class RcPair(Table):
+    """With `saturation_a` = s the pair is driven by s asinh(i / s) instead of i, as charge transfer is."""
+
+    r_ohm: NonNegativeParameter
+    c_f: PositiveParameter | None = None
+    tau_s: PositiveParameter | None = None
+    saturation_a: PositiveParameter | None = None
+
+    @model_validator(mode="after")
+    def _has_one_time_constant(self) -> Self:
+        if (self.c_f is None) == (self.tau_s is None):
+            raise ValueError("give either c_f or tau_s.")
+        return self
+
+
+class Hysteresis(Table):
+    """A voltage that nears +`voltage_v` on charge and -`voltage_v` on discharge, by 1/e for each 1/`rate` of SOC."""
+
+    voltage_v: NonNegativeParameter
+    rate: Positive
+
+
+class Model(Table):
+    ocv_v: Parameter
+    r0_ohm: NonNegativeParameter
+    rc: Annotated[tuple[RcPair, ...], Field(max_length=MAX_RC_PAIRS)] = ()
+    hysteresis: Hysteresis | None = None
+    relative_capacity: PositiveParameter | None = None
+    charge_efficiency: Efficiency = 1.0
+    discharge_efficiency: Efficiency = 1.0
+    error_v: PositiveParameter | None = None
+
+    @field_validator("ocv_v")
+    @classmethod
+    def _rises(cls, curves: tuple[Curve, ...]) -> tuple[Curve, ...]:
+        for curve in curves:
+            ocv_v = curve.sample(continue_slope=True)
+            dips_v = np.maximum.accumulate(ocv_v) - ocv_v
+            # Published polynomials and measured plateaus ripple a little.
+            if dips_v.max() > 0.02 * np.ptp(ocv_v):
+                raise ValueError(
+                    f"must rise with SOC, but has fallen by {dips_v.max():.3g} V at SOC {SOC_GRID[dips_v.argmax()]:.3g}. "
+                    "Write polynomials in rising powers, and tables over SOC, not depth of discharge."
+                )
+        return curves
+
+    @model_validator(mode="after")
+    def _has_few_temperatures(self) -> Self:
+        if len(self.temperatures_c()) > MAX_TEMPERATURES:
+            raise ValueError(f"more than the limit of {MAX_TEMPERATURES} different temperatures. Share them.")
+        return self
+
+    def temperatures_c(self) -> list[float]:
+        """Every temperature at which some parameter is given."""
+        parameters = [self.ocv_v, self.r0_ohm, self.relative_capacity, self.error_v]
+        parameters += [part for pair in self.rc for part in (pair.r_ohm, pair.c_f, pair.tau_s, pair.saturation_a)]
+        parameters += [self.hysteresis.voltage_v] if self.hysteresis else []
+        given_c = {curve.temperature_c for curves in parameters for curve in curves or ()}
+        return sorted(value for value in given_c if value is not None) or [ROOM_TEMPERATURE_C]
+
+
+class CellLimits(Table):
+    min_cell_v: Annotated[float, Field(strict=True)]
+    max_cell_v: Positive
+    max_discharge_a: Positive | None = None
+    max_charge_a: Positive | None = None
+    min_temperature_c: Annotated[float, Field(strict=True)] | None = None
+    max_temperature_c: Annotated[float, Field(strict=True)] | None = None
+
+    @model_validator(mode="after")
+    def _are_in_order(self) -> Self:
+        if self.min_cell_v >= self.max_cell_v:
+            raise ValueError("min_cell_v must be below max_cell_v.")
+        coldest_c, warmest_c = self.min_temperature_c, self.max_temperature_c
+        if coldest_c is not None and warmest_c is not None and coldest_c >= warmest_c:
+            raise ValueError("min_temperature_c must be below max_temperature_c.")
+        return self
+
+
+class Cell(Table):
+    """A cell, or a module treated as one. `empty_v` and `full_v` are the cut-off and the charge voltage."""
+
+    version: Annotated[int, Field(strict=True, ge=1)] = CELL_FILE_VERSION
+    name: Annotated[str, Field(min_length=1, max_length=200)]
+    description: str = ""
+    credit: str = ""
+    capacity_ah: Positive
+    empty_v: Positive
+    full_v: Positive
+    limits: CellLimits
+    model: Model
+    filters: FilterSettings = FilterSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        version = data.get("version")
+        if isinstance(version, int) and version > CELL_FILE_VERSION:
+            raise ValueError(
+                f"version: {version} is newer than this program's {CELL_FILE_VERSION}. Upgrade bms-daemon."
+            )
+        empty_v, full_v, limits = data.get("empty_v"), data.get("full_v"), data.get("limits", {})
+        if not isinstance(limits, dict):
+            return data
+        # Where the voltages are unusable their own errors say so; the stand-ins keep `limits` out of that message.
+        defaults = {"min_cell_v": 0.0, "max_cell_v": 1e9}
+        if isinstance(empty_v, int | float) and isinstance(full_v, int | float) and 0 < empty_v < full_v < 1e6:
+            margin_v = _LIMIT_MARGIN * full_v
+            defaults = {"min_cell_v": round(empty_v - margin_v, 3), "max_cell_v": round(full_v + margin_v, 3)}
+        return data | {"limits": defaults | limits}
+
+    @model_validator(mode="after")
+    def _voltages_agree(self) -> Self:
+        if self.empty_v >= self.full_v:
+            raise ValueError("empty_v must be below full_v.")
+        middle_v = float(self.ocv_v(0.5))
+        if not self.empty_v <= middle_v <= self.full_v:
+            raise ValueError(
+                f"model.ocv_v: {middle_v:.4g} V at SOC 0.5 is outside empty_v to full_v. Give all in volts."
+            )
+        return self
+
+    @property
+    def tables(self) -> Tables:
+        """The model on a grid. Keep the result: finding it again hashes the whole model."""
+        return _sample(self.model, self.capacity_ah, self.full_v)
+
+    def ocv_v(self, soc: ArrayLike, temperature_c: ArrayLike = ROOM_TEMPERATURE_C) -> Floats:
+        return self.tables.at(soc, temperature_c).ocv_v
+
+    def r0_ohm(self, soc: ArrayLike, temperature_c: ArrayLike = ROOM_TEMPERATURE_C) -> Floats:
+        return self.tables.at(soc, temperature_c).r0_ohm
+
+    def fingerprint(self) -> str:
+        """Changes with the model, but not with names, limits or filter settings."""
+        model = self.model_dump_json(include={"capacity_ah", "model"}, exclude_defaults=True)
+        return hashlib.sha256(model.encode()).hexdigest()[:16]
+
+    def replace(self, **changes: object) -> "Cell":
+        """A validated copy with these top-level keys changed."""
+        return Cell.model_validate(dict(self) | changes)
+
+
+@lru_cache(maxsize=32)
+def _sample(model: Model, capacity_ah: float, full_v: float) -> Tables:
+    temperature_c = np.array(model.temperatures_c())
+
+    def grid(curves: tuple[Curve, ...] | None, default: float = 0.0) -> Floats:
+        return sample_parameter(curves or (Curve(value=default),), temperature_c)
+
+    def tau_s(pair: RcPair) -> Floats:
+        return np.maximum(grid(pair.tau_s) if pair.tau_s else grid(pair.r_ohm) * grid(pair.c_f), _SHORTEST_TAU_S)
+
+    return Tables.stack(
+        temperature_c,
+        ocv_v=sample_parameter(model.ocv_v, temperature_c, continue_slope=True),
+        r0_ohm=grid(model.r0_ohm),
+        capacity_ah=capacity_ah * grid(model.relative_capacity, 1.0),
+        hysteresis_v=grid(model.hysteresis.voltage_v if model.hysteresis else None),
+        error_v=grid(model.error_v, _DEFAULT_ERROR * full_v),
+        pairs=[(grid(pair.r_ohm), tau_s(pair), grid(pair.saturation_a)) for pair in model.rc],
+    )

@@ -1,0 +1,59 @@
+"""Cell files on disk, and the presets."""
+
+import contextlib
+import os
+import re
+import textwrap
+from pathlib import Path
+
+import tomli_w
+
+from bms_daemon.cell.cell import Cell
+from bms_drivers import InputError
+from bms_drivers.toml_file import read_toml, validate
+
+_PRESETS = Path(__file__).with_name("presets")
+_ONE_NUMBER_A_LINE = re.compile(r"= \[\n((?: +[-+.\de]+,\n)+) *\]")
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_cell(name_or_path: str | Path) -> Cell:
+    """Load a preset by its name, or a cell file. A file with no `name` takes that of the file."""
+    path = Path(name_or_path)
+    if name_or_path in preset_names():
+        path = _PRESETS / f"{name_or_path}.toml"
+    elif not path.suffix and not os.path.lexists(path):
+        raise InputError(
+            f"{name_or_path}: no such preset or cell file. Give one of {', '.join(preset_names())}, "
+            "or the path of a file made by `bms-daemon fit`."
+        )
+    return validate(Cell, {"name": path.stem} | read_toml(path), path)
+
+
+def save_cell(cell: Cell, path: str | Path) -> None:
+    """Write the file whole or not at all."""
+    path = Path(path)
+    unfinished = path.parent / f".{path.name}.{os.getpid()}.tmp"
+    try:
+        unfinished.write_text(_as_toml(cell), encoding="utf-8")
+        unfinished.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
+        raise InputError(
+            f"{path}: cannot be written: {error.strerror}. Check the folder and its permissions."
+        ) from None
+
+
+def _as_toml(cell: Cell) -> str:
+    def fill(array: re.Match[str]) -> str:
+        numbers = " ".join(array[1].split())
+        if len(numbers) <= 100:
+            return f"= [{numbers.rstrip(',')}]"
+        return "= [\n" + textwrap.fill(numbers, 116, initial_indent="    ", subsequent_indent="    ") + "\n]"
+
+    written = {key: value for key, value in cell.model_dump(exclude_none=True).items() if value != ""}
+    return _ONE_NUMBER_A_LINE.sub(fill, tomli_w.dumps(written))
