@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+Ready = list[tuple[selectors.SelectorKey, int]]
 
 IO_WAIT_S = 0.0005  # real time that bytes on a loopback socket or a pty get to arrive, before each jump
 RESOLUTION_S = 1e-7  # asyncio's own 1 ns is lost in rounding after some months, and timers then never fire
@@ -35,9 +36,9 @@ class _VirtualTime:
     def __init__(self, loop: Any) -> None:
         self._now_s: float = loop.time() if loop._scheduled else 0.0
         self._jobs = 0
-        self._selector: selectors.BaseSelector = loop._selector
-        self._files = self._selector.get_map()
-        self._real_select = self._selector.select
+        selector: selectors.BaseSelector = loop._selector
+        self._files = selector.get_map()
+        self._real_select: Callable[[float | None], Ready] = selector.select
         self._run_in_executor: Callable[..., asyncio.Future[Any]] = loop.run_in_executor
         self._shutdown_executor: Callable[..., Awaitable[None]] = loop.shutdown_default_executor
         loop._selector.select = self.select
@@ -49,7 +50,7 @@ class _VirtualTime:
     def time(self) -> float:
         return self._now_s
 
-    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+    def select(self, timeout: float | None = None) -> Ready:
         if timeout == 0:
             return self._real_select(0)
         if timeout is None or self._jobs:

@@ -1,0 +1,97 @@
+"""`profile = "simulator"`: a plant as a device, with no link in between."""
+
+import asyncio
+from typing import Self
+
+from pydantic import Field
+
+from bms_daemon.cell import load_cell
+from bms_drivers import ControlRange, DeviceError, InputError, Reading, SafeWindow
+from bms_drivers.settings import DeviceContext, DeviceSettings
+from bms_drivers.toml_file import validate
+from bms_simulators.plant import Plant, Setup
+from bms_simulators.plant.settings import PlantSettings
+
+TIMEOUT_S = 1.0
+MAX_CURRENT_A = 1e5
+
+
+class SimulatorSettings(Setup):
+    timeout_s: float = Field(default=TIMEOUT_S, gt=0, le=60)
+
+
+class SimulatedDevice:
+    """Its own `Output`: a source and load for any current, which keeps inside the window that it was armed with."""
+
+    streams = False
+
+    def __init__(self, plant: Plant, timeout_s: float = TIMEOUT_S) -> None:
+        self._plant = plant
+        self._timeout_s = timeout_s
+        self._window: SafeWindow | None = None
+
+    @property
+    def output(self) -> Self:
+        return self
+
+    async def read(self) -> Reading:
+        await self._cross_link()
+        return self._plant.measure()
+
+    async def arm(self, window: SafeWindow) -> ControlRange:
+        await self._cross_link()
+        self._window = window
+        return ControlRange(max_discharge_a=MAX_CURRENT_A, max_charge_a=MAX_CURRENT_A)
+
+    async def set_current(self, current_a: float) -> None:
+        await self._cross_link()
+        limit_v = None
+        if self._window:
+            limit_v = self._window.min_voltage_v if current_a > 0 else self._window.max_voltage_v
+        self._plant.set_current(current_a, limit_v)
+        self._plant.set_output(True)
+
+    async def switch_off(self) -> None:
+        await self._cross_link()
+        self._plant.set_output(False)
+
+    async def close(self) -> None:
+        pass
+
+    async def _cross_link(self) -> None:
+        self._plant.advance()
+        link = self._plant.faults.link
+        if link.disconnected:
+            raise DeviceError("the simulated link is disconnected")
+        if link.silent or link.delay_s >= self._timeout_s:
+            await asyncio.sleep(self._timeout_s)
+            raise DeviceError(f"no answer from the simulator in {self._timeout_s:g} s")
+        if link.delay_s:
+            await asyncio.sleep(link.delay_s)
+        if link.corrupt_share and self._plant.link_chance.random() < link.corrupt_share:
+            raise DeviceError("the simulator's answer was corrupted")
+
+
+def read_settings(settings: DeviceSettings, context: DeviceContext) -> SimulatorSettings:
+    table = settings.model_dump(exclude_none=True, include={"port", *(settings.model_extra or ())})
+    return validate(SimulatorSettings, table, context.config_path, context.key).anchored(context.config_path.parent)
+
+
+def open_simulator(settings: DeviceSettings, _profile: object, context: DeviceContext) -> SimulatedDevice:
+    setup = read_settings(settings, context)
+    start_s: float | None = None
+
+    def now_s() -> float:
+        nonlocal start_s
+        start_s = context.monotonic_s() if start_s is None else start_s
+        return context.monotonic_s() - start_s
+
+    try:
+        channel = Setup(plant=PlantSettings(cells=context.cells))
+        plant = Plant(load_cell(setup.plant.cell or context.cell), setup.over(channel), now_s, ".".join(context.key))
+    except InputError as error:
+        raise InputError(f"{context.config_path}: {'.'.join(context.key)}: {error}") from None
+    return SimulatedDevice(plant, setup.timeout_s)
+
+
+DRIVER = open_simulator

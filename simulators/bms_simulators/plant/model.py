@@ -1,0 +1,88 @@
+"""A cell file's tables as plain floats, which are quicker than arrays for one point, with the plant's own additions."""
+
+import bisect
+from functools import lru_cache
+from typing import NamedTuple
+
+from bms_daemon.cell import Cell, Tables
+from bms_daemon.cell.tables import CAPACITY, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
+from bms_simulators.plant.settings import PlantSettings
+
+HYSTERESIS_RATE = 50.0
+# An 18650 in still air. Other cells scale from it by their energy, as mass and as surface.
+REFERENCE_WH = 11.0
+REFERENCE_J_PER_K = 45.0
+REFERENCE_W_PER_K = 0.08
+
+
+class Parameters(NamedTuple):
+    ocv_v: float
+    r0_ohm: float
+    capacity_ah: float
+    hysteresis_v: float
+    pair_ohm: list[float]
+    pair_tau_s: list[float]
+    pair_saturation_a: list[float]
+
+
+class Thermal(NamedTuple):
+    ambient_c: float
+    self_heating: bool
+    cooling_w_per_k: float
+    tau_s: float
+
+
+class CellModel:
+    def __init__(self, cell: Cell, settings: PlantSettings) -> None:
+        tables = cell.tables
+        self._temperatures_c: list[float] = tables.temperature_c.tolist()
+        self._layers = _as_lists(tables)
+        self._hysteresis_v = settings.hysteresis_v
+        own_rate = cell.model.hysteresis.rate if cell.model.hysteresis else HYSTERESIS_RATE
+        self.hysteresis_rate = own_rate if settings.hysteresis_rate is None else settings.hysteresis_rate
+        self.charge_efficiency = cell.model.charge_efficiency
+        self.discharge_efficiency = cell.model.discharge_efficiency
+        middle_v = float(cell.ocv_v(0.5))
+        self.one_c_ohm = middle_v / cell.capacity_ah
+        size = middle_v * cell.capacity_ah / REFERENCE_WH
+        cooling_w_per_k = settings.cooling_w_per_k or REFERENCE_W_PER_K * size ** (2 / 3)
+        heat_capacity_j_per_k = settings.heat_capacity_j_per_k or REFERENCE_J_PER_K * size
+        self.thermal = Thermal(
+            settings.ambient_c, settings.self_heating, cooling_w_per_k, heat_capacity_j_per_k / cooling_w_per_k
+        )
+
+    def at(self, soc: float, temperature_c: float) -> Parameters:
+        known_c = self._temperatures_c
+        cold = max(bisect.bisect(known_c, temperature_c) - 1, 0)
+        values = _along_soc(self._layers[cold], soc)
+        if known_c[cold] < temperature_c < known_c[-1]:
+            warmth = (temperature_c - known_c[cold]) / (known_c[cold + 1] - known_c[cold])
+            warm = _along_soc(self._layers[cold + 1], soc)
+            values = [low + (high - low) * warmth for low, high in zip(values, warm, strict=True)]
+        return Parameters(
+            max(values[OCV], 0.0),
+            values[R0],
+            values[CAPACITY],
+            values[HYSTERESIS] if self._hysteresis_v is None else self._hysteresis_v,
+            values[RC_OHM::PER_PAIR],
+            values[TAU::PER_PAIR],
+            values[SATURATION::PER_PAIR],
+        )
+
+
+@lru_cache(maxsize=8)
+def _as_lists(tables: Tables) -> list[list[list[float]]]:
+    layers: list[list[list[float]]] = tables.values.tolist()
+    return layers
+
+
+def _along_soc(rows: list[list[float]], soc: float) -> list[float]:
+    """Beyond either end values hold, but the OCV continues along its slope."""
+    position = soc * (len(rows) - 1)
+    left = min(max(int(position), 0), len(rows) - 2)
+    share = position - left
+    below, above = rows[left], rows[left + 1]
+    held = min(max(share, 0.0), 1.0)
+    values = [low + (high - low) * held for low, high in zip(below, above, strict=True)]
+    values[OCV] = below[OCV] + (above[OCV] - below[OCV]) * share
+    return values

@@ -1,0 +1,124 @@
+"""The tables that describe a simulated plant: `[plant]`, `[sensors]` and `[load]`."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from bms_daemon.cell import preset_names
+from bms_drivers.toml_file import Table
+from bms_simulators.plant.faults import MAX_CELLS, MAX_TIME_S, Celsius, Fault
+
+MIN_STEP_S = 0.001
+MAX_FAULTS = 1000
+
+Soc = Annotated[float, Field(ge=0, le=1)]
+Factor = Annotated[float, Field(ge=0.01, le=100)]
+Spread = Annotated[float, Field(ge=0, le=0.5)]
+Gain = Annotated[float, Field(ge=-100, le=100)]
+Signed = Annotated[float, Field(ge=-1e5, le=1e5)]
+Magnitude = Annotated[float, Field(ge=0, le=1e5)]
+Resolution = Annotated[float, Field(ge=1e-12, le=1e5)]
+
+
+class PlantSettings(Table):
+    """How the plant differs from the cell file. A spread is the half-width of the range that a string's cells span."""
+
+    cell: str | None = Field(default=None, min_length=1)
+    cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    initial_soc: Soc = 0.8
+    capacity_factor: Factor = 1.0
+    resistance_factor: Factor = 1.0
+    soc_spread: Spread = 0.0
+    capacity_spread: Spread = 0.0
+    resistance_spread: Spread = 0.0
+    ambient_c: Celsius = 25.0
+    initial_temperature_c: Celsius | None = None
+    self_heating: bool = False
+    heat_capacity_j_per_k: float | None = Field(default=None, ge=0.01, le=1e9)
+    cooling_w_per_k: float | None = Field(default=None, ge=1e-6, le=1e6)
+    hysteresis_v: float | None = Field(default=None, ge=0, le=10)
+    hysteresis_rate: float | None = Field(default=None, ge=0, le=1e4)
+
+
+class SensorSettings(Table):
+    """Noise is one sigma. The voltage keys hold for each cell."""
+
+    voltage_noise_v: Magnitude = 0.001
+    voltage_offset_v: Signed = 0.0
+    voltage_gain: Gain = 1.0
+    voltage_step_v: Resolution | None = None
+    current_noise_a: Magnitude | None = None  # a thousandth of 1C
+    current_offset_a: Signed = 0.0
+    current_gain: Gain = 1.0
+    current_step_a: Resolution | None = None
+    temperature_noise_c: Magnitude = 0.05
+    temperature_offset_c: Signed = 0.0
+    temperature_step_c: Resolution | None = None
+
+
+def _given(table: BaseModel, *keys: str) -> int:
+    return sum(getattr(table, key) is not None for key in keys)
+
+
+class LoadStep(Table):
+    duration_s: float = Field(ge=MIN_STEP_S, le=MAX_TIME_S)
+    current_a: Signed | None = None
+    c_rate: Gain | None = None
+
+    @model_validator(mode="after")
+    def _check_current(self) -> Self:
+        if _given(self, "current_a", "c_rate") != 1:
+            raise ValueError("give current_a or c_rate, and only one; a rest is current_a = 0")
+        return self
+
+
+class LoadSettings(Table):
+    """Positive discharges. With no key at all, the load is the pattern `dynamic`."""
+
+    current_a: Signed | None = None
+    c_rate: Gain | None = None
+    steps: tuple[LoadStep, ...] | None = Field(default=None, min_length=1)
+    file: Path | None = None
+    pattern: Literal["dynamic", "discharge", "charge"] | None = None
+    scale: Gain = 1.0
+    repeat: bool = True
+    min_cell_v: Magnitude | None = None
+    max_cell_v: Magnitude | None = None
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if _given(self, "current_a", "c_rate", "steps", "file", "pattern") > 1:
+            raise ValueError("give only one of current_a, c_rate, steps, file and pattern")
+        if self.min_cell_v is not None and self.max_cell_v is not None and self.min_cell_v >= self.max_cell_v:
+            raise ValueError("min_cell_v must be below max_cell_v")
+        return self
+
+
+class Setup(Table):
+    """All that one plant is made from, beside its cell file."""
+
+    seed: int = Field(default=0, ge=0)
+    plant: PlantSettings = PlantSettings()
+    sensors: SensorSettings = SensorSettings()
+    load: LoadSettings | None = None
+    faults: tuple[Fault, ...] = Field(default=(), max_length=MAX_FAULTS)
+
+    def anchored(self, folder: Path) -> Self:
+        """With its relative paths taken from `folder`."""
+        changes: dict[str, Table] = {}
+        if self.plant.cell and self.plant.cell not in preset_names():
+            changes["plant"] = self.plant.model_copy(update={"cell": str(folder / self.plant.cell)})
+        if self.load and self.load.file:
+            changes["load"] = self.load.model_copy(update={"file": folder / self.load.file})
+        return self.model_copy(update=changes)
+
+    def over(self, base: "Setup") -> "Setup":
+        """`base`, with what this one states in its place: key by key, but the load whole, and the faults added."""
+        return Setup(
+            seed=self.seed if "seed" in self.model_fields_set else base.seed,
+            plant=base.plant.model_copy(update=self.plant.model_dump(exclude_unset=True)),
+            sensors=base.sensors.model_copy(update=self.sensors.model_dump(exclude_unset=True)),
+            load=self.load or base.load,
+            faults=base.faults + self.faults,
+        )

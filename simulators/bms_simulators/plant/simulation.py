@@ -1,0 +1,237 @@
+"""A string of virtual cells with its load, sensors and faults, as the `Terminals` of an instrument."""
+
+import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bms_daemon.cell import Cell
+from bms_drivers import InputError, Reading
+from bms_simulators.plant.faults import TIME_TOLERANCE_S, CellFault, Fault, FaultSchedule, PlacedFault
+from bms_simulators.plant.load import is_pattern, load_segments
+from bms_simulators.plant.model import CellModel
+from bms_simulators.plant.sensors import SensorFaults, Sensors
+from bms_simulators.plant.settings import LoadSettings, PlantSettings, Setup
+from bms_simulators.plant.virtual_cell import CellState, VirtualCell
+
+COMPLIANCE = 1.5  # no source pushes a cell past this many times its full voltage
+MIN_STEP_S = 0.01
+TAPER_SOC_STEP = 0.0003
+MAX_TAPER_STEP_S = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class PlantState:
+    """What is really so, with no sensor in between."""
+
+    time_s: float
+    soc: float  # of a string, its usable share
+    current_a: float
+    voltage_v: float
+    temperature_c: float  # of the hottest cell
+    capacity_ah: float  # of a string, the usable charge
+    r0_ohm: float
+    output_on: bool  # false too while a BMS blocks the load's direction
+    cell_soc: tuple[float, ...]
+    cell_voltage_v: tuple[float, ...]
+
+
+class Plant:
+    """Runs on demand: each call first brings it up to `now_s()`, which counts from 0.
+
+    `cell` is the plant's own, so `setup.plant.cell` is the caller's to load. `name` varies the seed.
+    """
+
+    def __init__(self, cell: Cell, setup: Setup, now_s: Callable[[], float], name: str = "") -> None:
+        def chance(purpose: str) -> random.Random:
+            return random.Random(f"{setup.seed}/{name}/{purpose}")
+
+        self._now_s = now_s
+        self._time_s = 0.0
+        self._cells = _make_cells(CellModel(cell, setup.plant), setup.plant, chance("spread"))
+        self._sensors = Sensors(setup.sensors, cell.capacity_ah, chance("noise"))
+        self._sensor_faults = SensorFaults()
+        self.faults = FaultSchedule()
+        self.link_chance = chance("link")
+        for fault in setup.faults:
+            self.inject(fault)
+
+        load = setup.load or LoadSettings()
+        self._segments = load_segments(load, cell.capacity_ah, lambda: self._usable()[0], chance("load"))
+        self._widest_v = (0.0, COMPLIANCE * cell.full_v * self.cells)
+        low_v, high_v = (cell.empty_v, cell.full_v) if is_pattern(load) else (0.0, COMPLIANCE * cell.full_v)
+        self._load_window_v = ((load.min_cell_v or low_v) * self.cells, (load.max_cell_v or high_v) * self.cells)
+        self._output_on = self._charge_allowed = self._discharge_allowed = True
+        self._tapering = False
+        self._current_a = 0.0
+        self.switched_off_s: float | None = None  # when a live output was last cut; None while it is live
+        self._live = False
+        self.start_load()
+
+    @property
+    def cells(self) -> int:
+        return len(self._cells)
+
+    @property
+    def output_on(self) -> bool:
+        return self._output_on
+
+    def measure(self) -> Reading:
+        self.advance()
+        temperature_c = max(cell.state.temperature_c for cell in self._cells)
+        reading = self._sensors.read(self._time_s, self._current_a, self._cell_voltages_v(), temperature_c)
+        return self._sensor_faults.spoil(reading, self.faults.active, self._time_s)
+
+    def set_current(self, current_a: float, limit_v: float | None = None) -> None:
+        self.advance()
+        self._demand_a, self._segment_end_s = current_a, math.inf
+        self._window_v = self._widest_v if limit_v is None else (limit_v, limit_v)
+        self._settle()
+
+    def set_output(self, on: bool) -> None:
+        self.advance()
+        self._output_on = on
+        self._settle()
+
+    def set_fets(self, charge: bool, discharge: bool) -> None:
+        self.advance()
+        self._charge_allowed, self._discharge_allowed = charge, discharge
+        self._settle()
+
+    def start_load(self) -> None:
+        """Go on with the plant's own load, in place of any set point. The output stays as it is."""
+        self._window_v = self._load_window_v
+        self._segment_end_s = self._time_s
+        self._next_segment()
+        self._settle()
+
+    def inject(self, fault: Fault) -> None:
+        """Schedule a fault, for its own `at_s` in the plant's time."""
+        if isinstance(fault, PlacedFault) and (fault.cell or 1) > self.cells:
+            raise InputError(f"{fault.kind}: cell {fault.cell} is beyond the plant's {self.cells}. Count from 1.")
+        self.faults.add(fault)
+
+    def truth(self) -> PlantState:
+        self.advance()
+        soc, capacity_ah = self._usable()
+        voltages_v = self._cell_voltages_v()
+        return PlantState(
+            time_s=self._time_s,
+            soc=soc,
+            current_a=self._current_a,
+            voltage_v=math.fsum(voltages_v),
+            temperature_c=max(cell.state.temperature_c for cell in self._cells),
+            capacity_ah=capacity_ah,
+            r0_ohm=sum(cell.r0_ohm for cell in self._cells),
+            output_on=self._live,
+            cell_soc=tuple(cell.state.soc for cell in self._cells),
+            cell_voltage_v=tuple(voltages_v),
+        )
+
+    def advance(self) -> None:
+        """A fault acts from its instant on; a load step only after it, as the current of a log's row does."""
+        now_s = self._now_s()
+        self._apply_faults()
+        while now_s - self._time_s > TIME_TOLERANCE_S:
+            while self._segment_end_s - self._time_s <= TIME_TOLERANCE_S:
+                self._next_segment()
+            end_s = min(now_s, self._segment_end_s, self.faults.next_change_s, self._time_s + self._longest_step_s())
+            self._flow(end_s - self._time_s)
+            self._time_s = end_s
+            self._apply_faults()
+
+    def _apply_faults(self) -> None:
+        if self.faults.update(self._time_s):
+            faults = [fault for fault in self.faults.active if isinstance(fault, CellFault)]
+            for index, cell in enumerate(self._cells):
+                cell.suffer([fault for fault in faults if fault.reaches(index)])
+
+    def _next_segment(self) -> None:
+        duration_s, self._demand_a = next(self._segments)
+        self._segment_end_s += duration_s
+        self._note_whether_live()
+
+    def _note_whether_live(self) -> None:
+        blocked = (
+            self._demand_a >= 0 and not self._discharge_allowed,
+            self._demand_a <= 0 and not self._charge_allowed,
+        )
+        live = self._output_on and not (any(blocked) if self._demand_a else all(blocked))
+        if live != self._live:
+            self._live, self.switched_off_s = live, None if live else self._time_s
+
+    def _settle(self) -> None:
+        self._note_whether_live()
+        self._flow(0.0)
+
+    def _longest_step_s(self) -> float:
+        current_a = self._demand_a if self._live else 0.0
+        step_s = min(cell.longest_step_s(self._current_a if self._tapering else current_a) for cell in self._cells)
+        if self._tapering:
+            charge_as = TAPER_SOC_STEP * 3600 * self._cells[0].capacity_ah
+            step_s = min(step_s, charge_as / max(abs(self._current_a), charge_as / MAX_TAPER_STEP_S))
+        return max(step_s, MIN_STEP_S)
+
+    def _flow(self, step_s: float) -> None:
+        """Pass the demanded current, or as much of it as keeps the voltage inside the window."""
+        current_a = self._demand_a if self._live else 0.0
+        states, excess_v = self._try(current_a, step_s)
+        self._tapering = bool(current_a) and excess_v > 0
+        if self._tapering:
+            current_a, states = self._taper(current_a, excess_v, step_s)
+        self._current_a = current_a
+        for cell, state in zip(self._cells, states, strict=True):
+            cell.state = state
+
+    def _taper(self, high_a: float, high_v: float, step_s: float) -> tuple[float, list[CellState]]:
+        """Regula falsi between no current and one that passes the limit; the voltage is all but linear in it."""
+        current_a = low_a = 0.0
+        states, low_v = self._try(current_a, step_s)
+        for _ in range(8 if low_v < 0 else 0):
+            current_a = low_a + (high_a - low_a) * low_v / (low_v - high_v)
+            states, excess_v = self._try(current_a, step_s)
+            if abs(excess_v) < 1e-6:
+                break
+            if excess_v > 0:
+                high_a, high_v = current_a, excess_v
+            else:
+                low_a, low_v = current_a, excess_v
+        return current_a, states
+
+    def _try(self, current_a: float, step_s: float) -> tuple[list[CellState], float]:
+        """The cells after this step, and how far their voltage is then past the limit in the demand's direction."""
+        states = [cell.after(current_a, step_s) if step_s else cell.state for cell in self._cells]
+        voltage_v = sum(cell.voltage_v(state, current_a) for cell, state in zip(self._cells, states, strict=True))
+        return states, self._window_v[0] - voltage_v if self._demand_a > 0 else voltage_v - self._window_v[1]
+
+    def _cell_voltages_v(self) -> list[float]:
+        return [cell.voltage_v(cell.state, self._current_a) for cell in self._cells]
+
+    def _usable(self) -> tuple[float, float]:
+        """The SOC and the capacity between the emptiest cell's empty and the fullest cell's full."""
+        can_give_ah = min(cell.state.soc * cell.capacity_ah for cell in self._cells)
+        can_take_ah = min((1 - cell.state.soc) * cell.capacity_ah for cell in self._cells)
+        capacity_ah = can_give_ah + can_take_ah
+        return (can_give_ah / capacity_ah, capacity_ah) if capacity_ah > 0 else (0.0, 0.0)
+
+
+def _make_cells(model: CellModel, settings: PlantSettings, chance: random.Random) -> list[VirtualCell]:
+    count = settings.cells or 1
+
+    def spread(half_width: float) -> list[float]:
+        """Evenly spaced and shuffled, so that even two cells span the whole range."""
+        offsets = [half_width * (2 * index - count + 1) / max(count - 1, 1) for index in range(count)]
+        return chance.sample(offsets, count)
+
+    temperature_c = settings.ambient_c if settings.initial_temperature_c is None else settings.initial_temperature_c
+    spreads = map(spread, (settings.soc_spread, settings.capacity_spread, settings.resistance_spread))
+    return [
+        VirtualCell(
+            model,
+            min(max(settings.initial_soc + soc, 0.0), 1.0),
+            temperature_c,
+            settings.capacity_factor * (1 + capacity),
+            settings.resistance_factor * (1 + resistance),
+        )
+        for soc, capacity, resistance in zip(*spreads, strict=True)
+    ]
