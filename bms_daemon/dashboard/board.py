@@ -1,0 +1,130 @@
+"""Every rig and channel that the broker has told of, kept up to date from its messages."""
+
+import re
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bms_daemon.dashboard.channel import MAX_EVENTS, Channel, ShownEvent
+from bms_daemon.dashboard.messages import MAX_PAYLOAD_BYTES, SeenEvent, SeenHealth, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.mqtt.topics import NAME_PATTERN, OFFLINE, ONLINE
+
+MAX_CHANNELS = 1024
+MAX_RIGS = 1024
+
+_NAME = re.compile(NAME_PATTERN)
+
+ChannelKey = tuple[str, str]
+
+
+@dataclass
+class RigState:
+    online: bool | None = None
+    health: SeenHealth | None = None
+
+
+class Board:
+    def __init__(self, broker_address: str, monotonic_s: Callable[[], float] = time.monotonic) -> None:
+        self.broker_address = broker_address
+        self.broker_problem: str | None = "still connecting"
+        self.monotonic_s = monotonic_s
+        self.rigs: dict[str, RigState] = {}
+        self.channels: dict[ChannelKey, Channel] = {}
+        self.events: deque[tuple[ChannelKey, ShownEvent]] = deque(maxlen=MAX_EVENTS)
+        self.ignored = 0
+        self.last_ignored = ""
+
+    def connected(self) -> None:
+        """Who is online is retained, so it comes again. What does not was lost by the broker, and is not known."""
+        self.broker_problem = None
+        self.rigs.clear()
+        for channel in self.channels.values():
+            channel.online = None
+
+    def take(self, topic: str, payload: bytes, *, retained: bool = False) -> None:
+        """Take any message at all. One that cannot be used is counted and changes nothing."""
+        try:
+            if len(payload) > MAX_PAYLOAD_BYTES:
+                raise _UnusableError("too large")
+            match topic.split("/"):
+                case [_, rig, leaf] if _NAME.fullmatch(rig):
+                    self._take_rig_message(rig, leaf, payload)
+                case [_, rig, name, leaf] if _NAME.fullmatch(rig) and _NAME.fullmatch(name):
+                    self._take_channel_message((rig, name), leaf, payload, retained)
+                case _:
+                    raise _UnusableError("not a valid name")
+        except ValueError as error:
+            self.ignored += 1
+            self.last_ignored = f"{topic[:160]}: {error if isinstance(error, _UnusableError) else 'malformed'}"
+
+    def _take_rig_message(self, rig: str, leaf: str, payload: bytes) -> None:
+        if leaf == "health":
+            health = SeenHealth.model_validate_json(payload)
+            self._rig(rig).health = health
+        elif payload:
+            online = _is_online(payload)
+            self._rig(rig).online = online
+        else:
+            self.rigs.pop(rig, None)
+
+    def _take_channel_message(self, key: ChannelKey, leaf: str, payload: bytes, retained: bool) -> None:
+        # Each payload is parsed before its channel is looked up, so that a bad one makes no channel.
+        now_s = self.monotonic_s()
+        match leaf:
+            case "state" | "backfill":
+                self._take_record(key, SeenRecord.model_validate_json(payload), leaf, retained)
+            case "availability" | "info" if not payload:  # how a retained message is deleted
+                if key in self.channels and not self.channels[key].is_fresh(now_s):
+                    del self.channels[key]
+            case "availability":
+                online = _is_online(payload)
+                self._channel(key).online = online
+            case "info":
+                info = SeenInfo.model_validate_json(payload)
+                self._channel(key).take_info(info)
+            case "event":
+                event = SeenEvent.model_validate_json(payload)
+                if shown := self._channel(key).take_event(event, time.time(), retained=retained):
+                    self.events.append((key, shown))
+            case "truth" if not retained:
+                truth = SeenTruth.model_validate_json(payload)
+                self._channel(key).take_truth(truth, now_s)
+
+    def _take_record(self, key: ChannelKey, record: SeenRecord, leaf: str, retained: bool) -> None:
+        if leaf == "backfill":
+            self._channel(key).take_backfill(record, self.monotonic_s())
+        elif retained:
+            self._channel(key).take_retained(record)
+        else:
+            self._channel(key, may_displace=True).take_live(record, self.monotonic_s(), time.time())
+
+    def _rig(self, name: str) -> RigState:
+        if name not in self.rigs and len(self.rigs) >= MAX_RIGS:
+            shown = {rig for rig, _ in self.channels}
+            self.rigs = {rig: state for rig, state in self.rigs.items() if rig in shown}
+        return self.rigs.setdefault(name, RigState())
+
+    def _channel(self, key: ChannelKey, *, may_displace: bool = False) -> Channel:
+        if key not in self.channels:
+            if may_displace and len(self.channels) >= MAX_CHANNELS:
+                self._drop_longest_silent()
+            if len(self.channels) >= MAX_CHANNELS:
+                raise _UnusableError(f"past the limit of {MAX_CHANNELS} channels")
+            self.channels[key] = Channel()
+        return self.channels[key]
+
+    def _drop_longest_silent(self) -> None:
+        key, channel = min(self.channels.items(), key=lambda item: item[1].arrived_s)
+        if not channel.is_fresh(self.monotonic_s()):
+            del self.channels[key]
+
+
+class _UnusableError(ValueError):
+    """Its message is shown on the page."""
+
+
+def _is_online(payload: bytes) -> bool:
+    if payload not in (ONLINE.encode(), OFFLINE.encode()):
+        raise _UnusableError(f"neither {ONLINE} nor {OFFLINE}")
+    return payload == ONLINE.encode()

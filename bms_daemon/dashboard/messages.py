@@ -1,0 +1,69 @@
+"""The payloads as the dashboard takes them. Anyone may have published them, so each is bounded in size and range."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from bms_daemon.mqtt.payloads import ChannelInfo, Record
+
+MAX_PAYLOAD_BYTES = 128 * 2**10
+MAX_CELLS = 1024
+MAX_MAGNITUDE = 1e12  # fits the history's single-precision floats, even after arithmetic
+
+Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Size = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
+Soc = Annotated[float, Field(ge=-1, le=2)]  # coulomb counting can run past either end
+
+_UNTRUSTED = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, str_max_length=2000)
+
+
+class SeenRecord(Record):
+    model_config = _UNTRUSTED
+
+    time_unix_s: Number
+    time_s: Number
+    current_a: Number
+    voltage_v: Number | None = None
+    temperature_c: Number | None = None
+    soc: Soc
+    soc_sigma: Size
+    innovation_v: Number | None = None
+    innovation_sigma_v: Size | None = None
+    nis: float | None = None
+    r0_ohm: Number | None = None
+    capacity_ah: Number | None = None
+    cell_voltage_v: list[Number | None] | None = Field(default=None, max_length=MAX_CELLS)
+    cell_soc: list[Number] | None = Field(default=None, max_length=MAX_CELLS)
+
+
+class SeenInfo(ChannelInfo):
+    model_config = _UNTRUSTED
+
+    stale_after_s: Size
+
+
+class SeenEvent(BaseModel):
+    """Only the kind and the message are sure to be there."""
+
+    model_config = _UNTRUSTED
+
+    kind: str = Field(max_length=64)
+    message: str = Field(max_length=MAX_PAYLOAD_BYTES)
+    boot: str | None = Field(default=None, max_length=128)
+    seq: Number | None = None
+    time_unix_s: Number | None = None
+
+
+class SeenTruth(BaseModel):
+    model_config = _UNTRUSTED
+
+    soc: Soc
+    capacity_ah: Number | None = None
+    cell_soc: list[Number] | None = Field(default=None, max_length=MAX_CELLS)
+
+
+class SeenHealth(BaseModel):
+    model_config = _UNTRUSTED
+
+    backlog: Size
+    journal_ok: bool

@@ -1,0 +1,47 @@
+"""Feeds the board from the broker, through any number of outages. It never publishes."""
+
+import asyncio
+import logging
+
+import aiomqtt
+
+from bms_daemon.dashboard.board import Board
+from bms_daemon.mqtt.settings import Connector
+from bms_daemon.mqtt.topics import channel_topic, rig_topic
+
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 2.0
+SUBSCRIPTION_REFUSED = 0x80
+
+# A lost record costs one point of a chart, so records come at QoS 0, which spares the broker and us an exchange each.
+SUBSCRIPTIONS = [
+    *((rig_topic("+", leaf), 1) for leaf in ("status", "health")),
+    *((channel_topic("+", "+", leaf), 1) for leaf in ("availability", "info", "event")),
+    *((channel_topic("+", "+", leaf), 0) for leaf in ("state", "backfill", "truth")),
+]
+
+logger = logging.getLogger(__name__)
+
+
+async def follow_broker(connector: Connector, board: Board) -> None:
+    retry_s = FIRST_RETRY_S
+    while True:
+        try:
+            await _listen(connector, board)
+        except aiomqtt.MqttError as error:
+            was_connected = board.broker_problem is None
+            problem = "the connection was lost" if was_connected else str(error)
+            if problem != board.broker_problem:
+                logger.warning("Dashboard: broker %s: %s. Trying again.", connector.address, problem)
+            board.broker_problem = problem
+            retry_s = FIRST_RETRY_S if was_connected else min(2 * retry_s, LONGEST_RETRY_S)
+        await asyncio.sleep(retry_s)
+
+
+async def _listen(connector: Connector, board: Board) -> None:
+    async with connector.client() as client:
+        if all(code == SUBSCRIPTION_REFUSED for code in await client.subscribe(SUBSCRIPTIONS)):
+            raise aiomqtt.MqttError("it does not let this user read bms/#")
+        board.connected()
+        async for message in client.messages:
+            board.take(message.topic.value, message.payload, retained=message.retain)
