@@ -52,6 +52,20 @@ class JointSettings(Table):
     slow_error_soc: Span = 0.1
     white_error: PositiveSigma = 0.5
     current_step_error: Sigma = 0.5
+    k0: float = 0.1
+    k1: float = 10000.0
+    k2: float = 0.5
+    k3: float = 0.3
+    k4: float = 1.5
+    k5: float = 0.01
+    k6: float = 1.0
+    k7: float = 0.5
+    k8: float = 4.0
+    k9: float = 1.0
+    k10: float = 1.0
+    k11: float = 1.0
+    k12: float = 1.0
+    k13: float = 1.0
 
 
 class FilterSettings(Table):

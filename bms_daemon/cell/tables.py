@@ -90,3 +90,8 @@ class Tables:
             tau_s=held[..., TAU::PER_PAIR],
             saturation_a=held[..., SATURATION::PER_PAIR],
         )
+
+
+def likely_hysteresis(soc: float) -> float:
+    """The share of full hysteresis to assume at a start: a cell gets full by charging, and empty by discharging."""
+    return min(max(2 * soc - 1, -1.0), 1.0) ** 5
