@@ -1,6 +1,7 @@
 """What an emulated instrument is wired to: a battery on one side, a link that may misbehave on the other."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from bms_drivers import Reading
@@ -32,7 +33,15 @@ class Terminals(Protocol):
 class LinkFaults:
     """Set by a scenario or a test while an emulator is served; each change takes effect at once."""
 
-    silent: bool = False
-    delay_s: float = 0.0
+    silent: bool = False  # the port stays, but nothing passes either way
+    delay_s: float = 0.0  # of each reply; lowering it releases those held back, in order
     corrupt_share: float = 0.0  # of replies
-    disconnected: bool = False
+    disconnected: bool = False  # the port itself is gone
+    watchers: list[Callable[[], None]] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        changed = getattr(self, name, None) != value
+        super().__setattr__(name, value)
+        if changed:
+            for notify in getattr(self, "watchers", ()):
+                notify()

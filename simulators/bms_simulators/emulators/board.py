@@ -1,0 +1,40 @@
+"""What the emulated BMS boards have in common: two FETs and a gauge."""
+
+from pydantic import Field
+
+from bms_simulators.emulators.instrument import Instrument, Options
+
+
+class _Options(Options):
+    gauge_capacity_ah: float = Field(100.0, gt=0, le=655)
+    gauge_soc: float = Field(0.5, ge=0, le=1)
+
+
+class Board:
+    """Like a real board's, the gauge counts charge from what it was told, and knows nothing of the true SOC."""
+
+    def __init__(self, instrument: Instrument, max_cells: int) -> None:
+        instrument.setup.require_cells_at_most(max_cells)
+        options = instrument.setup.options(_Options)
+        self._instrument = instrument
+        self._initial_ah = options.gauge_capacity_ah * options.gauge_soc
+        self.capacity_ah = options.gauge_capacity_ah
+        self.charge_fet = self.discharge_fet = True
+
+    @property
+    def remaining_ah(self) -> float:
+        return min(max(self._initial_ah - self._instrument.sampler.discharged_ah, 0.0), self.capacity_ah)
+
+    @property
+    def soc_percent(self) -> float:
+        return 100 * self.remaining_ah / self.capacity_ah
+
+    @property
+    def cycles(self) -> int:
+        return int(self._instrument.sampler.throughput_ah / (2 * self.capacity_ah)) & 0xFFFF
+
+    def switch(self, *, charge: bool | None = None, discharge: bool | None = None) -> None:
+        self.charge_fet = self.charge_fet if charge is None else charge
+        self.discharge_fet = self.discharge_fet if discharge is None else discharge
+        self._instrument.terminals.set_fets(self.charge_fet, self.discharge_fet)
+        self._instrument.sampler.expire()

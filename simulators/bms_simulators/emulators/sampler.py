@@ -1,0 +1,88 @@
+"""Turns requests, of which a poll may take several, into one measurement for each poll."""
+
+import math
+from collections.abc import Callable, Collection, Hashable
+from typing import NamedTuple
+
+from bms_simulators.emulators.recorded_log import RecordedLog
+from bms_simulators.wiring import Terminals
+
+LIVE_SAMPLE_HOLD_S = 0.05
+ROOM_TEMPERATURE_C = 25.0
+
+
+class Sample(NamedTuple):
+    """A reading with NaN for what is missing, and always a voltage for each cell."""
+
+    time_s: float
+    current_a: float  # positive on discharge
+    voltage_v: float
+    temperature_c: float
+    cell_voltage_v: tuple[float, ...]
+
+    @property
+    def probe_c(self) -> float:
+        """The temperature for an instrument that has no way to say that it lacks one."""
+        return ROOM_TEMPERATURE_C if math.isnan(self.temperature_c) else self.temperature_c
+
+    @property
+    def power_w(self) -> float:
+        return abs(self.current_a * self.voltage_v)
+
+
+def counts(value: float, per_count: float, lowest: int = 0, highest: int = 0xFFFF) -> int:
+    """Convert as an ADC does: saturate at the ends, and show 0 when nothing is connected."""
+    return 0 if math.isnan(value) else round(min(max(value / per_count, lowest), highest))
+
+
+class Sampler:
+    """A poll is taken to be over when a request asks only for values that it has had."""
+
+    def __init__(self, terminals: Terminals, now_s: Callable[[], float]) -> None:
+        self._terminals = terminals
+        self._now_s = now_s
+        self._started_s = now_s()
+        self._live = not isinstance(terminals, RecordedLog)
+        self._sample: Sample | None = None
+        self._stale_at_s = math.inf
+        self._served: set[Hashable] = set()
+        self.discharged_ah = 0.0  # net
+        self.throughput_ah = 0.0
+        self.throughput_wh = 0.0
+
+    def read(self, values: Collection[Hashable] = ()) -> Sample:
+        """The sample to take `values` from, under any names that tell them apart. With none, a log stays put."""
+        repeated = values and self._served.issuperset(values)
+        if self._sample is None or repeated or self._now_s() > self._stale_at_s:
+            self._sample = self._measure()
+            self._served.clear()
+        self._served.update(values)
+        return self._sample
+
+    def expire(self) -> None:
+        """Have the next read measure a live battery afresh, as after a change of load."""
+        if self._live:
+            self._stale_at_s = -math.inf
+
+    def _measure(self) -> Sample:
+        reading, now_s = self._terminals.measure(), self._now_s()
+        if self._live:
+            self._stale_at_s = now_s + LIVE_SAMPLE_HOLD_S
+        voltage_v, cells = _or_nan(reading.voltage_v), self._terminals.cells
+        sample = Sample(
+            time_s=now_s - self._started_s if reading.time_s is None else reading.time_s,
+            current_a=_or_nan(reading.current_a),
+            voltage_v=voltage_v,
+            temperature_c=_or_nan(reading.temperature_c),
+            cell_voltage_v=tuple(map(_or_nan, reading.cell_voltage_v)) or (voltage_v / cells,) * cells,
+        )
+        if self._sample is not None and math.isfinite(power_w := sample.power_w):
+            hours = (sample.time_s - self._sample.time_s) / 3600
+            self.discharged_ah += sample.current_a * hours
+            self.throughput_ah += abs(sample.current_a) * hours
+            self.throughput_wh += power_w * hours
+        return sample
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
