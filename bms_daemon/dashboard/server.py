@@ -14,8 +14,9 @@ from bms_daemon.dashboard import access, view
 from bms_daemon.dashboard.board import Board
 from bms_daemon.dashboard.history import SPANS_S
 from bms_daemon.dashboard.subscriber import follow_broker
+from bms_daemon.errors import RunError
 from bms_daemon.mqtt.settings import Connector, MqttSettings
-from bms_drivers import InputError
+
 
 PAGE_FOLDER = Path(__file__).parent / "page"
 SHUTDOWN_TIMEOUT_S = 1.0
@@ -55,7 +56,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> str:
     except (OSError, UnicodeError) as error:
         number = getattr(error, "errno", None) or 0
         cause = os.strerror(number) if number > 0 else "no such host"
-        raise InputError(
+        raise RunError(
             f"the dashboard cannot listen on {host}:{port}: {cause}. Choose a free port on an address of this machine."
         ) from None
     reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

@@ -1,0 +1,49 @@
+// The bars of a string: one for each cell, the lowest picked out.
+
+import { valueAxis } from "./axes.js";
+import { number } from "./format.js";
+import { colour } from "./theme.js";
+
+export function cellCharts({ record, info, truth }) {
+  const percent = (shares) => (shares ?? []).map((share) => 100 * share);
+  const voltages = (record?.cell_voltage_v ?? []).map((voltage) => voltage ?? NaN);
+  const socs = percent(record?.cell_soc);
+  if (Math.max(voltages.length, socs.length) < 2) return [];
+  const isOutside = (voltage) => info && (voltage < info.min_cell_v || voltage > info.max_cell_v);
+  return [
+    bars({ id: "cell-soc", title: "Cell state of charge", unit: "%", decimals: 1, leastSpan: 4 }, socs, {
+      truths: percent(truth?.cell_soc),
+    }),
+    bars({ id: "cell-voltage", title: "Cell voltage", unit: "V", decimals: 3, leastSpan: 0.04 }, voltages, {
+      isOutside,
+    }),
+  ];
+}
+
+function bars({ id, title, unit, decimals, leastSpan }, values, { truths = [], isOutside = () => false }) {
+  const cells = values.map((_, index) => index + 1);
+  const lowest = values.indexOf(Math.min(...values.filter(Number.isFinite)));
+  const [normal, low, bad] = ["estimate", "measured", "bad"].map(colour);
+  const color = values.map((value, index) => (isOutside(value) ? bad : index === lowest ? low : normal));
+  const traces = [{ type: "bar", name: title, x: cells, y: values, marker: { color } }];
+  const legend = [];
+  if (lowest >= 0) {
+    const name = `Lowest: cell ${lowest + 1}, ${number(values[lowest], decimals, unit)}`;
+    legend.push({ name, key: isOutside(values[lowest]) ? "bad" : "measured", area: true });
+  }
+  if (values.some(isOutside)) legend.push({ name: "Outside the limits", key: "bad", area: true });
+  if (truths.length) {
+    const marker = { symbol: "diamond", color: colour("truth"), size: cells.length > 32 ? 4 : 8 };
+    traces.push({ name: "Truth", x: cells, y: truths, mode: "markers", marker });
+    legend.push({ name: "Truth", key: "truth" });
+  }
+  const [bottom, top] = valueAxis([...values, ...truths], leastSpan).range;
+  const tickStep = [1, 2, 4, 8, 16, 32, 64, 128].find((step) => cells.length / step <= 12);
+  const layout = {
+    xaxis: { range: [0.4, cells.length + 0.6], tick0: 0, dtick: tickStep, showgrid: false },
+    // Cells differ by little, so the axis does not start at zero. The lowest bar still needs a height.
+    yaxis: { range: [bottom - 0.3 * (top - bottom), top], hoverformat: `.${decimals}f` },
+    bargap: 0.25,
+  };
+  return { id, title, unit, size: "large", legend, traces: values.length ? traces : [], layout };
+}

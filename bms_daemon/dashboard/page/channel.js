@@ -1,0 +1,74 @@
+// The view of one channel.
+
+import { cellCharts } from "./cell-charts.js";
+import { byId, fill } from "./dom.js";
+import { showEvents } from "./events.js";
+import * as format from "./format.js";
+import { showCharts } from "./plot.js";
+import { readSamples } from "./samples.js";
+import { doubtOf, showStatus, tripOf } from "./status.js";
+import { timeCharts } from "./time-charts.js";
+
+/** `detail` is null until the server has sent this channel's. */
+export function showChannel(channel, detail, spanS) {
+  const record = detail?.record ?? {};
+  const root = byId("channel");
+  showStatus(root, channel);
+  fill(root, {
+    rig: channel.rig,
+    name: channel.name,
+    about: about(detail?.info),
+    trip: tripOf(channel) && `Tripped: ${tripOf(channel)}`,
+    doubt: doubtOf(channel),
+    thinning: thinningOf(detail?.history),
+    step: stepOf(record, detail?.info),
+    soc: format.percent(record.soc),
+    band: socNote(record, detail?.truth),
+    voltage: format.quantity(record.voltage_v, "V"),
+    voltageNote: spreadOf(record.cell_voltage_v),
+    current: format.quantity(record.current_a, "A"),
+    direction: format.direction(record.current_a),
+    temperature: format.celsius(record.temperature_c),
+    timeToEmpty: format.duration(record.time_to_empty_s),
+    capacity: format.quantity(record.capacity_ah, "Ah"),
+    health: Number.isFinite(record.soh) ? `${format.percent(record.soh)} of nominal` : "",
+    resistance: format.quantity(record.r0_ohm, "mΩ", 1000),
+    offset: format.number(record.current_offset_a, 1, "mA", 1000),
+  });
+  showEvents(byId("channel-events"), detail?.events ?? []);
+  showCharts(byId("charts"), JSON.stringify([channel.id, spanS, record, detail?.history]), () => {
+    if (!detail) return [];
+    const overTime = timeCharts(readSamples(detail.history, channel.stale_after_s), spanS);
+    const ofSize = (size) => overTime.filter((chart) => chart.size === size);
+    return [...ofSize("large"), ...cellCharts(detail), ...ofSize("small")];
+  });
+}
+
+function about(info) {
+  if (!info) return "";
+  const cells = info.cells > 1 ? `${info.cells} × ${info.cell}` : info.cell;
+  const rate = info.period_s > 0 && info.period_s < 1 ? `${Number((1 / info.period_s).toFixed(1))} Hz` : "";
+  return [cells, `${info.filter} filter`, rate || `every ${info.period_s} s`].join(" · ");
+}
+
+function thinningOf(history) {
+  if (!history?.interval_s) return "";
+  return `Of each ${history.interval_s} s, the charts keep the samples with extreme voltage, current and innovation.`;
+}
+
+function socNote(record, truth) {
+  if (!Number.isFinite(record.soc_sigma)) return "";
+  return `${format.band(record.soc_sigma)} (2σ)${truth ? `, truth ${format.percent(truth.soc)}` : ""}`;
+}
+
+function stepOf(record, info) {
+  const procedure = info?.procedure && `${info.procedure}${info.activity === "paused" ? " (paused)" : ""}`;
+  const number = Number.isFinite(record.step_index) ? ` ${record.step_index + 1}` : "";
+  return [procedure, record.step && `Step${number}: ${record.step}`].filter(Boolean).join(" · ");
+}
+
+function spreadOf(cellVoltages) {
+  const known = (cellVoltages ?? []).filter(Number.isFinite);
+  if (known.length < 2) return "";
+  return `cells within ${format.number(Math.max(...known) - Math.min(...known), 0, "mV", 1000)}`;
+}

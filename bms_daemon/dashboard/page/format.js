@@ -1,0 +1,45 @@
+// Numbers as people read them. A value that is not known is a dash.
+
+const UNKNOWN = "–";
+const REST_A = 0.0005;
+
+export function number(value, decimals, unit, scale = 1) {
+  if (!Number.isFinite(value)) return UNKNOWN;
+  const scaled = Math.abs(value * scale);
+  const digits = scaled < 1e7 ? scaled.toFixed(decimals) : scaled.toExponential(1);
+  return `${value < 0 && Number(digits) > 0 ? "−" : ""}${digits} ${unit}`;
+}
+
+const fourDigits = (value) => (Math.abs(value) < 10 ? 3 : Math.abs(value) < 100 ? 2 : 1);
+
+export const percent = (share) => number(share, 1, "%", 100);
+export const quantity = (value, unit, scale = 1) => number(value, fourDigits(value * scale), unit, scale);
+export const celsius = (value) => number(value, 1, "°C");
+
+/** Two sigma in points, rounded up so that it never claims more than the filter does. */
+export const band = (sigma) => (Number.isFinite(sigma) ? `± ${(Math.ceil(sigma * 2000 - 1e-9) / 10).toFixed(1)}` : "");
+
+export function direction(currentA) {
+  if (!Number.isFinite(currentA)) return "";
+  return currentA > REST_A ? "discharging" : currentA < -REST_A ? "charging" : "at rest";
+}
+
+export function duration(seconds) {
+  if (!Number.isFinite(seconds) || seconds < 0) return UNKNOWN;
+  const minutes = Math.floor(seconds / 60);
+  if (minutes < 1) return `${Math.floor(seconds)} s`;
+  if (minutes < 60) return `${minutes} min`;
+  if (minutes < 48 * 60) return `${(seconds / 3600).toFixed(1)} h`;
+  return minutes < 1000 * 1440 ? `${Math.floor(minutes / 1440)} days` : "years";
+}
+
+const dateAndTime = new Intl.DateTimeFormat(undefined, {
+  month: "short",
+  day: "numeric",
+  hour: "2-digit",
+  minute: "2-digit",
+  second: "2-digit",
+  hourCycle: "h23",
+});
+
+export const moment = (timeUnixS) => dateAndTime.format(timeUnixS * 1000);

@@ -1,0 +1,85 @@
+// The overview: a card for each channel, grouped by rig.
+
+import { byId, fill, fromTemplate, setAttributes, setText, showChoices, syncChildren } from "./dom.js";
+import { showEvents } from "./events.js";
+import { band, celsius, direction, duration, percent, quantity } from "./format.js";
+import { LABELS, doubtOf, kindsOf, showStatus, tripOf } from "./status.js";
+
+const BACKLOG_SHOWN = 2000; // fewer may simply be in flight
+const naturalOrder = new Intl.Collator("en", { numeric: true }).compare;
+let filter = "all";
+
+export function showOverview(view, showAgain) {
+  const ofKind = (kind) => view.channels.filter((channel) => kind === "all" || kindsOf(channel).includes(kind));
+  const choices = Object.entries({ all: "All", ...LABELS })
+    .filter(([kind]) => kind === filter || kind === "all" || ofKind(kind).length)
+    .map(([kind, label]) => [kind, `${label} ${ofKind(kind).length}`]);
+  showChoices(byId("filters"), choices, filter, (kind) => {
+    filter = kind;
+    showAgain();
+  });
+  byId("search").oninput = showAgain;
+
+  const wanted = byId("search").value.trim().toLowerCase();
+  const channels = ofKind(filter)
+    .filter((channel) => channel.id.toLowerCase().includes(wanted))
+    .sort((a, b) => naturalOrder(a.rig, b.rig) || naturalOrder(a.name, b.name));
+  const rigs = new Map(view.rigs.map((rig) => [rig.name, rig]));
+  syncChildren(byId("rigs"), [...new Set(channels.map((channel) => channel.rig))], {
+    key: (name) => name,
+    create: () => fromTemplate("rig-template"),
+    update(section, name) {
+      fill(section, { name, problem: problemOf(rigs.get(name)) });
+      const own = channels.filter((channel) => channel.rig === name);
+      syncChildren(section.querySelector(".cards"), own, {
+        key: (channel) => channel.id,
+        create: () => fromTemplate("card-template"),
+        update: showCard,
+      });
+    },
+  });
+  const whyNone = view.channels.length ? "No channel matches." : "No rig has published to this broker yet.";
+  setText(byId("no-channels"), channels.length ? "" : whyNone);
+  showEvents(byId("all-events"), view.events);
+}
+
+function problemOf(rig) {
+  if (rig?.online === false) return "The daemon is offline";
+  if (rig?.health?.journal_ok === false) return "The journal cannot be written";
+  return rig?.health?.backlog > BACKLOG_SHOWN ? `${rig.health.backlog} messages still to backfill` : "";
+}
+
+function showCard(card, channel) {
+  const record = channel.record ?? {};
+  fill(card, {
+    name: channel.name,
+    soc: percent(record.soc),
+    band: band(record.soc_sigma),
+    timeToEmpty: Number.isFinite(record.time_to_empty_s) ? `${duration(record.time_to_empty_s)} left` : "",
+    voltage: quantity(record.voltage_v, "V"),
+    current: quantity(record.current_a, "A"),
+    temperature: celsius(record.temperature_c),
+    trip: tripOf(channel),
+    note: noteOf(channel),
+  });
+  const title = [channel.id, tripOf(channel), doubtOf(channel) || record.step].filter(Boolean).join("\n");
+  setAttributes(card, { href: `#/${channel.id}`, title });
+  showStatus(card, channel);
+  showGauge(card, record.soc ?? 0, 2 * (record.soc_sigma ?? 0));
+}
+
+function noteOf(channel) {
+  if (channel.status !== "live") {
+    return channel.age_s === null ? channel.reason : `Last record ${duration(channel.age_s)} ago`;
+  }
+  if (channel.trip !== null) return "";
+  if (channel.activity === "paused") return "Procedure paused";
+  return channel.record.step ?? direction(channel.record.current_a).replace(/^./, (first) => first.toUpperCase());
+}
+
+/** Solid up to the lower end of the band, and pale across it. */
+function showGauge(card, soc, twoSigma) {
+  const width = (share) => `width:${(100 * Math.min(Math.max(share, 0), 1)).toFixed(1)}%`;
+  setAttributes(card.querySelector(".level"), { style: width(soc - twoSigma) });
+  setAttributes(card.querySelector(".spread"), { style: width(soc + twoSigma) });
+}

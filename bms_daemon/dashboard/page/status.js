@@ -1,0 +1,56 @@
+// Whether a channel's values can be believed, and the words and badges that say so.
+
+import { setAttributes, setText, syncChildren } from "./dom.js";
+import { duration } from "./format.js";
+
+const BEHIND_S = 30;
+
+export const LABELS = {
+  tripped: "Tripped",
+  stale: "Stale",
+  offline: "Offline",
+  unknown: "Unknown",
+  waiting: "Waiting",
+  behind: "Behind",
+  simulated: "Simulated",
+  live: "Live",
+};
+
+/** Every key of LABELS that applies to the channel. */
+export function kindsOf(channel) {
+  const applies = {
+    [channel.status]: true,
+    tripped: channel.trip !== null,
+    behind: channel.status === "live" && channel.behind_s > BEHIND_S,
+    simulated: channel.simulated,
+  };
+  return Object.keys(LABELS).filter((kind) => applies[kind]);
+}
+
+/** The channel as it must be shown when the server has been silent for this long. */
+export function withoutServer(channel, silentS) {
+  const age = channel.age_s === null ? null : channel.age_s + silentS;
+  return { ...channel, status: "unknown", reason: "No connection to the dashboard", age_s: age };
+}
+
+export const tripOf = (channel) => (channel.trip === null ? "" : channel.trip || "A limit was breached");
+
+export function doubtOf(channel) {
+  if (kindsOf(channel).includes("behind")) {
+    return `Records are stamped ${duration(channel.behind_s)} ago: they are delayed, or a clock is wrong.`;
+  }
+  if (channel.status === "live") return "";
+  return `${channel.reason}.${channel.age_s === null ? "" : ` The last record is ${duration(channel.age_s)} old.`}`;
+}
+
+export function showStatus(element, channel) {
+  setAttributes(element, { "data-status": channel.status, "data-tripped": channel.trip !== null });
+  syncChildren(element.querySelector(".badges"), kindsOf(channel), {
+    key: (kind) => kind,
+    create: () => document.createElement("span"),
+    update(badge, kind) {
+      setAttributes(badge, { class: "badge", "data-kind": kind });
+      setText(badge, LABELS[kind]);
+    },
+  });
+}
