@@ -1,0 +1,164 @@
+"""Charts as plotly.js figures."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any, Literal
+
+import numpy as np
+
+from bms_daemon.logs.log import Floats, Log
+from bms_daemon.reports.thinning import rows_to_draw
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, AMBER, SKY = PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+INK, GREY = "#1f2933", "#8795a1"
+PANEL_HEIGHT_PX = 150
+PANEL_GAP_PX = 22
+FRAME_HEIGHT_PX = 80  # legend above, x axis below
+MOST_POINTS_A_SERIES, FEWEST_POINTS_A_SERIES, POINTS_A_PAGE = 6000, 800, 60_000
+
+Figure = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A line or a set of points. With `lower` it is the band between that and `y`."""
+
+    name: str
+    x: Floats
+    y: Floats
+    colour: str = BLUE
+    style: Literal["line", "dashed", "points"] = "line"
+    lower: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    y_title: str
+    series: Sequence[Series]
+    height: float = 1.0  # in units of PANEL_HEIGHT_PX
+    y_range: tuple[float, float] | None = None
+    logarithmic: bool = False
+
+
+def stacked(x_title: str, panels: Sequence[Panel], among: int = 1) -> Figure:
+    """Panels one above the other, which share one x axis. The more charts it is `among`, the more it is thinned."""
+    most_points = min(max(POINTS_A_PAGE // among, FEWEST_POINTS_A_SERIES), MOST_POINTS_A_SERIES)
+    plot_px = sum(panel.height * PANEL_HEIGHT_PX for panel in panels) + PANEL_GAP_PX * (len(panels) - 1)
+    layout = _layout(plot_px) | {"xaxis": _axis(x_title) | {"anchor": _y_axis_id(len(panels))}}
+    traces: list[dict[str, Any]] = []
+    top = 1.0
+    for number, panel in enumerate(panels, start=1):
+        bottom = top - panel.height * PANEL_HEIGHT_PX / plot_px
+        layout[_y_axis_id(number).replace("y", "yaxis")] = _axis(panel.y_title) | {
+            "domain": [max(bottom, 0.0), top],
+            "range": panel.y_range,
+            "type": "log" if panel.logarithmic else "linear",
+            **({"dtick": "D2", "minorloglabels": "complete"} if panel.logarithmic else {}),
+        }
+        top = bottom - PANEL_GAP_PX / plot_px
+        for series in panel.series:
+            traces += [trace | {"yaxis": _y_axis_id(number)} for trace in _traces(series, most_points)]
+    # Series of one name share one entry in the legend, which shows and hides them all.
+    for trace in {trace["name"]: trace for trace in traces}.values():
+        trace["showlegend"] = True
+    return {"data": traces, "layout": layout}
+
+
+def grouped_bars(x_title: str, labels: Sequence[str], groups: dict[str, Sequence[float]]) -> Figure:
+    """A row for each label, with a horizontal bar in it for each group."""
+    traces = [
+        {
+            "type": "bar",
+            "orientation": "h",
+            "name": _plain(name),
+            "y": [_plain(label) for label in labels],
+            "x": _packed(np.array(values), "f4"),
+            "marker": {"color": PALETTE[number % len(PALETTE)]},
+        }
+        for number, (name, values) in enumerate(groups.items())
+    ]
+    y_axis = {"autorange": "reversed", "automargin": True, "type": "category", "ticklabelstandoff": 6}
+    layout = _layout(len(labels) * (12 + 9 * len(groups))) | {"xaxis": _axis(x_title), "yaxis": y_axis}
+    return {"data": traces, "layout": layout}
+
+
+def elapsed(time_s: Floats) -> tuple[str, Floats]:
+    """An axis title, and the time since the first row in the unit that suits the log's length."""
+    span_s = time_s[-1] - time_s[0]
+    unit, seconds = ("h", 3600) if span_s > 4 * 3600 else ("min", 60) if span_s > 600 else ("s", 1)
+    return f"Time, {unit}", (time_s - time_s[0]) / seconds
+
+
+def conditions(x: Floats, log: Log) -> list[Panel]:
+    """The current, and the temperature where it was logged."""
+    panels = [Panel("Current, A", [Series("measured", x, log.current_a, GREY)], height=0.7)]
+    if log.temperature_c is not None:
+        panels.append(Panel("Temp., °C", [Series("measured", x, log.temperature_c, GREY)], height=0.5))
+    return panels
+
+
+def graded_colours(count: int) -> list[str]:
+    """Colours from cold to warm, for curves that have an order."""
+    anchors = np.array([[44, 62, 160], [0, 150, 200], [0, 158, 115], [230, 159, 0], [200, 50, 20]])
+    places = np.linspace(0, len(anchors) - 1, count) if count > 1 else np.array([0.5])
+    channels = [np.interp(places, np.arange(len(anchors)), channel).astype(int) for channel in anchors.T]
+    return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue in zip(*channels, strict=True)]
+
+
+def _traces(series: Series, most_points: int) -> list[dict[str, Any]]:
+    def trace(y: Floats) -> dict[str, Any]:
+        rows = slice(None) if series.style == "points" else rows_to_draw(series.x, y, most_points)
+        return {
+            "type": "scatter",
+            "name": _plain(series.name),
+            "legendgroup": _plain(series.name),
+            "showlegend": False,
+            "x": _packed(series.x[rows], "f8"),
+            "y": _packed(y[rows], "f4"),
+        }
+
+    if series.lower is not None:
+        edge = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
+        filled = {"fill": "tonexty", "fillcolor": f"{series.colour}33"}
+        return [trace(series.lower) | edge, trace(series.y) | edge | filled]
+    if series.style == "points":
+        return [trace(series.y) | {"mode": "markers", "marker": {"color": series.colour, "size": 6, "opacity": 0.7}}]
+    line = {"color": series.colour, "width": 1.4, "dash": "dash" if series.style == "dashed" else "solid"}
+    return [trace(series.y) | {"mode": "lines", "line": line}]
+
+
+def _layout(plot_px: float) -> dict[str, Any]:
+    return {
+        "height": round(plot_px + FRAME_HEIGHT_PX),
+        "margin": {"l": 64, "r": 12, "t": 36, "b": 44},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "showlegend": True,
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+        "modebar": {"orientation": "v"},
+    }
+
+
+def _axis(title: str) -> dict[str, Any]:
+    return {
+        "title": {"text": _plain(title), "font": {"size": 12}},
+        "gridcolor": "#e8ecf0",
+        "zerolinecolor": "#c5ced6",
+        "hoverformat": ".5~g",
+    }
+
+
+def _y_axis_id(number: int) -> str:
+    return "y" if number == 1 else f"y{number}"
+
+
+def _plain(text: str) -> str:
+    """plotly.js reads tags and links in a label, unless they are escaped."""
+    return escape(text, quote=False)
+
+
+def _packed(values: Floats, dtype: str) -> dict[str, str]:
+    with np.errstate(over="ignore"):
+        return {"dtype": dtype, "bdata": base64.b64encode(values.astype(f"<{dtype}").tobytes()).decode()}

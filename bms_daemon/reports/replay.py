@@ -1,0 +1,109 @@
+"""The report of `replay`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bms_daemon.cell import Cell
+from bms_daemon.logs.log import Floats, Log
+from bms_daemon.reports import charts
+from bms_daemon.reports.charts import Panel, Series
+from bms_daemon.reports.page import Page
+from bms_daemon.text_table import TextTable, number
+
+Run = Mapping[str, Floats]
+MOST_CELLS_DRAWN = 8
+_IDENTIFIED = {"r0_ohm": ("R0, mΩ", 1000), "capacity_ah": ("Capacity, Ah", 1), "current_offset_a": ("Offset, mA", 1000)}
+
+
+def write_replay_report(path: Path, cell: Cell, filter_name: str, runs: Sequence[tuple[Log, Run]]) -> None:
+    """`runs` pairs each log with what `Estimator.run` made of it."""
+    page = Page(f"Replay on {cell.name}")
+    page.paragraph(
+        f"Filter: {filter_name}. Bands reach two sigma to each side; "
+        "about 95 % of the errors and innovations of an honest filter lie inside them."
+    )
+    page.table(_summary(runs))
+    for log, run in runs:
+        page.heading(log.name)
+        page.notes(log.notes)
+        x_title, x = charts.elapsed(log.time_s)
+        panels = [*_soc_panels(x, log, run), *_measurement_panels(x, log, run), *_identified_panels(x, run)]
+        page.charts(charts.stacked(x_title, panels, among=len(runs)))
+    page.write(path)
+
+
+def _summary(runs: Sequence[tuple[Log, Run]]) -> TextTable:
+    header = ["Log", "Rows", "Last SOC, %", "Sigma, points", "Innovation RMS, mV", "SOC RMSE, points", "In band, %"]
+    rows = []
+    for log, run in runs:
+        row = [log.name, f"{len(log.time_s):,}", number(100 * run["soc"][-1], 1), number(100 * run["soc_sigma"][-1], 2)]
+        row.append(number(1000 * np.sqrt(_mean(run["innovation_v"] ** 2)), 1))
+        error = np.abs(run["soc"] - (np.nan if log.soc_ref is None else log.soc_ref))
+        inside = np.where(np.isnan(error), np.nan, error <= 2 * run["soc_sigma"])
+        rows.append([*row, number(100 * np.sqrt(_mean(error**2)), 2), number(100 * _mean(inside), 0)])
+    return TextTable(header, rows)
+
+
+def _mean(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else np.nan
+
+
+def _soc_panels(x: Floats, log: Log, run: Run) -> list[Panel]:
+    soc, band = 100 * run["soc"], 200 * run["soc_sigma"]
+    estimate = [
+        Series("two sigma", x, np.minimum(soc + band, 100), lower=np.maximum(soc - band, 0)),
+        Series("estimate", x, soc),
+    ]
+    panels = [Panel("SOC, %", estimate, height=1.5)]
+    if log.soc_ref is not None:
+        error = soc - 100 * log.soc_ref
+        estimate.append(Series("reference", x, 100 * log.soc_ref, charts.INK, "dashed"))
+        errors = [Series("two sigma", x, band, lower=-band), Series("estimate", x, error)]
+        panels.append(Panel("SOC error, points", errors, y_range=_range_around_zero(error, band)))
+    if "cell_soc" in run and run["cell_soc"].shape[1] > 1:
+        panels.append(_cells_panel(x, run["cell_soc"]))
+    return panels
+
+
+def _cells_panel(x: Floats, cell_soc: Floats) -> Panel:
+    """Of a long string, only the cells that end emptiest and fullest."""
+    order = np.argsort(cell_soc[-1])
+    drawn = np.union1d(order[: MOST_CELLS_DRAWN // 2], order[-MOST_CELLS_DRAWN // 2 :])
+    mean = cell_soc.mean(axis=1)
+    series = [
+        Series(f"cell {index + 1}", x, 100 * (cell_soc[:, index] - mean), colour)
+        for index, colour in zip(drawn, charts.graded_colours(len(drawn)), strict=True)
+    ]
+    return Panel("Cell less mean, points", series)
+
+
+def _measurement_panels(x: Floats, log: Log, run: Run) -> list[Panel]:
+    voltages = [Series("measured", x, log.voltage_v, charts.GREY)]
+    panels = [Panel("Voltage, V", voltages)]
+    if np.isfinite(run["innovation_v"]).any():
+        innovation, band = 1000 * run["innovation_v"], 2000 * run["innovation_sigma_v"]
+        voltages.append(Series("predicted", x, log.voltage_v - run["innovation_v"], charts.ORANGE))
+        innovations = [Series("two sigma", x, band, lower=-band), Series("estimate", x, innovation)]
+        panels.append(Panel("Innovation, mV", innovations, y_range=_range_around_zero(innovation, band)))
+    return [*panels, *charts.conditions(x, log)]
+
+
+def _identified_panels(x: Floats, run: Run) -> list[Panel]:
+    return [
+        Panel(title, [Series("identified", x, factor * run[key], charts.GREEN)], height=0.7)
+        for key, (title, factor) in _IDENTIFIED.items()
+        if key in run and np.isfinite(run[key]).any()
+    ]
+
+
+def _range_around_zero(values: Floats, band: Floats) -> tuple[float, float] | None:
+    """The first few samples of a wrong start would otherwise flatten all the rest."""
+    reach = np.fmax(np.abs(values), band)
+    reach = reach[np.isfinite(reach)]
+    if not len(reach):
+        return None
+    limit = 1.05 * min(float(reach.max()), 2 * float(np.quantile(reach, 0.98)))
+    return (-limit, limit) if limit else None
