@@ -10,6 +10,9 @@ class Payload(BaseModel):
 
     schema_version: Literal[1] = Field(default=1, alias="schema", description="Version of the payload format")
 
+    def to_json(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self)
+
 
 class Record(Payload):
     """One sample and its estimate, on `state` and `backfill`."""

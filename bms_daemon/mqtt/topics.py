@@ -8,7 +8,9 @@ OFFLINE = "offline"
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}$"  # one topic level, with no wildcard
 
 RigLeaf = Literal["status", "health"]
-ChannelLeaf = Literal["availability", "info", "state", "backfill", "summary", "event", "command", "reply", "truth"]
+ChannelLeaf = Literal[
+    "availability", "info", "state", "backfill", "summary", "event", "command", "reply", "truth", "fault"
+]
 
 
 def rig_topic(rig: str, leaf: RigLeaf) -> str:

@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from functools import cache
+from pathlib import Path
 
 
 class Clock:
@@ -17,3 +19,15 @@ class Clock:
 
     async def sleep(self, duration_s: float) -> None:
         await asyncio.sleep(duration_s)
+
+    def monotonic_origin(self) -> str | None:
+        """Equal in two processes whose `monotonic_s` can be compared: on Linux, within one boot of the machine."""
+        return _machine_boot() if abs(self.monotonic_s() - time.monotonic()) < 1 else None
+
+
+@cache
+def _machine_boot() -> str | None:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return None

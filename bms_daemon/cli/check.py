@@ -1,0 +1,72 @@
+"""`bms-daemon check`."""
+
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bms_daemon.cli.rig_arguments import ConfigPath
+from bms_drivers import Reading
+
+if TYPE_CHECKING:
+    from bms_daemon.rig.plan import ChannelPlan
+
+
+def check(
+    config: ConfigPath,
+    probe: Annotated[bool, typer.Option("--probe", help="Also read each device once; nothing is written.")] = False,
+) -> None:
+    """Validate a config with the cell files, profiles and procedures that it names."""
+    import asyncio
+    import time
+
+    from bms_daemon.rig.config import load_config
+    from bms_daemon.rig.offline import probe_channels
+    from bms_daemon.rig.plan import DeviceOpener, plan_channels
+    from bms_drivers.registry import open_device
+
+    rig = load_config(config)
+    plans = plan_channels(rig)
+    broker = rig.mqtt.connector().address
+    opener = DeviceOpener(rig, open_device, time.monotonic)
+    for plan in plans:
+        opener.open_channel(plan.name)
+    print(
+        f"{config} is valid: rig {rig.rig}, {'embedded ' * rig.mqtt.embedded}broker {broker}, state in {rig.state_dir}"
+    )
+    print(*map(_describe, plans), sep="\n", flush=True)
+    if not probe:
+        return
+    probes = asyncio.run(probe_channels(rig, plans))
+    for result in probes:
+        print(f"{result.channel}: {_describe_reading(result.reading) if result.reading else 'no reading'}")
+        for problem in result.problems:
+            print(f"  problem: {problem}")
+        if result.warning and not result.problems:
+            print(f"  would trip: {result.warning}")
+    if any(result.problems for result in probes):
+        raise typer.Exit(1)
+
+
+def _describe(plan: "ChannelPlan") -> str:
+    channel = plan.config
+    limits = {key: value for key, value in asdict(plan.limits).items() if key.startswith(("min_", "max_"))}
+    lines = [
+        f"{plan.name}: {plan.cell.name}, {channel.filter} filter, {channel.device.profile} "
+        f"every {channel.period_s:g} s, {'with control' if channel.control else 'read-only'}",
+        "  limits: " + ", ".join(f"{key} = {value:g}" for key, value in limits.items() if math.isfinite(value)),
+    ]
+    if plan.launch:
+        lines.append(f"  starts by itself: {plan.launch.name}, {len(plan.launch.steps)} steps")
+    return "\n".join(lines)
+
+
+def _describe_reading(reading: Reading) -> str:
+    def show(value: float | None) -> str:
+        return "none" if value is None else f"{value:.6g}"
+
+    fields = asdict(reading)
+    cells = fields.pop("cell_voltage_v")
+    parts = [f"{name} = {show(value)}" for name, value in fields.items() if value is not None or name != "time_s"]
+    return ", ".join(parts + [f"cell_voltage_v = [{', '.join(map(show, cells))}]"] * bool(cells))

@@ -1,0 +1,40 @@
+"""`bms-daemon run`."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from bms_daemon.cli.rig_arguments import ConfigPath
+from bms_drivers import InputError
+
+
+def run(
+    config: ConfigPath,
+    duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")] = None,
+) -> None:
+    """Poll the rig's instruments and publish their SOC until stopped."""
+    import asyncio
+    import gc
+
+    from bms_daemon.rig import systemd
+    from bms_daemon.rig.config import load_config
+    from bms_daemon.rig.service import Rig
+    from bms_daemon.rig.signals import until_signalled
+
+    if duration is not None and not 0 <= duration < math.inf:
+        raise InputError("--duration: give a number of seconds, 0 or more.")
+    rig_config = load_config(config)
+
+    async def serve() -> None:
+        async with Rig(rig_config) as rig:
+            gc.freeze()  # a full collection of numba's objects would stall the polls
+            systemd.notify(f"READY=1\nSTATUS=Polling {len(rig_config.channels)} channel(s) of {rig_config.rig}")
+            watchdog = asyncio.create_task(systemd.feed_watchdog(rig.longest_poll_s))
+            try:
+                await rig.wait(duration)
+            finally:
+                systemd.notify("STOPPING=1")
+                watchdog.cancel()
+
+    asyncio.run(until_signalled(serve()))

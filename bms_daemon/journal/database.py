@@ -1,0 +1,202 @@
+"""The journal's SQLite file. Every call blocks, so `Journal` makes them on its own thread."""
+
+import sqlite3
+import struct
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain, count
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from bms_daemon.journal import schema
+from bms_daemon.mqtt.payloads import Event, Record
+
+FULL_CHECK_BELOW_BYTES = 64 * 2**20  # a larger file would delay the first sample; its damage shows when it is met
+SYNC_PERIOD_S = 5.0
+MAX_TAIL_IDS = 200_000
+MAX_IDS_DROPPED_AT_ONCE = 20_000
+ROWS_PER_INSERT = 32  # sqlite3 hands the interpreter lock over for each statement, which costs more than a row
+
+
+class Entry(NamedTuple):
+    """`id` counts from this start of the daemon: what an earlier start wrote has a negative one."""
+
+    id: int
+    channel: str
+    payload: Record | Event
+
+
+class SavedState(NamedTuple):
+    text: str
+    later_records: list[Record]
+
+
+@dataclass
+class Batch:
+    last_id: int
+    entries: list[Entry] = field(default_factory=list)
+    undelivered: set[int] = field(default_factory=set)
+    delivered: set[int] = field(default_factory=set)
+    states: dict[str, str] = field(default_factory=dict)
+    retired_states: list[tuple[str, str]] = field(default_factory=list)
+    urgent: bool = False
+
+
+class DamageError(sqlite3.DatabaseError):
+    """Damage that SQLite itself raises no error for."""
+
+
+# What a damaged page or row can raise, beside SQLite's own errors.
+FAILURES = (sqlite3.Error, OSError, ValueError, TypeError, struct.error)
+
+
+def is_damage(error: Exception) -> bool:
+    """As against a full or failing disk, which may recover."""
+    if isinstance(error, OSError):
+        return False
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.used_bytes = 0
+        self.backlog = 0
+        self._connection: sqlite3.Connection | None = None
+        self._prepared = False
+        self._first_id: int | None = None
+        self._synced_s = time.monotonic()
+
+    def _connect(self) -> tuple[sqlite3.Connection, int]:
+        """The connection, opened if need be, and the stored id of this start's first entry."""
+        if self._connection is None:
+            self._connection = sqlite3.connect(self.path, timeout=1)
+            self._prepared = False
+        if not self._prepared:
+            self._prepare(self._connection)
+            self._prepared = True
+        if self._first_id is None:
+            self._first_id = self._last_stored_id(self._connection) + 1
+        return self._connection, self._first_id
+
+    def _prepare(self, connection: sqlite3.Connection) -> None:
+        is_new = schema.version_of(connection, self.path) == 0
+        if is_new and connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            raise DamageError("it holds another program's tables")
+        if self.path.stat().st_size < FULL_CHECK_BELOW_BYTES:
+            verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
+            if verdict != "ok":
+                raise DamageError(" ".join(verdict.split()))
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = NORMAL")
+        connection.execute(f"PRAGMA journal_size_limit = {4 * 2**20}")
+        if is_new:
+            with connection:
+                connection.executescript(schema.TABLES)
+        self.backlog = connection.execute("SELECT count(*) FROM undelivered").fetchone()[0]
+        self._measure(connection)
+
+    @staticmethod
+    def _last_stored_id(connection: sqlite3.Connection) -> int:
+        maxima = "SELECT max(id) FROM records", "SELECT max(id) FROM events", "SELECT max(last_id) FROM states"
+        return int(max(connection.execute(query).fetchone()[0] or 0 for query in maxima))
+
+    def _measure(self, connection: sqlite3.Connection) -> None:
+        self.used_bytes = connection.execute(
+            "SELECT (page_count - freelist_count) * page_size"
+            " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        ).fetchone()[0]
+
+    def read_states(self) -> dict[str, SavedState]:
+        connection, _ = self._connect()
+        tail = f"SELECT {','.join(schema.RECORD_COLUMNS)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
+        states = {}
+        for channel, last_id, text in connection.execute("SELECT channel, last_id, state FROM states").fetchall():
+            rows = connection.execute(tail, (last_id, last_id + MAX_TAIL_IDS, channel))
+            states[channel] = SavedState(text, [schema.row_to_record(row) for row in rows])
+        return states
+
+    def write(self, batch: Batch) -> Literal[True]:
+        """All of the batch, or none of it."""
+        connection, first_id = self._connect()
+        records, events = [], []
+        for entry_id, channel, payload in batch.entries:
+            if isinstance(payload, Record):
+                records.append((first_id + entry_id, channel, *schema.record_to_row(payload)))
+            else:
+                events.append((first_id + entry_id, channel, *schema.event_to_row(payload)))
+        states = [(channel, first_id + batch.last_id, text) for channel, text in batch.states.items()]
+        with connection:
+            _insert(connection, f"INSERT INTO records (id,channel,{','.join(schema.RECORD_COLUMNS)})", records)
+            _insert(connection, f"INSERT INTO events (id,channel,{','.join(schema.EVENT_COLUMNS)})", events)
+            _insert(connection, "REPLACE INTO states", states)
+            _insert(connection, "INSERT INTO retired_states", batch.retired_states)
+            added = _insert(
+                connection, "INSERT OR IGNORE INTO undelivered", [(first_id + n,) for n in batch.undelivered]
+            )
+            delivered = str([first_id + n for n in batch.delivered])
+            removal = "DELETE FROM undelivered WHERE id IN (SELECT value FROM json_each(?))"
+            removed = connection.execute(removal, (delivered,)).rowcount if batch.delivered else 0
+        self.backlog += added - removed
+        # The batch is committed whatever happens here, and the next write meets the same fault.
+        with suppress(sqlite3.Error):
+            self._measure(connection)
+            if batch.urgent or time.monotonic() - self._synced_s > SYNC_PERIOD_S:
+                self._synced_s = time.monotonic()
+                connection.execute("PRAGMA wal_checkpoint(PASSIVE)")  # from here it outlives a power cut too
+        return True
+
+    def drop_oldest(self, share: float) -> None:
+        connection, _ = self._connect()
+        oldest_ids = [connection.execute(f"SELECT min(id) FROM {name}").fetchone()[0] for name in ("records", "events")]
+        oldest = min((n for n in oldest_ids if n is not None), default=0)
+        cut = oldest + min(int(share * (self._last_stored_id(connection) - oldest)), MAX_IDS_DROPPED_AT_ONCE)
+        with connection:
+            connection.execute("DELETE FROM records WHERE id <= ?", (cut,))
+            connection.execute("DELETE FROM events WHERE id <= ?", (cut,))
+            removed = connection.execute("DELETE FROM undelivered WHERE id <= ?", (cut,)).rowcount
+        self.backlog -= removed
+        self._measure(connection)
+
+    def read_undelivered(self, after: int | None, before: int, limit: int) -> list[Entry]:
+        connection, first_id = self._connect()
+        bounds = (0 if after is None else first_id + after, first_id + before, limit)
+        wanted = "SELECT id FROM undelivered WHERE id > ? AND id < ? ORDER BY id LIMIT ?"
+        entries = []
+        for table, columns, to_payload in (
+            ("records", schema.RECORD_COLUMNS, schema.row_to_record),
+            ("events", schema.EVENT_COLUMNS, schema.row_to_event),
+        ):
+            rows = connection.execute(
+                f"SELECT id,channel,{','.join(columns)} FROM {table} WHERE id IN ({wanted})", bounds
+            )
+            entries += [Entry(row[0] - first_id, row[1], to_payload(row[2:])) for row in rows]
+        return entries
+
+    def set_aside(self) -> Path:
+        """Rename the files as they are; the next call starts a new journal."""
+        names = (self.path.with_name(f"journal-damaged-{number}.sqlite3") for number in count(1))
+        kept = next(name for name in names if not name.exists())
+        # Renamed while open: closing would first fold the write-ahead log into the damaged file.
+        for suffix in ("", "-wal", "-shm"):
+            if (part := Path(f"{self.path}{suffix}")).exists():
+                part.rename(f"{kept}{suffix}")
+        self.close()
+        return kept
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+
+def _insert(connection: sqlite3.Connection, head: str, rows: Sequence[tuple[Any, ...]]) -> int:
+    inserted = 0
+    for start in range(0, len(rows), ROWS_PER_INSERT):
+        chunk = rows[start : start + ROWS_PER_INSERT]
+        marks = ",".join([f"({','.join('?' * len(chunk[0]))})"] * len(chunk))
+        inserted += connection.execute(f"{head} VALUES {marks}", list(chain.from_iterable(chunk))).rowcount
+    return inserted

@@ -1,0 +1,256 @@
+"""The journal as the service sees it: appending never waits, and a failing disk never raises."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+from pydantic import Field
+
+from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
+from bms_daemon.journal.schema import FILE_NAME
+from bms_daemon.mqtt.payloads import Event, Record
+from bms_drivers import InputError
+from bms_drivers.toml_file import Table
+
+MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
+MAX_BATCH = 2000
+RETRY_PERIOD_S = 1.0
+STATE_PERIOD_S = 10.0  # a restart replays the records since, so this bounds that work and not what is lost
+WARNING_SHARE = 0.9
+DROPPED_SHARE = 0.02
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class JournalSettings(Table):
+    max_size_mb: float = Field(default=8000, ge=0.25)
+    commit_period_s: float = Field(default=0.075, ge=0.01, le=3600)
+
+
+class Journal:
+    def __init__(
+        self,
+        state_dir: Path,
+        settings: JournalSettings,
+        report: Callable[[str, str], None],
+        track_delivery: bool = True,
+    ) -> None:
+        """`report(kind, message)` raises an event about the journal itself."""
+        self.ok = True
+        self.dropped = 0
+        self.next_id = 0
+        self._settings = settings
+        self._report = report
+        self._track_delivery = track_delivery
+        self._database = Database(state_dir / FILE_NAME)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="journal")
+        self._turn = asyncio.Lock()
+        self._work = asyncio.Event()
+        self._hurry = asyncio.Event()
+        self._closing = False
+        self._unwritten: dict[int, Entry] = {}
+        self._undelivered: set[int] = set()
+        self._delivered: set[int] = set()
+        self._state_makers: dict[str, Callable[[], str]] = {}
+        self._state_due_s: dict[str, float] = {}
+        self._retired_states: list[tuple[str, str]] = []
+        self._urgent = False
+        self._reported: set[str] = set()
+
+    @property
+    def backlog(self) -> int:
+        return max(self._database.backlog + len(self._undelivered) - len(self._delivered), 0)
+
+    @property
+    def used_bytes(self) -> int:
+        return self._database.used_bytes
+
+    async def read_states(self) -> dict[str, SavedState] | None:
+        """Open the journal. None if what it held is not known, because it is damaged or the disk fails."""
+        return await self._attempt(self._database.read_states)
+
+    def append(self, channel: str, payload: Record | Event) -> int:
+        entry_id = self.next_id
+        self.next_id += 1
+        self._unwritten[entry_id] = Entry(entry_id, channel, payload)
+        if self._track_delivery:
+            self._undelivered.add(entry_id)
+        self._work.set()
+        if len(self._unwritten) > MAX_UNWRITTEN:
+            self._drop_unwritten()
+        elif self.ok and len(self._unwritten) >= MAX_BATCH:
+            self._commit_soon()
+        return entry_id
+
+    def _drop_unwritten(self) -> None:
+        for entry_id in list(islice(self._unwritten, MAX_UNWRITTEN // 20)):
+            del self._unwritten[entry_id]
+            self._undelivered.discard(entry_id)
+            self.dropped += 1
+
+    def keep_state(self, channel: str, make_state: Callable[[], str], urgent: bool = False) -> None:
+        """Note that a channel's state has changed. It is made when it is written."""
+        self._state_makers[channel] = make_state
+        if urgent:
+            self._state_due_s.pop(channel, None)
+            self._urgent = True
+            self._commit_soon()
+
+    def retire_state(self, channel: str, text: str) -> None:
+        self._retired_states.append((channel, text))
+
+    def mark_delivered(self, entry_id: int) -> None:
+        if entry_id in self._undelivered:
+            self._undelivered.remove(entry_id)
+        elif len(self._delivered) < MAX_UNWRITTEN:  # forgetting one only sends it twice
+            self._delivered.add(entry_id)
+            self._work.set()
+
+    def mark_undelivered(self, entry_ids: Iterable[int]) -> None:
+        self._undelivered.update(entry_ids)
+        self._delivered -= self._undelivered
+        self._work.set()
+
+    async def read_undelivered(self, after: int | None, before: int, limit: int) -> list[Entry]:
+        """The oldest entries between two ids that the broker has not acknowledged."""
+        if self.ok:
+            # The caller is cancelled with its connection, which must not cut a commit in two.
+            await asyncio.shield(self._commit())
+        async with self._turn:
+            stored = await self._attempt(self._database.read_undelivered, after, before, limit) or []
+            held = (
+                entry
+                for entry in self._unwritten.values()
+                if entry.id in self._undelivered and (after is None or entry.id > after) and entry.id < before
+            )
+            return sorted([*stored, *islice(held, limit)], key=lambda entry: entry.id)[:limit]
+
+    async def run(self) -> None:
+        """Commit until `close`, and once more after it."""
+        try:
+            while not self._closing:
+                await self._work.wait()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(self._settings.commit_period_s if self.ok else RETRY_PERIOD_S):
+                        await self._hurry.wait()
+                self._work.clear()
+                self._hurry.clear()
+                await self._commit()
+            self._state_due_s.clear()
+            await self._commit()
+            while self.ok and self._unwritten:
+                await self._commit()
+        finally:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._database.close)
+            self._thread.shutdown()
+
+    def close(self) -> None:
+        self._closing = True
+        self._commit_soon()
+
+    def _commit_soon(self) -> None:
+        self._work.set()
+        self._hurry.set()
+
+    async def _commit(self) -> None:
+        async with self._turn:
+            batch, makers = self._take_batch()
+            if await self._attempt(self._database.write, batch):
+                self._after_commit(batch)
+            else:
+                await self._put_back(batch, makers)
+            if self._unwritten or not self.ok:
+                self._work.set()
+            if self.ok:
+                await self._hold_size_cap()
+
+    def _take_batch(self) -> tuple[Batch, dict[str, Callable[[], str]]]:
+        now_s = asyncio.get_running_loop().time()
+        due = [channel for channel in self._state_makers if now_s >= self._state_due_s.get(channel, now_s)]
+        makers = {channel: self._state_makers.pop(channel) for channel in due}
+        for place, channel in enumerate(due):
+            # Spread out, so that many channels do not all pay for their snapshots in one turn of the loop.
+            self._state_due_s[channel] = now_s + STATE_PERIOD_S * (1 - place / len(due) / 2)
+        entries = list(islice(self._unwritten.values(), MAX_BATCH))
+        last_written_id = entries[-1].id if entries else self.next_id
+        undelivered = {entry_id for entry_id in self._undelivered if entry_id <= last_written_id}
+        states = {channel: make_state() for channel, make_state in makers.items()}
+        batch = Batch(
+            self.next_id - 1, entries, undelivered, self._delivered, states, self._retired_states, self._urgent
+        )
+        self._undelivered -= undelivered
+        self._delivered, self._retired_states, self._urgent = set(), [], False
+        return batch, makers
+
+    def _after_commit(self, batch: Batch) -> None:
+        for entry in batch.entries:
+            self._unwritten.pop(entry.id, None)
+        if not self.ok:
+            self.ok = True
+            self._report("journal_recovered", f"The journal is being written again; {self.dropped} entries were lost.")
+
+    async def _put_back(self, batch: Batch, makers: dict[str, Callable[[], str]]) -> None:
+        self._undelivered |= batch.undelivered
+        acknowledged = self._undelivered & self._delivered
+        self._undelivered -= acknowledged
+        self._delivered = (self._delivered | batch.delivered) - acknowledged - self._undelivered
+        self._retired_states += batch.retired_states
+        self._state_makers = makers | self._state_makers
+        self._urgent |= batch.urgent
+        for channel in makers:
+            self._state_due_s.pop(channel, None)
+        if batch.urgent:
+            # A latched trip may still fit where the records do not.
+            await self._attempt(self._database.write, Batch(batch.last_id, states=batch.states, urgent=True))
+
+    async def _hold_size_cap(self) -> None:
+        cap_mb = self._settings.max_size_mb
+        share = self.used_bytes / (cap_mb * 1e6)
+        cure = "Export what you need, or raise journal.max_size_mb."
+        if share >= 1 and "journal_full" in self._reported:
+            while self.ok and self.used_bytes >= cap_mb * 1e6:
+                before_bytes = self.used_bytes
+                await self._attempt(self._database.drop_oldest, DROPPED_SHARE)
+                if self.used_bytes >= before_bytes or len(self._unwritten) >= MAX_BATCH:
+                    break
+        elif share >= 1:
+            self._report_once("journal_full", f"The journal is at {cap_mb:g} MB: its oldest entries will go. {cure}")
+        elif share >= WARNING_SHARE:
+            self._report_once("journal_nearly_full", f"The journal is near its cap of {cap_mb:g} MB. {cure}")
+
+    def _report_once(self, kind: str, message: str) -> None:
+        if kind not in self._reported:
+            self._reported.add(kind)
+            self._report(kind, message)
+
+    async def _attempt(
+        self, job: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result | None:
+        loop = asyncio.get_running_loop()
+        try:
+            return await loop.run_in_executor(self._thread, lambda: job(*args, **kwargs))
+        except InputError:
+            raise
+        except FAILURES as error:
+            failure: Exception = error
+        if is_damage(failure):
+            try:
+                kept = await loop.run_in_executor(self._thread, self._database.set_aside)
+            except OSError as error:
+                failure = error
+            else:
+                self._report("journal_damaged", f"The journal is damaged ({failure}). It is kept as {kept.name}.")
+                return None
+        if self.ok:
+            self.ok = False
+            self._report(
+                "journal_failed",
+                f"The journal cannot be written ({failure}). Free some disk: the last {MAX_UNWRITTEN} entries "
+                "wait in memory, and older ones will be dropped. Limits and MQTT carry on.",
+            )
+        return None

@@ -1,0 +1,85 @@
+"""The journal's tables, and payloads turned into rows and back."""
+
+import math
+import sqlite3
+import struct
+from collections.abc import Sequence
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from bms_daemon.mqtt.payloads import Event, Record
+from bms_drivers import InputError
+
+FILE_NAME = "journal.sqlite3"
+VERSION = 1
+
+# Records and events draw their ids from one counter, so `undelivered` can name either.
+TABLES = f"""
+BEGIN;
+CREATE TABLE records (
+    id INTEGER PRIMARY KEY, channel TEXT NOT NULL, boot TEXT NOT NULL, seq INTEGER NOT NULL,
+    time_unix_s REAL NOT NULL, time_s REAL NOT NULL, current_a REAL, voltage_v REAL, temperature_c REAL,
+    soc REAL, soc_sigma REAL, innovation_v REAL, innovation_sigma_v REAL, nis REAL,
+    r0_ohm REAL, capacity_ah REAL, soh REAL, current_offset_a REAL, time_to_empty_s REAL,
+    step TEXT, step_index INTEGER, tripped INTEGER, simulated INTEGER, cell_voltage_v BLOB, cell_soc BLOB
+);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY, channel TEXT NOT NULL, boot TEXT NOT NULL, seq INTEGER NOT NULL,
+    time_unix_s REAL NOT NULL, kind TEXT NOT NULL, message TEXT NOT NULL
+);
+CREATE TABLE undelivered (id INTEGER PRIMARY KEY);
+CREATE TABLE states (channel TEXT PRIMARY KEY, last_id INTEGER NOT NULL, state TEXT NOT NULL);
+CREATE TABLE retired_states (channel TEXT NOT NULL, state TEXT NOT NULL);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+_ARRAYS = ("cell_voltage_v", "cell_soc")
+_SCALARS = tuple(name for name in Record.model_fields if name not in ("schema_version", *_ARRAYS))
+RECORD_COLUMNS = (*_SCALARS, *_ARRAYS)
+EVENT_COLUMNS = tuple(name for name in Event.model_fields if name != "schema_version")
+
+_scalars_of = attrgetter(*_SCALARS)
+event_to_row = attrgetter(*EVENT_COLUMNS)
+
+
+def version_of(connection: sqlite3.Connection, path: Path) -> int:
+    """0 for a file that has no tables yet."""
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        raise InputError(f"{path}: written in journal format {version}; this release reads {VERSION}. Upgrade.")
+    return version
+
+
+def record_to_row(record: Record) -> tuple[Any, ...]:
+    return (*_scalars_of(record), _pack(record.cell_voltage_v), _pack(record.cell_soc))
+
+
+def row_to_fields(row: Sequence[Any]) -> dict[str, Any]:
+    fields = dict(zip(RECORD_COLUMNS, row, strict=True))
+    for name in _ARRAYS:
+        fields[name] = _unpack(fields[name])
+    for name in ("tripped", "simulated"):
+        fields[name] = bool(fields[name])
+    return fields
+
+
+def row_to_record(row: Sequence[Any]) -> Record:
+    return Record(**row_to_fields(row))
+
+
+def row_to_event(row: Sequence[Any]) -> Event:
+    return Event(**dict(zip(EVENT_COLUMNS, row, strict=True)))
+
+
+def _pack(values: Sequence[float | None] | None) -> bytes | None:
+    if values is None:
+        return None
+    return struct.pack(f"<{len(values)}d", *[math.nan if value is None else value for value in values])
+
+
+def _unpack(packed: bytes | None) -> list[float | None] | None:
+    if packed is None:
+        return None
+    return [None if math.isnan(value) else value for (value,) in struct.iter_unpack("<d", packed)]

@@ -1,0 +1,47 @@
+"""Sends what the broker missed, paced so that subscribers and live records keep up."""
+
+import asyncio
+
+import aiomqtt
+
+from bms_daemon.journal.database import Entry
+from bms_daemon.journal.journal import Journal
+from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.payloads import Record
+from bms_daemon.mqtt.topics import channel_topic
+
+BURST_S = 0.1
+MAX_BURST = 200
+IDLE_S = 0.5
+
+
+class Backfill:
+    def __init__(self, rig: str, journal: Journal, outbox: Outbox, per_s: float) -> None:
+        self._rig = rig
+        self._journal = journal
+        self._outbox = outbox
+        self._per_s = per_s
+
+    async def serve(self, client: aiomqtt.Client) -> None:
+        loop = asyncio.get_running_loop()
+        burst = min(max(int(self._per_s * BURST_S), 1), MAX_BURST)
+        await asyncio.sleep(self._outbox.trusted_from_s - loop.time())
+        last_sent_id = None
+        while True:
+            started_s = loop.time()
+            entries = []
+            if self._journal.backlog:
+                entries = await self._journal.read_undelivered(last_sent_id, self._outbox.oldest_live_id, burst)
+            if entries:
+                async with asyncio.TaskGroup() as tasks:
+                    for entry in entries:
+                        tasks.create_task(self._send(client, entry))
+                last_sent_id = entries[-1].id
+            elif self._journal.ok:  # a failing journal cannot forget what was sent, so it is not read twice
+                last_sent_id = None
+            await asyncio.sleep(started_s + (len(entries) / self._per_s or IDLE_S) - loop.time())
+
+    async def _send(self, client: aiomqtt.Client, entry: Entry) -> None:
+        topic = channel_topic(self._rig, entry.channel, "backfill" if isinstance(entry.payload, Record) else "event")
+        await client.publish(topic, entry.payload.to_json(), qos=1)
+        self._outbox.acknowledge(entry.id)

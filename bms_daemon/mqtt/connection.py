@@ -1,0 +1,97 @@
+"""The daemon's connection to its broker, made again whenever it is lost."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+
+import aiomqtt
+
+from bms_daemon.journal.journal import Journal
+from bms_daemon.mqtt.backfill import Backfill
+from bms_daemon.mqtt.inbox import Handler, Inbox
+from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.settings import MqttSettings
+from bms_daemon.mqtt.topics import OFFLINE, ONLINE, channel_topic, rig_topic
+
+FIRST_RETRY_S = 0.1
+LAST_RETRY_S = 2.0
+GOODBYE_S = 3.0
+
+log = logging.getLogger(__name__)
+
+
+class Connection:
+    def __init__(self, rig: str, boot: str, settings: MqttSettings, journal: Journal) -> None:
+        self.outbox = Outbox(journal)
+        self.disconnects = 0
+        self._rig = rig
+        self._identifier = f"bms-{rig}-{boot}"
+        self._settings = settings
+        self._connector = settings.connector()
+        self._backfill = Backfill(rig, journal, self.outbox, settings.backfill_per_s)
+        self._status_topic = rig_topic(rig, "status")
+        self._connected = False
+        self._leaving = False
+        self._last_problem: str | None = None
+        self.outbox.retain(self._status_topic, ONLINE.encode())
+
+    async def run(self, commands: Mapping[str, Handler], others: Mapping[str, Handler]) -> None:
+        """`commands` has a handler for each channel's name, and `others` one for each further topic."""
+        inbox = Inbox(
+            channel_topic(self._rig, "+", "command"),
+            {channel_topic(self._rig, name, "command"): handler for name, handler in commands.items()},
+            {**others, self._status_topic: self._correct_status},
+        )
+        retry_s = FIRST_RETRY_S
+        while True:
+            started_s = asyncio.get_running_loop().time()
+            try:
+                await self._serve_one_connection(inbox)
+            except* aiomqtt.MqttError as errors:
+                self._note_failure(errors)
+            lasted = asyncio.get_running_loop().time() - started_s > LAST_RETRY_S
+            retry_s = FIRST_RETRY_S if lasted else min(2 * retry_s, LAST_RETRY_S)
+            await asyncio.sleep(retry_s)
+
+    async def _serve_one_connection(self, inbox: Inbox) -> None:
+        will = aiomqtt.Will(self._status_topic, OFFLINE, qos=1, retain=True)
+        async with self._connector.client(will, self._identifier) as client, asyncio.TaskGroup() as tasks:
+            await inbox.subscribe(client)  # before `online`, so that no command sent after it is missed
+            log.info("connected to the broker at %s", self._connector.address)
+            if self._last_problem is not None:
+                # Subscribers may be slower to come back than we are, so these first records are sent again later.
+                self.outbox.trusted_from_s = asyncio.get_running_loop().time() + self._settings.backfill_delay_s
+            self._connected, self._last_problem = True, None
+            tasks.create_task(inbox.serve(client))
+            tasks.create_task(self.outbox.serve(client))
+            tasks.create_task(self._backfill.serve(client))
+
+    def _note_failure(self, error: BaseException) -> None:
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if self._connected:
+            self._connected = False
+            self.disconnects += 1
+            self.outbox.doubt_recent_acks()
+        if str(error) != self._last_problem:
+            log.warning("no broker at %s (%s); records wait in the journal", self._connector.address, error)
+        self._last_problem = str(error)
+
+    def _correct_status(self, payload: bytes, retained: bool) -> None:
+        # The will of an earlier connection can fire after this one has said `online`.
+        if payload == OFFLINE.encode() and not retained and not self._leaving:
+            self.outbox.retain(self._status_topic, ONLINE.encode())
+
+    async def say_goodbye(self) -> None:
+        """A clean disconnect fires no will, so `offline` is sent by hand, after the last records."""
+        self._leaving = True
+        if self._last_problem is None:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GOODBYE_S):
+                    await self.outbox.drain()
+        self.outbox.retain(self._status_topic, OFFLINE.encode())
+        if self._connected:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self.outbox.drain()

@@ -1,0 +1,57 @@
+"""A command sent from outside the daemon, and its reply awaited."""
+
+import asyncio
+import json
+import secrets
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import aiomqtt
+
+from bms_daemon.errors import RunError
+from bms_daemon.mqtt.payloads import Reply
+from bms_daemon.mqtt.topics import ChannelLeaf, channel_topic
+from bms_drivers import InputError
+from bms_drivers.broker import Connector
+
+
+def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
+    """KEY=VALUE arguments. A value is JSON where it can be, and else text."""
+    fields: dict[str, Any] = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not key or not equals or key in fields:
+            raise InputError(f"{pair!r}: give each field once, as KEY=VALUE, such as current_a=1.5.")
+        fields[key] = text
+        for read in (float, json.loads):  # float also takes .5 and +1
+            with suppress(ValueError, RecursionError):
+                fields[key] = read(text)
+    return fields
+
+
+async def request(
+    connector: Connector,
+    rig: str,
+    channel: str,
+    fields: Mapping[str, Any],
+    timeout_s: float,
+    leaf: ChannelLeaf = "command",
+) -> Reply:
+    message = {"id": secrets.token_hex(6), **fields}
+    try:
+        async with connector.client() as client, asyncio.timeout(timeout_s):
+            await client.subscribe(channel_topic(rig, channel, "reply"), qos=1)
+            await client.publish(channel_topic(rig, channel, leaf), json.dumps(message), qos=1)
+            while True:
+                answer = await anext(client.messages)
+                with suppress(ValueError):
+                    reply = Reply.model_validate_json(answer.payload)
+                    if reply.id == message["id"] and not answer.retain:
+                        return reply
+    except aiomqtt.MqttError as error:
+        raise RunError(f"no broker at {connector.address} ({error}). Is it running, and is [mqtt] right?") from None
+    except TimeoutError:
+        raise RunError(
+            f"no reply from {rig}/{channel} in {timeout_s:g} s. Is it running, and may this login command it?"
+        ) from None

@@ -1,0 +1,128 @@
+"""The payloads of the `command` topic."""
+
+import json
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StrictInt
+
+from bms_drivers import InputError
+from bms_drivers.toml_file import validate
+
+MAX_COMMAND_BYTES = 16_384
+MAX_NESTING = 24
+MAX_ID_CHARACTERS = 128
+
+
+class Command(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    id: Annotated[str, Field(min_length=1, max_length=MAX_ID_CHARACTERS)] | StrictInt = Field(
+        description="Comes back in the reply. A command whose id was already obeyed does nothing"
+    )
+
+
+class SetCurrent(Command):
+    """Set the current and switch the output on."""
+
+    command: Literal["set_current"]
+    current_a: float = Field(description="Positive on discharge")
+
+
+class Stop(Command):
+    """Switch the output off and abandon any procedure."""
+
+    command: Literal["stop"]
+
+
+class StartProcedure(Command):
+    """Run either `procedure` or `steps`."""
+
+    command: Literal["start_procedure"]
+    procedure: str | None = Field(default=None, description="A shipped or configured name, or a .toml file")
+    steps: list[Any] | str | None = Field(default=None, description="A list, or one text with `;` between steps")
+    profile: str | None = Field(default=None, description="The file of currents for `drive-cycle`")
+    repeat: int = Field(default=1, ge=1)
+
+
+class Pause(Command):
+    """Switch the output off and keep the procedure's place."""
+
+    command: Literal["pause"]
+
+
+class Resume(Command):
+    """Carry on with a paused or interrupted procedure."""
+
+    command: Literal["resume"]
+
+
+class Reset(Command):
+    """Clear a trip. The output stays off."""
+
+    command: Literal["reset"]
+
+
+class SetSoc(Command):
+    """Tell the filter the SOC of every cell."""
+
+    command: Literal["set_soc"]
+    soc: float = Field(ge=0, le=1)
+    soc_sigma: float | None = Field(default=None, ge=0, le=1)
+
+
+COMMANDS: dict[str, type[Command]] = {
+    "set_current": SetCurrent,
+    "stop": Stop,
+    "start_procedure": StartProcedure,
+    "pause": Pause,
+    "resume": Resume,
+    "reset": Reset,
+    "set_soc": SetSoc,
+}
+
+
+def decode_object(payload: bytes) -> dict[str, Any]:
+    """The JSON object in a payload from the broker."""
+    if len(payload) > MAX_COMMAND_BYTES:
+        raise InputError(
+            f"the command is larger than the limit of {MAX_COMMAND_BYTES} bytes. Put long steps in a file."
+        )
+    try:
+        data = json.loads(payload, object_pairs_hook=_without_repeats)
+        json.dumps(data, ensure_ascii=False).encode()  # a lone surrogate could be neither echoed nor stored
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the command is not valid JSON: {error}.") from None
+    if not isinstance(data, dict):
+        raise InputError('the command must be a JSON object, such as {"id": "a1", "command": "stop"}.')
+    if _depth(data) > MAX_NESTING:
+        raise InputError(f"the command nests deeper than the limit of {MAX_NESTING}.")
+    return data
+
+
+def id_of(data: dict[str, Any]) -> str | int | None:
+    """What a reply can echo, even to a command that is otherwise wrong."""
+    given = data.get("id")
+    return given if type(given) in (str, int) and len(str(given)) <= MAX_ID_CHARACTERS else None
+
+
+def parse_command(data: dict[str, Any]) -> Command:
+    name = data.get("command")
+    if not isinstance(name, str) or name not in COMMANDS:
+        raise InputError(f"command: must be one of {', '.join(COMMANDS)}.")
+    return validate(COMMANDS[name], data, name)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    data = dict(pairs)
+    if len(data) < len(pairs):
+        raise ValueError("a key stands twice")
+    return data
+
+
+def _depth(data: object) -> int:
+    depth, level = 0, [data]
+    while level:
+        depth += 1
+        lists = [list(item.values()) if isinstance(item, dict) else item for item in level]
+        level = [part for item in lists if isinstance(item, list) for part in item]
+    return depth

@@ -1,0 +1,101 @@
+"""A rig's config file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, StringConstraints, field_validator, model_validator
+
+from bms_daemon.cell import preset_names
+from bms_daemon.estimation.names import DEFAULT_FILTER, MAX_CELLS, FilterName
+from bms_daemon.journal.journal import JournalSettings
+from bms_daemon.mqtt.discovery import DiscoverySettings
+from bms_daemon.mqtt.settings import MqttSettings
+from bms_daemon.mqtt.topics import NAME_PATTERN
+from bms_daemon.rig.limits import LimitSettings
+from bms_daemon.rig.procedures.outline import Outline
+from bms_drivers import InputError
+from bms_drivers.settings import DeviceSettings
+from bms_drivers.toml_file import Table, read_toml, validate
+
+CONFIG_VERSION = 1
+MAX_CHANNELS = 256
+MIN_PERIOD_S = 0.001
+MAX_PERIOD_S = 3600.0
+DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device")
+
+Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+
+
+class ChannelConfig(Table):
+    cell: str = Field(min_length=1)
+    cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    period_s: float = Field(default=1.0, ge=MIN_PERIOD_S, le=MAX_PERIOD_S)
+    filter: FilterName = DEFAULT_FILTER
+    initial_soc: float | None = Field(default=None, ge=0, le=1)
+    initial_soc_sigma: float | None = Field(default=None, ge=0, le=1)
+    capacity_ah: float | None = Field(default=None, ge=1e-9, le=1e9)
+    control: bool = Field(default=False, strict=True)
+    limits: LimitSettings = LimitSettings()
+    device: DeviceSettings
+    current_device: DeviceSettings | None = None
+    temperature_device: DeviceSettings | None = None
+    control_device: DeviceSettings | None = None
+    procedure: Outline | None = None
+    procedures: dict[Name, Outline] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check_keys_agree(self) -> Self:
+        if (self.procedure or self.procedures) and not self.control:
+            raise ValueError("a procedure drives the instrument. Set control = true, or remove it.")
+        age_s = self.limits.max_reading_age_s
+        if age_s is not None and age_s < 1.5 * self.period_s:
+            raise ValueError("limits.max_reading_age_s would pass between two polls. Make it 1.5 period_s or more.")
+        return self
+
+
+class RigConfig(Table):
+    path: Path  # of the file itself; not a key
+    version: int = Field(default=CONFIG_VERSION, ge=1)
+    rig: Name
+    state_dir: Path = Path("state")
+    mqtt: MqttSettings = MqttSettings(embedded=True)
+    journal: JournalSettings = JournalSettings()
+    home_assistant: DiscoverySettings | None = None
+    channels: dict[Name, ChannelConfig] = Field(min_length=1)
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _limit_channels(cls, channels: Any) -> Any:
+        if isinstance(channels, Mapping) and len(channels) > MAX_CHANNELS:
+            raise ValueError(f"more than the limit of {MAX_CHANNELS} channels. Share them out among several rigs.")
+        return channels
+
+
+def load_config(path: str | Path) -> RigConfig:
+    return parse_config(read_toml(Path(path)), Path(path))
+
+
+def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
+    """Validate the content of the config file `path`, and take its relative paths from that file's folder."""
+    if isinstance(version := data.get("version"), int) and version > CONFIG_VERSION:
+        raise InputError(f"{path}: version: {version} is newer than this program's {CONFIG_VERSION}. Upgrade.")
+    if "path" in data:
+        raise InputError(f"{path}: path: unknown key. Check its spelling and its table, or remove it.")
+    config = validate(RigConfig, {**data, "path": path}, path)
+
+    def anchor(relative: Path) -> Path:
+        if "\0" in str(relative):
+            raise InputError(f"{path}: the path {str(relative)!r} holds a NUL. Put a Windows path in single quotes.")
+        return path.absolute().parent / os.path.expanduser(relative)  # noqa: PTH111 - Path's raises for an unknown user
+
+    mqtt_files = {key: anchor(value) for key, value in config.mqtt if isinstance(value, Path)}
+    channels = {
+        name: channel
+        if channel.cell in preset_names() or not (Path(channel.cell).suffix or anchor(Path(channel.cell)).exists())
+        else channel.model_copy(update={"cell": str(anchor(Path(channel.cell)))})
+        for name, channel in config.channels.items()
+    }
+    mqtt = config.mqtt.model_copy(update=mqtt_files)
+    return config.model_copy(update={"state_dir": anchor(config.state_dir), "mqtt": mqtt, "channels": channels})

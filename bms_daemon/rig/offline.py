@@ -1,0 +1,67 @@
+"""What is done to a rig's instruments while no daemon runs: a probe, and switching off."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.output import DEVICE_FAILURES, still_on_warning, switch_off_at_last
+from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
+from bms_daemon.rig.plausibility import Plausibility, cell_voltages_v
+from bms_drivers import Device, InputError, Reading, registry
+from bms_drivers.diagnosis import doubts
+
+
+@dataclass(frozen=True)
+class Probe:
+    channel: str
+    reading: Reading | None
+    problems: list[str]
+    warning: str | None = None
+
+
+async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Probe]:
+    """Read each channel once. Nothing is written to any instrument."""
+    opener = DeviceOpener(config, registry.open_device, time.monotonic)
+    devices = [opener.open_channel(plan.name) for plan in plans]
+    try:
+        return await asyncio.gather(*map(_probe, plans, devices))
+    finally:
+        await asyncio.gather(*(device.close() for device in devices))
+
+
+async def _probe(plan: ChannelPlan, device: Device) -> Probe:
+    try:
+        reading = await device.read()
+    except DEVICE_FAILURES as error:
+        return Probe(plan.name, None, [str(error)])
+    cells, limits = plan.config.cells or len(reading.cell_voltage_v) or 1, plan.limits
+    problems = doubts(
+        reading, cells=cells, min_cell_v=limits.min_cell_v, max_cell_v=limits.max_cell_v, capacity_ah=plan.capacity_ah
+    )
+    if not problems and (fault := Plausibility(plan.cell, limits, plan.capacity_ah).fault(reading, cells)):
+        problems = [f"the daemon would drop this reading: {fault}."]
+    return Probe(plan.name, reading, problems, limits.breach(reading, cell_voltages_v(reading, cells)))
+
+
+async def switch_all_off(config: RigConfig) -> dict[str, str | None]:
+    """For each controlled channel, None or a warning. Needs neither cell files, nor the journal, nor the broker."""
+    opener = DeviceOpener(config, registry.open_device, time.monotonic)
+    devices: list[Device] = []
+
+    async def switch_off(name: str) -> str | None:
+        try:
+            devices.append(
+                opener.open_table(name, "control_device" if config.channels[name].control_device else "device")
+            )
+        except InputError as error:  # one bad table must not keep the other outputs on
+            return still_on_warning(name, str(error))
+        output = devices[-1].output
+        problem = await switch_off_at_last(output) if output else "its device has no output"
+        return problem and still_on_warning(name, problem)
+
+    names = [name for name, channel in config.channels.items() if channel.control]
+    try:
+        return dict(zip(names, await asyncio.gather(*map(switch_off, names)), strict=True))
+    finally:
+        await asyncio.gather(*(device.close() for device in devices))

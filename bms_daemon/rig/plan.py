@@ -1,0 +1,110 @@
+"""A config with all that it names loaded and checked. Nothing here touches a port."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from bms_daemon.cell import Cell, load_cell
+from bms_daemon.rig.config import DEVICE_KEYS, ChannelConfig, RigConfig
+from bms_daemon.rig.limits import Limits, resolve_limits
+from bms_daemon.rig.procedures.outline import Outline
+from bms_daemon.rig.procedures.procedure import Library, Procedure
+from bms_daemon.rig.procedures.vetting import vet_procedure
+from bms_drivers import Device, InputError
+from bms_drivers.combined import combine
+from bms_drivers.settings import DeviceContext, DeviceSettings
+
+OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
+
+CAPACITY_RATIOS = (1e-3, 1e4)
+
+
+@dataclass(frozen=True)
+class ChannelPlan:
+    name: str
+    config: ChannelConfig
+    cell: Cell
+    capacity_ah: float
+    limits: Limits
+    library: Library
+    launch: Procedure | None
+
+    @property
+    def stale_after_s(self) -> float:
+        return max(3 * self.config.period_s, 2.0)
+
+
+def plan_channels(config: RigConfig) -> list[ChannelPlan]:
+    load_cell_once = cache(load_cell)
+    plans = []
+    for name, channel in config.channels.items():
+        key = f"{config.path}: channels.{name}"
+        with _blaming(f"{key}.cell"):
+            cell = load_cell_once(channel.cell)
+        with _blaming(f"{key}.limits"):
+            limits = resolve_limits(channel.limits, cell.limits, channel.period_s)
+        capacity_ah = channel.capacity_ah or cell.capacity_ah
+        if not CAPACITY_RATIOS[0] <= capacity_ah / cell.capacity_ah <= CAPACITY_RATIOS[1]:
+            raise InputError(f"{key}.capacity_ah: {capacity_ah:g} cannot be {cell.name}'s. Give it in Ah.")
+        library = Library(config.path.absolute().parent, cell, capacity_ah, channel.procedures)
+        for procedure_name, outline in channel.procedures.items():
+            with _blaming(f"{key}.procedures.{procedure_name}"):
+                _build(outline, library, limits, channel)
+        with _blaming(f"{key}.procedure"):
+            launch = _build(channel.procedure, library, limits, channel) if channel.procedure else None
+        plans.append(ChannelPlan(name, channel, cell, capacity_ah, limits, library, launch))
+    return plans
+
+
+def _build(outline: Outline, library: Library, limits: Limits, channel: ChannelConfig) -> Procedure:
+    procedure = library.build(outline, trusted=True)
+    # Until the first reading gives the number of cells, a power's current is not known: take the least.
+    vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6, instrument=None)
+    return procedure
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+class DeviceOpener:
+    """Makes the devices of one rig, which share their links."""
+
+    def __init__(self, config: RigConfig, open_device: OpenDevice, monotonic_s: Callable[[], float]) -> None:
+        self._config = config
+        self._open_device = open_device
+        self._monotonic_s = monotonic_s
+        self._shared: dict[Any, Any] = {}
+
+    def open_table(self, name: str, key: str) -> Device:
+        channel = self._config.channels[name]
+        context = DeviceContext(
+            config_path=self._config.path,
+            key=("channels", name, key),
+            cell=channel.cell,
+            cells=channel.cells,
+            period_s=channel.period_s,
+            monotonic_s=self._monotonic_s,
+            shared=self._shared,
+        )
+        return self._open_device(getattr(channel, key), context)
+
+    def open_channel(self, name: str) -> Device:
+        channel = self._config.channels[name]
+        main, current, temperature, control = (
+            self.open_table(name, key) if getattr(channel, key) else None for key in DEVICE_KEYS
+        )
+        assert main is not None
+        device = combine(main, current=current, temperature=temperature, control=control)
+        if channel.control and device.output is None:
+            raise InputError(
+                f"{self._config.path}: channels.{name}.control: this device has no output to control. "
+                "Add a [control] table to its profile or a control_device to the channel, or set control = false."
+            )
+        return device

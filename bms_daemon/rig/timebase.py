@@ -1,0 +1,66 @@
+"""A channel's `time_s`: it never falls, whatever the device's clock, the wall clock or a restart does."""
+
+from pydantic import BaseModel
+
+from bms_daemon.rig.clock import Clock
+
+# A device may run ahead of us, as a served log does, but not by this much from one sample to the next.
+MAX_DEVICE_LEAD_S = 1800.0
+
+
+class TimeAnchor(BaseModel):
+    """One sample on every clock, kept so that the next start can tell how long it was away."""
+
+    time_s: float
+    device_s: float | None
+    unix_s: float
+    monotonic_s: float
+    monotonic_origin: str | None
+
+
+class Timebase:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._time_s: float | None = None
+        self._device_s: float | None = None
+        self._monotonic_s = 0.0
+
+    def stamp(self, device_s: float | None, now_s: float) -> float:
+        """The `time_s` of a sample that arrived at the monotonic time `now_s`."""
+        if self._time_s is None:
+            time_s = device_s or 0.0
+        else:
+            elapsed_s = max(now_s - self._monotonic_s, 0.0)
+            time_s = self._time_s + elapsed_s
+            # Across a wrap, reset or step of the device's clock, ours stands in.
+            if (
+                device_s is not None
+                and self._device_s is not None
+                and 0 <= device_s - self._device_s <= elapsed_s + MAX_DEVICE_LEAD_S
+            ):
+                time_s = max(device_s + (self._time_s - self._device_s), self._time_s)
+        self._time_s, self._device_s, self._monotonic_s = time_s, device_s, now_s
+        return time_s
+
+    def anchor(self) -> TimeAnchor | None:
+        if self._time_s is None:
+            return None
+        return TimeAnchor(
+            time_s=self._time_s,
+            device_s=self._device_s,
+            unix_s=self._clock.unix_s() - (self._clock.monotonic_s() - self._monotonic_s),
+            monotonic_s=self._monotonic_s,
+            monotonic_origin=self._clock.monotonic_origin(),
+        )
+
+    def resume(self, anchor: TimeAnchor, last_time_s: float) -> None:
+        """Carry on from an earlier start, whose last record, at `last_time_s`, may be later than its anchor."""
+        now_s = self._clock.monotonic_s()
+        if anchor.monotonic_origin is not None and anchor.monotonic_origin == self._clock.monotonic_origin():
+            away_s = now_s - anchor.monotonic_s
+        else:
+            away_s = self._clock.unix_s() - anchor.unix_s
+        later_s = last_time_s - anchor.time_s
+        self._time_s = last_time_s
+        self._device_s = None if anchor.device_s is None else anchor.device_s + later_s
+        self._monotonic_s = now_s - max(away_s - later_s, 0.0)
