@@ -10,7 +10,7 @@ from bms_daemon.estimation.names import FILTERS, FilterName
 
 Records = NDArray[np.void]
 
-_RC_NOISE = 0.1  # of the error map at half charge, where the cell file gives no rc_noise_v
+RC_NOISE = 0.1  # of the error map at half charge, where the cell file gives no rc_noise_v
 
 
 def new_setup(cell: Cell, filter_name: FilterName, capacity_ah: float) -> Records:
@@ -26,7 +26,7 @@ def new_setup(cell: Cell, filter_name: FilterName, capacity_ah: float) -> Record
         "discharge_efficiency": model.discharge_efficiency,
         "hysteresis_rate": model.hysteresis.rate if model.hysteresis else 0.0,
         "initial_rc_sigma_v": -1.0,  # judged from the first current
-        "rc_noise_v": _RC_NOISE * tables.at(0.5).error_v,
+        "rc_noise_v": RC_NOISE * tables.at(0.5).error_v,
         "voltage_sigma_v": 0.0,  # read from the error map
     }
     values |= cell.filters.joint.model_dump()  # TEMP
