@@ -1,14 +1,15 @@
 """A config's device table, and what else a driver is given to make a device."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pydantic import ConfigDict
 
-from bms_drivers.toml_file import Table
+from bms_drivers.errors import InputError
+from bms_drivers.toml_file import Model, Table, validate
 
 
 class DeviceSettings(Table):
@@ -31,3 +32,13 @@ class DeviceContext:
     period_s: float = 1.0
     monotonic_s: Callable[[], float] = time.monotonic
     shared: dict[Any, Any] = field(default_factory=dict)  # one for each rig, so that channels can share a link
+
+    def path(self, text: str | Path) -> Path:
+        return self.config_path.parent / text
+
+    def error(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.config_path}: {'.'.join((*self.key, key))}: {message}")
+
+    def options(self, model: type[Model], settings: DeviceSettings, defaults: Mapping[str, Any] | None = None) -> Model:
+        """Validate the keys of the table that belong to its driver, laid over a profile's `defaults`."""
+        return validate(model, {**(defaults or {}), **(settings.model_extra or {})}, self.config_path, self.key)

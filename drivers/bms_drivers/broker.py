@@ -1,0 +1,104 @@
+"""Logging in to an MQTT broker, for the daemon's own connection and for the `mqtt` driver."""
+
+import os
+import socket
+import ssl
+from pathlib import Path
+from typing import Self
+
+import aiomqtt
+from pydantic import model_validator
+
+from bms_drivers.errors import InputError
+from bms_drivers.toml_file import Table, read_text
+
+MAX_QUEUED_MESSAGES = 2000
+KEEPALIVE_S = 5
+TIMEOUT_S = 5.0
+
+
+class BrokerAccess(Table):
+    username: str | None = None
+    password_file: Path | None = None
+    password_env: str | None = None
+    tls: bool = False  # implied by any of the three files below
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if self.password_file and self.password_env:
+            raise ValueError("give password_file or password_env, not both")
+        if (self.password_file or self.password_env) and self.username is None:
+            raise ValueError("a password needs a username")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls or bool(self.ca_file or self.cert_file)
+
+
+class Connector:
+    """Reads the secrets once, so that a bad one is reported at the start, and makes a client for each attempt.
+
+    `source` names the table in messages, and relative paths start at `folder`.
+    """
+
+    def __init__(self, host: str, port: int, access: BrokerAccess, source: str = "mqtt", folder: Path = Path()) -> None:
+        self.address = f"{host}:{port}"
+        self._host, self._port = host, port
+        self._username = access.username
+        self._password = _read_password(access, source, folder)
+        self._tls_context = _make_tls_context(access, source, folder) if access.uses_tls else None
+
+    def client(self, will: aiomqtt.Will | None = None, identifier: str | None = None) -> aiomqtt.Client:
+        """Never reuse a client: it sends again what had already failed."""
+        client = aiomqtt.Client(
+            self._host,
+            self._port,
+            username=self._username,
+            password=self._password,
+            identifier=identifier,
+            tls_context=self._tls_context,
+            will=will,
+            keepalive=KEEPALIVE_S,
+            timeout=TIMEOUT_S,
+            max_inflight_messages=MAX_QUEUED_MESSAGES,
+            max_queued_outgoing_messages=MAX_QUEUED_MESSAGES,
+            max_queued_incoming_messages=MAX_QUEUED_MESSAGES,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        client.pending_calls_threshold = MAX_QUEUED_MESSAGES
+        return client
+
+
+def _read_password(access: BrokerAccess, source: str, folder: Path) -> str | None:
+    if access.password_file:
+        return read_text(folder / access.password_file).strip("\n")
+    if access.password_env is None:
+        return None
+    if access.password_env not in os.environ:
+        raise InputError(f"{source}.password_env: no such environment variable. Export it, or use password_file.")
+    return os.environ[access.password_env]
+
+
+def _make_tls_context(access: BrokerAccess, source: str, folder: Path) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=access.ca_file and folder / access.ca_file)
+    except OSError as error:
+        raise InputError(f"{source}.ca_file: {access.ca_file}: {error.strerror}. Give a PEM certificate.") from None
+    if access.cert_file:
+        try:
+            # An empty passphrase makes an encrypted key fail, where OpenSSL would prompt on the terminal.
+            context.load_cert_chain(
+                folder / access.cert_file, access.key_file and folder / access.key_file, password=""
+            )
+        except OSError as error:
+            raise InputError(
+                f"{source}.cert_file: {access.cert_file}: {error.strerror}. "
+                "Give a PEM certificate, and its unencrypted key as key_file."
+            ) from None
+    return context

@@ -1,0 +1,122 @@
+"""Daly BMS boards that speak the 13-byte UART and RS-485 protocol."""
+
+import math
+import struct
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from pydantic import Field
+
+from bms_drivers.device import Reading
+from bms_drivers.errors import DeviceError
+from bms_drivers.front_end import Fets, hottest_c
+from bms_drivers.links.framing import DAMAGED, Framing, Owed, Reply, Request
+from bms_drivers.links.session import NoReplyError, Session
+from bms_drivers.links.settings import LinkSettings, endpoint_of
+from bms_drivers.polled import PolledDevice, PositiveCurrent
+from bms_drivers.profile import required_sign
+from bms_drivers.settings import DeviceContext, DeviceSettings
+
+START, HOST, BOARD = 0xA5, 0x40, 0x01
+TOTALS, TEMPERATURES, STATE, COUNTS, CELLS = 0x90, 0x92, 0x93, 0x94, 0x95
+SET_DISCHARGE_FET, SET_CHARGE_FET = 0xD9, 0xDA
+DATA_BYTES, FRAME_BYTES = 8, 13
+CELLS_A_FRAME, MAX_CELLS = 3, 48
+ZERO_CURRENT, ZERO_C = 30000, 40
+
+
+class DalyOptions(LinkSettings):
+    gap_s: float = Field(default=0.025, ge=0, le=5)  # also lets surplus cell frames drain
+    positive_current: PositiveCurrent | None = None
+
+
+def request(command: int, argument: int = 0, shape: Hashable = None) -> Request:
+    body = bytes([START, HOST, command, DATA_BYTES, argument]).ljust(FRAME_BYTES - 1, b"\0")
+    return Request(body + bytes([sum(body) & 0xFF]), shape or command)
+
+
+def take_frame(buffer: bytearray, owed: Owed) -> Reply | None:
+    """Cell voltages come as numbered frames, and make one reply once those wanted have come in a row."""
+    shapes = owed.get(0, ())
+    run: list[bytes] = []
+    is_damaged, start = False, 0
+    while (start := buffer.find(bytes([START, BOARD]), start)) >= 0:
+        frame = bytes(buffer[start : start + FRAME_BYTES])
+        if len(frame) < FRAME_BYTES:
+            return None
+        if frame[3] != DATA_BYTES or sum(frame[:-1]) & 0xFF != frame[-1]:
+            is_damaged, start = is_damaged or frame[3] == DATA_BYTES, start + 1
+            continue
+        command, data, start = frame[2], frame[4:-1], start + FRAME_BYTES
+        if command != CELLS:
+            del buffer[:start]
+            return Reply(0, command, data)
+        # Boards count from 1, and the vendor's document from 0.
+        run = [*run, data] if run and data[0] == run[-1][0] + 1 else [data] if data[0] <= 1 else []
+        if (CELLS, len(run)) in shapes:
+            del buffer[:start]
+            return Reply(0, (CELLS, len(run)), b"".join(data[1:-1] for data in run))
+    if not (is_damaged and shapes):
+        return None
+    buffer.clear()
+    return Reply(0, DAMAGED)
+
+
+DALY = Framing("Daly", take_frame)
+
+
+async def _ask(session: Session, command: int, shape: Hashable = None) -> bytes:
+    return await session.ask(request(command, shape=shape), request(STATE if command == COUNTS else COUNTS))
+
+
+class DalyFets(Fets):
+    async def _write_fets(self, on: bool) -> None:
+        failures = []
+        for command in (SET_DISCHARGE_FET, SET_CHARGE_FET):  # the second is tried whatever became of the first
+            try:
+                await self._session.ask(request(command, int(on)))
+            except NoReplyError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    async def _is_either_on(self) -> bool:
+        return any((await _ask(self._session, STATE))[1:3])
+
+
+class DalyDevice(PolledDevice):
+    """Daly BMS boards, with cell voltages; switches the FETs; needs positive_current."""
+
+    def __init__(self, settings: DeviceSettings, profile: Mapping[str, Any] | None, context: DeviceContext) -> None:
+        options = context.options(DalyOptions, settings, profile)
+        self._sign = required_sign(options.positive_current, "Daly boards differ in the current's sign.", context)
+        session = Session(endpoint_of(settings.port, options, context), DALY, options, context)
+        super().__init__(session, DalyFets(session))
+        self._counts = (0, 0)
+        self._counted_at_fault: int | None = None
+
+    async def read(self) -> Reading:
+        session = self._session
+        async with session:
+            cell_count, probe_count = await self._read_counts()
+            decivolts, raw_current = struct.unpack(">H2xH2x", await _ask(session, TOTALS))
+            hottest = (await _ask(session, TEMPERATURES))[:1] if probe_count else b""
+            cells = await _ask(session, CELLS, shape=(CELLS, math.ceil(cell_count / CELLS_A_FRAME)))
+        return Reading(
+            current_a=self._sign * (raw_current - ZERO_CURRENT) / 10 + 0.0,
+            voltage_v=decivolts / 10,
+            temperature_c=hottest_c(float(raw - ZERO_C) for raw in hottest),
+            cell_voltage_v=tuple(millivolts / 1000 for millivolts in struct.unpack_from(f">{cell_count}H", cells)),
+        )
+
+    async def _read_counts(self) -> tuple[int, int]:
+        faults = self._session.faults
+        if self._counted_at_fault != faults:
+            cell_count, probe_count = (await _ask(self._session, COUNTS))[:2]
+            if not 1 <= cell_count <= MAX_CELLS:
+                raise DeviceError(f"{self._session.name}: the board claims {cell_count} cells. Is it set up?")
+            self._counts, self._counted_at_fault = (cell_count, probe_count), faults
+        return self._counts
+
+
+DRIVER = DalyDevice

@@ -1,0 +1,31 @@
+"""What the drivers of BMS boards share: FETs as a bare switch, and the choice of one temperature."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from functools import partial
+
+from bms_drivers.polled import GuardedOutput
+
+PROBE_RANGE_C = (-39.9, 150.0)  # an unplugged probe reads -40 or far less
+
+
+def hottest_c(temperatures_c: Iterable[float]) -> float | None:
+    return max((value for value in temperatures_c if PROBE_RANGE_C[0] <= value <= PROBE_RANGE_C[1]), default=None)
+
+
+class Fets(GuardedOutput):
+    """The charge and the discharge FET, switched together."""
+
+    @abstractmethod
+    async def _write_fets(self, on: bool) -> None: ...
+
+    @abstractmethod
+    async def _is_either_on(self) -> bool: ...
+
+    async def _switch_on(self) -> None:
+        await self._twice(partial(self._write_fets, on=True))
+        await self._confirm(self._is_either_on, wanted=True)  # the board may hold one open, as when it is full
+
+    async def _switch_off(self) -> None:
+        await self._twice(partial(self._write_fets, on=False))
+        await self._confirm(self._is_either_on, wanted=False)

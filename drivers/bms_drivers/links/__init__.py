@@ -1,0 +1,1 @@
+"""Serial ports and TCP connections, and how devices take turns on one."""

@@ -1,0 +1,199 @@
+"""One device's use of a bus: turns, time-outs, and getting back in step after a lost reply."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Hashable
+
+from bms_drivers.errors import DeviceError
+from bms_drivers.links.backoff import FIRST_DELAY_S
+from bms_drivers.links.bus import Bus
+from bms_drivers.links.causes import why_silent
+from bms_drivers.links.framing import DAMAGED, Framing, Reply, Request
+from bms_drivers.links.port import shared_link
+from bms_drivers.links.settings import Endpoint, LinkSettings, TcpAddress
+from bms_drivers.settings import DeviceContext
+
+# A reply is given up for lost after this many time-outs, and much later where a marker can show it sooner.
+PATIENCE_TIMEOUTS = 3
+MARKER_PATIENCE_S = 30.0
+GIVE_WAY_SHARE = 0.25  # of the time-out
+MAX_REST_S = 10.0
+MUTE_REQUESTS_TO_RECONNECT = 2
+
+
+class NoReplyError(DeviceError):
+    """The reply was missing or damaged. Asking again may help."""
+
+
+class Session:
+    """`ask` and `tell` are called during a turn."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        framing: Framing,
+        link: LinkSettings,
+        context: DeviceContext,
+        address: int | None = None,
+    ) -> None:
+        self.name = str(endpoint) if address is None else f"{endpoint}, address {address}"
+        self.knows_marker = True  # whether the device can be relied on to answer one
+        self._timeout_s = link.timeout_s
+        self._gap_s = link.gap_s
+        self._bus = shared_link(endpoint, framing.name, context, lambda: Bus(endpoint, framing))
+        self._address = address or 0
+        self._peer = self._bus.peer(self._address)
+        self._urgent = False
+        self._holder: asyncio.Task[object] | None = None
+
+    @property
+    def requests(self) -> int:
+        return self._peer.requests
+
+    @property
+    def faults(self) -> int:
+        """Changes whenever the device may have restarted, or been swapped for another."""
+        return self._peer.faults + self._bus.losses
+
+    @property
+    def echo_is_known(self) -> bool:
+        return self._bus.echoes is not None
+
+    @property
+    def is_in_the_way(self) -> bool:
+        """Whether an output is waiting to be switched off."""
+        return bool(self._bus.turns.urgent) and not self._urgent
+
+    async def __aenter__(self) -> None:
+        """Take a turn to poll. A silent device sits some out, for the sake of those that share its bus."""
+        peer = self._peer
+        if (silence := peer.silence) and asyncio.get_running_loop().time() < peer.rest_until_s:
+            await asyncio.sleep(FIRST_DELAY_S)
+            raise NoReplyError(silence)
+        await self._take_turn(urgent=False)
+
+    async def __aexit__(self, *_: object) -> None:
+        self._end_turn()
+
+    @contextlib.asynccontextmanager
+    async def control_turn(self, urgent: bool = False) -> AsyncIterator[None]:
+        await self._take_turn(urgent)
+        try:
+            yield
+        finally:
+            self._end_turn()
+
+    async def make_way(self) -> None:
+        """Interrupt a turn, so that an output can be switched off."""
+        self._end_turn()
+        await self._take_turn(urgent=False)
+
+    async def ask(self, request: Request, marker: Request | None = None) -> bytes:
+        """Return the reply's payload.
+
+        Where a late reply could pass for this one, `marker` is asked first: a harmless request of another shape,
+        whose reply shows that the late one has come or never will.
+        """
+        if self._peer.owed:
+            patience_s = PATIENCE_TIMEOUTS * self._timeout_s + (MARKER_PATIENCE_S if self.knows_marker else 0.0)
+            self._peer.write_off(asyncio.get_running_loop().time() - patience_s)
+            if marker:
+                await self._get_in_step(request.shape, marker)
+        return await self._exchange(request)
+
+    async def tell(self, frame: bytes) -> None:
+        await self._get_ready()
+        self._bus.send(frame)
+
+    def doubt(self, shape: Hashable) -> None:
+        """What came may not have been the reply, so the true one may be still to come."""
+        self._peer.owe(shape, asyncio.get_running_loop().time())
+
+    def fell_silent(self, cause: str) -> NoReplyError:
+        bus, peer = self._bus, self._peer
+        bus.troubled = bus.troubled or not peer.silence
+        peer.silence = f"{self.name}: {cause}"
+        peer.faults += 1
+        silent = sum(other.silence is not None for other in bus.peers.values())
+        rest_s = min(2 * self._timeout_s * silent, MAX_REST_S) if silent < len(bus.peers) else 0.0
+        peer.rest_until_s = asyncio.get_running_loop().time() + rest_s
+        return NoReplyError(peer.silence)
+
+    def close(self) -> None:
+        self._bus.leave(self)
+
+    async def _take_turn(self, urgent: bool) -> None:
+        await self._bus.turns.take(urgent)
+        self._bus.users.add(self)
+        self._holder, self._urgent = asyncio.current_task(), urgent
+
+    def _end_turn(self) -> None:
+        if self._holder is asyncio.current_task():  # not so when cancelled in `make_way`
+            self._holder = None
+            self._bus.turns.pass_on()
+
+    async def _get_in_step(self, shape: Hashable, marker: Request) -> None:
+        owed = self._peer.owed
+        for _ in range(len(owed)):  # each reply settles one at least
+            if shape not in owed:
+                return
+            try:
+                await self._exchange(marker)
+                self.knows_marker = True
+            except NoReplyError:
+                if shape in owed:
+                    raise
+            if self.is_in_the_way:
+                break
+        if shape in owed:
+            raise NoReplyError(f"{self.name}: replies are out of step after a time-out.")
+
+    async def _get_ready(self) -> None:
+        bus = self._bus
+        if not bus.is_open:
+            await bus.open(self._timeout_s, self._urgent)
+        if self._gap_s:
+            now_s = asyncio.get_running_loop().time
+            give_up_s = now_s() + self._gap_s + self._timeout_s  # the line may never fall quiet
+            while (wait_s := min(bus.active_s + self._gap_s, give_up_s) - now_s()) > 1e-4:
+                await asyncio.sleep(wait_s)
+
+    async def _exchange(self, request: Request) -> bytes:
+        bus, peer = self._bus, self._peer
+        if self._gap_s or not bus.is_open:
+            await self._get_ready()
+        bus.begin(self._address, request)
+        sent_s = bus.active_s
+        try:
+            give_way_s = max(GIVE_WAY_SHARE * self._timeout_s, min(2 * peer.latency_s, self._timeout_s))
+            await bus.wait(give_way_s)
+            if bus.outcome is None:
+                await self._wait_longer(sent_s + self._timeout_s, give_way_s)
+        finally:
+            bus.end()
+        outcome = bus.outcome
+        if not isinstance(outcome, Reply):
+            raise outcome or self._timed_out()
+        if outcome.shape == DAMAGED:
+            raise NoReplyError(f"{self.name}: a reply had a wrong checksum. Check the cable, its ground and its ends.")
+        peer.latency_s = bus.active_s - sent_s
+        return outcome.payload
+
+    async def _wait_longer(self, deadline_s: float, give_way_s: float) -> None:
+        """Wait out the time-out, unless a reply is unlikely and others need the line."""
+        bus, now_s = self._bus, asyncio.get_running_loop().time
+        while bus.outcome is None and (left_s := deadline_s - now_s()) > 1e-4:
+            unlikely = self._peer.silence or bus.troubled
+            needed = self.is_in_the_way or (unlikely and (bus.turns.ordinary or bus.turns.urgent))
+            if needed and now_s() - bus.active_s > 0.9 * give_way_s:
+                return
+            await bus.wait(min(left_s, give_way_s / 4))
+
+    def _timed_out(self) -> NoReplyError:
+        bus = self._bus
+        error = self.fell_silent(f"no reply within {self._timeout_s:g} s. {why_silent(bus.endpoint, bus.heard)}")
+        # A peer that lost power never closes its end, and TCP would take minutes to notice.
+        if isinstance(bus.endpoint, TcpAddress) and bus.mute_requests >= MUTE_REQUESTS_TO_RECONNECT:
+            bus.drop(str(error))
+            bus.backoff.reset()  # the time-outs set the pace
+        return error

@@ -1,0 +1,125 @@
+"""A Modbus instrument, polled as its profile says."""
+
+import logging
+
+from bms_drivers.device import Reading
+from bms_drivers.errors import DeviceError
+from bms_drivers.links.session import Session
+from bms_drivers.links.settings import SerialLine, endpoint_of
+from bms_drivers.modbus.client import Client, RefusedError
+from bms_drivers.modbus.decoding import Decoder, with_model
+from bms_drivers.modbus.framing import MBAP, RTU
+from bms_drivers.modbus.output import ModbusOutput
+from bms_drivers.modbus.profile import ModbusLink, ModbusProfile
+from bms_drivers.modbus.registers import Values, bit_of
+from bms_drivers.polled import PolledDevice, PositiveCurrent
+from bms_drivers.profile import MAX_CELLS, required_sign
+from bms_drivers.settings import DeviceContext, DeviceSettings
+
+RTU_GAP_BITS = 3.5 * 11
+MIN_RTU_GAP_S = 0.00175
+
+log = logging.getLogger(__name__)
+
+
+class ModbusOptions(ModbusLink):
+    positive_current: PositiveCurrent | None = None
+
+
+class ModbusDevice(PolledDevice):
+    """Any Modbus TCP or RTU instrument, from a profile file."""
+
+    def __init__(self, settings: DeviceSettings, profile: ModbusProfile, context: DeviceContext) -> None:
+        options = context.options(ModbusOptions, settings, profile.link.model_dump())
+        self._sign = _current_sign(profile, options, context)
+        endpoint = endpoint_of(settings.port, options, context)
+        is_rtu = options.framing == "rtu"
+        if isinstance(endpoint, SerialLine):
+            if options.framing == "tcp":
+                raise context.error("framing", 'a serial port carries only "rtu". Remove this key.')
+            is_rtu = True
+            gap_s = max(options.gap_s, RTU_GAP_BITS / endpoint.baud, MIN_RTU_GAP_S)
+            options = options.model_copy(update={"gap_s": gap_s})
+        session = Session(endpoint, RTU if is_rtu else MBAP, options, context, options.address)
+        self._client = Client(session, options.address, is_rtu, anchor=next(iter(profile.fields.given().values())))
+        super().__init__(session, ModbusOutput(self._client, profile, profile.control) if profile.control else None)
+        self._profile = profile
+        self._cells = context.cells
+        self._constants: Values = {}
+        self._decoder: Decoder | None = None
+        self._compiled_at_fault = 0
+        self._warned_of: set[int] = set()
+
+    async def read(self) -> Reading:
+        async with self._session:
+            decoder = self._decoder
+            if decoder is None or self._compiled_at_fault != self._session.faults:
+                decoder = await self._compile()
+            reading = await self._poll(decoder) or await self._poll(decoder)
+        if reading is None:
+            names = ", ".join(decoder.watched_names)
+            raise DeviceError(f"{self._session.name}: {names} kept changing during the poll, so it was discarded.")
+        return reading
+
+    async def _compile(self) -> Decoder:
+        """After a fault another instrument may be there, with other ratings or other cells."""
+        profile, faults = self._profile, self._session.faults
+        constants = {
+            name: bit_of(helper, await self._client.read_value(helper))
+            for name, helper in profile.registers.items()
+            if helper.once
+        }
+        if self._decoder is None or constants != self._constants:
+            self._decoder = Decoder(profile, self._cell_slots(constants), self._cells, self._sign)
+        self._constants, self._compiled_at_fault = constants, faults
+        return self._decoder
+
+    def _cell_slots(self, constants: Values) -> int:
+        cells = self._profile.fields.cell_voltage_v
+        if cells is None:
+            return 0
+        count = constants[cells.count] if isinstance(cells.count, str) else cells.count
+        if not (0 <= count <= MAX_CELLS and self._profile.fits(cells, int(count))):
+            raise DeviceError(f"{self._session.name}: it claims to have {count:g} cells. Is the profile right?")
+        return int(count)
+
+    async def _poll(self, decoder: Decoder) -> Reading | None:
+        """None if a scale or a sign changed between two of the requests."""
+        replies = [b""] * len(decoder.blocks)
+        refused = []
+        for index in decoder.order:
+            if self._session.is_in_the_way:
+                await self._session.make_way()
+            try:
+                replies[index] = await self._client.read(decoder.blocks[index])
+            except RefusedError as error:
+                if index in decoder.vital_blocks:
+                    raise
+                replies[index] = bytes(2 * decoder.blocks[index].size)
+                refused.append(index)
+                self._warn_once(index, error)
+        data = b"".join(replies)
+        values = decoder.values(data, self._constants)
+        if decoder.watched_blocks:
+            for index in decoder.watched_blocks:
+                replies[index] = await self._client.read(decoder.blocks[index])
+            after = decoder.values(b"".join(replies), self._constants)
+            if any(values[name] != after[name] for name in decoder.watched_names):
+                return None
+        return decoder.reading(data, with_model(self._profile, values, self._session.name), refused)
+
+    def _warn_once(self, index: int, error: RefusedError) -> None:
+        if index not in self._warned_of:
+            self._warned_of.add(index)
+            log.warning("%s The other values are still read.", error)
+
+
+def _current_sign(profile: ModbusProfile, options: ModbusOptions, context: DeviceContext) -> float:
+    if profile.sign_from_config:
+        return required_sign(options.positive_current, "This device does not tell the current's direction.", context)
+    if options.positive_current:
+        raise context.error(
+            "positive_current",
+            "this profile knows the sign. For a shunt that is wired backwards, set calibration.current_gain = -1.",
+        )
+    return 1.0

@@ -1,0 +1,140 @@
+"""The controlling side of a Modbus instrument."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from bms_drivers.device import ControlRange
+from bms_drivers.errors import DeviceError, SetPointError
+from bms_drivers.links.session import NoReplyError
+from bms_drivers.modbus.client import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, Client, RefusedError
+from bms_drivers.modbus.decoding import with_model
+from bms_drivers.modbus.profile import RAW_RANGES, SET_POINT_VALUES, Control, ModbusProfile, Register, Switch, Write
+from bms_drivers.modbus.registers import Values, bit_of, scale_of
+from bms_drivers.polled import GuardedOutput
+from bms_drivers.profile import fill, scaled
+
+log = logging.getLogger(__name__)
+
+
+class ModbusOutput(GuardedOutput):
+    def __init__(self, client: Client, profile: ModbusProfile, control: Control) -> None:
+        super().__init__(client.session)
+        self._client = client
+        self._profile = profile
+        self._control = control
+        signed = (Write(**control.current_a.model_dump(), value="current_a"),) if control.current_a else ()
+        self._discharge, self._charge = control.discharge or signed, control.charge or signed
+        needed = {*control.names(), *(name for model in profile.models for name in model.when)}
+        self._helpers = {name: helper for name, helper in profile.registers.items() if name in needed}
+        self._raw_values: dict[str, float] = {}
+        self._values: Values = {}
+        self._warned_of_text = False
+
+    async def _read_range(self) -> ControlRange:
+        """The scale is read afresh: that of the wrong model could command ten times too much."""
+        armed = await self._is_armed()
+        for name, helper in self._helpers.items():
+            if not (helper.once and armed):
+                self._raw_values[name] = bit_of(helper, await self._twice(partial(self._client.read_value, helper)))
+        self._values = with_model(self._profile, self._raw_values, self._session.name)
+        return ControlRange(
+            max_discharge_a=self._max_current_a(self._discharge, +1, self._control.max_discharge_a),
+            max_charge_a=self._max_current_a(self._charge, -1, self._control.max_charge_a),
+        )
+
+    def _max_current_a(self, writes: Sequence[Write], sign: int, rating: float | str | None) -> float:
+        rating_a = self._values[rating] if isinstance(rating, str) else math.inf if rating is None else rating
+        if not (writes and rating_a >= 0):
+            return 0.0
+        for write in writes:
+            if write.value in SET_POINT_VALUES:
+                ends = [scaled(raw, self._scale(write)) + write.offset for raw in RAW_RANGES[write.type]]
+                rating_a = min(rating_a, max(end * (sign if write.value == "current_a" else 1) for end in ends))
+        return max(rating_a, 0.0) + 0.0
+
+    async def _write_guards(self) -> None:
+        control = self._control
+        self._encode([write for write in self._discharge + self._charge if write.value not in SET_POINT_VALUES])
+        await self._write_all(self._encode(control.remote + control.arm))
+        if control.arm_text and not self._client.is_rtu:
+            if not self._warned_of_text:
+                self._warned_of_text = True
+                log.warning(
+                    "%s: Modbus TCP cannot carry the text that arms the instrument's watchdog, so it is not armed. "
+                    'Use its raw TCP port with framing = "rtu", or its serial port.',
+                    self._session.name,
+                )
+            return
+        for text in control.arm_text:
+            await self._session.tell(fill(text, self._window).encode() + b"\n")
+
+    async def _write_set_point(self, current_a: float) -> None:
+        writes = self._charge if current_a < 0 else self._discharge or self._charge
+        await self._write_all(self._encode(writes, current_a))
+
+    async def _switch_on(self) -> None:
+        for switch in self._control.output:
+            await self._twice(partial(self._write_switch, switch, switch.on))
+        if self._control.is_on:
+            await self._confirm(self._is_on, wanted=True)
+
+    async def _switch_off(self) -> None:
+        """Every write is tried whatever became of the others, and the state that is read back has the last word."""
+        failures: list[DeviceError] = []
+        attempts = [partial(self._client.write, *write) for write in self._encode(self._control.remote)]
+        attempts += [partial(self._write_switch, switch, switch.off) for switch in self._control.output]
+        for attempt in attempts:
+            try:
+                await attempt()
+            except (RefusedError, NoReplyError) as error:
+                failures.append(error)
+        try:
+            if failures and await self._is_on():
+                raise DeviceError(f"{failures[0]} The output is still on.")
+            if not failures:
+                await self._confirm(self._is_on, wanted=False)
+        except RefusedError as error:
+            is_write_only = error.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS) and not self._control.is_on
+            if failures or not is_write_only:
+                raise (failures[0] if failures else error) from None
+
+    async def _is_on(self) -> bool:
+        if flag := self._control.is_on:
+            return bool(bit_of(flag, await self._client.read_value(flag)))
+        return any([await self._client.read_value(switch) != switch.off for switch in self._control.output])
+
+    async def _write_switch(self, switch: Switch, state: int) -> None:
+        if self._control.spare_writes:
+            with contextlib.suppress(RefusedError, NoReplyError):
+                if await self._client.read_value(switch) == state:
+                    return
+        await self._client.write(switch, state)
+
+    async def _write_all(self, encoded: Sequence[tuple[Register, float]]) -> None:
+        for register, raw in encoded:
+            await self._twice(partial(self._client.write, register, raw))
+
+    def _encode(self, writes: Sequence[Write], current_a: float = 0.0) -> list[tuple[Register, float]]:
+        """All are encoded before any is sent, so that a refusal leaves nothing half written."""
+        named = {**self._window, "current_a": current_a, "magnitude_a": abs(current_a)}
+        encoded: list[tuple[Register, float]] = []
+        for write in writes:
+            value = named[write.value] if isinstance(write.value, str) else write.value
+            raw = (value - write.offset) / self._scale(write)
+            low, high = RAW_RANGES[write.type]
+            if not low - 0.5 < raw < high + 0.5:
+                raise SetPointError(
+                    f"{self._session.name}: {value:g} ({write.value}) does not fit register {write.address}. "
+                    "Are the channel's limits within the instrument's range?"
+                )
+            encoded.append((write, raw if write.type == "f32" else round(raw)))
+        return encoded
+
+    def _scale(self, write: Write) -> float:
+        scale = scale_of(write, self._values)
+        if scale is None:
+            raise SetPointError(f"{self._session.name}: the device gives no usable scale for register {write.address}.")
+        return scale

@@ -1,0 +1,129 @@
+"""What all devices that answer requests have in common, and the rules that their outputs keep."""
+
+import math
+from abc import ABC, abstractmethod
+from asyncio import sleep
+from collections.abc import Awaitable, Callable
+from typing import Literal, TypeVar
+
+from bms_drivers.device import ControlRange, Output, SafeWindow
+from bms_drivers.errors import DeviceError, SetPointError
+from bms_drivers.links.session import NoReplyError, Session
+
+WindowValue = Literal["min_voltage_v", "max_voltage_v", "trip_voltage_v", "watchdog_s"]
+PositiveCurrent = Literal["discharge", "charge"]
+
+BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
+TRIP_MARGIN = 1.02  # an over-voltage trip set at the ceiling itself would fire in every constant-voltage phase
+READ_BACKS = 4
+READ_BACK_PAUSE_S = 0.05  # relays and FETs take a moment
+
+Result = TypeVar("Result")
+
+
+class PolledDevice:
+    streams = False
+
+    def __init__(self, session: Session, output: Output | None) -> None:
+        self.output = output
+        self._session = session
+
+    async def close(self) -> None:
+        self._session.close()
+
+
+class GuardedOutput(ABC):
+    """Subclasses speak the protocol; each of their methods runs during a turn on the bus."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._window: dict[str, float] = {}
+        self._armed_at_fault: int | None = None
+        self._offs = 0
+
+    async def arm(self, window: SafeWindow) -> ControlRange:
+        self._window = {
+            "min_voltage_v": window.min_voltage_v,
+            "max_voltage_v": window.max_voltage_v,
+            "trip_voltage_v": window.max_voltage_v * TRIP_MARGIN,
+            "watchdog_s": math.ceil(window.watchdog_s),
+        }
+        async with self._session.control_turn():
+            control_range = await self._read_range()
+            await self._arm()
+        return control_range
+
+    async def set_current(self, current_a: float) -> None:
+        if not self._window:
+            raise SetPointError(f"{self._session.name}: not armed, so no current was set.")
+        offs = self._offs
+        async with self._session.control_turn():
+            self._refuse_if_overtaken(offs)
+            self._refuse_if_outside(await self._read_range(), current_a)
+            if not await self._is_armed():
+                await self._arm()
+            await self._write_set_point(current_a)
+            self._refuse_if_overtaken(offs)
+            await self._switch_on()
+
+    async def switch_off(self) -> None:
+        self._offs += 1
+        async with self._session.control_turn(urgent=True):
+            self._armed_at_fault = None  # while it is off, anyone may change it at the panel
+            await self._switch_off()
+
+    async def _read_range(self) -> ControlRange:
+        return BARE_SWITCH
+
+    async def _write_guards(self) -> None:
+        """Take remote control, and set what the instrument enforces by itself. A bare switch has nothing to set."""
+        return
+
+    async def _write_set_point(self, current_a: float) -> None:
+        return
+
+    @abstractmethod
+    async def _switch_on(self) -> None: ...
+
+    @abstractmethod
+    async def _switch_off(self) -> None: ...
+
+    async def _is_armed(self) -> bool:
+        return self._armed_at_fault == self._session.faults
+
+    async def _arm(self) -> None:
+        self._armed_at_fault = None
+        await self._write_guards()
+        self._armed_at_fault = self._session.faults
+
+    async def _twice(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        """One lost frame should not end a month's test."""
+        try:
+            return await attempt()
+        except NoReplyError:
+            if self._session.is_in_the_way:
+                raise
+            return await attempt()
+
+    async def _confirm(self, is_on: Callable[[], Awaitable[bool]], wanted: bool) -> None:
+        for pause_s in (0, *[READ_BACK_PAUSE_S] * (READ_BACKS - 1)):
+            await sleep(pause_s)
+            if await self._twice(is_on) == wanted:
+                return
+        if wanted:
+            raise DeviceError(f"{self._session.name}: the output stays off. Look for an alarm on the instrument.")
+        raise DeviceError(f"{self._session.name}: the output is still on. Is the instrument's panel in local mode?")
+
+    def _refuse_if_overtaken(self, offs: int) -> None:
+        if offs != self._offs:
+            raise DeviceError(f"{self._session.name}: the output was switched off meanwhile, and stays off.")
+
+    def _refuse_if_outside(self, allowed: ControlRange, current_a: float) -> None:
+        if -allowed.max_charge_a <= current_a <= allowed.max_discharge_a:
+            return
+        if allowed == BARE_SWITCH:
+            raise SetPointError(f"{self._session.name}: this device is only a switch, and cannot set a current.")
+        raise SetPointError(
+            f"{self._session.name}: {current_a:g} A is outside the instrument's range, which is "
+            f"{allowed.max_charge_a:g} A of charge to {allowed.max_discharge_a:g} A of discharge."
+        )

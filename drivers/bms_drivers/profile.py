@@ -1,0 +1,78 @@
+"""What the profiles of all drivers have in common."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from bms_drivers.polled import PositiveCurrent
+from bms_drivers.settings import DeviceContext
+from bms_drivers.toml_file import Table
+
+PROFILE_VERSION = 1
+MAX_CELLS = 1024
+
+
+def _check_version(version: int) -> int:
+    if version > PROFILE_VERSION:
+        raise ValueError(f"this release reads profiles up to version {PROFILE_VERSION}. Upgrade bms-daemon.")
+    return version
+
+
+def _check_scale(scale: float) -> float:
+    if not 1e-30 < abs(scale) < 1e30:
+        raise ValueError("must not be zero, and must lie between 1e-30 and 1e30 in size")
+    return scale
+
+
+def _check_command(text: str) -> str:
+    if not (text.strip() and text.isascii() and text.isprintable()):
+        raise ValueError("must be one line of plain ASCII; the terminator is added for you")
+    return text
+
+
+Scale = Annotated[float, AfterValidator(_check_scale)]
+Command = Annotated[str, Field(max_length=256), AfterValidator(_check_command)]
+
+
+def template_of(*names: str) -> AfterValidator:
+    """Validates a command in which `{name}` stands for a number."""
+
+    def check(text: str) -> str:
+        rest = fill(text, dict.fromkeys(names, 0.0))
+        if "{" in rest or "}" in rest:
+            raise ValueError("the only placeholders here are " + ", ".join(f"{{{name}}}" for name in names))
+        return text
+
+    return AfterValidator(check)
+
+
+def fill(template: str, values: dict[str, float]) -> str:
+    for name, value in values.items():
+        template = template.replace(f"{{{name}}}", f"{value + 0.0:.6f}".rstrip("0").rstrip("."))
+    return template
+
+
+class ProfileHeader(Table):
+    version: Annotated[int, Field(ge=1), AfterValidator(_check_version)] = PROFILE_VERSION
+    driver: str
+    description: str = ""
+
+
+def scaled(raw: float, scale: float) -> float:
+    return raw / divisor_of(scale)
+
+
+def divisor_of(scale: float) -> float:
+    """Dividing by 10000 gives 3.7 where multiplying by 1e-4 gives 3.7000000000000006, which can cross a limit."""
+    divisor = 1 / scale
+    return round(divisor) if abs(divisor - round(divisor)) < 1e-9 * abs(divisor) else divisor
+
+
+def required_sign(positive_current: PositiveCurrent | None, why: str, context: DeviceContext) -> float:
+    if positive_current is None:
+        raise context.error(
+            "positive_current",
+            f'missing. {why} Say what a positive reading means: "discharge" or "charge". '
+            "`check --probe` under a known load shows whether you chose well: discharge must be positive.",
+        )
+    return 1.0 if positive_current == "discharge" else -1.0
