@@ -15,8 +15,7 @@ from bms_daemon.dashboard.board import Board
 from bms_daemon.dashboard.history import SPANS_S
 from bms_daemon.dashboard.subscriber import follow_broker
 from bms_daemon.errors import RunError
-from bms_daemon.mqtt.settings import Connector, MqttSettings
-
+from bms_daemon.mqtt.settings import MqttSettings
 
 PAGE_FOLDER = Path(__file__).parent / "page"
 SHUTDOWN_TIMEOUT_S = 1.0
@@ -35,7 +34,7 @@ async def serve_dashboard(
 
     `allowed_hosts` are the names, besides IP addresses and `localhost`, by which browsers may ask for it.
     """
-    connector = Connector(mqtt)
+    connector = mqtt.connector()
     board = Board(connector.address)
     app = _make_app(board, [host, *allowed_hosts])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_TIMEOUT_S)

@@ -6,8 +6,8 @@ import logging
 import aiomqtt
 
 from bms_daemon.dashboard.board import Board
-from bms_daemon.mqtt.settings import Connector
 from bms_daemon.mqtt.topics import channel_topic, rig_topic
+from bms_drivers.broker import Connector
 
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 2.0

@@ -1,0 +1,192 @@
+"""The page in headless Chromium, fed through a real mosquitto and the real command."""
+
+import contextlib
+import json
+import math
+import signal
+import subprocess
+import threading
+
+import paho.mqtt.client as paho
+import pytest
+from playwright.sync_api import expect
+
+from support import free_port, started, wait_until
+from support.dashboard import chromium, info, record
+
+MARKUP = "<img src=x onerror=\"document.title='ran'\"><b>bold</b>"
+DRAWN_CURRENT = '[data-key="current"] path.js-line'
+
+expect.set_options(timeout=30_000)
+
+
+class Publisher:
+    """Sends ten records a second for each channel in `running`, as a daemon would."""
+
+    def __init__(self, port):
+        self.running = {}
+        self._stop = threading.Event()
+        self._client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self._client.reconnect_delay_set(1, 1)
+        self._client.connect("127.0.0.1", port)
+        self._client.loop_start()
+        self._thread = threading.Thread(target=self._run)
+        self._thread.start()
+
+    def send(self, topic, payload, retain=False):
+        self._client.publish(f"bms/{topic}", payload, qos=1, retain=retain).wait_for_publish(30)
+
+    def _run(self):
+        for seq in range(3000):
+            for channel, changes in list(self.running.items()):
+                self._client.publish(f"bms/{channel}/state", record(seq, current_a=math.sin(seq / 5), **changes))
+            if self._stop.wait(0.1):
+                return
+
+    def close(self):
+        self._stop.set()
+        self._thread.join()
+        self._client.disconnect()
+        self._client.loop_stop()
+
+
+@contextlib.contextmanager
+def dashboard(broker, port=0):
+    arguments = ("dashboard", "--broker", f"127.0.0.1:{broker.port}", "--port", port)
+    with started("bms-daemon", *arguments, stdout=subprocess.PIPE) as process:
+        yield process.stdout.readline().strip(), process
+
+
+@pytest.fixture
+def publisher(mosquitto):
+    with contextlib.closing(Publisher(mosquitto.port)) as publisher:
+        yield publisher
+
+
+@pytest.fixture
+def page():
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1280, "height": 800})
+        page.complaints, page.requested = [], []
+        page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
+        page.on("pageerror", lambda error: page.complaints.append(str(error)))
+        page.on("request", lambda request: page.requested.append(request.url))
+        yield page
+
+
+def card(page, channel):
+    return page.locator(f'.card[data-key="{channel}"]')
+
+
+def plotted(page, chart, trace):
+    script = "(plot, name) => plot.data.find((trace) => trace.name === name).y"
+    return page.locator(f'[data-key="{chart}"] .js-plotly-plot').evaluate(script, trace)
+
+
+def see_the_charts_move(page):
+    line = page.locator(DRAWN_CURRENT).last
+    expect(line).not_to_have_attribute("d", line.get_attribute("d"))
+
+
+def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_restart(mosquitto, publisher, page):
+    publisher.send("rig/old/state", record(0), retain=True)
+    publisher.send("rig/pack/info", info(cells=3, simulated=True).to_json(), retain=True)
+    publisher.running["rig/pack"] = {"cell_soc": [0.8, 0.75, 0.85], "cell_voltage_v": [3.7, 3.6, None]}
+    publisher.running["rig/plain"] = {}
+    with dashboard(mosquitto) as (url, _):
+        page.goto(url + "#/")
+        expect(card(page, "rig/plain")).to_contain_text("Live")
+        expect(card(page, "rig/plain").locator(".soc")).to_contain_text("80.0 %± 2.0")
+        expect(card(page, "rig/old")).to_contain_text("retained")
+        expect(card(page, "rig/pack")).to_contain_text("Simulated")
+
+        card(page, "rig/pack").click()
+        see_the_charts_move(page)
+        assert plotted(page, "soc", "Estimate")[-1] == pytest.approx(80)
+        assert plotted(page, "voltage", "Predicted")[-1] == pytest.approx(3.699)
+        expect(page.locator('[data-key="cell-soc"] .legend')).to_contain_text("Lowest: cell 2, 75.0 %")
+
+        publisher.send("rig/pack/info", info(cells=3, cell=MARKUP, trip=MARKUP).to_json(), retain=True)
+        publisher.send("rig/pack/event", json.dumps({"kind": "trip", "message": MARKUP}))
+        expect(page.locator(".notice.trip")).to_have_text(f"Tripped: {MARKUP}")
+        expect(page.locator("#channel-events span")).to_have_text(MARKUP)
+        expect(page).to_have_title("(1 tripped) bms-daemon")
+
+        for leaf in ("state", "info", "event", "truth", "availability"):
+            for rubbish in (b"\xff{", b'{"soc": NaN, "kind": []}'):
+                publisher.send(f"rig/pack/{leaf}", rubbish)
+        publisher.send(f"rig/{MARKUP[:14]}/state", record(0))
+        expect(page.locator("#ignored")).to_contain_text("Messages ignored: 11.")
+        see_the_charts_move(page)
+
+        del publisher.running["rig/plain"]
+        page.go_back()
+        expect(card(page, "rig/plain")).to_contain_text("Stale")
+        expect(card(page, "rig/plain").locator(".readings")).to_have_css("filter", "grayscale(1)")
+        expect(card(page, "rig/pack")).to_contain_text("Tripped")
+        page.get_by_role("button", name="Tripped 1").click()
+        expect(page.locator(".card")).to_have_count(1)
+        assert page.locator("main img, footer img").count() == 0
+
+        card(page, "rig/pack").click()
+        mosquitto.kill()
+        expect(page.locator("#outage")).to_contain_text("No connection to the broker")
+        expect(page.locator("#channel")).to_have_attribute("data-status", "unknown")
+        mosquitto.start()
+        expect(page.locator("#channel")).to_have_attribute("data-status", "live")
+        expect(page.locator("#outage")).to_be_hidden()
+        see_the_charts_move(page)
+
+        assert page.complaints == []
+        assert all(requested.startswith(url) for requested in page.requested)
+
+
+def test_nothing_looks_live_while_the_server_hangs_or_is_gone(mosquitto, publisher, page):
+    publisher.running["rig/only"] = {}
+    port = free_port()
+    channel = page.locator("#channel")
+    with dashboard(mosquitto, port) as (url, server):
+        page.goto(url)
+        expect(channel).to_have_attribute("data-status", "live")
+        server.send_signal(signal.SIGSTOP)
+        try:
+            expect(page.locator("#outage")).to_contain_text("dashboard's server")
+            expect(channel).to_have_attribute("data-status", "unknown")
+        finally:
+            server.send_signal(signal.SIGCONT)
+        expect(channel).to_have_attribute("data-status", "live")
+    expect(channel).to_have_attribute("data-status", "unknown")
+    with dashboard(mosquitto, port):
+        expect(channel).to_have_attribute("data-status", "live")
+        see_the_charts_move(page)
+
+
+def test_64_channels_and_96_cells_fit_a_phone_with_their_history(mosquitto, publisher, page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.emulate_media(color_scheme="dark")
+    is_too_wide = "document.documentElement.scrollWidth > innerWidth"
+    long_name = "n" * 64
+    with dashboard(mosquitto) as (url, _):
+        wait_until(lambda: page.request.get(url + "view").json()["broker"]["problem"] is None)
+        for number in range(63):
+            publisher.send(f"rig{number % 4}/cell{number}/state", record(0, step="Rest " * 100))
+        cells = {"cell_soc": [0.8] * 96, "cell_voltage_v": [3.7] * 96}
+        for seq in (*range(20), *range(200, 220)):
+            publisher.send(f"rig0/{long_name}/truth", '{"soc": 0.79}')
+            publisher.send(f"rig0/{long_name}/state", record(seq, **cells))
+        page.goto(url)
+        expect(page.locator(".card")).to_have_count(64)
+        assert page.locator(".card h3").all_inner_texts()[:4] == ["cell0", "cell4", "cell8", "cell12"]
+        assert not page.evaluate(is_too_wide)
+
+        card(page, f"rig0/{long_name}").click()
+        expect(page.locator('[data-key="cell-voltage"] .point')).to_have_count(96)
+        expect(page.locator(DRAWN_CURRENT)).to_have_count(2)  # no line is drawn across the gap
+        assert sum(not math.isnan(soc) for soc in plotted(page, "soc", "Estimate")) == 40
+        assert plotted(page, "soc", "Truth")[-1] == pytest.approx(79)
+        assert not page.evaluate(is_too_wide)
+
+        expect(page.locator("html")).to_have_css("color-scheme", "dark")
+        page.locator("#theme").click()
+        expect(page.locator("html")).to_have_css("color-scheme", "light")
+        assert page.complaints == []
