@@ -1,9 +1,14 @@
 """Which emulator a profile's name stands for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from bms_drivers import InputError
+from bms_drivers.modbus.profile import ModbusProfile
+from bms_drivers.registry import load_profile
+from bms_drivers.scpi.profile import ScpiProfile
 from bms_simulators.emulators import loads
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
@@ -12,10 +17,11 @@ from bms_simulators.emulators.jbd import Jbd
 from bms_simulators.emulators.jk import Jk
 from bms_simulators.emulators.keithley import Keithley2400
 from bms_simulators.emulators.lines import Lines
-from bms_simulators.emulators.modbus_profile import SimModbus
+from bms_simulators.emulators.modbus_profile import ProfiledModbus
 from bms_simulators.emulators.pace import Pace
 from bms_simulators.emulators.pzem import Pzem
 from bms_simulators.emulators.riden import Riden
+from bms_simulators.emulators.scpi_profile import ProfiledScpi
 
 # These are written from the instruments' protocols, never from our profiles, so that they can catch a profile's slip.
 _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
@@ -31,16 +37,42 @@ _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "riden-rd60xx": Riden,
     "rigol-dl3000": partial(loads.Load, loads.RIGOL_DL3021),
     "siglent-sdl1000x": partial(loads.Load, loads.SIGLENT_SDL1020X),
-    "sim-modbus": SimModbus,
-    "simulator": SimModbus,
 }
+_ONE_WAY = {
+    "bk-8600": "discharge",
+    "riden-rd60xx": "charge",
+    "rigol-dl3000": "discharge",
+    "siglent-sdl1000x": "discharge",
+}
+_BOTH = frozenset({"charge", "discharge"})
 
 
 def emulator_names() -> list[str]:
-    return sorted(_INSTRUMENTS)
+    return sorted([*_INSTRUMENTS, "sim-modbus", "sim-scpi", "simulator"])
 
 
 def make_instrument(setup: Setup) -> Instrument:
-    if setup.profile not in _INSTRUMENTS:
-        raise InputError(f"{setup.profile} has no emulator. Choose one of {', '.join(emulator_names())}.")
-    return _INSTRUMENTS[setup.profile](setup)
+    if setup.profile in _INSTRUMENTS:
+        return _INSTRUMENTS[setup.profile](setup)
+    profile = load_profile("sim-modbus" if setup.profile == "simulator" else setup.profile)
+    if isinstance(profile, ModbusProfile):
+        return ProfiledModbus(profile, setup)
+    if isinstance(profile, ScpiProfile):
+        return ProfiledScpi(profile, setup)
+    if profile is not None and profile["driver"] in _INSTRUMENTS:
+        return _INSTRUMENTS[profile["driver"]](replace(setup, settings={**profile, **setup.settings}))
+    names = ", ".join(emulator_names())
+    raise InputError(f"{setup.profile} has no emulator. Give a Modbus or SCPI profile's file, or one of: {names}.")
+
+
+def directions(profile: str, settings: Mapping[str, Any] | None = None) -> frozenset[str]:
+    """Which of "charge" and "discharge" the device can show. It reads the other as 0 A, or without its sign."""
+    positive = (settings or {}).get("positive_current", "discharge")
+    if profile in _INSTRUMENTS:
+        only = positive if profile == "pzem-017" else _ONE_WAY.get(profile)
+        return _BOTH if only is None else frozenset({only})
+    loaded = load_profile(profile)
+    field = loaded.fields.current_a if isinstance(loaded, ModbusProfile) else None
+    if field is None or not field.type.startswith("u") or field.negate_if or field.offset:
+        return _BOTH
+    return frozenset({"discharge" if (field.scale > 0) == (positive == "discharge") else "charge"})

@@ -2,10 +2,9 @@
 
 import struct
 from collections.abc import Iterator
-from typing import Literal
 
 from bms_simulators.emulators.board import Board
-from bms_simulators.emulators.instrument import Instrument, Options, ScanningSession, Session, Setup
+from bms_simulators.emulators.instrument import Instrument, ScanningSession, Session, Setup, SignOptions
 from bms_simulators.emulators.sampler import Sample, counts
 
 START, BOARD, HOSTS, DATA_BYTES, FRAME_BYTES = 0xA5, 0x01, (0x40, 0x80), 8, 13
@@ -16,15 +15,11 @@ ZERO_CURRENT = 30000
 _MEASURED = {PACK, CELL_RANGE, TEMPERATURE_RANGE, CELLS, TEMPERATURES}
 
 
-class _Options(Options):
-    positive_current: Literal["discharge", "charge"] = "discharge"  # units differ
-
-
 class Daly(Instrument):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._board = Board(self, CELL_FRAMES * CELLS_PER_FRAME)
-        self._sign = 1 if setup.options(_Options).positive_current == "discharge" else -1
+        self._sign = setup.options(SignOptions).sign  # units differ
         self._data = bytearray(DATA_BYTES)  # never cleared, so spare bytes hold what an earlier reply left
         self._life = 0
 

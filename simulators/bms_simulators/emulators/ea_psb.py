@@ -6,8 +6,11 @@ from collections.abc import Callable, Collection
 from random import Random
 from typing import Literal
 
+from pydantic import Field
+
+from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import modbus, scpi
-from bms_simulators.emulators.instrument import LineSettings, Options, Session, Setup
+from bms_simulators.emulators.instrument import Options, Session, Setup
 from bms_simulators.emulators.modbus import ModbusInstrument, RefusedError
 from bms_simulators.emulators.sampler import Sample, counts
 
@@ -32,13 +35,13 @@ OVP_ALARM, OCP_ALARM = 1 << 16, 1 << 17
 class _Options(Options):
     address: Literal[0, 1] = 0
     panel_local: bool = False
-    nominal_v: float
-    nominal_a: float
-    nominal_w: float = 5000.0
+    nominal_v: float = Field(ge=1, le=1e4)
+    nominal_a: float = Field(ge=1, le=1e4)
+    nominal_w: float = Field(5000.0, ge=1, le=1e6)
 
 
 class EaPsb(ModbusInstrument):
-    line = LineSettings(baud=115200)
+    line = SerialSettings(baud=115200)
     address = 0
     functions = ModbusInstrument.functions | {modbus.READ_COILS, modbus.WRITE_COIL}
     bad_crc_code = BAD_CRC
@@ -54,7 +57,6 @@ class EaPsb(ModbusInstrument):
         self._coils = {REMOTE: False, KEEP_DC_AFTER_REMOTE: True, FULL_COMPLIANCE: self.address == 1}
         self._location = LOCAL if options.panel_local else FREE
         self._alarms = 0
-        self._values_read_last = False
         self._limit_a: float | None = None  # signed; None while the load is the scenario's
         self._mode = IS_CC
         self._set = dict.fromkeys(range(SINK_POWER, SOURCE_POWER + 1), 0)
@@ -88,10 +90,8 @@ class EaPsb(ModbusInstrument):
             return bytes([coils[start]]) if coils[FULL_COMPLIANCE] else (modbus.COIL_ON * coils[start]).to_bytes(2)
         if not modbus.overlap(start, count, range(STATUS, ACTUAL_POWER + 1)):
             return modbus.read_from(self._fixed | self._set, start, count)
-        values = modbus.overlap(start, count, (ACTUAL_VOLTAGE, ACTUAL_CURRENT, ACTUAL_POWER))
-        # A careful poll reads the status on both sides of the values, and all three belong to one row of a log.
-        sample = self._sample(values or ["status after" if self._values_read_last else "status before"])
-        self._values_read_last, options = bool(values), self._options
+        sample = self._sample(modbus.overlap(start, count, (ACTUAL_VOLTAGE, ACTUAL_CURRENT, ACTUAL_POWER)))
+        options = self._options
         high, low = divmod(self._status(sample), 0x10000)
         actual = {
             STATUS: high,
@@ -175,9 +175,9 @@ class EaPsb(ModbusInstrument):
         self._limit_a = min(by_current_a, by_power_a) * (1 if sink else -1)
         self.set_current(self._limit_a, target_v)
 
-    def _sample(self, wanted: Collection[int | str]) -> Sample:
+    def _sample(self, wanted: Collection[int]) -> Sample:
         self.sampler.expire()  # so a live battery's direction can change between two reads
-        sample, options = self.sampler.read(wanted), self._options
+        sample, options = self.sampler.read(wanted) if wanted else self.sampler.read_direction(), self._options
         if self.terminals.output_on:
             if sample.voltage_v > self._value(OVP, options.nominal_v):
                 self._alarms |= IS_ALARM | OVP_ALARM

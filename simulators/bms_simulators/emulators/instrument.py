@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, Literal, Protocol, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from bms_drivers import InputError
+from bms_drivers.links.settings import SerialSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.emulators.sampler import Sampler
 from bms_simulators.wiring import Terminals
@@ -20,11 +21,12 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="ignore", frozen=True, allow_inf_nan=False)
 
 
-class LineSettings(Options):
-    baud: int = Field(9600, gt=0, le=12_000_000)
-    data_bits: Literal[7, 8] = 8
-    parity: Literal["N", "E", "O"] = "N"
-    stop_bits: Literal[1, 2] = 1
+class SignOptions(Options):
+    positive_current: Literal["discharge", "charge"] = "discharge"
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.positive_current == "discharge" else -1
 
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)
@@ -128,7 +130,7 @@ def flip_bit(data: bytes, index: int, bit: int) -> bytes:
 class Instrument(ABC):
     """An instrument's state, which outlives its clients."""
 
-    line = LineSettings()  # as shipped
+    line = SerialSettings()  # as shipped
     address: int | None = None  # on a bus; None where the protocol has none
     tcp_idle_close_s: float | None = None
 
@@ -140,8 +142,9 @@ class Instrument(ABC):
     @abstractmethod
     def connect(self, over_tcp: bool) -> Session: ...
 
-    def line_settings(self) -> LineSettings:
-        return self.setup.options(LineSettings, **self.line.model_dump())
+    def line_settings(self) -> SerialSettings:
+        line = {key: self.setup.settings.get(key, getattr(self.line, key)) for key in SerialSettings.model_fields}
+        return validate(SerialSettings, line, f"the {self.setup.profile} emulator")
 
     def keep_time(self, broadcast: Callable[[bytes], None] | None) -> float | None:
         """Do what is due without a request, and return the time of the next call, if any.

@@ -2,9 +2,10 @@
 
 import struct
 
+from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import modbus
 from bms_simulators.emulators.board import Board
-from bms_simulators.emulators.instrument import LineSettings, Setup
+from bms_simulators.emulators.instrument import Setup
 from bms_simulators.emulators.modbus import ModbusInstrument, RefusedError
 from bms_simulators.emulators.sampler import Sample, counts
 
@@ -16,7 +17,7 @@ _INT16, _INT32, _UINT32 = (-(2**15), 2**15 - 1), (-(2**31), 2**31 - 1), (0, 2**3
 
 
 class Jk(ModbusInstrument):
-    line = LineSettings(baud=115200)
+    line = SerialSettings(baud=115200)
     functions = frozenset({modbus.READ_HOLDING, modbus.WRITE_REGISTERS})
     bad_crc_code = modbus.FAILED
 

@@ -8,25 +8,26 @@ from typing import Literal
 
 from pydantic import Field
 
-from bms_simulators.emulators.instrument import Instrument, LineSettings, Options, Session, Setup, garble_text
+from bms_drivers.links.settings import SerialSettings
+from bms_drivers.profile import Scale
+from bms_simulators.emulators.instrument import Instrument, Options, Session, Setup, SignOptions, garble_text
 
 
 class _Renamed(Options):
     key: str | None = None
-    scale: float = 1.0
+    scale: Scale = 1.0
     offset: float = 0.0
 
 
-class _Options(Options):
+class _Options(SignOptions):
     period_s: float = Field(0.1, ge=0.001)
     format: Literal["json", "csv"] = "json"  # with `columns` it is CSV, and has no header
     columns: list[str] | None = None
     fields: dict[str, _Renamed] = Field(default_factory=dict)
-    positive_current: Literal["discharge", "charge"] = "discharge"
 
 
 class Lines(Instrument):
-    line = LineSettings(baud=115200)
+    line = SerialSettings(baud=115200)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -63,7 +64,7 @@ class Lines(Instrument):
         options, sample = self._options, self.sampler.read([] if peek else ["line"])
         named = {
             "time_s": sample.time_s,
-            "current_a": sample.current_a if options.positive_current == "discharge" else 0 - sample.current_a,
+            "current_a": options.sign * sample.current_a + 0.0,
             "voltage_v": sample.voltage_v,
             "temperature_c": sample.temperature_c,
         }

@@ -1,7 +1,8 @@
 """Peacefair PZEM-003 and PZEM-017: a meter that shows no direction."""
 
+from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import modbus
-from bms_simulators.emulators.instrument import LineSettings, Setup
+from bms_simulators.emulators.instrument import Setup
 from bms_simulators.emulators.modbus import ModbusInstrument, RefusedError
 from bms_simulators.emulators.sampler import counts
 
@@ -13,7 +14,7 @@ ALARM = 0xFFFF
 
 
 class Pzem(ModbusInstrument):
-    line = LineSettings(stop_bits=2)
+    line = SerialSettings(stop_bits=2)
     functions = frozenset({modbus.READ_HOLDING, modbus.READ_INPUT, modbus.WRITE_REGISTER, CLEAR_ENERGY})
 
     def __init__(self, setup: Setup) -> None:

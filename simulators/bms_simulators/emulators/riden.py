@@ -4,8 +4,9 @@ import math
 
 from pydantic import field_validator
 
+from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import modbus
-from bms_simulators.emulators.instrument import LineSettings, Options, Setup
+from bms_simulators.emulators.instrument import Options, Setup
 from bms_simulators.emulators.modbus import ModbusInstrument, RefusedError
 from bms_simulators.emulators.sampler import Sample, counts
 
@@ -51,7 +52,7 @@ class _Options(Options):
 
 
 class Riden(ModbusInstrument):
-    line = LineSettings(baud=115200)
+    line = SerialSettings(baud=115200)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

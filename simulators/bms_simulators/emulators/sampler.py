@@ -46,6 +46,7 @@ class Sampler:
         self._sample: Sample | None = None
         self._stale_at_s = math.inf
         self._served: set[Hashable] = set()
+        self._values_read_last = False
         self.discharged_ah = 0.0  # net
         self.throughput_ah = 0.0
         self.throughput_wh = 0.0
@@ -57,7 +58,14 @@ class Sampler:
             self._sample = self._measure()
             self._served.clear()
         self._served.update(values)
+        self._values_read_last = bool(values)
         return self._sample
+
+    def read_direction(self) -> Sample:
+        """For a sign that has a request of its own. A careful poll reads it both before and after the values."""
+        if self._served and not self._values_read_last:
+            self._stale_at_s = -math.inf
+        return self.read()
 
     def expire(self) -> None:
         """Have the next read measure a live battery afresh, as after a change of load."""
@@ -66,8 +74,7 @@ class Sampler:
 
     def _measure(self) -> Sample:
         reading, now_s = self._terminals.measure(), self._now_s()
-        if self._live:
-            self._stale_at_s = now_s + LIVE_SAMPLE_HOLD_S
+        self._stale_at_s = now_s + LIVE_SAMPLE_HOLD_S if self._live else math.inf
         voltage_v, cells = _or_nan(reading.voltage_v), self._terminals.cells
         sample = Sample(
             time_s=now_s - self._started_s if reading.time_s is None else reading.time_s,

@@ -18,7 +18,7 @@ SETTINGS_CONFLICT = (-221, "Settings conflict")
 OUT_OF_RANGE = (-222, "Data out of range")
 ILLEGAL_VALUE = (-224, "Illegal parameter value")
 
-_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
 class ScpiError(Exception):
@@ -107,12 +107,15 @@ class Commands:
             try:
                 reply = self._handler(header)(parameters)
             except ScpiError as refusal:
-                if len(self._errors) < MAX_QUEUED_ERRORS:
-                    self._errors.append(refusal.error)
+                self.queue_error(refusal.error)
                 break
             if header.endswith("?"):
                 replies.append(str(reply))
         return ";".join(replies) if replies else None
+
+    def queue_error(self, error: tuple[int, str]) -> None:
+        if len(self._errors) < MAX_QUEUED_ERRORS:
+            self._errors.append(error)
 
     def _handler(self, header: str) -> Callable[[str], object]:
         for pattern, handler in self._handlers:
@@ -151,14 +154,15 @@ class ScpiSession(FramedSession):
 
 
 class ScpiInstrument(Instrument):
-    serial_terminator = "\n"
+    tcp_terminator: str = "\n"
+    serial_terminator: str = "\n"
 
     def __init__(self, setup: Setup, identity: str) -> None:
         super().__init__(setup)
         self.commands = Commands(identity)
 
     def connect(self, over_tcp: bool) -> Session:
-        return ScpiSession(self.execute, "\n" if over_tcp else self.serial_terminator)
+        return ScpiSession(self.execute, self.tcp_terminator if over_tcp else self.serial_terminator)
 
     def execute(self, line: str) -> str | None:
         return self.commands.execute(line)
