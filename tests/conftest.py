@@ -1,9 +1,11 @@
+import asyncio
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bms_simulators.virtual_time import use_virtual_time
 from support import missing
 from support.mosquitto import Mosquitto
 
@@ -25,3 +27,14 @@ def data_dir():
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path / "mosquitto") as broker:
         yield broker
+
+
+@pytest.fixture
+async def virtual_time():
+    use_virtual_time(asyncio.get_running_loop())
+
+
+@pytest.fixture
+def soak():
+    """Whether a long test runs in its long form."""
+    return bool(os.environ.get("BMS_SOAK"))

@@ -15,6 +15,7 @@ from bms_drivers import ControlRange
 
 HOLD_GAIN = 0.5  # of the step that the model calls for; halved whenever the voltage swings ever wider
 HOLD_BAND_V = 0.005
+TAPER_V = 0.002  # an instrument that guards a limit itself tapers there, and never quite reaches it
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,9 @@ class ProcedureRun:
         eases = not self.is_driving and direction * previous_level > abs(step.level)
         if step.until_v is not None and not eases and (voltages_v := _cell_voltages_v(record)):
             falling = direction > 0 if direction else min(_cell_voltages_v(began) or voltages_v) > step.until_v
-            if min(voltages_v) <= step.until_v if falling else max(voltages_v) >= step.until_v:
+            limits = self._bench.limits
+            until_v = min(max(step.until_v, limits.min_cell_v + TAPER_V), limits.max_cell_v - TAPER_V)
+            if min(voltages_v) <= until_v if falling else max(voltages_v) >= until_v:
                 return f"a cell is at {min(voltages_v) if falling else max(voltages_v):.4f} V"
         if step.until_a is not None and self.is_driving and (error_v := self._hold_error(record)) is not None:
             has_arrived = direction * error_v < HOLD_BAND_V

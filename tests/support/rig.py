@@ -1,0 +1,102 @@
+"""The real service in this process, on a device whose every reading the test decides."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+from bms_daemon.mqtt.payloads import ChannelInfo, Event, Record
+from bms_daemon.rig.config import parse_config
+from bms_daemon.rig.service import Rig
+from bms_drivers import ControlRange, DeviceError, Reading
+from bms_drivers.registry import open_device
+
+
+class Puppet:
+    """Shows `reading`, after what is in `script`. An exception in either is raised."""
+
+    streams = False
+
+    def __init__(self, current_a=0.0, voltage_v=3.8, **fields):
+        self.reading = Reading(current_a, voltage_v, **fields)
+        self.script = []
+        self.reads = 0
+        self.on = True
+        self.calls = []
+        self.deaf_to_off = 0
+        self.reads_at_off = None
+        self.range = ControlRange(10, 10)
+        self.output = self
+
+    def show(self, **fields):
+        self.reading = replace(self.reading, **fields)
+
+    def show_once(self, **fields):
+        self.script.append(replace(self.reading, **fields))
+
+    async def read(self):
+        self.reads += 1
+        reading = self.script.pop(0) if self.script else self.reading
+        if isinstance(reading, Exception):
+            raise reading
+        return await reading() if callable(reading) else reading
+
+    async def arm(self, window):
+        self.calls.append(window)
+        return self.range
+
+    async def set_current(self, current_a):
+        self.calls.append(current_a)
+        await asyncio.sleep(0.01)
+        self.on = True
+
+    async def switch_off(self):
+        self.calls.append("off")
+        if self.deaf_to_off:
+            self.deaf_to_off -= 1
+            raise DeviceError("it still reads on")
+        self.on, self.reads_at_off = False, self.reads
+
+    async def close(self):
+        pass
+
+
+class Watched:
+    def __init__(self):
+        self.rig = None
+        self.records, self.events, self.infos = [], [], []
+
+    def __call__(self, _, payload):
+        {Record: self.records, Event: self.events, ChannelInfo: self.infos}[type(payload)].append(payload)
+
+    def messages(self, kind):
+        return [event.message for event in self.events if event.kind == kind]
+
+    async def send(self, command, **fields):
+        return await self.rig.command("a", {"command": command, **fields})
+
+    async def obey(self, command, **fields):
+        reply = await self.send(command, **fields)
+        assert reply.ok, reply.error
+
+    async def refusal(self, command, **fields):
+        reply = await self.send(command, **fields)
+        assert not reply.ok
+        return reply.error
+
+
+@contextlib.asynccontextmanager
+async def running(folder, puppet=None, *, clock=None, top=None, **channel):
+    """A rig with the one channel `a`, a poll after its start. It has a broker only if `top` names one."""
+    channel = {"cell": "lg-hg2", "device": {"profile": "puppet"}} | channel
+    data = {"rig": "rig", "journal": {"commit_period_s": 60}, "channels": {"a": channel}} | (top or {})
+    watched = Watched()
+    watched.rig = Rig(
+        parse_config(data, folder / "rig.toml"),
+        clock=clock,
+        use_broker="mqtt" in data,
+        listener=watched,
+        open_device=(lambda *_: puppet) if puppet else open_device,
+    )
+    async with watched.rig:
+        await asyncio.sleep(0.02)
+        yield watched
