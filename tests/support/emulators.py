@@ -32,8 +32,8 @@ class Battery:
 
     @property
     def current_a(self):
-        voltage_v, discharging = sum(self.cell_voltage_v), self.demand_a > 0
-        past_limit = self.limit_v is not None and (voltage_v < self.limit_v) == discharging
+        discharging = self.demand_a > 0
+        past_limit = self.limit_v is not None and (sum(self.cell_voltage_v) < self.limit_v) == discharging
         return self.demand_a if self.output_on and self.fets[discharging] and not past_limit else 0.0
 
     def measure(self):

@@ -9,21 +9,16 @@ from typing import Literal
 from pydantic import Field
 
 from bms_drivers.links.settings import SerialSettings
-from bms_drivers.profile import Scale
-from bms_simulators.emulators.instrument import Instrument, Options, Session, Setup, SignOptions, garble_text
-
-
-class _Renamed(Options):
-    key: str | None = None
-    scale: Scale = 1.0
-    offset: float = 0.0
+from bms_drivers.streams.samples import Source, Sources
+from bms_simulators.emulators.instrument import Instrument, Session, Setup, SignOptions, garble_text
+from bms_simulators.emulators.sampler import Sample
 
 
 class _Options(SignOptions):
     period_s: float = Field(0.1, ge=0.001)
     format: Literal["json", "csv"] = "json"  # with `columns` it is CSV, and has no header
-    columns: list[str] | None = None
-    fields: dict[str, _Renamed] = Field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+    fields: Sources = Sources()
 
 
 class Lines(Instrument):
@@ -48,36 +43,41 @@ class Lines(Instrument):
             broadcast(self._next_line().encode() + b"\r\n")
         else:
             # A client drops its first line, which it may have joined half way through.
-            header = ",".join(self._values(peek=True)) if options.format == "csv" and not options.columns else ""
+            header = (
+                ",".join(self._values(self.sampler.read())) if options.format == "csv" and not options.columns else ""
+            )
             broadcast(f"\r\n{header}\r\n".encode())
             self._greeted = True
         self._due_s = max(self._due_s + options.period_s / self.setup.speed, self.setup.now_s())
         return self._due_s
 
     def _next_line(self) -> str:
-        options, values = self._options, self._values(peek=False)
+        options, values = self._options, self._values(self.sampler.read(["line"]))
         if options.format == "json" and not options.columns:
             return json.dumps(values, separators=(",", ":"))
-        return ",".join("" if values.get(key) is None else repr(values[key]) for key in options.columns or values)
+        by_column = {key.lower(): value for key, value in values.items()}
+        row = [by_column.get(column.lower()) for column in options.columns or values]
+        return ",".join("" if value is None else repr(value) for value in row)
 
-    def _values(self, peek: bool) -> dict[str, float | None]:
-        options, sample = self._options, self.sampler.read([] if peek else ["line"])
-        named = {
-            "time_s": sample.time_s,
-            "current_a": options.sign * sample.current_a + 0.0,
-            "voltage_v": sample.voltage_v,
-            "temperature_c": sample.temperature_c,
-        }
-        if len(sample.cell_voltage_v) > 1:
-            named |= {f"cell{number}_v": cell_v for number, cell_v in enumerate(sample.cell_voltage_v, 1)}
-        values = {}
-        for name, value in named.items():
-            field = options.fields.get(name, _AS_IT_IS)
-            values[field.key or name] = None if math.isnan(value) else round((value - field.offset) / field.scale, 9)
+    def _values(self, sample: Sample) -> dict[str, float | list[float | None] | None]:
+        options, values = self._options, dict[str, float | list[float | None] | None]()
+        sample = sample._replace(current_a=options.sign * sample.current_a)
+        for name in ("time_s", "current_a", "voltage_v", "temperature_c"):
+            source = getattr(options.fields, name)
+            values[source.key or name] = _raw(source, getattr(sample, name))
+        source = options.fields.cell_voltage_v
+        cells, key = [_raw(source, cell_v) for cell_v in sample.cell_voltage_v], source.key or "cell{n}_v"
+        if "{n}" not in key:
+            values[key] = cells
+        elif len(cells) > 1 or options.columns:
+            values |= {key.replace("{n}", str(number)): cell for number, cell in enumerate(cells, 1)}
         return values
 
 
-_AS_IT_IS = _Renamed()
+def _raw(source: Source, value: float) -> float | None:
+    if math.isnan(value):
+        return next(iter(source.invalid), None)
+    return round((value - source.offset) / source.scale, 9) + 0.0
 
 
 class _Deaf:
