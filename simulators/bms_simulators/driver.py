@@ -1,6 +1,8 @@
 """`profile = "simulator"`: a plant as a device, with no link in between."""
 
 import asyncio
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Self
 
 from pydantic import Field
@@ -10,6 +12,7 @@ from bms_drivers import ControlRange, DeviceError, InputError, Reading, SafeWind
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.plant import Plant, Setup
+from bms_simulators.plant.sensors import SensorFaults
 from bms_simulators.plant.settings import PlantSettings
 
 TIMEOUT_S = 1.0
@@ -25,7 +28,9 @@ class SimulatedDevice:
 
     streams = False
 
-    def __init__(self, plant: Plant, timeout_s: float = TIMEOUT_S) -> None:
+    def __init__(self, plant: Plant, timeout_s: float = TIMEOUT_S, role: str = "device") -> None:
+        self._link = plant.faults.links[role]
+        self._sensor_faults = SensorFaults()
         self._plant = plant
         self._timeout_s = timeout_s
         self._window: SafeWindow | None = None
@@ -36,7 +41,7 @@ class SimulatedDevice:
 
     async def read(self) -> Reading:
         await self._cross_link()
-        return self._plant.measure()
+        return self._plant.measure(self._sensor_faults)
 
     async def arm(self, window: SafeWindow) -> ControlRange:
         await self._cross_link()
@@ -60,7 +65,7 @@ class SimulatedDevice:
 
     async def _cross_link(self) -> None:
         self._plant.advance()
-        link = self._plant.faults.link
+        link = self._link
         if link.disconnected:
             raise DeviceError("the simulated link is disconnected")
         if link.silent or link.delay_s >= self._timeout_s:
@@ -72,13 +77,14 @@ class SimulatedDevice:
             raise DeviceError("the simulator's answer was corrupted")
 
 
-def read_settings(settings: DeviceSettings, context: DeviceContext) -> SimulatorSettings:
-    table = settings.model_dump(exclude_none=True, include={"port", *(settings.model_extra or ())})
-    return validate(SimulatorSettings, table, context.config_path, context.key).anchored(context.config_path.parent)
+def read_settings(settings: DeviceSettings, config_path: Path, key: Sequence[str]) -> SimulatorSettings:
+    table = settings.model_dump(exclude_none=True, exclude={"profile", "calibration"})
+    return validate(SimulatorSettings, table, config_path, key).anchored(config_path.parent)
 
 
 def open_simulator(settings: DeviceSettings, _profile: object, context: DeviceContext) -> SimulatedDevice:
-    setup = read_settings(settings, context)
+    """A virtual cell or string under a load, with no port."""
+    setup = read_settings(settings, context.config_path, context.key)
     start_s: float | None = None
 
     def now_s() -> float:

@@ -2,20 +2,23 @@
 
 import bisect
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from bms_drivers import InputError
 from bms_drivers.toml_file import Table
 from bms_simulators.wiring import LinkFaults
 
 MAX_CELLS = 1024
+MAX_FAULTS = 1000
 MAX_TIME_S = 1e9
 TIME_TOLERANCE_S = 1e-6  # times this close are the same instant, whatever the rounding
 
 Seconds = Annotated[float, Field(ge=0, le=MAX_TIME_S)]
 Celsius = Annotated[float, Field(ge=-80, le=300)]
 Error = Annotated[float, Field(ge=-1e6, le=1e6)]
+Role = Literal["device", "current_device", "temperature_device", "control_device"]
 
 
 class BaseFault(Table):
@@ -105,21 +108,25 @@ class ReversedPolarity(BaseFault):
     sensor: Literal["current", "voltage"] = "current"
 
 
-class LinkSilence(BaseFault):
+class LinkFault(BaseFault):
+    device: Role | None = None  # each of the channel's, unless given
+
+
+class LinkSilence(LinkFault):
     kind: Literal["link_silence"]
 
 
-class LinkDelay(BaseFault):
+class LinkDelay(LinkFault):
     kind: Literal["link_delay"]
     delay_s: float = Field(default=0.2, gt=0, le=3600)
 
 
-class LinkCorruption(BaseFault):
+class LinkCorruption(LinkFault):
     kind: Literal["link_corruption"]
     share: float = Field(default=0.3, gt=0, le=1)
 
 
-class LinkDisconnect(BaseFault):
+class LinkDisconnect(LinkFault):
     kind: Literal["link_disconnect"]
 
 
@@ -136,18 +143,25 @@ Fault = Annotated[
     | LinkDisconnect,
     Field(discriminator="kind"),
 ]
+FAULT_KINDS: list[str] = [get_args(each.model_fields["kind"].annotation)[0] for each in get_args(get_args(Fault)[0])]
 
 
 class FaultSchedule:
-    """Keeps `active` and `link` true to the time last given to `update`."""
+    """Keeps `active` and `links` true to the time last given to `update`."""
 
-    def __init__(self) -> None:
-        self.link = LinkFaults()
+    def __init__(self, cells: int) -> None:
+        self._cells = cells
+        self.links: dict[str, LinkFaults] = {role: LinkFaults() for role in get_args(Role)}
+        self.link = self.links["device"]
         self.active: list[Fault] = []
         self.next_change_s = math.inf
         self._waiting: list[Fault] = []
 
     def add(self, fault: Fault) -> None:
+        if isinstance(fault, PlacedFault) and (fault.cell or 1) > self._cells:
+            raise InputError(f"{fault.kind}: cell {fault.cell} is beyond the plant's {self._cells}. Count from 1.")
+        if len(self.active) + len(self._waiting) >= MAX_FAULTS:
+            raise InputError(f"{fault.kind}: more than the limit of {MAX_FAULTS} faults at a time. Clear some.")
         bisect.insort(self._waiting, fault, key=lambda waiting: waiting.at_s)
         self.next_change_s = min(self.next_change_s, fault.at_s)
 
@@ -166,9 +180,10 @@ class FaultSchedule:
         del self._waiting[:due]
         changes_s = [fault.end_s for fault in self.active] + [fault.at_s for fault in self._waiting[:1]]
         self.next_change_s = min(changes_s, default=math.inf)
-        self.link.silent = any(isinstance(fault, LinkSilence) for fault in self.active)
-        self.link.disconnected = any(isinstance(fault, LinkDisconnect) for fault in self.active)
-        self.link.delay_s = sum(fault.delay_s for fault in self.active if isinstance(fault, LinkDelay))
-        shares = [fault.share for fault in self.active if isinstance(fault, LinkCorruption)]
-        self.link.corrupt_share = max(shares, default=0.0)
+        for role, link in self.links.items():
+            faults = [fault for fault in self.active if isinstance(fault, LinkFault) and fault.device in (None, role)]
+            link.silent = any(isinstance(fault, LinkSilence) for fault in faults)
+            link.disconnected = any(isinstance(fault, LinkDisconnect) for fault in faults)
+            link.delay_s = sum(fault.delay_s for fault in faults if isinstance(fault, LinkDelay))
+            link.corrupt_share = max((fault.share for fault in faults if isinstance(fault, LinkCorruption)), default=0)
         return True

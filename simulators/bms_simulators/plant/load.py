@@ -3,11 +3,11 @@
 import itertools
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from bms_drivers import InputError
-from bms_simulators.plant.settings import MIN_STEP_S, LoadSettings
+from bms_simulators.plant.settings import MIN_STEP_S, LoadSettings, PlantSettings, Setup
 
 Segment = tuple[float, float]  # duration in seconds, current in amperes
 
@@ -65,3 +65,10 @@ def _pattern(name: str, soc: Callable[[], float], chance: random.Random) -> Iter
         while name != "discharge" and soc() < HIGH_SOC:
             yield chance.randint(5, 30), -RECHARGE_C_RATE * chance.uniform(0.6, 1.0)
         yield 60, 0.0
+
+
+def one_way_setup(directions: Collection[str]) -> Setup:
+    """Defaults for the plant behind an instrument that can show only these of `charge` and `discharge`."""
+    if "discharge" not in directions:
+        return Setup(plant=PlantSettings(initial_soc=LOW_SOC), load=LoadSettings(pattern="charge"))
+    return Setup() if "charge" in directions else Setup(load=LoadSettings(pattern="discharge"))

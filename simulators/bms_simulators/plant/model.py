@@ -36,15 +36,16 @@ class CellModel:
     def __init__(self, cell: Cell, settings: PlantSettings) -> None:
         tables = cell.tables
         self._temperatures_c: list[float] = tables.temperature_c.tolist()
-        self._layers = _as_lists(tables)
+        self._layers = _as_lists(tables, settings.parallel)
         self._hysteresis_v = settings.hysteresis_v
         own_rate = cell.model.hysteresis.rate if cell.model.hysteresis else HYSTERESIS_RATE
         self.hysteresis_rate = own_rate if settings.hysteresis_rate is None else settings.hysteresis_rate
         self.charge_efficiency = cell.model.charge_efficiency
         self.discharge_efficiency = cell.model.discharge_efficiency
         middle_v = float(cell.ocv_v(0.5))
-        self.one_c_ohm = middle_v / cell.capacity_ah
-        size = middle_v * cell.capacity_ah / REFERENCE_WH
+        self.one_c_a = cell.capacity_ah * settings.parallel
+        self.one_c_ohm = middle_v / self.one_c_a
+        size = middle_v * self.one_c_a / REFERENCE_WH
         cooling_w_per_k = settings.cooling_w_per_k or REFERENCE_W_PER_K * size ** (2 / 3)
         heat_capacity_j_per_k = settings.heat_capacity_j_per_k or REFERENCE_J_PER_K * size
         self.thermal = Thermal(
@@ -71,8 +72,13 @@ class CellModel:
 
 
 @lru_cache(maxsize=8)
-def _as_lists(tables: Tables) -> list[list[list[float]]]:
-    layers: list[list[list[float]]] = tables.values.tolist()
+def _as_lists(tables: Tables, parallel: int) -> list[list[list[float]]]:
+    values = tables.values.copy()
+    for resistances in (R0, slice(RC_OHM, None, PER_PAIR)):
+        values[..., resistances] /= parallel
+    for currents in (CAPACITY, slice(SATURATION, None, PER_PAIR)):
+        values[..., currents] *= parallel
+    layers: list[list[list[float]]] = values.tolist()
     return layers
 
 

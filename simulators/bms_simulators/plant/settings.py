@@ -7,13 +7,12 @@ from pydantic import BaseModel, Field, model_validator
 
 from bms_daemon.cell import preset_names
 from bms_drivers.toml_file import Table
-from bms_simulators.plant.faults import MAX_CELLS, MAX_TIME_S, Celsius, Fault
+from bms_simulators.plant.faults import MAX_CELLS, MAX_FAULTS, MAX_TIME_S, Celsius, Fault
 
 MIN_STEP_S = 0.001
-MAX_FAULTS = 1000
 
 Soc = Annotated[float, Field(ge=0, le=1)]
-Factor = Annotated[float, Field(ge=0.01, le=100)]
+Factor = Annotated[float, Field(ge=0.001, le=100)]
 Spread = Annotated[float, Field(ge=0, le=0.5)]
 Gain = Annotated[float, Field(ge=-100, le=100)]
 Signed = Annotated[float, Field(ge=-1e5, le=1e5)]
@@ -26,6 +25,7 @@ class PlantSettings(Table):
 
     cell: str | None = Field(default=None, min_length=1)
     cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    parallel: int = Field(default=1, ge=1, le=10_000)
     initial_soc: Soc = 0.8
     capacity_factor: Factor = 1.0
     resistance_factor: Factor = 1.0

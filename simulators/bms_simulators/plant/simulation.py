@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bms_daemon.cell import Cell
-from bms_drivers import InputError, Reading
-from bms_simulators.plant.faults import TIME_TOLERANCE_S, CellFault, Fault, FaultSchedule, PlacedFault
+from bms_drivers import Reading
+from bms_simulators.plant.faults import TIME_TOLERANCE_S, CellFault, FaultSchedule
 from bms_simulators.plant.load import is_pattern, load_segments
 from bms_simulators.plant.model import CellModel
 from bms_simulators.plant.sensors import SensorFaults, Sensors
@@ -32,6 +32,7 @@ class PlantState:
     capacity_ah: float  # of a string, the usable charge
     r0_ohm: float
     output_on: bool  # false too while a BMS blocks the load's direction
+    switched_off_s: float | None  # when a live output was cut; None while it is live, or if it never was
     cell_soc: tuple[float, ...]
     cell_voltage_v: tuple[float, ...]
 
@@ -42,31 +43,36 @@ class Plant:
     `cell` is the plant's own, so `setup.plant.cell` is the caller's to load. `name` varies the seed.
     """
 
-    def __init__(self, cell: Cell, setup: Setup, now_s: Callable[[], float], name: str = "") -> None:
+    def __init__(
+        self, cell: Cell, setup: Setup, now_s: Callable[[], float], name: str = "", output_on: bool = True
+    ) -> None:
         def chance(purpose: str) -> random.Random:
             return random.Random(f"{setup.seed}/{name}/{purpose}")
 
         self._now_s = now_s
         self._time_s = 0.0
-        self._cells = _make_cells(CellModel(cell, setup.plant), setup.plant, chance("spread"))
-        self._sensors = Sensors(setup.sensors, cell.capacity_ah, chance("noise"))
+        model = CellModel(cell, setup.plant)
+        self._cells = _make_cells(model, setup.plant, chance("spread"))
+        self._sensors = Sensors(setup.sensors, model.one_c_a, chance("noise"))
         self._sensor_faults = SensorFaults()
-        self.faults = FaultSchedule()
+        self.faults = FaultSchedule(self.cells)
         self.link_chance = chance("link")
         for fault in setup.faults:
-            self.inject(fault)
+            self.faults.add(fault)
 
         load = setup.load or LoadSettings()
-        self._segments = load_segments(load, cell.capacity_ah, lambda: self._usable()[0], chance("load"))
+        self._segments = load_segments(load, model.one_c_a, lambda: self._usable()[0], chance("load"))
         self._widest_v = (0.0, COMPLIANCE * cell.full_v * self.cells)
         low_v, high_v = (cell.empty_v, cell.full_v) if is_pattern(load) else (0.0, COMPLIANCE * cell.full_v)
         self._load_window_v = ((load.min_cell_v or low_v) * self.cells, (load.max_cell_v or high_v) * self.cells)
-        self._output_on = self._charge_allowed = self._discharge_allowed = True
+        self._output_on = output_on
+        self._charge_allowed = self._discharge_allowed = True
         self._tapering = False
         self._current_a = 0.0
-        self.switched_off_s: float | None = None  # when a live output was last cut; None while it is live
+        self._switched_off_s: float | None = None
         self._live = False
-        self.start_load()
+        self._load_end_s = 0.0
+        self._follow_load()
 
     @property
     def cells(self) -> int:
@@ -76,11 +82,12 @@ class Plant:
     def output_on(self) -> bool:
         return self._output_on
 
-    def measure(self) -> Reading:
+    def measure(self, sensor_faults: SensorFaults | None = None) -> Reading:
+        """Each of several instruments brings its own `sensor_faults`, so that all see the same spike."""
         self.advance()
         temperature_c = max(cell.state.temperature_c for cell in self._cells)
         reading = self._sensors.read(self._time_s, self._current_a, self._cell_voltages_v(), temperature_c)
-        return self._sensor_faults.spoil(reading, self.faults.active, self._time_s)
+        return (sensor_faults or self._sensor_faults).spoil(reading, self.faults.active, self._time_s)
 
     def set_current(self, current_a: float, limit_v: float | None = None) -> None:
         self.advance()
@@ -100,16 +107,14 @@ class Plant:
 
     def start_load(self) -> None:
         """Go on with the plant's own load, in place of any set point. The output stays as it is."""
-        self._window_v = self._load_window_v
-        self._segment_end_s = self._time_s
-        self._next_segment()
-        self._settle()
+        self.advance()
+        self._follow_load()
 
-    def inject(self, fault: Fault) -> None:
-        """Schedule a fault, for its own `at_s` in the plant's time."""
-        if isinstance(fault, PlacedFault) and (fault.cell or 1) > self.cells:
-            raise InputError(f"{fault.kind}: cell {fault.cell} is beyond the plant's {self.cells}. Count from 1.")
-        self.faults.add(fault)
+    def _follow_load(self) -> None:
+        while self._load_end_s <= self._time_s:
+            self._next_segment()
+        self._demand_a, self._segment_end_s, self._window_v = self._load_a, self._load_end_s, self._load_window_v
+        self._settle()
 
     def truth(self) -> PlantState:
         self.advance()
@@ -124,6 +129,7 @@ class Plant:
             capacity_ah=capacity_ah,
             r0_ohm=sum(cell.r0_ohm for cell in self._cells),
             output_on=self._live,
+            switched_off_s=self._switched_off_s,
             cell_soc=tuple(cell.state.soc for cell in self._cells),
             cell_voltage_v=tuple(voltages_v),
         )
@@ -147,8 +153,9 @@ class Plant:
                 cell.suffer([fault for fault in faults if fault.reaches(index)])
 
     def _next_segment(self) -> None:
-        duration_s, self._demand_a = next(self._segments)
-        self._segment_end_s += duration_s
+        duration_s, self._load_a = next(self._segments)
+        self._load_end_s += duration_s
+        self._demand_a, self._segment_end_s = self._load_a, self._load_end_s
         self._note_whether_live()
 
     def _note_whether_live(self) -> None:
@@ -158,7 +165,7 @@ class Plant:
         )
         live = self._output_on and not (any(blocked) if self._demand_a else all(blocked))
         if live != self._live:
-            self._live, self.switched_off_s = live, None if live else self._time_s
+            self._live, self._switched_off_s = live, None if live else self._time_s
 
     def _settle(self) -> None:
         self._note_whether_live()

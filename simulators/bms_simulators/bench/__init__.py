@@ -1,0 +1,1 @@
+"""The real service on simulated plants: `bms-sim run`, the demo and the pytest fixture."""

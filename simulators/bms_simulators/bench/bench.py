@@ -1,0 +1,173 @@
+"""A config and a scenario, run together."""
+
+import asyncio
+import logging
+import tempfile
+from collections.abc import Coroutine, Mapping
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from bms_daemon.mqtt.payloads import ChannelInfo, Event, Record, Reply
+from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.plan import ChannelPlan, plan_channels
+from bms_daemon.rig.service import Rig
+from bms_simulators.bench.places import Place, default_setup, find_places
+from bms_simulators.bench.stand_ins import StandIns
+from bms_simulators.emulators import directions
+from bms_simulators.expectations import Verdict
+from bms_simulators.plant.settings import LoadSettings
+from bms_simulators.scenario import Scenario
+from bms_simulators.stage import Stage
+
+BOTH_WAYS = {"charge", "discharge"}
+SWITCH_ON = {"command": "set_current", "current_a": 0.0}
+
+log = logging.getLogger(__name__)
+
+
+class Bench:
+    """`async with Bench(...)` runs the service on the scenario's plants. The config's `state_dir` is never used.
+
+    With `emulate`, the real drivers talk to emulators; without it, the service reads the plants directly.
+    """
+
+    def __init__(
+        self,
+        config: RigConfig,
+        scenario: Scenario,
+        *,
+        emulate: bool,
+        use_broker: bool,
+        state_dir: Path | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        scenario.require_channels_among(config.channels)
+        self.config = config
+        self.stage = Stage(scenario)
+        self.latest: dict[str, Record] = {}
+        self.rig: Rig | None = None
+        self._emulate = emulate
+        self._use_broker = use_broker
+        self._state_dir = state_dir
+        self._clock = clock
+        self._stack = AsyncExitStack()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._first_record = {name: asyncio.Event() for name in config.channels}
+        self._loads_to_start: list[str] = []
+        self._command_verdicts: list[Verdict] = []
+        places = find_places(config)
+        for plan in plan_channels(config):
+            self._add_plant(plan, [place for place in places if place.channel == plan.name])
+        self._stand_ins = StandIns(config, places, self.stage.plants, scenario.seed)
+
+    def _add_plant(self, plan: ChannelPlan, places: list[Place]) -> None:
+        ammeter = next((place for place in places if place.role == "current_device"), places[0])
+        ways = directions(ammeter.emulator, ammeter.options) if self._emulate and ammeter.emulator else BOTH_WAYS
+        base = default_setup(self.config, plan, places, ways)
+        control = plan.config.control
+        setup = self.stage.scenario.setup_for(plan.name, base.model_copy(update={"load": None}) if control else base)
+        if control and setup.load and plan.launch:
+            log.warning("%s: its procedure drives the output, so the scenario's load is left out", plan.name)
+        elif control and setup.load:
+            self._loads_to_start.append(plan.name)
+        if control and plan.name not in self._loads_to_start:
+            setup = setup.model_copy(update={"load": LoadSettings(current_a=0)})
+        self.stage.add_plant(plan.name, setup, output_on=not control)
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bms-sim-")))
+            self.config = self.config.model_copy(update={"state_dir": self._state_dir or folder / "state"})
+            if self._emulate:
+                await self._stand_ins.start_emulators(stack, folder)
+            await self.start_daemon()
+            stack.push_async_callback(self.stop_daemon)
+            stack.push_async_callback(self._cancel_tasks)
+            self.spawn(self.stage.play())
+            for name in self.config.channels:
+                self.spawn(self._operate(name))
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    def spawn(self, job: Coroutine[Any, Any, None]) -> None:
+        """Run a job for as long as the bench runs. `wait` raises its error."""
+        self._tasks.append(asyncio.create_task(job))
+
+    async def _cancel_tasks(self) -> None:
+        while pending := [task for task in self._tasks if task.cancel()]:
+            await asyncio.wait(pending, timeout=1)
+
+    async def start_daemon(self) -> None:
+        rig = Rig(
+            self.config,
+            clock=self._clock,
+            simulated=True,
+            use_broker=self._use_broker,
+            listener=self._hear,
+            open_device=self._stand_ins.open_device,
+        )
+        self.rig = await rig.__aenter__()
+
+    async def stop_daemon(self) -> None:
+        """The plants and the scenario carry on."""
+        rig, self.rig = self.rig, None
+        if rig:
+            await rig.__aexit__()
+
+    async def wait(self, duration_s: float | None) -> None:
+        """Raises as soon as the service or the bench fails."""
+        passing = asyncio.create_task(self.rig.wait(duration_s) if self.rig else asyncio.sleep(duration_s or 0))
+        try:
+            while not passing.done():
+                await asyncio.wait([passing, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+                for task in [task for task in self._tasks if task.done()]:
+                    self._tasks.remove(task)
+                    task.result()
+            passing.result()
+        finally:
+            passing.cancel()
+
+    async def command(self, channel: str, command: Mapping[str, Any]) -> Reply:
+        if self.rig is None:
+            return Reply(id=None, ok=False, error="the daemon is stopped")
+        return await self.rig.command(channel, command)
+
+    async def first_records(self) -> None:
+        for event in self._first_record.values():
+            await event.wait()
+
+    def verdicts(self) -> list[Verdict]:
+        """Of the scenario's expectations, and of each of its commands that went otherwise than it says."""
+        return [*self._command_verdicts, *self.stage.verdicts()]
+
+    def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
+        if isinstance(payload, Record):
+            self.latest[channel] = payload
+            self._first_record[channel].set()
+            self.stage.see_record(channel, payload)
+        elif isinstance(payload, Event):
+            self.stage.see_event(channel, payload)
+
+    async def _operate(self, channel: str) -> None:
+        """Do what an operator would: switch the load on through the daemon, then send the scenario's commands."""
+        await self._first_record[channel].wait()
+        if channel in self._loads_to_start and await self._expect_reply(channel, SWITCH_ON, ok=True):
+            self.stage.plants[channel].start_load()
+        for command in sorted(self.stage.scenario.commands, key=lambda command: command.at_s):
+            if command.channel in (None, channel):
+                await self.stage.sleep_until(command.at_s)
+                await self._expect_reply(channel, command.payload, command.ok)
+
+    async def _expect_reply(self, channel: str, command: Mapping[str, Any], ok: bool) -> bool:
+        reply = await self.command(channel, command)
+        if reply.ok != ok:
+            expected = f"{command['command']} {'obeyed' if ok else 'refused'} at {self.stage.now_s():.1f} s"
+            verdict = Verdict(channel, False, expected, reply.error or "it was obeyed")
+            self._command_verdicts.append(verdict)
+            log.warning("%s", verdict)
+        return reply.ok

@@ -1,0 +1,182 @@
+"""What the pytest fixture `bms_bench` gives a test."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bms_daemon.mqtt.payloads import Event, Record, Reply
+from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.config import RigConfig, load_config, parse_config
+from bms_drivers import InputError
+from bms_simulators.bench.bench import Bench
+from bms_simulators.expectations import Verdict
+from bms_simulators.plant import PlantState
+from bms_simulators.scenario import Scenario, load_scenario, parse_scenario
+from bms_simulators.virtual_time import use_virtual_time
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+HISTORY = 100_000
+LEAST_EVENTS = 1000
+COMMIT_PERIOD_S = 300.0  # each commit is a real disk write, for which virtual time stands still
+FIRST_RECORD_S = 10.0
+AFTER_POLL_S = 0.0005
+
+
+class _VirtualClock(Clock):
+    def __init__(self) -> None:
+        self._unix_offset_s = time.time() - self.monotonic_s()
+
+    def unix_s(self) -> float:
+        return self._unix_offset_s + self.monotonic_s()
+
+
+class BmsBench:
+    """The real service on simulated cells, in virtual time and with no broker.
+
+    `channel` may be left out wherever the rig has only one.
+    """
+
+    def __init__(self, state_dir: Path) -> None:
+        self.state_dir = state_dir
+        self._loop = asyncio.get_running_loop()
+        self._stack = contextlib.AsyncExitStack()
+        self._started: Bench | None = None
+
+    async def start(
+        self,
+        config: Source | None = None,
+        scenario: Source | None = None,
+        *,
+        emulate: bool = False,
+        history: int = HISTORY,
+        **channel: Any,
+    ) -> None:
+        """Start, and return once each channel has its first record. From here on the test's loop is in virtual time.
+
+        `config` and `scenario` are paths, or their content as dicts. With no config there is one channel, `cell1`, of
+        `lg-hg2` cells, and other keywords are its keys. The latest `history` records of a channel are kept,
+        and as many events, or 1000 if that is more.
+        """
+        if asyncio.get_running_loop() is not self._loop:
+            raise InputError('bms_bench needs a loop of its own. Leave this test\'s loop_scope at "function".')
+        if self._started:
+            raise InputError("bms_bench is already started. Use restart(), or another test.")
+        rig_config, played = _read_config(config, channel), _read_scenario(scenario)
+        use_virtual_time(self._loop)
+        self._pairs: dict[str, deque[tuple[Record, PlantState]]] = defaultdict(lambda: deque(maxlen=history))
+        self._events: dict[str, deque[Event]] = defaultdict(lambda: deque(maxlen=max(history, LEAST_EVENTS)))
+        bench = Bench(
+            rig_config,
+            played,
+            emulate=emulate,
+            use_broker=False,
+            state_dir=self.state_dir,
+            clock=_VirtualClock(),
+        )
+        bench.stage.event_listeners.append(lambda channel, event: self._events[channel].append(event))
+        if history:
+            bench.stage.truth_listeners.append(self._keep_pair)
+        self._started = await self._stack.enter_async_context(bench)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(FIRST_RECORD_S):
+                await bench.first_records()
+        await self.run(AFTER_POLL_S)  # so that `run(60)` takes in the poll at 60 s
+
+    async def run(self, duration_s: float | None = None) -> None:
+        """Let this much virtual time pass, or the rest of the scenario's. Raises if the service fails."""
+        if duration_s is None:
+            planned_s = self._bench.stage.scenario.planned_s
+            if planned_s is None:
+                raise InputError("the scenario has no duration_s. Give run() a duration.")
+            duration_s = planned_s - self.time_s + AFTER_POLL_S
+        await self._bench.wait(duration_s)
+
+    async def command(self, command: str, channel: str | None = None, **fields: Any) -> Reply:
+        """As on the `command` topic."""
+        return await self._bench.command(self._name(channel), {"command": command, **fields})
+
+    def inject(self, kind: str, channel: str | None = None, **fields: Any) -> None:
+        """Add a fault with a scenario's keys. It starts now unless it has `at_s`."""
+        self._bench.stage.inject(self._name(channel), {"kind": kind, **fields})
+
+    async def restart(self, down_s: float = 0.0) -> None:
+        """Stop the daemon cleanly and start it on the same `state_dir`, while the plants carry on."""
+        await self._bench.stop_daemon()
+        await self.run(down_s)
+        await self._bench.start_daemon()
+        await self.run(AFTER_POLL_S)
+
+    async def stop(self) -> None:
+        """Stop everything. What was collected, and `state_dir`, stay. The fixture does this by itself."""
+        await self._stack.aclose()
+
+    @property
+    def time_s(self) -> float:
+        return self._bench.stage.now_s()
+
+    def truth(self, channel: str | None = None) -> PlantState:
+        """The plant as it is now."""
+        return self._bench.stage.plants[self._name(channel)].truth()
+
+    def record(self, channel: str | None = None) -> Record:
+        """The latest record, which is kept even with no history."""
+        name = self._name(channel)
+        if name not in self._bench.latest:
+            raise LookupError(f"{name} has no record yet; its events: {[each.message for each in self._events[name]]}")
+        return self._bench.latest[name]
+
+    def records(self, channel: str | None = None) -> list[Record]:
+        return [record for record, _ in self._pairs[self._name(channel)]]
+
+    def truths(self, channel: str | None = None) -> list[PlantState]:
+        """The plant as it was at each of `records()`."""
+        return [truth for _, truth in self._pairs[self._name(channel)]]
+
+    def events(self, kind: str | None = None, channel: str | None = None) -> list[Event]:
+        return [event for event in self._events[self._name(channel)] if kind in (None, event.kind)]
+
+    def failures(self) -> list[Verdict]:
+        """The scenario's expectations that are not met."""
+        return [verdict for verdict in self._bench.verdicts() if not verdict.passed]
+
+    @property
+    def _bench(self) -> Bench:
+        if self._started is None:
+            raise InputError("bms_bench is not started. Call `await bms_bench.start()` first.")
+        return self._started
+
+    def _name(self, channel: str | None) -> str:
+        names = self._bench.config.channels
+        if channel is None and len(names) == 1:
+            return next(iter(names))
+        if channel is None or channel not in names:
+            raise InputError(f"channel: give one of {', '.join(names)}.")
+        return channel
+
+    def _keep_pair(self, channel: str, truth: PlantState, record: Record | None) -> None:
+        if record:
+            self._pairs[channel].append((record, truth))
+
+
+def _read_config(source: Source | None, channel: Mapping[str, Any]) -> RigConfig:
+    if source is None:
+        table = {"cell": "lg-hg2", "device": {"profile": "simulator"}, **channel}
+        source = {"rig": "bench", "channels": {"cell1": table}}
+    elif channel:
+        raise InputError(f"{', '.join(channel)}: with a config, a channel's keys belong in it.")
+    config = parse_config(source, Path("config")) if isinstance(source, Mapping) else load_config(Path(source))
+    if "commit_period_s" in config.journal.model_fields_set:
+        return config
+    return config.model_copy(update={"journal": config.journal.model_copy(update={"commit_period_s": COMMIT_PERIOD_S})})
+
+
+def _read_scenario(source: Source | None) -> Scenario:
+    if source is None or isinstance(source, Mapping):
+        return parse_scenario(source or {}, "the scenario", Path.cwd())
+    return load_scenario(Path(source))

@@ -1,0 +1,79 @@
+"""A bench with emulators and a broker, from its start until its scenario ends or a signal comes."""
+
+import asyncio
+import gc
+from collections import Counter
+from collections.abc import Callable
+from contextlib import nullcontext
+
+from bms_daemon.mqtt.payloads import Record
+from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.signals import until_signalled
+from bms_simulators.bench.bench import Bench
+from bms_simulators.bench.brokers import require_name_free
+from bms_simulators.expectations import Verdict
+from bms_simulators.plant import PlantState
+from bms_simulators.remote import Remote
+from bms_simulators.scenario import Scenario
+from bms_simulators.virtual_time import use_virtual_time
+
+
+class Session:
+    """At any speed but 1 the loop runs in paced virtual time, so every time-out and limit keeps its meaning.
+
+    A machine that cannot keep up then makes the run longer, but does not change its outcome.
+    """
+
+    def __init__(self, config: RigConfig, scenario: Scenario, speed: float = 1.0) -> None:
+        commit_period_s = config.journal.commit_period_s * max(speed, 1)
+        journal = config.journal.model_copy(update={"commit_period_s": commit_period_s})
+        self.config = config.model_copy(update={"journal": journal})
+        self.bench = Bench(self.config, scenario, emulate=True, use_broker=True)
+        self.verdicts: list[Verdict] = self.bench.verdicts()  # all failed, should it never start
+        self._speed = speed
+        self._counts: Counter[str] = Counter()
+        self._latest: dict[str, tuple[PlantState, Record]] = {}
+        self.bench.stage.truth_listeners.append(self._note)
+
+    async def run(self, started: Callable[[], None]) -> None:
+        await until_signalled(self._run(started))
+
+    async def _run(self, started: Callable[[], None]) -> None:
+        await require_name_free(self.config.mqtt, self.config.rig)
+        stage = self.bench.stage
+        time = None if self._speed == 1 else use_virtual_time(asyncio.get_running_loop())
+        at_real_speed = time.at_real_speed if time else nullcontext
+        remote = Remote(stage, self.config.rig, self.config.mqtt.connector(), at_real_speed)
+        if time:
+            time.speed = 1.0  # while a broker starts, and again while the daemon takes leave of it
+        async with self.bench:
+            try:
+                gc.freeze()  # a full collection of numba's objects would stall the polls
+                self.bench.spawn(remote.run())
+                await remote.first_attempt_made.wait()
+                started()
+                if time:
+                    time.speed = self._speed
+                await self.bench.wait(stage.real_s_until(stage.scenario.planned_s))
+            finally:
+                self.verdicts = self.bench.verdicts()
+                if time:
+                    time.speed = 1.0
+
+    def _note(self, channel: str, truth: PlantState, record: Record | None) -> None:
+        if record:
+            self._counts[channel] += 1
+            self._latest[channel] = truth, record
+
+    @property
+    def summary(self) -> list[str]:
+        return [f"{channel}: {self._describe(channel)}" for channel in self.config.channels]
+
+    def _describe(self, channel: str) -> str:
+        if channel not in self._latest:
+            return "no record"
+        truth, record = self._latest[channel]
+        return (
+            f"{self._counts[channel]} records; at {truth.time_s:.1f} s, SOC {100 * record.soc:.2f} % "
+            f"+- {200 * record.soc_sigma:.2f}, truth {100 * truth.soc:.2f} %{', tripped' if record.tripped else ''}"
+        )

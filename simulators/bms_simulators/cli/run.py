@@ -1,0 +1,54 @@
+"""`bms-sim run`."""
+
+from typing import Annotated
+
+import typer
+
+from bms_daemon.cli.rig_arguments import ConfigPath
+from bms_simulators.cli.options import (
+    Broker,
+    Duration,
+    MqttPort,
+    ScenarioFile,
+    Seed,
+    Speed,
+    announce_verdicts,
+    check_name,
+    named_broker,
+    read_scenario,
+)
+
+
+def run(
+    config: ConfigPath,
+    scenario: ScenarioFile = None,
+    speed: Speed = 1.0,
+    duration: Duration = None,
+    seed: Seed = None,
+    broker: Broker = None,
+    mqtt_port: MqttPort = None,
+    rig: Annotated[
+        str | None, typer.Option(metavar="NAME", callback=check_name, help="In place of the config's rig name.")
+    ] = None,
+) -> None:
+    """Run a config unchanged, with each device swapped for its emulator.
+
+    Its ports and its state_dir are left alone, and so is its broker unless that is on loopback.
+    """
+    import asyncio
+
+    from bms_daemon.rig.config import load_config
+    from bms_simulators.bench.brokers import choose_broker
+    from bms_simulators.bench.session import Session
+
+    rig_config, played = load_config(config), read_scenario(scenario, seed, duration)
+    mqtt = choose_broker(rig_config.mqtt, named_broker(broker, mqtt_port))
+    session = Session(rig_config.model_copy(update={"mqtt": mqtt, "rig": rig or rig_config.rig}), played, speed)
+
+    def announce() -> None:
+        print(f"Publishing bms/{session.config.rig}/# at {mqtt.host}:{mqtt.port}", flush=True)
+
+    asyncio.run(session.run(announce))
+    for line in session.summary:
+        print(line)
+    announce_verdicts(session.verdicts)
