@@ -20,3 +20,4 @@ class Log:
     soc_ref: Floats | None = None
     cell_voltage_v: Floats | None = None  # rows by cells, for a string
     notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see
+    gap_rows: tuple[int, ...] = ()  # rows that follow an interval that nobody observed, such as a daemon's restart

@@ -25,7 +25,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "tripped": pl.Boolean,
     "simulated": pl.Boolean,
 }
-_CELL_FIELDS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
+CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {
     "time_s": "Test Time / s",
     "voltage_v": "Voltage / V",
@@ -68,7 +68,7 @@ def _tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Itera
 def _table(records: Sequence[Mapping[str, Any]], cells: int) -> pl.DataFrame:
     columns = [pl.Series(name, [record.get(name) for record in records], kind) for name, kind in _FIELDS.items()]
     if cells > 1:
-        for name, heading in _CELL_FIELDS.items():
+        for name, heading in CELL_HEADINGS.items():
             rows = [record.get(name) or () for record in records]
             for cell in range(cells):
                 values = [row[cell] if cell < len(row) else None for row in rows]
