@@ -5,13 +5,16 @@ import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bms_daemon.logs import Log, ReadOptions, read_log
+from bms_daemon.logs import ReadOptions, read_log
 from bms_daemon.logs.options import CurrentSign, DateOrder, DecimalMark
 from bms_drivers import InputError
+
+if TYPE_CHECKING:
+    from bms_daemon.logs import Log
 
 
 def _gather(
@@ -31,10 +34,12 @@ def _gather(
     decimal: Annotated[DecimalMark | None, typer.Option(help="The log's decimal mark.")] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="The log's encoding, such as cp1251.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The workbook's sheet to read.")] = None,
+    skip_bad_rows: Annotated[
+        bool, typer.Option("--skip-bad-rows", help="Leave out rows that cannot be read, with a warning.")
+    ] = False,
 ) -> ReadOptions:
-    return ReadOptions(
-        current_sign, _pairs("--column", column), _pairs("--unit", unit), date_order, decimal, encoding, sheet
-    )
+    columns, units = _pairs("--column", column), _pairs("--unit", unit)
+    return ReadOptions(current_sign, columns, units, date_order, decimal, encoding, sheet, skip_bad_rows)
 
 
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
@@ -63,7 +68,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def read_log_aloud(path: Path, options: ReadOptions) -> Log:
+def read_log_aloud(path: Path, options: ReadOptions) -> "Log":
     """Read a log, and tell the user what the reader chose or repaired."""
     log = read_log(path, options)
     for note in log.notes:

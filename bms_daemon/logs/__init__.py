@@ -1,25 +1,35 @@
-"""Cycler logs in, tables out."""
+"""Cycler logs in, tables out. numpy and polars are imported on first use, so that `--help` does not wait for them."""
 
+from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
+
+if TYPE_CHECKING:
+    from bms_daemon.logs.log import Floats, Log
 
 __all__ = ["Log", "ReadOptions", "read_current_profile", "read_log"]
 
 _NO_OPTIONS = ReadOptions()
 
 
-def read_log(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> Log:
+def read_log(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> "Log":
     """Read a log or a cycler's export, or raise an `InputError` that names the row or the option that it needs."""
-    from bms_daemon.logs.reading import read  # polars is slow to import, and the daemon seldom needs it
+    from bms_daemon.logs.reading import read
 
     return read(Path(path), options, needs_voltage=True)
 
 
-def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> tuple[Floats, Floats]:
+def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> tuple["Floats", "Floats"]:
     """Read `time_s` and `current_a` from a log that need not have a voltage."""
     from bms_daemon.logs.reading import read
 
     log = read(Path(path), options, needs_voltage=False)
     return log.time_s, log.current_a
+
+
+def __getattr__(name: str) -> object:
+    if name != "Log":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("bms_daemon.logs.log").Log

@@ -20,3 +20,4 @@ class ReadOptions:
     decimal: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
+    skip_bad_rows: bool = False

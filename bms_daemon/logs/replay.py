@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -113,7 +114,9 @@ def estimates_table(log: Log, run: Run) -> pl.DataFrame:
 
 
 def rows_of(log: Log, rows: slice | np.ndarray) -> Log:
-    arrays = {name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)}
+    arrays: dict[str, Any] = {
+        name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)
+    }
     return replace(log, gap_rows=(), **arrays)
 
 

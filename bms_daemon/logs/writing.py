@@ -84,7 +84,8 @@ def _as_battery_data_format(table: pl.DataFrame) -> pl.DataFrame:
 def _write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> int:
     # polars cannot append to a Parquet file, but it streams from many files into one.
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".parts") as folder:
-        parts, rows = [], 0
+        parts: list[Path] = []
+        rows = 0
         for group in _row_groups(tables):
             parts.append(Path(folder, f"{len(parts)}.parquet"))
             group.write_parquet(parts[-1], compression="lz4")

@@ -1,0 +1,140 @@
+"""What cyclers call their columns and states. To read a new export, add its words here.
+
+Names are patterns, matched whole against a heading with its unit, letter case, spaces and punctuation taken away.
+"""
+
+from typing import Literal, NamedTuple
+
+Quantity = Literal[
+    "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot"
+]
+
+
+class Names(NamedTuple):
+    dimension: str  # a key of the table of units, or "" for a label
+    ranked: tuple[str, ...]  # where a file has several such columns, the earliest pattern wins
+
+
+_TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
+_PROBE = r"(?:t|a|ch|tu|tc)?\d*"
+_PLAIN_TIME = "time|t|zeit|temps|tiempo|tempo|时间|時間|시간|время|reltime"
+
+COLUMNS: dict[Quantity, Names] = {
+    "time": Names(
+        "time",
+        (
+            "(?:test|total|totaltest|cumulative|prog|program|run|elapsed)time|test|programduration|elapsed|timeelapsed"
+            "|programm(?:dauer|zeit)|progzeit|(?:test|gesamt|lauf|versuchs)zeit|tempstotal|tempsdetest"
+            "|总时间|测试时间|累计时间|總時間|測試時間|経過時間|試験時間",
+            _PLAIN_TIME,
+            "uptime|duration|seconds|secs|millis",
+        ),
+    ),
+    "step_time": Names(
+        "time",
+        (
+            "step(?:time|duration)|(?:relative|state)time|timeinstep|tstep|schritt(?:dauer|zeit)"
+            "|相对时间|工步时间|步骤时间|相對時間",
+        ),
+    ),
+    "clock": Names(
+        "time",
+        (
+            "unix(?:time|timestamp)?|timeunix|epoch(?:time)?|uts",
+            "date(?:and)?time(?:isostring)?|timestamp|(?:dpt|real|absolute|abs|sys|system)time|zeitstempel|datumzeit"
+            "|绝对时间|系统时间|日期时间|絕對時間|日時",
+            "date|datum|fecha|日期|日付|날짜|дата",
+            "timeofday|clock(?:time)?|uhrzeit|時刻",
+        ),
+    ),
+    "current": Names(
+        "current",
+        (
+            "current|i|cur|curr|strom|courant|corriente|corrente|电流|電流|전류|ток",
+            "(?:cell|pack|battery|batt|bat|measured|actual|total|terminal)current|currentmeasured|i(?:batt?|cell|pack)"
+            "|stromstärke|实际电流",
+            "<i>|(?:avg|average|mean)current",
+        ),
+    ),
+    "voltage": Names(
+        "voltage",
+        (
+            "voltage|ecell|u|v|vol|volt|potential|spannung|tension|tensión|voltaje|tensione|电压|電壓|電圧|전압|напряжение",
+            "(?:pack|battery|batt|bat|measured|actual|total|terminal|string|module)voltage|voltagemeasured|eweece"
+            "|[uv](?:batt?|pack)|实际电压|总电压",
+            "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>",
+            "ewe",
+            "<ewe>",
+        ),
+    ),
+    "cell": Names(
+        "voltage",
+        (
+            r"(?:cell|zelle|group)(\d+)(?:voltage)?|(?:cellvoltagea?|voltagecell|[uv]cell|zellspannung|单体电压)(\d+)",
+            r"(?:auxvoltage|auxvolt|logvolt|voltagea|[uv]|辅助电压)(\d+)|aux(\d+)(?:voltage|volt)?",
+        ),
+    ),
+    "temperature": Names(
+        "temperature",
+        (
+            f"(?:surface|cell|battery|batt|bat|pack|zell){_TEMPERATURE}{_PROBE}"
+            f"|{_TEMPERATURE}(?:surface|cell|battery|measured){_PROBE}|t(?:surf|surface|cell|batt?)",
+            rf"(?:aux|log|辅助|辅助通道)?{_TEMPERATURE}{_PROBE}|t\d*|aux\d+{_TEMPERATURE}|auxchtu\d+t|thermocouple\d*",
+            r"aux\d+",
+            f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
+            f"(?:ambient|chamber|env|environment|evt?|umgebungs|环境){_TEMPERATURE}{_PROBE}"
+            f"|{_TEMPERATURE}(?:ambient|chamber)|t(?:env|amb|ambient|chamber)",
+        ),
+    ),
+    "soc_ref": Names("share", ("socref|socreference|referencesoc",)),
+    "state": Names(
+        "",
+        (
+            "command|steptype|stepname|stepmode|md|工步类型|工步名称|工作模式|工步模式",
+            "state|status|mode|stepstate|zustand|modus|état|状态|狀態|工步状态|状態",
+        ),
+    ),
+    "step": Names("", ("stepcount|stepnumber|工步序号", "step(?:index|id|no)?|ns|line|schritt|工步号|工步|步次|步骤")),
+    "boot": Names("", ("boot",)),
+}
+
+PLAIN_TIME_RANK = 1  # a column called just "time" may be the time in the step, or the time of day
+
+# Headings that are a unit and nothing else, as Maccor's are.
+BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
+
+# Names that need a unit beside them, since they are too short to mean anything alone.
+NEEDS_UNIT = r"test|aux\d+"
+
+# A cycler is known by one of these sets of names. All of them count charge as positive.
+CYCLERS: dict[str, tuple[str, ...]] = {
+    "Battery Data Format": ("testtimesecond currentampere", "testtime/s current/a"),
+    "Neware": (
+        "datapoint totaltime",
+        "datapoint cumulativetime",
+        "datapoint steptype",
+        "recordid realtime",
+        "recordindex relativetime",
+        "recordnumber relativetime",
+        "totaltimes currentma steptype",
+        "数据序号",
+        "记录序号",
+    ),
+    "Arbin": ("datapoint testtime", "testtime stepindex cycleindex"),
+    "Maccor": ("rec dpttime", "rec testtime", "rec test", "cyc amphr", "cyc mamphr"),
+    "BioLogic": ("time/s ecell/v", "time/s ewe/v", "time/s <ewe>/v", "ns i/ma", "ns <i>/ma"),
+    "Digatron": ("progtime", "programduration", "programmdauer", "ahaccu", "ahakku"),
+    "Basytec": ("dataset command", "line command"),
+    "Novonix": ("runtime potential",),
+    "Bitrode": ("loopcounter1", "totaltime amphours", "dataacquisitionflag"),
+    "Landt": ("testtimes currenta stepname",),
+}
+
+MAY_LACK_SIGN = ("Maccor", "Neware", "Landt")  # these can be set to export the current's size alone
+
+# Searched for in a state's text, in lower case. Discharge is tried first, since its words contain those of charge.
+DISCHARGE_STATE = r"^d$|dis?ch|dchg|dch|dsch|d[eé]charg|descarg|entlad|^ela$|^dis$|放电|放電|방전|разряд|^d[_ ]"
+CHARGE_STATE = r"^c$|charg|chg|chrg|^cha$|carg|laden|^lad$|充电|充電|충전|заряд|^c[_ ]"
+
+# The first field of a row that sums up the others.
+SUMMARY_LABEL = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean|avg|min|max|count|合计|总计)\s*:?\s*$"
