@@ -1,8 +1,10 @@
 """Logging in to an MQTT broker, for the daemon's own connection and for the `mqtt` driver."""
 
+import asyncio
 import os
 import socket
 import ssl
+from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
@@ -54,7 +56,12 @@ class Connector:
         self._password = _read_password(access, source, folder)
         self._tls_context = _make_tls_context(access, source, folder) if access.uses_tls else None
 
-    def client(self, will: aiomqtt.Will | None = None, identifier: str | None = None) -> aiomqtt.Client:
+    def client(
+        self,
+        will: aiomqtt.Will | None = None,
+        identifier: str | None = None,
+        queue_type: type[asyncio.Queue[aiomqtt.Message]] | None = None,
+    ) -> aiomqtt.Client:
         """Never reuse a client: it sends again what had already failed."""
         client = aiomqtt.Client(
             self._host,
@@ -64,6 +71,7 @@ class Connector:
             identifier=identifier,
             tls_context=self._tls_context,
             will=will,
+            queue_type=queue_type,
             keepalive=KEEPALIVE_S,
             timeout=TIMEOUT_S,
             max_inflight_messages=MAX_QUEUED_MESSAGES,
@@ -73,6 +81,16 @@ class Connector:
         )
         client.pending_calls_threshold = MAX_QUEUED_MESSAGES
         return client
+
+
+def handing_to(receive: Callable[[aiomqtt.Message], None]) -> type[asyncio.Queue[aiomqtt.Message]]:
+    """A `queue_type` that keeps nothing. `client.messages` is slower than the socket, and drops part of a burst."""
+
+    class Handover(asyncio.Queue[aiomqtt.Message]):
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            receive(item)
+
+    return Handover
 
 
 def _read_password(access: BrokerAccess, source: str, folder: Path) -> str | None:

@@ -80,7 +80,7 @@ class DalyFets(Fets):
         if failures:
             raise failures[0]
 
-    async def _is_either_on(self) -> bool:
+    async def _is_on(self) -> bool:
         return any((await _ask(self._session, STATE))[1:3])
 
 

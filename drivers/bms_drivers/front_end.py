@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from functools import partial
 
+from bms_drivers.links.session import Session
 from bms_drivers.polled import GuardedOutput
 
 PROBE_RANGE_C = (-39.9, 150.0)  # an unplugged probe reads -40 or far less
@@ -14,18 +15,18 @@ def hottest_c(temperatures_c: Iterable[float]) -> float | None:
 
 
 class Fets(GuardedOutput):
-    """The charge and the discharge FET, switched together."""
+    """The charge and the discharge FET, switched together. They count as on while either is."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, shows_state=True)
 
     @abstractmethod
     async def _write_fets(self, on: bool) -> None: ...
 
-    @abstractmethod
-    async def _is_either_on(self) -> bool: ...
-
     async def _switch_on(self) -> None:
         await self._twice(partial(self._write_fets, on=True))
-        await self._confirm(self._is_either_on, wanted=True)  # the board may hold one open, as when it is full
+        await self._confirm(wanted=True)  # the board may hold one open, as when it is full
 
     async def _switch_off(self) -> None:
         await self._twice(partial(self._write_fets, on=False))
-        await self._confirm(self._is_either_on, wanted=False)
+        await self._confirm(wanted=False)

@@ -68,7 +68,7 @@ class JbdFets(Fets):
     async def _write_fets(self, on: bool) -> None:
         await _ask(self._session, SET_FETS, bytes([0, 0 if on else BOTH_FETS]))  # a set bit switches off
 
-    async def _is_either_on(self) -> bool:
+    async def _is_on(self) -> bool:
         _, _, fets, _, _ = BASIC_LAYOUT.unpack_from(await _ask(self._session, BASIC))
         return bool(fets & BOTH_FETS)
 

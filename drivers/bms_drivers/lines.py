@@ -32,12 +32,18 @@ class LineStream(Port):
         self.inboxes: set[Inbox] = set()
         self.chunks = 0
         self._partial = b""
-        self._may_be_cut: bool | None = None  # None until the first byte
+        self._may_be_cut = False
+
+    def opened(self) -> None:
+        self._partial, self._may_be_cut = b"", True
+        self._loop.call_later(MID_LINE_S, self._trust_if_quiet, self.chunks, self.losses)
+
+    def _trust_if_quiet(self, chunks: int, losses: int) -> None:
+        if (chunks, losses) == (self.chunks, self.losses):
+            self._may_be_cut = False
 
     def received(self, data: bytes) -> None:
         self.chunks += 1
-        if self._may_be_cut is None:
-            self._may_be_cut = self._loop.time() - self.opened_s < MID_LINE_S
         *lines, partial = _LINE_END.split(data)
         for line in lines:
             for inbox in self.inboxes:
@@ -47,7 +53,6 @@ class LineStream(Port):
         self._partial = (self._partial + partial)[: MAX_SAMPLE_BYTES + 1]  # enough to be refused as too long
 
     def lost(self, error: DeviceError) -> None:
-        self._partial, self._may_be_cut = b"", None
         for inbox in self.inboxes:
             inbox.put(error)
 

@@ -7,7 +7,7 @@ from typing import Any
 import aiomqtt
 from pydantic import Field, field_validator
 
-from bms_drivers.broker import BrokerAccess, Connector
+from bms_drivers.broker import BrokerAccess, Connector, handing_to
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
 from bms_drivers.links.backoff import Backoff
@@ -71,10 +71,9 @@ class MqttDevice:
 
     async def _listen(self) -> None:
         try:
-            async with self._connector.client() as client:
+            async with self._connector.client(queue_type=handing_to(self._receive)) as client:
                 await client.subscribe(self._topic, qos=1)
-                async for message in client.messages:
-                    self._receive(message)
+                await anext(client.messages)  # gives nothing, but raises when the connection ends
         except aiomqtt.MqttError as error:
             self._backoff.cause = f"{self._name}: {error}. Check the broker, its port, the login and TLS."
             self._inbox.put(DeviceError(self._backoff.cause))

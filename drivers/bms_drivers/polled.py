@@ -35,22 +35,27 @@ class PolledDevice:
 class GuardedOutput(ABC):
     """Subclasses speak the protocol; each of their methods runs during a turn on the bus."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, shows_state: bool) -> None:
         self._session = session
+        self._shows_state = shows_state  # `_is_on` is sure to be answered
         self._window: dict[str, float] = {}
         self._armed_at_fault: int | None = None
         self._offs = 0
 
     async def arm(self, window: SafeWindow) -> ControlRange:
-        self._window = {
+        values = {
             "min_voltage_v": window.min_voltage_v,
             "max_voltage_v": window.max_voltage_v,
             "trip_voltage_v": window.max_voltage_v * TRIP_MARGIN,
             "watchdog_s": math.ceil(window.watchdog_s),
         }
         async with self._session.control_turn():
-            control_range = await self._read_range()
-            await self._arm()
+            if values != self._window:
+                self._window, self._armed_at_fault = values, None
+            is_armed = await self._is_armed()
+            control_range = await self._read_range(is_armed)
+            if not is_armed:  # setting up again may disturb an output that is on
+                await self._arm()
         return control_range
 
     async def set_current(self, current_a: float) -> None:
@@ -59,8 +64,9 @@ class GuardedOutput(ABC):
         offs = self._offs
         async with self._session.control_turn():
             self._refuse_if_overtaken(offs)
-            self._refuse_if_outside(await self._read_range(), current_a)
-            if not await self._is_armed():
+            is_armed = await self._is_armed()
+            self._refuse_if_outside(await self._read_range(is_armed), current_a)
+            if not is_armed:
                 await self._arm()
             await self._write_set_point(current_a)
             self._refuse_if_overtaken(offs)
@@ -72,7 +78,7 @@ class GuardedOutput(ABC):
             self._armed_at_fault = None  # while it is off, anyone may change it at the panel
             await self._switch_off()
 
-    async def _read_range(self) -> ControlRange:
+    async def _read_range(self, is_armed: bool) -> ControlRange:
         return BARE_SWITCH
 
     async def _write_guards(self) -> None:
@@ -83,13 +89,18 @@ class GuardedOutput(ABC):
         return
 
     @abstractmethod
+    async def _is_on(self) -> bool: ...
+
+    @abstractmethod
     async def _switch_on(self) -> None: ...
 
     @abstractmethod
     async def _switch_off(self) -> None: ...
 
     async def _is_armed(self) -> bool:
-        return self._armed_at_fault == self._session.faults
+        """An output that went off by itself may have restarted, in a mode that would harm the cell."""
+        is_unbroken = self._armed_at_fault == self._session.faults
+        return is_unbroken and (not self._shows_state or await self._twice(self._is_on))
 
     async def _arm(self) -> None:
         self._armed_at_fault = None
@@ -105,10 +116,10 @@ class GuardedOutput(ABC):
                 raise
             return await attempt()
 
-    async def _confirm(self, is_on: Callable[[], Awaitable[bool]], wanted: bool) -> None:
+    async def _confirm(self, wanted: bool) -> None:
         for pause_s in (0, *[READ_BACK_PAUSE_S] * (READ_BACKS - 1)):
             await sleep(pause_s)
-            if await self._twice(is_on) == wanted:
+            if await self._twice(self._is_on) == wanted:
                 return
         if wanted:
             raise DeviceError(f"{self._session.name}: the output stays off. Look for an alarm on the instrument.")

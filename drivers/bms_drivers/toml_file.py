@@ -2,7 +2,7 @@
 
 import codecs
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,13 +33,13 @@ def read_text(path: Path) -> str:
     if len(raw) > MAX_FILE_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. Is it the right file?")
     try:
-        text = raw.decode(_encoding_of(raw))
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _encoding_of(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -66,10 +66,26 @@ def read_toml(path: Path) -> dict[str, Any]:
 def validate(model: type[Model], data: object, source: object, under: Sequence[str] = ()) -> Model:
     """Validate `data`, found in `source` below the keys `under`, or raise an `InputError` that names each bad key."""
     try:
-        return model.model_validate(data)
+        validated = model.model_validate(data)
     except ValidationError as error:
         problems = [_describe(details, under) for details in error.errors()[:MAX_ERRORS_SHOWN]]
         raise InputError("\n".join(f"{source}: {problem}" for problem in problems)) from None
+    for key in _switches_taken_for_numbers(data, validated, tuple(under)):
+        raise InputError(f"{source}: {'.'.join(key)}: must be a number, not true or false.")
+    return validated
+
+
+def _switches_taken_for_numbers(given: object, validated: object, key: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """pydantic reads true as 1."""
+    if isinstance(given, bool) and type(validated) in (int, float):
+        yield key
+    elif isinstance(given, dict) and isinstance(validated, BaseModel | dict) and given is not validated:
+        values = dict(validated)
+        for name in given.keys() & values.keys():
+            yield from _switches_taken_for_numbers(given[name], values[name], (*key, str(name)))
+    elif isinstance(given, list) and isinstance(validated, list | tuple) and given is not validated:
+        for index, (item, value) in enumerate(zip(given, validated, strict=False)):
+            yield from _switches_taken_for_numbers(item, value, (*key, str(index)))
 
 
 def load_toml(model: type[Model], path: Path) -> Model:

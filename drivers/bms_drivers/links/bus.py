@@ -117,9 +117,11 @@ class Bus(Port):
         if len(self._buffer) > MAX_BUFFER_BYTES:
             self._buffer[:-MAX_FRAME_BYTES] = CUT
 
-    def lost(self, error: DeviceError) -> None:
+    def opened(self) -> None:
         self._buffer.clear()
         self.mute_requests = 0
+
+    def lost(self, error: DeviceError) -> None:
         if self._framing.may_echo:
             self.echoes = None  # another adapter may come back
         self._conclude(error)

@@ -5,6 +5,7 @@ import contextlib
 import os
 import socket
 import termios
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ CHUNK_BYTES = 4096
 Link = TypeVar("Link", bound="Port")
 
 
-class Port:
+class Port(ABC):
     """Opens on demand, and again after a fault. A subclass says what the bytes mean."""
 
     def __init__(self, endpoint: Endpoint, protocol: str) -> None:
@@ -29,17 +30,19 @@ class Port:
         self.protocol = protocol
         self.backoff = Backoff()
         self.losses = 0
-        self.opened_s = 0.0
         self.users: set[object] = set()
         self._handle: socket.socket | serial.Serial | None = None
         self._fd = -1
         self._opening = asyncio.Lock()
 
-    def received(self, data: bytes) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def opened(self) -> None: ...
 
-    def lost(self, error: DeviceError) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def received(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def lost(self, error: DeviceError) -> None: ...
 
     @property
     def is_open(self) -> bool:
@@ -60,8 +63,8 @@ class Port:
                 raise
             self._fd = self._handle.fileno()
             self._loop = asyncio.get_running_loop()
-            self.opened_s = self._loop.time()
             self._loop.add_reader(self._fd, self._read)
+            self.opened()
 
     def write(self, data: bytes) -> None:
         """Requests are far smaller than the kernel's buffer, so a full one means that the other end is dead."""

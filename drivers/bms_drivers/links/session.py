@@ -44,6 +44,7 @@ class Session:
         self._address = address or 0
         self._peer = self._bus.peer(self._address)
         self._urgent = False
+        self._was_unanswered = False
         self._holder: asyncio.Task[object] | None = None
 
     @property
@@ -77,10 +78,14 @@ class Session:
 
     @contextlib.asynccontextmanager
     async def control_turn(self, urgent: bool = False) -> AsyncIterator[None]:
-        await self._take_turn(urgent)
+        """An urgent turn goes first, but not again and again for a device that does not answer."""
+        await self._take_turn(urgent and not (self._was_unanswered and self._peer.silence))
+        self._urgent = urgent
         try:
             yield
         finally:
+            self._was_unanswered = urgent and self._peer.silence is not None
+            self._urgent = False
             self._end_turn()
 
     async def make_way(self) -> None:
@@ -125,7 +130,7 @@ class Session:
     async def _take_turn(self, urgent: bool) -> None:
         await self._bus.turns.take(urgent)
         self._bus.users.add(self)
-        self._holder, self._urgent = asyncio.current_task(), urgent
+        self._holder = asyncio.current_task()
 
     def _end_turn(self) -> None:
         if self._holder is asyncio.current_task():  # not so when cancelled in `make_way`

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 class ModbusOutput(GuardedOutput):
     def __init__(self, client: Client, profile: ModbusProfile, control: Control) -> None:
-        super().__init__(client.session)
+        super().__init__(client.session, shows_state=control.is_on is not None)
         self._client = client
         self._profile = profile
         self._control = control
@@ -33,11 +33,10 @@ class ModbusOutput(GuardedOutput):
         self._values: Values = {}
         self._warned_of_text = False
 
-    async def _read_range(self) -> ControlRange:
+    async def _read_range(self, is_armed: bool) -> ControlRange:
         """The scale is read afresh: that of the wrong model could command ten times too much."""
-        armed = await self._is_armed()
         for name, helper in self._helpers.items():
-            if not (helper.once and armed):
+            if not (helper.once and is_armed):
                 self._raw_values[name] = bit_of(helper, await self._twice(partial(self._client.read_value, helper)))
         self._values = with_model(self._profile, self._raw_values, self._session.name)
         return ControlRange(
@@ -78,8 +77,8 @@ class ModbusOutput(GuardedOutput):
     async def _switch_on(self) -> None:
         for switch in self._control.output:
             await self._twice(partial(self._write_switch, switch, switch.on))
-        if self._control.is_on:
-            await self._confirm(self._is_on, wanted=True)
+        if self._shows_state:
+            await self._confirm(wanted=True)
 
     async def _switch_off(self) -> None:
         """Every write is tried whatever became of the others, and the state that is read back has the last word."""
@@ -95,9 +94,9 @@ class ModbusOutput(GuardedOutput):
             if failures and await self._is_on():
                 raise DeviceError(f"{failures[0]} The output is still on.")
             if not failures:
-                await self._confirm(self._is_on, wanted=False)
+                await self._confirm(wanted=False)
         except RefusedError as error:
-            is_write_only = error.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS) and not self._control.is_on
+            is_write_only = error.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS) and not self._shows_state
             if failures or not is_write_only:
                 raise (failures[0] if failures else error) from None
 

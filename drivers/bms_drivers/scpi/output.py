@@ -16,16 +16,12 @@ SENDS = 2  # some instruments drop a command now and then
 
 class ScpiOutput(GuardedOutput):
     def __init__(self, client: Client, control: Control) -> None:
-        super().__init__(client.session)
+        super().__init__(client.session, shows_state=control.output.query is not None)
         self._client = client
         self._control = control
 
-    async def _read_range(self) -> ControlRange:
+    async def _read_range(self, is_armed: bool) -> ControlRange:
         return ControlRange(self._control.max_discharge_a, self._control.max_charge_a)
-
-    async def _is_armed(self) -> bool:
-        """An output that went off by itself may have restarted, in a mode that would harm the cell."""
-        return await super()._is_armed() and (not self._control.output.query or await self._twice(self._is_on))
 
     async def _write_guards(self) -> None:
         await self._take_remote()
@@ -50,11 +46,11 @@ class ScpiOutput(GuardedOutput):
 
     async def _switch(self, command: str, wanted: bool) -> None:
         await self._client.send(command)
-        if not self._control.output.query:
+        if not self._shows_state:
             await self._twice(self._client.show_life)
         elif await self._twice(self._is_on) != wanted:
             await self._client.send(command)
-            await self._confirm(self._is_on, wanted)
+            await self._confirm(wanted)
 
     async def _set(self, command: str, has_taken: Callable[[], Awaitable[bool]]) -> None:
         for _ in range(SENDS):
