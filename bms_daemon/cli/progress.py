@@ -1,8 +1,8 @@
-"""Progress on standard error: a bar on a terminal, and a line now and then in a pipe or a file."""
+"""Progress and remarks, on standard error."""
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from bms_daemon.progress import Progress
@@ -12,6 +12,7 @@ LINE_PERIOD_S = 3.0
 
 @contextmanager
 def show_progress() -> Iterator[Progress]:
+    """A bar on a terminal, and a line now and then in a pipe or a file."""
     if not sys.stderr.isatty():
         yield progress_lines()
         return
@@ -44,3 +45,8 @@ def progress_lines(monotonic_s: Callable[[], float] = time.monotonic) -> Progres
             print(f"{share:4.0%} {doing}", file=sys.stderr, flush=True)
 
     return report
+
+
+def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    for line in [*notes, *(f"warning: {warning}" for warning in warnings)]:
+        print(line, file=sys.stderr)

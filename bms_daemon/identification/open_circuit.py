@@ -1,49 +1,87 @@
-"""Open-circuit voltage read straight off a log: from the ends of long rests, or from slow charge and discharge."""
+"""Open-circuit voltage read straight off logs: from the ends of long rests, or from slow discharge and charge."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import isotonic_regression
 
-from bms_daemon.identification.phases import Phase, settled
+from bms_daemon.cell import Curve
+from bms_daemon.identification.error_map import table
+from bms_daemon.identification.fit import OCV_SOC
+from bms_daemon.identification.phases import Stretch, settled
+from bms_daemon.identification.points import SAME_SOC, Points, by_temperature, clusters
+from bms_daemon.identification.polynomials import LEAST_OCV_SLOPE_V
 from bms_daemon.logs.log import Floats
 
-SHORTEST_REST_S = 600.0
 FASTEST_SLOW_C_RATE = 0.11
 LEAST_SLOW_SOC_SPAN = 0.7
-
-
-@dataclass(frozen=True)
-class RestPoint:
-    last_row: int
-    voltage_v: float
-    duration_s: float
+SLOW_POINTS = 201
 
 
 @dataclass(frozen=True)
 class SlowHalf:
     """A slow discharge or charge, in rising order of SOC."""
 
-    rows: slice
     soc: Floats
     voltage_v: Floats
     current_a: float
+    temperature_c: float
 
 
-def rest_points(time_s: Floats, voltage_v: Floats, phases: Sequence[Phase]) -> Iterator[RestPoint]:
-    for phase in phases:
-        if phase.direction == 0 and phase.first == 0:  # how long the cell had rested before the log is not known
-            yield RestPoint(phase.last, settled(time_s[phase.rows], voltage_v[phase.rows])[1], np.inf)
-        elif phase.direction == 0 and phase.duration_s >= SHORTEST_REST_S:
-            yield RestPoint(phase.last, settled(time_s[phase.rows], voltage_v[phase.rows])[1], phase.duration_s)
+def rest_points(stretches: Sequence[Stretch], shortest_s: float) -> list[Points]:
+    """The voltage at the end of the longest rest at each SOC. A log that starts at rest is taken to have rested."""
+    rests = []
+    for stretch in stretches:
+        track = stretch.track
+        for phase in stretch.phases:
+            if phase.direction == 0 and abs(track.soc[phase.last] - 0.5) <= 0.5 + SAME_SOC:
+                voltage_v = settled(track.time_s[phase.rows], track.voltage_v[phase.rows])[1]
+                duration_s = np.inf if phase.first == 0 and not stretch.after_gap else phase.duration_s
+                rests.append((track.temperature_c[phase.last], track.soc[phase.last], voltage_v, duration_s))
+    if not rests:
+        return []
+    # Where a test has long rests, its short ones are no match for them.
+    timed_s = [rest[-1] for rest in rests if np.isfinite(rest[-1])] or [0.0]
+    shortest_s = max(shortest_s, float(np.quantile(timed_s, 0.9)) / 4)
+    temperatures_c, soc, voltages_v, durations_s = np.array(rests).T[:, [rest[-1] >= shortest_s for rest in rests]]
+    layers = []
+    for at_c, layer in by_temperature(temperatures_c):
+        longest = [layer[near][durations_s[layer[near]].argmax()] for near in clusters(soc[layer], SAME_SOC)]
+        layers.append(Points(at_c, soc[longest], voltages_v[longest]))
+    return layers if any(len(layer.soc) > 2 for layer in layers) else []
 
 
-def slow_halves(soc: Floats, voltage_v: Floats, phases: Sequence[Phase], capacity_ah: float) -> Iterator[SlowHalf]:
-    for phase in phases:
+def slow_test_points(
+    stretches: Sequence[Stretch], capacity_ah: float, resistance_ohm: Callable[[Floats, float], Floats]
+) -> list[Points]:
+    """The mean of a slow discharge and charge; where there is only one, its voltage less the resistive drop."""
+    halves = [half for stretch in stretches for half in _slow_halves(stretch, capacity_ah)]
+    layers = []
+    for at_c, layer in by_temperature(np.array([half.temperature_c for half in halves])):
+        slowest_first = sorted((halves[index] for index in layer), key=lambda half: abs(half.current_a))
+        discharge = next((half for half in slowest_first if half.current_a > 0), None)
+        charge = next((half for half in slowest_first if half.current_a < 0), None)
+        leading = discharge or slowest_first[0]
+        soc = np.linspace(leading.soc[0], leading.soc[-1], SLOW_POINTS)
+        if discharge and charge:
+            ocv_v = mean_of_halves(discharge, charge, soc)
+        else:
+            ocv_v = np.interp(soc, leading.soc, leading.voltage_v) + leading.current_a * resistance_ohm(soc, at_c)
+        layers.append(Points(at_c, soc, ocv_v))
+    return layers
+
+
+def _slow_halves(stretch: Stretch, capacity_ah: float) -> Iterator[SlowHalf]:
+    track = stretch.track
+    for phase in stretch.phases:
+        soc = track.soc[phase.rows]
         slow = phase.direction != 0 and abs(phase.current_a) <= FASTEST_SLOW_C_RATE * capacity_ah
-        if slow and np.ptp(soc[phase.rows]) >= LEAST_SLOW_SOC_SPAN:
-            order = np.argsort(soc[phase.rows], kind="stable")
-            yield SlowHalf(phase.rows, soc[phase.rows][order], voltage_v[phase.rows][order], phase.current_a)
+        if slow and phase.steady and np.ptp(soc) >= LEAST_SLOW_SOC_SPAN:
+            order = np.argsort(soc, kind="stable")
+            temperature_c = float(np.median(track.temperature_c[phase.rows]))
+            yield SlowHalf(soc[order], track.voltage_v[phase.rows][order], phase.current_a, temperature_c)
 
 
 def mean_of_halves(discharge: SlowHalf, charge: SlowHalf, soc: Floats) -> Floats:
@@ -57,3 +95,17 @@ def mean_of_halves(discharge: SlowHalf, charge: SlowHalf, soc: Floats) -> Floats
     discharge_v = np.interp(soc, discharge.soc, discharge.voltage_v)
     charge_v = np.interp(soc, stretched_soc, charge.voltage_v)
     return discharge_weight * discharge_v + (1 - discharge_weight) * charge_v
+
+
+def ocv_curves(layers: Sequence[Points]) -> tuple[Curve, ...]:
+    """Rising tables through the points. A temperature whose test stopped early borrows the shape of the fullest one."""
+    fullest = max(layers, key=lambda layer: float(np.ptp(layer.soc)) + 1e-3 * len(layer.soc))
+    shape = PchipInterpolator(fullest.soc, fullest.values)
+    low, high = fullest.soc[[0, -1]]
+    soc = np.r_[low, OCV_SOC[(low + 0.002 < OCV_SOC) & (high - 0.002 > OCV_SOC)], high]
+    least_rise_v = LEAST_OCV_SLOPE_V * soc
+    curves = []
+    for layer in layers:
+        ocv_v = shape(soc) + np.interp(soc, layer.soc, layer.values - shape(np.clip(layer.soc, low, high)))
+        curves.append(table(layer.temperature_c, soc, isotonic_regression(ocv_v - least_rise_v).x + least_rise_v, 6))
+    return tuple(curves)

@@ -1,10 +1,13 @@
 """A log cut into its rests, discharges and charges."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from bms_daemon.identification.scenarios import rows_of
+from bms_daemon.identification.soc_reference import Track
 from bms_daemon.logs.log import Floats
 
 REST_C_RATE = 0.01
@@ -28,7 +31,23 @@ class Phase:
         return slice(self.first, self.last + 1)
 
 
-def find_phases(time_s: Floats, current_a: Floats, capacity_ah: float) -> list[Phase]:
+@dataclass(frozen=True)
+class Stretch:
+    """A part of a track that has no gap, and a voltage in every row."""
+
+    track: Track
+    phases: list[Phase]
+    after_gap: bool
+
+
+def stretches_of(track: Track, capacity_ah: float) -> Iterator[Stretch]:
+    for first, end in pairwise([0, *np.flatnonzero(track.gaps).tolist(), len(track.gaps)]):
+        part = rows_of(track, first + np.flatnonzero(np.isfinite(track.voltage_v[first:end])))
+        if len(part.time_s):
+            yield Stretch(part, _find_phases(part.time_s, part.current_a, capacity_ah), after_gap=first > 0)
+
+
+def _find_phases(time_s: Floats, current_a: Floats, capacity_ah: float) -> list[Phase]:
     directions = np.sign(current_a) * (np.abs(current_a) >= REST_C_RATE * capacity_ah)
     intervals_s = np.diff(time_s, prepend=time_s[0])
     phases = []

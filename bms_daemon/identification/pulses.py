@@ -1,13 +1,15 @@
 """R0 and one RC pair, read from the edges of a current pulse and the rest that follows it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
-from bms_daemon.identification.phases import Phase, settled
+from bms_daemon.identification.phases import Phase, Stretch, settled
+from bms_daemon.identification.scenarios import rows_of
+from bms_daemon.identification.soc_reference import Track
 from bms_daemon.logs.log import Floats
 
 ONE_TAU_SHARE = 1 - math.exp(-1)
@@ -16,53 +18,51 @@ FEWEST_REST_ROWS = 6
 TAUS_TO_SETTLE = 2.0
 
 
-@dataclass(frozen=True)
-class Pulse:
-    last_row: int
-    current_a: float
+class Pulse(NamedTuple):
+    temperature_c: float  # before it
+    start_soc: float
+    end_soc: float
     duration_s: float
     r0_ohm: float
     r1_ohm: float
     tau_s: float
 
-    @property
-    def c1_f(self) -> float:
-        return self.tau_s / self.r1_ohm
 
-
-def measure_pulses(time_s: Floats, voltage_v: Floats, phases: Sequence[Phase]) -> Iterator[Pulse]:
-    """Measure each steady pulse that has a rest on both sides. The voltage must have no NaN."""
+def measure_pulses(stretch: Stretch) -> Iterator[Pulse]:
+    """Measure each steady pulse that has a rest on both sides."""
+    phases = stretch.phases
     for before, pulse, after in zip(phases, phases[1:], phases[2:], strict=False):
         between_rests = before.direction == 0 and after.direction == 0
         sampled = pulse.last - before.last >= FEWEST_PULSE_ROWS and after.last - pulse.last >= FEWEST_REST_ROWS
         if between_rests and sampled and pulse.steady and pulse.duration_s > 0:
-            measured = _measure(time_s, voltage_v * pulse.direction, pulse, after)
+            measured = _measure(rows_of(stretch.track, slice(before.last, after.last + 1)), pulse)
             if measured and (before.first == 0 or before.duration_s >= TAUS_TO_SETTLE * measured.tau_s):
                 yield measured
 
 
-def _measure(time_s: Floats, signed_v: Floats, pulse: Phase, rest: Phase) -> Pulse | None:
-    """`signed_v` falls in the pulse and recovers in the rest, whichever way the current flows."""
-    on_row, off_row = _step_end(-signed_v, pulse.first), _step_end(signed_v, rest.first)
-    relaxing = slice(off_row, rest.last + 1)
-    relaxation = _relaxation(time_s[relaxing] - time_s[off_row], signed_v[relaxing])
+def _measure(track: Track, pulse: Phase) -> Pulse | None:
+    """The track runs from the row before the pulse to the end of the rest after it."""
+    time_s, last = track.time_s, pulse.last - pulse.first + 1
+    signed_v = track.voltage_v * pulse.direction  # falls in the pulse and then recovers, on charge too
+    on_row, off_row = _step_end(-signed_v, 1), _step_end(signed_v, last + 1)
+    relaxation = _relaxation(time_s[off_row:] - time_s[off_row], signed_v[off_row:])
     if relaxation is None:
         return None
     remaining_v, tau_s = relaxation
-    on_delay_s, off_delay_s = time_s[on_row] - time_s[pulse.first - 1], time_s[off_row] - time_s[pulse.last]
+    on_delay_s, off_delay_s = time_s[on_row] - time_s[0], time_s[off_row] - time_s[last]
     if max(on_delay_s, off_delay_s) > tau_s:  # most of the relaxation was not sampled
         return None
     pair_v = remaining_v * math.exp(off_delay_s / tau_s)
     # A short pulse charges the pair only part of the way.
     full_pair_v = pair_v / -math.expm1(-pulse.duration_s / tau_s)
     # Each step is seen a sample or two after its edge, by when the pair has moved too.
-    on_step_v = signed_v[pulse.first - 1] - signed_v[on_row] + full_pair_v * math.expm1(-on_delay_s / tau_s)
-    off_step_v = signed_v[off_row] - signed_v[pulse.last] - (pair_v - remaining_v)
+    on_step_v = signed_v[0] - signed_v[on_row] + full_pair_v * math.expm1(-on_delay_s / tau_s)
+    off_step_v = signed_v[off_row] - signed_v[last] - (pair_v - remaining_v)
     if min(on_step_v, off_step_v) <= 0:
         return None
     amps = abs(pulse.current_a)
-    r0_ohm = float(on_step_v + off_step_v) / 2 / amps
-    return Pulse(pulse.last, pulse.current_a, pulse.duration_s, r0_ohm, full_pair_v / amps, tau_s)
+    r0_ohm, r1_ohm = float(on_step_v + off_step_v) / 2 / amps, full_pair_v / amps
+    return Pulse(track.temperature_c[0], track.soc[0], track.soc[last], pulse.duration_s, r0_ohm, r1_ohm, tau_s)
 
 
 def _step_end(rising_v: Floats, row: int) -> int:

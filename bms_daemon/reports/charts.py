@@ -8,14 +8,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.log import Floats
 from bms_daemon.reports.thinning import rows_to_draw
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, AMBER, SKY = PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-INK, GREY = "#1f2933", "#8795a1"
+BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
+INK, GREY = "#1f2933", "#9aa5b1"
 PANEL_HEIGHT_PX = 150
-PANEL_GAP_PX = 22
+PANEL_GAP_PX = 32
 FRAME_HEIGHT_PX = 80  # legend above, x axis below
 MOST_POINTS_A_SERIES, FEWEST_POINTS_A_SERIES, POINTS_A_PAGE = 6000, 800, 60_000
 
@@ -30,7 +30,7 @@ class Series:
     x: Floats
     y: Floats
     colour: str = BLUE
-    style: Literal["line", "dashed", "points"] = "line"
+    style: Literal["line", "wide", "dashed", "points"] = "line"
     lower: Floats | None = None
 
 
@@ -40,35 +40,35 @@ class Panel:
     series: Sequence[Series]
     height: float = 1.0  # in units of PANEL_HEIGHT_PX
     y_range: tuple[float, float] | None = None
-    logarithmic: bool = False
 
 
 def stacked(x_title: str, panels: Sequence[Panel], among: int = 1) -> Figure:
     """Panels one above the other, which share one x axis. The more charts it is `among`, the more it is thinned."""
     most_points = min(max(POINTS_A_PAGE // among, FEWEST_POINTS_A_SERIES), MOST_POINTS_A_SERIES)
     plot_px = sum(panel.height * PANEL_HEIGHT_PX for panel in panels) + PANEL_GAP_PX * (len(panels) - 1)
-    layout = _layout(plot_px) | {"xaxis": _axis(x_title) | {"anchor": _y_axis_id(len(panels))}}
+    layout = _layout(plot_px)
     traces: list[dict[str, Any]] = []
+    # Series of one name share one entry in the legend, which shows and hides them all. One that is alone needs none.
+    unlisted = {series.name for panel in panels if len(panel.series) > 1 for series in panel.series}
     top = 1.0
     for number, panel in enumerate(panels, start=1):
-        bottom = top - panel.height * PANEL_HEIGHT_PX / plot_px
-        layout[_y_axis_id(number).replace("y", "yaxis")] = _axis(panel.y_title) | {
-            "domain": [max(bottom, 0.0), top],
-            "range": panel.y_range,
-            "type": "log" if panel.logarithmic else "linear",
-            **({"dtick": "D2", "minorloglabels": "complete"} if panel.logarithmic else {}),
-        }
+        suffix = str(number) if number > 1 else ""
+        bottom = max(top - panel.height * PANEL_HEIGHT_PX / plot_px, 0.0)
+        x_axis = _axis(x_title if number == len(panels) else "")
+        y_axis = _axis(panel.y_title) | {"range": panel.y_range, "ticklabelstandoff": 3}
+        layout[f"xaxis{suffix}"] = x_axis | {"anchor": f"y{suffix}", "matches": "x" if suffix else None}
+        layout[f"yaxis{suffix}"] = y_axis | {"anchor": f"x{suffix}", "domain": [bottom, top]}
         top = bottom - PANEL_GAP_PX / plot_px
         for series in panel.series:
-            traces += [trace | {"yaxis": _y_axis_id(number)} for trace in _traces(series, most_points)]
-    # Series of one name share one entry in the legend, which shows and hides them all.
-    for trace in {trace["name"]: trace for trace in traces}.values():
-        trace["showlegend"] = True
+            axes = {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"}
+            traces += [trace | axes for trace in _traces(series, most_points)]
+            traces[-1]["showlegend"] = series.name in unlisted
+            unlisted.discard(series.name)
     return {"data": traces, "layout": layout}
 
 
-def grouped_bars(x_title: str, labels: Sequence[str], groups: dict[str, Sequence[float]]) -> Figure:
-    """A row for each label, with a horizontal bar in it for each group."""
+def grouped_bars(x_title: str, labels: Sequence[str], groups: Sequence[tuple[str, str, Sequence[float]]]) -> Figure:
+    """A row for each label, with a horizontal bar in it for each group: a name, a colour and values."""
     traces = [
         {
             "type": "bar",
@@ -76,9 +76,9 @@ def grouped_bars(x_title: str, labels: Sequence[str], groups: dict[str, Sequence
             "name": _plain(name),
             "y": [_plain(label) for label in labels],
             "x": _packed(np.array(values), "f4"),
-            "marker": {"color": PALETTE[number % len(PALETTE)]},
+            "marker": {"color": colour},
         }
-        for number, (name, values) in enumerate(groups.items())
+        for name, colour, values in groups
     ]
     y_axis = {"autorange": "reversed", "automargin": True, "type": "category", "ticklabelstandoff": 6}
     layout = _layout(len(labels) * (12 + 9 * len(groups))) | {"xaxis": _axis(x_title), "yaxis": y_axis}
@@ -92,12 +92,19 @@ def elapsed(time_s: Floats) -> tuple[str, Floats]:
     return f"Time, {unit}", (time_s - time_s[0]) / seconds
 
 
-def conditions(x: Floats, log: Log) -> list[Panel]:
-    """The current, and the temperature where it was logged."""
-    panels = [Panel("Current, A", [Series("measured", x, log.current_a, GREY)], height=0.7)]
-    if log.temperature_c is not None:
-        panels.append(Panel("Temp., °C", [Series("measured", x, log.temperature_c, GREY)], height=0.5))
+def conditions(x: Floats, current_a: Floats, temperature_c: Floats | None) -> list[Panel]:
+    """The current, and the temperature unless it is constant."""
+    panels = [Panel("Current, A", [Series("measured", x, current_a, GREY)], height=0.7)]
+    if temperature_c is not None and np.diff(temperature_c[np.isfinite(temperature_c)]).any():
+        panels.append(Panel("Temp., °C", [Series("measured", x, temperature_c, GREY)], height=0.5))
     return panels
+
+
+def range_around_zero(magnitudes: Floats) -> tuple[float, float] | None:
+    """A range for all but the rare extremes, such as a wrong start's first samples, that would flatten the rest."""
+    finite = magnitudes[np.isfinite(magnitudes)]
+    limit = 1.05 * min(float(finite.max()), 2 * float(np.quantile(finite, 0.98))) if len(finite) else 0.0
+    return (-limit, limit) if limit else None
 
 
 def graded_colours(count: int) -> list[str]:
@@ -126,7 +133,11 @@ def _traces(series: Series, most_points: int) -> list[dict[str, Any]]:
         return [trace(series.lower) | edge, trace(series.y) | edge | filled]
     if series.style == "points":
         return [trace(series.y) | {"mode": "markers", "marker": {"color": series.colour, "size": 6, "opacity": 0.7}}]
-    line = {"color": series.colour, "width": 1.4, "dash": "dash" if series.style == "dashed" else "solid"}
+    line = {
+        "color": series.colour,
+        "width": 3 if series.style == "wide" else 1.3,  # wide, to show beside a line drawn over it
+        "dash": "dash" if series.style == "dashed" else "solid",
+    }
     return [trace(series.y) | {"mode": "lines", "line": line}]
 
 
@@ -148,10 +159,6 @@ def _axis(title: str) -> dict[str, Any]:
         "zerolinecolor": "#c5ced6",
         "hoverformat": ".5~g",
     }
-
-
-def _y_axis_id(number: int) -> str:
-    return "y" if number == 1 else f"y{number}"
 
 
 def _plain(text: str) -> str:

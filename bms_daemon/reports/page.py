@@ -21,8 +21,8 @@ class Page:
         self._title = title
         self._parts: list[str] = []
 
-    def heading(self, text: str, level: int = 2) -> None:
-        self._parts.append(f"<h{level}>{escape(text)}</h{level}>")
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
@@ -31,11 +31,6 @@ class Page:
         if lines:
             items = "".join(f"<li>{escape(line)}</li>" for line in lines)
             self._parts.append(f'<ul class="{"warnings" if warning else "notes"}">{items}</ul>')
-
-    def figures(self, values: dict[str, str]) -> None:
-        """The few numbers that a reader wants first, by their labels."""
-        tiles = (f"<div><dt>{escape(label)}</dt><dd>{escape(value)}</dd></div>" for label, value in values.items())
-        self._parts.append(f"<dl>{''.join(tiles)}</dl>")
 
     def table(self, table: TextTable) -> None:
         head = "".join(f"<th>{escape(name)}</th>" for name in table.header)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_daemon.cell import Cell
 from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.replay import SocErrors
 from bms_daemon.reports import charts
 from bms_daemon.reports.charts import Panel, Series
 from bms_daemon.reports.page import Page
@@ -39,16 +40,16 @@ def _summary(runs: Sequence[tuple[Log, Run]]) -> TextTable:
     rows = []
     for log, run in runs:
         row = [log.name, f"{len(log.time_s):,}", number(100 * run["soc"][-1], 1), number(100 * run["soc_sigma"][-1], 2)]
-        row.append(number(1000 * np.sqrt(_mean(run["innovation_v"] ** 2)), 1))
-        error = np.abs(run["soc"] - (np.nan if log.soc_ref is None else log.soc_ref))
-        inside = np.where(np.isnan(error), np.nan, error <= 2 * run["soc_sigma"])
-        rows.append([*row, number(100 * np.sqrt(_mean(error**2)), 2), number(100 * _mean(inside), 0)])
+        innovation_v = run["innovation_v"][np.isfinite(run["innovation_v"])]
+        row.append(number(1000 * np.sqrt(np.mean(innovation_v**2)) if len(innovation_v) else None, 1))
+        errors = SocErrors()
+        if log.soc_ref is not None:
+            errors.add(run["soc"] - log.soc_ref, run["soc_sigma"])
+        if errors.rows:
+            rows.append([*row, number(100 * errors.rms, 2), number(100 * errors.rows_in_band / errors.rows, 0)])
+        else:
+            rows.append([*row, "-", "-"])
     return TextTable(header, rows)
-
-
-def _mean(values: Floats) -> float:
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if len(known) else np.nan
 
 
 def _soc_panels(x: Floats, log: Log, run: Run) -> list[Panel]:
@@ -62,7 +63,9 @@ def _soc_panels(x: Floats, log: Log, run: Run) -> list[Panel]:
         error = soc - 100 * log.soc_ref
         estimate.append(Series("reference", x, 100 * log.soc_ref, charts.INK, "dashed"))
         errors = [Series("two sigma", x, band, lower=-band), Series("estimate", x, error)]
-        panels.append(Panel("SOC error, points", errors, y_range=_range_around_zero(error, band)))
+        panels.append(
+            Panel("SOC error, points", errors, y_range=charts.range_around_zero(np.fmax(np.abs(error), band)))
+        )
     if "cell_soc" in run and run["cell_soc"].shape[1] > 1:
         panels.append(_cells_panel(x, run["cell_soc"]))
     return panels
@@ -81,14 +84,16 @@ def _cells_panel(x: Floats, cell_soc: Floats) -> Panel:
 
 
 def _measurement_panels(x: Floats, log: Log, run: Run) -> list[Panel]:
-    voltages = [Series("measured", x, log.voltage_v, charts.GREY)]
+    voltages = [Series("measured", x, log.voltage_v, charts.GREY, "wide")]
     panels = [Panel("Voltage, V", voltages)]
     if np.isfinite(run["innovation_v"]).any():
         innovation, band = 1000 * run["innovation_v"], 2000 * run["innovation_sigma_v"]
         voltages.append(Series("predicted", x, log.voltage_v - run["innovation_v"], charts.ORANGE))
         innovations = [Series("two sigma", x, band, lower=-band), Series("estimate", x, innovation)]
-        panels.append(Panel("Innovation, mV", innovations, y_range=_range_around_zero(innovation, band)))
-    return [*panels, *charts.conditions(x, log)]
+        panels.append(
+            Panel("Innovation, mV", innovations, y_range=charts.range_around_zero(np.fmax(np.abs(innovation), band)))
+        )
+    return [*panels, *charts.conditions(x, log.current_a, log.temperature_c)]
 
 
 def _identified_panels(x: Floats, run: Run) -> list[Panel]:
@@ -97,13 +102,3 @@ def _identified_panels(x: Floats, run: Run) -> list[Panel]:
         for key, (title, factor) in _IDENTIFIED.items()
         if key in run and np.isfinite(run[key]).any()
     ]
-
-
-def _range_around_zero(values: Floats, band: Floats) -> tuple[float, float] | None:
-    """The first few samples of a wrong start would otherwise flatten all the rest."""
-    reach = np.fmax(np.abs(values), band)
-    reach = reach[np.isfinite(reach)]
-    if not len(reach):
-        return None
-    limit = 1.05 * min(float(reach.max()), 2 * float(np.quantile(reach, 0.98)))
-    return (-limit, limit) if limit else None

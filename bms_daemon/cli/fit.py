@@ -1,0 +1,98 @@
+"""`bms-daemon fit`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.progress import print_remarks, show_progress
+from bms_daemon.logs import ReadOptions
+from bms_daemon.logs.outputs import check_outputs
+from bms_drivers import InputError
+
+
+@with_log_options
+def fit(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of one kind of cell, under any load.")],
+    out: Annotated[Path, typer.Option(metavar="CELL.toml", help="The cell file to write.")],
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a report with plots.")] = None,
+    name: Annotated[str | None, typer.Option(help="The cell's name; that of the cell file by default.")] = None,
+    capacity_ah: Annotated[float | None, typer.Option(help="The capacity, if the logs do not show it.")] = None,
+    initial_soc: Annotated[
+        float | None, typer.Option(help="SOC, 0 to 1, at the start of each log that has no soc_ref.")
+    ] = None,
+    method: Annotated[
+        Literal["least-squares", "pulse-edges"],
+        typer.Option(help="least-squares takes any load; pulse-edges reads one RC pair off pulses and rests."),
+    ] = "least-squares",
+    rc_pairs: Annotated[int | None, typer.Option(help="0 to 4; by default as many as the logs support.")] = None,
+    tau_s: Annotated[
+        list[float] | None, typer.Option(help="Fix a pair's time constant; repeat it for each pair.")
+    ] = None,
+    min_tau_s: Annotated[float | None, typer.Option(help="The shortest time constant allowed.")] = None,
+    max_tau_s: Annotated[float | None, typer.Option(help="The longest time constant allowed.")] = None,
+    min_tau_ratio: Annotated[float, typer.Option(help="The least ratio of each time constant to the one before.")] = 3,
+    max_resistance_ratio: Annotated[
+        float | None, typer.Option(help="The greatest ratio of a pair's resistance to the next faster pair's.")
+    ] = None,
+    hysteresis: Annotated[
+        bool | None, typer.Option(help="Force hysteresis in or out; by default it is kept if it helps.")
+    ] = None,
+    saturation: Annotated[
+        bool | None, typer.Option(help="The same for a fastest pair that saturates with current.")
+    ] = None,
+    degree: Annotated[
+        int | None, typer.Option(min=0, max=12, help="Write polynomials in SOC of this degree, not tables.")
+    ] = None,
+    ocv_degree: Annotated[
+        int | None, typer.Option(min=1, max=12, help="The degree of the OCV; that of --degree by default.")
+    ] = None,
+    *,
+    read_options: ReadOptions,
+) -> None:
+    """Fit a cell file to logs: slow tests, pulses or drive cycles, at one temperature or many."""
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"--out {out}: a cell file's name ends in .toml. Is this a log that was meant as input?")
+    check_outputs([out, report], logs)
+
+    from bms_daemon.cell import save_cell
+    from bms_daemon.identification import FitOptions, fit_cell
+    from bms_daemon.identification.polynomial_form import forms_table, with_polynomials
+    from bms_daemon.identification.pulse_edges import fit_pulse_edges
+    from bms_daemon.identification.summary import headline, logs_table, parameters_table
+
+    options = FitOptions(
+        name=out.stem if name is None else name,
+        capacity_ah=capacity_ah,
+        initial_soc=initial_soc,
+        rc_pairs=rc_pairs,
+        time_constants_s=tuple(tau_s) if tau_s else None,
+        min_tau_s=min_tau_s,
+        max_tau_s=max_tau_s,
+        min_tau_ratio=min_tau_ratio,
+        max_resistance_ratio=max_resistance_ratio,
+        hysteresis=hysteresis,
+        saturation=saturation,
+    )
+    read = [read_log_aloud(path, read_options) for path in logs]
+    with show_progress() as progress:
+        if method == "pulse-edges":
+            fitted, measured = fit_pulse_edges(read, options, progress)
+        else:
+            fitted, measured = fit_cell(read, options, progress), {}
+    forms = []
+    if degree is not None or ocv_degree is not None:
+        fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
+    save_cell(fitted.cell, out)
+
+    print_remarks(fitted.notes, fitted.warnings)
+    print(f"{fitted.cell.name}: {headline(fitted.cell)}")
+    for table in (parameters_table(fitted.cell), *([forms_table(forms)] if forms else []), logs_table(fitted)):
+        print(f"\n{table}")
+    print(f"\nWrote {out}")
+    if report:
+        from bms_daemon.reports.fit import write_fit_report
+
+        write_fit_report(report, fitted, measured, forms)
+        print(f"Wrote {report}")
