@@ -21,7 +21,6 @@ from bms_drivers import Device, InputError, Reading, SafeWindow
 if TYPE_CHECKING:
     from bms_daemon.estimation import Estimate
 
-REPEAT_OFF_S = 2.0
 FLOWING_C_RATE = 0.02
 
 
@@ -45,7 +44,6 @@ class Channel:
         self._was_online = False
         self._is_restored = False
         self._breach: str | None = None  # without control, nothing is latched
-        self._repeat_off_s = -math.inf
         if plan.config.control and device.output is not None:
             guard = OutputGuard(device.output, self._safe_window, clock, announcer.event)
             self.controller = Controller(plan, guard, self.supervisor, clock, announcer.event, self.note_change)
@@ -158,7 +156,7 @@ class Channel:
             self.announcer.event("limits_ok", "The readings are within the limits again.")
             self._announce_info()
         if controller and controller.trip:
-            self._hold_off(controller.guard, reading, now_s)
+            controller.guard.hold_off(abs(reading.current_a or 0) > FLOWING_C_RATE * self.plan.capacity_ah)
         if sample is None:
             return
         record = self._estimate(sample, now_s)
@@ -167,14 +165,6 @@ class Channel:
                 await controller.launch()
         if controller:
             await controller.follow_procedure(record)
-
-    def _hold_off(self, guard: OutputGuard, reading: Reading, now_s: float) -> None:
-        """A tripped output may be switched on again from its panel, or by a power cycle."""
-        is_flowing = abs(reading.current_a or 0) > FLOWING_C_RATE * self.plan.capacity_ah
-        if guard.is_switching_off:
-            self._repeat_off_s = now_s + REPEAT_OFF_S
-        elif is_flowing and now_s >= self._repeat_off_s:
-            guard.request_off()
 
     def _estimate(self, sample: Reading, now_s: float) -> Record:
         cells, current_a = self.supervisor.cells or 1, sample.current_a or 0.0

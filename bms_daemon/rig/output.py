@@ -8,6 +8,8 @@ from bms_daemon.rig.clock import Clock
 from bms_drivers import ControlRange, DeviceError, Output, SafeWindow, SetPointError
 
 RETRY_S = 0.2
+FIRST_REPEAT_S = 1.5
+LAST_REPEAT_S = 300.0
 CONFIRM_S = 3.0  # how long a command waits for the output to be off
 LAST_CHANCE_S = 6.0  # how long a process that is ending keeps trying
 
@@ -28,6 +30,8 @@ class OutputGuard:
         self._report = report
         self._turn = asyncio.Lock()
         self._off_requests = 0
+        self._went_off_s = 0.0
+        self._repeat_s = FIRST_REPEAT_S
         self._off_wanted = asyncio.Event()
         self._off_settled = asyncio.Event()
         self._problem: Exception | None = None
@@ -42,6 +46,17 @@ class OutputGuard:
         self._off_requests += 1
         self._off_settled.clear()
         self._off_wanted.set()
+
+    def hold_off(self, current_flows: bool) -> None:
+        """While tripped: the panel or a power cycle may switch it on again.
+
+        Ever more rarely, as the current may be a stuck reading, and some devices write each command to EEPROM.
+        """
+        if not current_flows:
+            self._repeat_s = FIRST_REPEAT_S
+        elif not self.is_switching_off and self._clock.monotonic_s() >= self._went_off_s + self._repeat_s:
+            self._repeat_s = min(2 * self._repeat_s, LAST_REPEAT_S)
+            self.request_off()
 
     async def confirm_off(self) -> None:
         with suppress(TimeoutError):
@@ -80,6 +95,7 @@ class OutputGuard:
                 await self._clock.sleep(RETRY_S)
             else:
                 self._problem, self.may_be_on = None, False
+                self._went_off_s = self._clock.monotonic_s()
                 self._off_wanted.clear()
                 self._off_settled.set()
                 self._report("output_off", "The output is off.")

@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from bms_daemon.cell import Cell
 from bms_daemon.rig.limits import Limits
 from bms_drivers import Reading
@@ -53,50 +51,3 @@ def without_implausible_temperature(reading: Reading) -> Reading:
     if reading.temperature_c is None or COLDEST_C <= reading.temperature_c <= HOTTEST_C:
         return reading
     return replace(reading, temperature_c=None)
-
-
-class FrozenWatch:
-    """Finds a gateway that repeats one valid frame, for devices with no clock to show it.
-
-    A resting cell rightly repeats itself, and so does a loaded one on a coarse meter. So a reading counts as frozen
-    only once enough charge has passed to move the flattest part of the OCV by several steps of the meter, or when it
-    ignores a new set point.
-    """
-
-    SHORTEST_S = 30.0
-    METER_STEPS = 5
-    FINEST_STEP_V = 0.001
-    MOST_CHARGE_SHARE = 0.5
-
-    def __init__(self, cell: Cell, capacity_ah: float) -> None:
-        ocv_v = cell.ocv_v(np.linspace(0, 1, 11))
-        self._flattest_v = max(10 * float(np.diff(ocv_v).min()), 1e-6)  # for the whole range of SOC
-        self._capacity_as = 3600 * capacity_ah
-        self._noticeable_a = max(capacity_ah / 20, 0.05)
-        self._meter_step_v = 0.01
-        self._last: tuple[float | None, tuple[float | None, ...]] | None = None
-        self._changed_s = 0.0
-        self._ignored_since_s: float | None = None
-
-    def is_frozen(self, reading: Reading, cells: int, set_point_a: float | None, now_s: float) -> bool:
-        values = (reading.current_a, cell_voltages_v(reading, cells))
-        if values != self._last:
-            self._learn_meter_step(values[1][0])
-            self._last, self._changed_s, self._ignored_since_s = values, now_s, None
-            return False
-        current_a = reading.current_a or 0.0
-        if set_point_a is None or abs(set_point_a - current_a) < self._noticeable_a:
-            self._ignored_since_s = None
-        elif self._ignored_since_s is None:
-            self._ignored_since_s = now_s
-        elif now_s - self._ignored_since_s > self.SHORTEST_S:
-            return True
-        still_s = now_s - self._changed_s
-        telling_share = min(self.METER_STEPS * self._meter_step_v / self._flattest_v, self.MOST_CHARGE_SHARE)
-        is_loaded = abs(current_a) > self._noticeable_a  # less may be the sensor's offset on a resting cell
-        return is_loaded and still_s > self.SHORTEST_S and abs(current_a) * still_s > telling_share * self._capacity_as
-
-    def _learn_meter_step(self, voltage_v: float | None) -> None:
-        last_v = self._last[1][0] if self._last else None
-        if voltage_v is not None and last_v is not None and voltage_v != last_v:
-            self._meter_step_v = max(min(self._meter_step_v, abs(voltage_v - last_v)), self.FINEST_STEP_V)

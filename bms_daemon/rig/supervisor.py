@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from bms_daemon.rig.frozen import FrozenWatch
 from bms_daemon.rig.limits import BreachWatch
 from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.plausibility import FrozenWatch, Plausibility, cell_voltages_v, without_implausible_temperature
+from bms_daemon.rig.plausibility import Plausibility, cell_voltages_v, without_implausible_temperature
 from bms_drivers import Reading
 
 REPORT_PERIOD_S = 60.0  # of implausible readings, which may come at the poll rate
@@ -27,14 +28,13 @@ class Supervisor:
         self._stale_after_s = plan.stale_after_s
         self._report = report
         self._plausibility = Plausibility(plan.cell, plan.limits, plan.capacity_ah)
-        self._frozen = FrozenWatch(plan.cell, plan.capacity_ah)
+        self._frozen = FrozenWatch(plan.cell, plan.capacity_ah, plan.stale_after_s)
         self._breaches = BreachWatch(plan.limits.breach_polls)
         self._breach: str | None = None
         self._overdue: str | None = None
-        self._previous: Reading | None = None
         self._report_due_s = -math.inf
         self._lost_is_reported = False
-        self._ticked_s = self._sample_s = 0.0
+        self._sample_s = 0.0
         # When each was last read. One that has never been is not yet missed.
         self._voltage_s = self._temperature_s = math.inf
 
@@ -59,8 +59,8 @@ class Supervisor:
             self.problem = f"implausible reading: {fault}"
             self._count_implausible(f"A reading was dropped: {fault}.", now_s)
             return Verdict(None, breach)
-        if not self._is_new(reading, cells, set_point_a, now_s):
-            self.problem = "the device repeats itself, as a frozen one does"
+        if frozen := self._frozen.finding(reading, voltages_v, set_point_a, now_s):
+            self.problem = frozen
             return Verdict(None, breach)
         sample = without_implausible_temperature(reading)
         if sample is not reading:
@@ -77,16 +77,6 @@ class Supervisor:
             self._report("device_back", "Readings have resumed.")
         self.online, self._lost_is_reported = True, False
         return Verdict(sample, breach)
-
-    def _is_new(self, reading: Reading, cells: int, set_point_a: float | None, now_s: float) -> bool:
-        if reading.time_s is None:
-            return not self._frozen.is_frozen(reading, cells, set_point_a, now_s)
-        previous, self._previous = self._previous, reading
-        if previous is None or reading.time_s != previous.time_s:
-            self._ticked_s = now_s
-            return True
-        # Cyclers stamp two samples alike now and then; a clock that stays stuck would stop the counting of charge.
-        return reading != previous and now_s - self._ticked_s < self._stale_after_s
 
     def _count_implausible(self, message: str, now_s: float) -> None:
         self.implausible_readings += 1

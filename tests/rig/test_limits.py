@@ -122,6 +122,8 @@ async def test_a_tripped_output_that_comes_on_again_is_switched_off_again(tmp_pa
         device.show(current_a=2.0)
         await sleep(1)
         assert not device.on
+        await sleep(200)  # the current that it still shows must be a stuck reading
+        assert device.calls.count("off") < offs + 10
 
 
 @pytest.mark.parametrize(

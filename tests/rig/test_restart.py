@@ -1,8 +1,6 @@
 import asyncio
 import shutil
-import sqlite3
 from asyncio import sleep
-from contextlib import closing
 
 import pytest
 
@@ -11,6 +9,7 @@ from bms_daemon.cell import save_cell
 from bms_daemon.rig.clock import Clock
 from bms_drivers import InputError
 from support.rig import Puppet, running
+from support.service import query_journal
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -18,11 +17,6 @@ pytestmark = pytest.mark.usefixtures("virtual_time")
 class VirtualWallClock(Clock):
     def unix_s(self):
         return 1.7e9 + asyncio.get_running_loop().time()
-
-
-def sql(folder, statement):
-    with closing(sqlite3.connect(folder / "state/journal.sqlite3")) as journal, journal:
-        return journal.execute(statement).fetchall()
 
 
 async def test_a_killed_daemon_carries_on_from_its_last_record(tmp_path):
@@ -68,8 +62,8 @@ async def test_a_trip_survives_a_restart_and_a_changed_cell_file(tmp_path):
         assert "min_cell_v" in await rig.refusal("set_current", current_a=1.0)
         assert rig.messages("state_set_aside")
         assert rig.records[0].soc > 0.8
-    assert sql(tmp_path, "SELECT count(*) FROM retired_states") == [(1,)]
-    assert sql(tmp_path, "SELECT count(*) FROM records") == [(5,)]
+    assert query_journal(tmp_path, "SELECT count(*) FROM retired_states") == [(1,)]
+    assert query_journal(tmp_path, "SELECT count(*) FROM records") == [(5,)]
 
 
 async def test_the_saved_soc_wins_until_initial_soc_is_changed(tmp_path):
@@ -84,14 +78,14 @@ async def test_the_saved_soc_wins_until_initial_soc_is_changed(tmp_path):
 async def test_a_damaged_state_is_set_aside_and_a_newer_one_refused(tmp_path):
     async with running(tmp_path, Puppet()):
         pass
-    sql(tmp_path, "UPDATE states SET state = substr(state, 1, 99)")
+    query_journal(tmp_path, "UPDATE states SET state = substr(state, 1, 99)")
     async with running(tmp_path, Puppet()) as rig:
         assert "damaged" in rig.messages("state_set_aside")[0]
-    sql(tmp_path, "UPDATE states SET state = json_set(state, '$.version', 2)")
+    query_journal(tmp_path, "UPDATE states SET state = json_set(state, '$.version', 2)")
     with pytest.raises(InputError, match="Upgrade"):
         async with running(tmp_path, Puppet()):
             pass
-    assert sql(tmp_path, "SELECT json_extract(state, '$.version') FROM states") == [(2,)]
+    assert query_journal(tmp_path, "SELECT json_extract(state, '$.version') FROM states") == [(2,)]
 
 
 async def test_an_interrupted_procedure_waits_for_resume_and_a_finished_one_is_not_repeated(tmp_path):

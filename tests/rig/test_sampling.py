@@ -98,7 +98,7 @@ async def test_a_repeated_frame_takes_the_channel_offline(tmp_path, fields, with
     device = Puppet(**fields)
     async with running(tmp_path, device) as rig:
         await sleep(within_s)
-        assert "repeats itself" in rig.messages("device_lost")[0]
+        assert "frozen" in rig.messages("device_lost")[0]
         records = len(rig.records)
         await sleep(100)
         assert len(rig.records) == records
@@ -111,7 +111,7 @@ async def test_a_reading_that_ignores_the_set_point_trips(tmp_path):
     async with running(tmp_path, Puppet(), control=True) as rig:
         await rig.obey("set_current", current_a=2.0)
         await sleep(40)
-        assert "repeats itself" in rig.messages("trip")[0]
+        assert "frozen" in rig.messages("trip")[0]
 
 
 @pytest.mark.parametrize("c_rate", [0, 0.04, 0.2])
@@ -129,6 +129,23 @@ async def test_a_coarse_quiet_meter_is_not_taken_for_frozen(tmp_path, c_rate):
     async with running(tmp_path, device, period_s=10) as rig:
         await sleep(3 * 3600)
     assert len(rig.records) == 1081
+
+
+@pytest.mark.parametrize("load", [{"pattern": "dynamic"}, {"c_rate": 1}])
+async def test_one_stuck_cell_voltage_is_found_though_all_else_moves(tmp_path, load):
+    fault = {"kind": "sensor_stuck", "sensor": "voltage", "cell": 2, "at_s": 100}
+    async with running(tmp_path, device={"profile": "simulator", "load": load, "faults": [fault]}, cells=3) as rig:
+        await sleep(400)
+        assert "cell 2" in rig.messages("trip")[0]
+
+
+async def test_a_held_voltage_is_not_taken_for_stuck(tmp_path):
+    sensors = {"voltage_noise_v": 0, "voltage_step_v": 0.001}
+    device = {"profile": "simulator", "sensors": sensors, "plant": {"initial_soc": 0.6, "resistance_factor": 4}}
+    steps = ["Charge at 1C until 4.1 V", "Hold at 4.1 V until C/25"]
+    async with running(tmp_path, device=device, control=True, period_s=2, procedure=steps) as rig:
+        await sleep(4000)
+    assert not rig.messages("device_lost")
 
 
 class SteppedClock(Clock):
