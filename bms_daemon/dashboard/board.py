@@ -35,9 +35,8 @@ class Board:
         self.ignored = 0
         self.last_ignored = ""
 
-    def connected(self) -> None:
-        """Who is online is retained, so it comes again. What does not was lost by the broker, and is not known."""
-        self.broker_problem = None
+    def forget_who_is_online(self) -> None:
+        """That is retained, so it comes again on each connection. What does not was lost by the broker."""
         self.rigs.clear()
         for channel in self.channels.values():
             channel.online = None

@@ -67,11 +67,22 @@ class History:
         if self._newest is None:
             return Window(0.0, b"")
         self._file()
-        span_s = next(each for each in SPANS_S if each >= min(span_s, self.end_s - self._oldest_s))
-        intervals = self._intervals[span_s]
-        packed = b"".join(intervals[index] for index in sorted(intervals))
+        covered_s = min(span_s, self.end_s - self._oldest_s)
+        level = next(level for level, each in enumerate(SPANS_S) if each >= covered_s)
+        span_s = SPANS_S[level]
+        if level and covered_s < span_s / 2:
+            # Stretched over a chart, so few intervals look coarse. The shorter span has the latest ones in detail.
+            finer_s, interval_s = SPANS_S[level - 1], span_s / INTERVALS
+            join_s = ((self.end_s - finer_s) // interval_s + 1) * interval_s
+            packed = self._between(span_s, -math.inf, join_s) + self._between(finer_s, join_s, math.inf)
+        else:
+            packed = self._between(span_s, -math.inf, math.inf)
         newest = PACKED.pack(*self._newest)
         return Window(span_s / INTERVALS, packed if packed.endswith(newest) else packed + newest)
+
+    def _between(self, span_s: int, from_s: float, to_s: float) -> bytes:
+        intervals = sorted(self._intervals[span_s].items())
+        return b"".join(packed for index, packed in intervals if from_s <= index * span_s / INTERVALS < to_s)
 
     def _file(self) -> None:
         samples, self._unfiled = sorted(self._unfiled, key=attrgetter("time_s")), []

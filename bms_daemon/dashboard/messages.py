@@ -4,10 +4,10 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from bms_daemon.estimation.names import MAX_CELLS
 from bms_daemon.mqtt.payloads import ChannelInfo, Record
 
 MAX_PAYLOAD_BYTES = 128 * 2**10
-MAX_CELLS = 1024
 MAX_MAGNITUDE = 1e12  # fits the history's single-precision floats, even after arithmetic
 
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]

@@ -43,10 +43,15 @@ async def serve_dashboard(
     try:
         yield await _listen(runner, host, port)
     finally:
-        subscriber.cancel()
+        await _stop(subscriber)
         await runner.cleanup()
-        with contextlib.suppress(asyncio.CancelledError):
-            await subscriber
+
+
+async def _stop(task: asyncio.Task[None]) -> None:
+    while task.cancel():  # the MQTT client can swallow a cancellation that comes as it connects
+        await asyncio.wait([task], timeout=SHUTDOWN_TIMEOUT_S)
+    if not task.cancelled():
+        task.result()
 
 
 async def _listen(runner: web.AppRunner, host: str, port: int) -> str:

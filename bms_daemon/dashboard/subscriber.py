@@ -7,10 +7,10 @@ import aiomqtt
 
 from bms_daemon.dashboard.board import Board
 from bms_daemon.mqtt.topics import channel_topic, rig_topic
-from bms_drivers.broker import Connector
+from bms_drivers.broker import Connector, handing_to
 
-FIRST_RETRY_S = 0.25
-LONGEST_RETRY_S = 2.0
+FIRST_RETRY_S = 0.1
+LAST_RETRY_S = 1.0  # well inside the time that a daemon waits before it sends its backfill
 SUBSCRIPTION_REFUSED = 0x80
 
 # A lost record costs one point of a chart, so records come at QoS 0, which spares the broker and us an exchange each.
@@ -29,19 +29,21 @@ async def follow_broker(connector: Connector, board: Board) -> None:
         try:
             await _listen(connector, board)
         except aiomqtt.MqttError as error:
-            was_connected = board.broker_problem is None
-            problem = "the connection was lost" if was_connected else str(error)
+            problem = "the connection was lost" if board.broker_problem is None else str(error)
             if problem != board.broker_problem:
                 logger.warning("Dashboard: broker %s: %s. Trying again.", connector.address, problem)
             board.broker_problem = problem
-            retry_s = FIRST_RETRY_S if was_connected else min(2 * retry_s, LONGEST_RETRY_S)
         await asyncio.sleep(retry_s)
+        retry_s = min(2 * retry_s, LAST_RETRY_S)
 
 
 async def _listen(connector: Connector, board: Board) -> None:
-    async with connector.client() as client:
+    def take(message: aiomqtt.Message) -> None:
+        board.take(message.topic.value, message.payload, retained=message.retain)
+
+    async with connector.client(queue_type=handing_to(take)) as client:
+        board.forget_who_is_online()
         if all(code == SUBSCRIPTION_REFUSED for code in await client.subscribe(SUBSCRIPTIONS)):
             raise aiomqtt.MqttError("it does not let this user read bms/#")
-        board.connected()
-        async for message in client.messages:
-            board.take(message.topic.value, message.payload, retained=message.retain)
+        board.broker_problem = None
+        await anext(client.messages)  # gives nothing, but raises when the connection ends

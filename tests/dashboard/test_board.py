@@ -22,7 +22,7 @@ class Bench:
     def __init__(self):
         self.now_s = 0.0
         self.board = Board("broker", lambda: self.now_s)
-        self.board.connected()
+        self.board.broker_problem = None
 
     def send(self, leaf, payload, **options):
         self.board.take(f"bms/rig/cell/{leaf}", payload, **options)

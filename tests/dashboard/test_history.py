@@ -38,9 +38,11 @@ def test_days_of_samples_leave_the_last_twelve_hours():
 
 def test_a_short_history_keeps_its_detail_in_a_long_span():
     history = History()
-    for index in range(300):
+    for index in range(1000):
         history.add(PLAIN._replace(time_s=index / 10))
-    assert len(shown(history, SPANS_S[-1])) == 300
+    times_s = [sample.time_s for sample in shown(history, SPANS_S[-1])]
+    assert times_s[-600:] == [index / 10 for index in range(400, 1000)]
+    assert {time_s // 2.5 for time_s in times_s[:-600]} == set(range(16))
 
 
 VALUES = st.tuples(st.integers(-9, 9), st.integers(0, 9) | st.just(math.nan))

@@ -27,7 +27,7 @@ export function showChannel(channel, detail, spanS) {
     voltage: format.quantity(record.voltage_v, "V"),
     voltageNote: spreadOf(record.cell_voltage_v),
     current: format.quantity(record.current_a, "A"),
-    direction: format.direction(record.current_a),
+    direction: format.direction(record),
     temperature: format.celsius(record.temperature_c),
     timeToEmpty: format.duration(record.time_to_empty_s),
     capacity: format.quantity(record.capacity_ah, "Ah"),

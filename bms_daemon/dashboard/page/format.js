@@ -1,7 +1,7 @@
 // Numbers as people read them. A value that is not known is a dash.
 
 const UNKNOWN = "–";
-const REST_A = 0.0005;
+const REST_C_RATE = 1 / 250; // less may be only the sensor's noise
 
 export function number(value, decimals, unit, scale = 1) {
   if (!Number.isFinite(value)) return UNKNOWN;
@@ -19,9 +19,10 @@ export const celsius = (value) => number(value, 1, "°C");
 /** Two sigma in points, rounded up so that it never claims more than the filter does. */
 export const band = (sigma) => (Number.isFinite(sigma) ? `± ${(Math.ceil(sigma * 2000 - 1e-9) / 10).toFixed(1)}` : "");
 
-export function direction(currentA) {
-  if (!Number.isFinite(currentA)) return "";
-  return currentA > REST_A ? "discharging" : currentA < -REST_A ? "charging" : "at rest";
+export function direction({ current_a, capacity_ah }) {
+  if (!Number.isFinite(current_a)) return "";
+  if (Math.abs(current_a) <= REST_C_RATE * (capacity_ah ?? 0)) return "near rest";
+  return current_a > 0 ? "discharging" : "charging";
 }
 
 export function duration(seconds) {

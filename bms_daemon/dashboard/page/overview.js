@@ -74,7 +74,7 @@ function noteOf(channel) {
   }
   if (channel.trip !== null) return "";
   if (channel.activity === "paused") return "Procedure paused";
-  return channel.record.step ?? direction(channel.record.current_a).replace(/^./, (first) => first.toUpperCase());
+  return channel.record.step ?? direction(channel.record).replace(/^./, (first) => first.toUpperCase());
 }
 
 /** Solid up to the lower end of the band, and pale across it. */

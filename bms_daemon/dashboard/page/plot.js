@@ -66,8 +66,7 @@ function sharedStyle() {
       fixedrange: true,
       ticklabelstandoff: 4,
       ticklabeloverflow: "allow",
-      spikethickness: 1,
-      spikecolor: colour("muted"),
+      showspikes: false,
     },
     noData: { text: "No data", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 },
     layout: {
