@@ -24,7 +24,7 @@ class SimulatorSettings(Setup):
 
 
 class SimulatedDevice:
-    """Its own `Output`: a source and load for any current, which keeps inside the window that it was armed with."""
+    """Its own `Output`: a plain source and load for any current, with no guard to hide a breach from the daemon."""
 
     streams = False
 
@@ -33,48 +33,55 @@ class SimulatedDevice:
         self._sensor_faults = SensorFaults()
         self._plant = plant
         self._timeout_s = timeout_s
-        self._window: SafeWindow | None = None
 
     @property
     def output(self) -> Self:
         return self
 
     async def read(self) -> Reading:
-        await self._cross_link()
-        return self._plant.measure(self._sensor_faults)
+        await self._send_request()
+        reading = self._plant.measure(self._sensor_faults)
+        await self._await_reply()
+        return reading
 
     async def arm(self, window: SafeWindow) -> ControlRange:
-        await self._cross_link()
-        self._window = window
+        await self._send_request()
+        await self._await_reply()
         return ControlRange(max_discharge_a=MAX_CURRENT_A, max_charge_a=MAX_CURRENT_A)
 
     async def set_current(self, current_a: float) -> None:
-        await self._cross_link()
-        limit_v = None
-        if self._window:
-            limit_v = self._window.min_voltage_v if current_a > 0 else self._window.max_voltage_v
-        self._plant.set_current(current_a, limit_v)
+        await self._send_request()
+        self._plant.set_current(current_a)
         self._plant.set_output(True)
+        await self._await_reply()
 
     async def switch_off(self) -> None:
-        await self._cross_link()
+        await self._send_request()
         self._plant.set_output(False)
+        await self._await_reply()
 
     async def close(self) -> None:
         pass
 
-    async def _cross_link(self) -> None:
+    async def _send_request(self) -> None:
         self._plant.advance()
-        link = self._link
-        if link.disconnected:
+        if self._link.disconnected:
             raise DeviceError("the simulated link is disconnected")
-        if link.silent or link.delay_s >= self._timeout_s:
-            await asyncio.sleep(self._timeout_s)
-            raise DeviceError(f"no answer from the simulator in {self._timeout_s:g} s")
-        if link.delay_s:
-            await asyncio.sleep(link.delay_s)
-        if link.corrupt_share and self._plant.link_chance.random() < link.corrupt_share:
+        if self._link.silent:
+            await self._time_out()
+
+    async def _await_reply(self) -> None:
+        """As on a real link, a request whose reply is late or damaged has still been obeyed."""
+        if self._link.delay_s >= self._timeout_s:
+            await self._time_out()
+        if self._link.delay_s:
+            await asyncio.sleep(self._link.delay_s)
+        if self._link.corrupt_share and self._plant.link_chance.random() < self._link.corrupt_share:
             raise DeviceError("the simulator's answer was corrupted")
+
+    async def _time_out(self) -> None:
+        await asyncio.sleep(self._timeout_s)
+        raise DeviceError(f"no answer from the simulator in {self._timeout_s:g} s")
 
 
 def read_settings(settings: DeviceSettings, config_path: Path, key: Sequence[str]) -> SimulatorSettings:

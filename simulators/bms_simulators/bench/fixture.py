@@ -117,6 +117,10 @@ class BmsBench:
         await self._stack.aclose()
 
     @property
+    def config(self) -> RigConfig:
+        return self._bench.config
+
+    @property
     def time_s(self) -> float:
         return self._bench.stage.now_s()
 

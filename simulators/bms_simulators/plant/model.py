@@ -37,6 +37,8 @@ class CellModel:
         tables = cell.tables
         self._temperatures_c: list[float] = tables.temperature_c.tolist()
         self._layers = _as_lists(tables, settings.parallel)
+        self._intervals = len(tables.soc) - 1
+        self._line = lru_cache(self._intervals)(self._find_line)
         self._hysteresis_v = settings.hysteresis_v
         own_rate = cell.model.hysteresis.rate if cell.model.hysteresis else HYSTERESIS_RATE
         self.hysteresis_rate = own_rate if settings.hysteresis_rate is None else settings.hysteresis_rate
@@ -53,15 +55,16 @@ class CellModel:
         )
 
     def at(self, soc: float, temperature_c: float) -> Parameters:
-        known_c = self._temperatures_c
-        cold = max(bisect.bisect(known_c, temperature_c) - 1, 0)
-        values = _along_soc(self._layers[cold], soc)
-        if known_c[cold] < temperature_c < known_c[-1]:
-            warmth = (temperature_c - known_c[cold]) / (known_c[cold + 1] - known_c[cold])
-            warm = _along_soc(self._layers[cold + 1], soc)
-            values = [low + (high - low) * warmth for low, high in zip(values, warm, strict=True)]
+        """Beyond the grid values hold, but the OCV continues along its slope in SOC."""
+        position = soc * self._intervals
+        left = 0 if position < 0 else self._intervals - 1 if position >= self._intervals else int(position)
+        share = position - left
+        held = 0.0 if share < 0 else 1.0 if share > 1 else share
+        line = self._line(left, temperature_c)
+        values = [start + rise * held for start, rise in line]
+        start_v, rise_v = line[OCV]
         return Parameters(
-            max(values[OCV], 0.0),
+            max(start_v + rise_v * share, 0.0),
             values[R0],
             values[CAPACITY],
             values[HYSTERESIS] if self._hysteresis_v is None else self._hysteresis_v,
@@ -69,6 +72,19 @@ class CellModel:
             values[TAU::PER_PAIR],
             values[SATURATION::PER_PAIR],
         )
+
+    def _find_line(self, left: int, temperature_c: float) -> list[tuple[float, float]]:
+        """Each parameter's value at the start of this SOC interval, and its rise over it."""
+        known_c = self._temperatures_c
+        cold = max(bisect.bisect(known_c, temperature_c) - 1, 0)
+        below, above = self._layers[cold][left : left + 2]
+        if known_c[cold] < temperature_c < known_c[-1]:
+            warmth = (temperature_c - known_c[cold]) / (known_c[cold + 1] - known_c[cold])
+            below, above = (
+                [low + (high - low) * warmth for low, high in zip(row, warm_row, strict=True)]
+                for row, warm_row in zip((below, above), self._layers[cold + 1][left : left + 2], strict=True)
+            )
+        return [(low, high - low) for low, high in zip(below, above, strict=True)]
 
 
 @lru_cache(maxsize=8)
@@ -80,15 +96,3 @@ def _as_lists(tables: Tables, parallel: int) -> list[list[list[float]]]:
         values[..., currents] *= parallel
     layers: list[list[list[float]]] = values.tolist()
     return layers
-
-
-def _along_soc(rows: list[list[float]], soc: float) -> list[float]:
-    """Beyond either end values hold, but the OCV continues along its slope."""
-    position = soc * (len(rows) - 1)
-    left = min(max(int(position), 0), len(rows) - 2)
-    share = position - left
-    below, above = rows[left], rows[left + 1]
-    held = min(max(share, 0.0), 1.0)
-    values = [low + (high - low) * held for low, high in zip(below, above, strict=True)]
-    values[OCV] = below[OCV] + (above[OCV] - below[OCV]) * share
-    return values

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
 
 from bms_daemon.cell import preset_names
 from bms_drivers.toml_file import Table
@@ -103,6 +103,13 @@ class Setup(Table):
     sensors: SensorSettings = SensorSettings()
     load: LoadSettings | None = None
     faults: tuple[Fault, ...] = Field(default=(), max_length=MAX_FAULTS)
+
+    @field_validator("faults", "commands", "expect", mode="before", check_fields=False)
+    @classmethod
+    def _require_a_list(cls, tables: object, info: ValidationInfo) -> object:
+        if not isinstance(tables, list | tuple):
+            raise ValueError(f"is a list. Start each with [[{info.field_name}]], in double brackets.")
+        return tables
 
     def anchored(self, folder: Path) -> Self:
         """With its relative paths taken from `folder`."""

@@ -106,8 +106,9 @@ class Plant:
         self._settle()
 
     def start_load(self) -> None:
-        """Go on with the plant's own load, in place of any set point. The output stays as it is."""
+        """Switch the output on, and go on with the plant's own load in place of any set point."""
         self.advance()
+        self._output_on = True
         self._follow_load()
 
     def _follow_load(self) -> None:
@@ -216,8 +217,9 @@ class Plant:
 
     def _usable(self) -> tuple[float, float]:
         """The SOC and the capacity between the emptiest cell's empty and the fullest cell's full."""
-        can_give_ah = min(cell.state.soc * cell.capacity_ah for cell in self._cells)
-        can_take_ah = min((1 - cell.state.soc) * cell.capacity_ah for cell in self._cells)
+        cells = [(cell.state.soc, cell.capacity_ah) for cell in self._cells]
+        can_give_ah = min([soc * capacity_ah for soc, capacity_ah in cells])
+        can_take_ah = min([(1 - soc) * capacity_ah for soc, capacity_ah in cells])
         capacity_ah = can_give_ah + can_take_ah
         return (can_give_ah / capacity_ah, capacity_ah) if capacity_ah > 0 else (0.0, 0.0)
 

@@ -76,16 +76,19 @@ class VirtualCell:
             current_a += self.voltage_v(self.state, current_a) * self._short_siemens
         if current_a:
             step_s = min(step_s, MAX_SOC_STEP * 3600 * self.capacity_ah / abs(current_a))
+        if self._keeps_its_temperature():
+            return step_s
         rate_c_per_s = abs(self._temperature_after_c(current_a, 1.0) - self.state.temperature_c)
         return min(step_s, MAX_TEMPERATURE_STEP_C / rate_c_per_s) if rate_c_per_s > 1e-9 else step_s
 
     def after(self, current_a: float, step_s: float) -> CellState:
-        soc, _, hysteresis_v, pair_v, before = self.state
+        soc, temperature_c, hysteresis_v, pair_v, before = self.state
         if self._short_siemens:
             current_a += self._leak_a(current_a, step_s)
         efficiency = self._model.discharge_efficiency if current_a > 0 else self._model.charge_efficiency
         soc_drop = efficiency * current_a * step_s / (3600 * before.capacity_ah * self._capacity_factor)
-        temperature_c = self._temperature_after_c(current_a, step_s)
+        if not self._keeps_its_temperature():
+            temperature_c = self._temperature_after_c(current_a, step_s)
         after = self._model.at(soc - soc_drop, temperature_c)
 
         settled_v = -math.copysign((before.hysteresis_v + after.hysteresis_v) / 2, current_a)
@@ -111,6 +114,10 @@ class VirtualCell:
             source_v -= pair_v * left
             source_ohm += ohm * self._resistance_factor * (1 - left)
         return (source_v - source_ohm * current_a) / (source_ohm + 1 / self._short_siemens)
+
+    def _keeps_its_temperature(self) -> bool:
+        thermal = self._model.thermal
+        return self.state.temperature_c == thermal.ambient_c and not (thermal.self_heating or self._overheating)
 
     def _temperature_after_c(self, cell_current_a: float, step_s: float) -> float:
         state, thermal, overheating = self.state, self._model.thermal, self._overheating
