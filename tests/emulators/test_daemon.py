@@ -14,7 +14,6 @@ from bms_daemon.rig.config import parse_config
 from bms_daemon.rig.service import Rig
 from bms_simulators.emulators import RecordedLog, directions, emulator_names, serve_emulator
 from bms_simulators.plant import Plant, Setup
-from bms_simulators.virtual_time import use_virtual_time
 from bms_simulators.wiring import LinkFaults
 
 CELL = "cell-a"
@@ -26,20 +25,12 @@ SOURCES_AND_LOADS = (
 PROFILES = [name for name in emulator_names() if name != "simulator"]
 SIGNS = {"discharge": 1, "charge": -1}
 
+pytestmark = pytest.mark.usefixtures("in_virtual_time")
+
 
 @pytest.fixture(scope="module", autouse=True)
 def _kernel():
     warm_up()
-
-
-@pytest.fixture(autouse=True)
-async def _virtual_time():
-    use_virtual_time(asyncio.get_running_loop())
-
-
-@pytest.fixture(params=["tcp", "pty"])
-def link(request, tmp_path):
-    return {"tcp_port": 0} if request.param == "tcp" else {"pty_link": tmp_path / "tty"}
 
 
 def cells_for(profile):
@@ -51,7 +42,7 @@ def settings_for(profile, positive_current="discharge"):
 
 
 def plant_for(profile, current_a):
-    plant = {"initial_soc": 0.6, "cells": cells_for(profile), "soc_spread": 0.1}
+    plant = {"initial_soc": 0.6, "cells": cells_for(profile), "soc_spread": 0.1, "ambient_c": 31}
     setup = Setup.model_validate({"plant": plant, "load": {"current_a": current_a}})
     return Plant(load_cell(CELL), setup, asyncio.get_running_loop().time)
 
@@ -87,6 +78,8 @@ def assert_shows(record, truth, profile):
     coarse = profile == "daly"  # 0.1 A and 0.1 V
     assert record.current_a == pytest.approx(truth.current_a, abs=0.06 if coarse else 0.03)
     assert record.voltage_v == pytest.approx(truth.voltage_v, abs=0.06 if coarse else 0.02)
+    if cells_for(profile) > 1 or profile == "riden-rd60xx":
+        assert record.temperature_c == pytest.approx(truth.temperature_c, abs=0.7)
     if cells_for(profile) > 1:
         assert record.cell_voltage_v == pytest.approx(truth.cell_voltage_v, abs=0.008)
 
@@ -133,6 +126,37 @@ async def test_the_daemon_drives_each_direction_and_leaves_the_output_off(daemon
         assert plant.truth().current_a == pytest.approx(current_a, abs=0.002)
     assert not plant.output_on
     assert "trip" not in heard.events
+
+
+@pytest.mark.parametrize(
+    ("profile", "model", "current_a"),
+    [
+        *((profile, {}, 5.5) for profile in ("rigol-dl3000", "siglent-sdl1000x")),
+        *(("riden-rd60xx", {"model_id": model_id}, -0.5) for model_id in (60065, 60121, 60125, 60181, 60241)),
+    ],
+)
+async def test_the_daemon_allows_for_the_instruments_range_and_model(daemon, profile, model, current_a):
+    plant = plant_for(profile, 0)
+    async with daemon(profile, plant, {"tcp_port": 0}, {}, control=True, **model) as (rig, heard):
+        await rig.wait(1)
+        assert (await rig.command("c", {"command": "set_current", "current_a": current_a})).ok
+        await rig.wait(1.2)
+        assert plant.truth().current_a == pytest.approx(current_a)
+        assert_shows(heard.records[-1], plant.truth(), profile)
+
+
+@pytest.mark.parametrize("profile", ["ea-psb", "riden-rd60xx", "keithley-2400"])
+async def test_a_source_that_loses_its_host_tapers_at_the_voltage_that_the_daemon_set(daemon, profile):
+    cell, plant_s = load_cell(CELL), 0.0
+    plant = Plant(cell, Setup(), lambda: plant_s)
+    async with daemon(profile, plant, {"tcp_port": 0}, {}, control=True) as (rig, _):
+        await rig.wait(1)
+        await rig.command("c", {"command": "set_current", "current_a": -1})
+        plant_s = 3600 * cell.capacity_ah  # in which the daemon does nothing
+        truth = plant.truth()
+    assert truth.output_on
+    assert truth.voltage_v == pytest.approx(cell.limits.max_cell_v, abs=0.011)
+    assert abs(truth.current_a) < 0.1
 
 
 @pytest.mark.parametrize("direction", SIGNS)

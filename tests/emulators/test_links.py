@@ -10,7 +10,6 @@ import pytest
 
 from bms_drivers import InputError
 from bms_simulators.emulators import EmulatedDevice, serve_bus, serve_emulator
-from bms_simulators.virtual_time import use_virtual_time
 from bms_simulators.wiring import LinkFaults
 from support.emulators import Battery, connected, rtu
 
@@ -18,14 +17,7 @@ READ_VOLTAGE = rtu(bytes.fromhex("01 04 00 00 00 01"))
 VOLTAGE_REPLY = rtu(b"\x01\x04\x02" + (370).to_bytes(2))
 
 
-@pytest.fixture(autouse=True)
-async def _virtual_time():
-    use_virtual_time(asyncio.get_running_loop())
-
-
-@pytest.fixture(params=["tcp", "pty"])
-def link(request, tmp_path):
-    return {"tcp_port": 0} if request.param == "tcp" else {"pty_link": tmp_path / "tty"}
+pytestmark = pytest.mark.usefixtures("in_virtual_time")
 
 
 async def heard(reader, within_s=1.0):

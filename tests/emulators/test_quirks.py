@@ -274,6 +274,7 @@ def test_keithley_voltage_limit_stops_a_charge_but_not_a_discharge():
         ("jk-bms", 1, {"address": 300}, "address"),
         ("ea-psb", 1, {"nominal_v": 0}, "nominal_v"),
         ("lines", 1, {"fields": {"voltage_v": {"scale": 0}}}, "scale"),
+        ("riden-rd60xx", 1, {"modelid": 60181}, "modelid: unknown key.*model_id"),
         ("mqtt", 1, {}, "riden-rd60xx"),
         ("rigol", 1, {}, "rigol-dl3000"),
     ],

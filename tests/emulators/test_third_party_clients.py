@@ -2,11 +2,13 @@
 
 import asyncio
 import re
+import subprocess
 
 import pytest
 
+from bms_daemon.cell import load_cell
 from bms_simulators.emulators import serve_emulator
-from support import program, run
+from support import program, run, started
 from support.emulators import Battery
 
 STRING_V = (3.301, 3.312, 3.323, 3.334, 3.345)
@@ -22,11 +24,6 @@ async def mbpoll(port, options, *values):
     if done.returncode:
         return done.stderr
     return [float(value) for value in re.findall(r"^\[\d+]:\s+(\S+)", done.stdout, re.MULTILINE)]
-
-
-@pytest.fixture(params=["tcp", "pty"])
-def link(request, tmp_path):
-    return {"tcp_port": 0} if request.param == "tcp" else {"pty_link": tmp_path / "tty"}
 
 
 @pytest.mark.parametrize(
@@ -49,6 +46,20 @@ async def test_mbpoll_reads(link, profile, options, expected):
     battery = Battery(STRING_V, 2.5, voltage_v=16.61501)
     async with serve_emulator(profile, battery, settings={"address": 1}, **link) as served:
         assert await mbpoll(served.port, options) == expected
+
+
+async def test_mbpoll_reads_a_cell_from_the_serve_command(link, tmp_path):
+    (scenario := tmp_path / "steady.toml").write_text("[load]\ncurrent_a = 1.5\n")
+    port = ["--tcp", 0] if "tcp_port" in link else ["--pty", link["pty_link"]]
+    cell = ["--cell", "cell-a", "--initial-soc", 0.5, "--scenario", scenario]
+    with started("bms-sim", "serve", "--profile", "simulator", *cell, *port, stdout=subprocess.PIPE) as process:
+        address = process.stdout.readline().strip()
+        (voltage,), (current,) = await mbpoll(address, "-t 4:int -B -r 0"), await mbpoll(address, "-t 4:int -r 2")
+    model = load_cell("cell-a")
+    assert voltage * 1e-4 == pytest.approx(model.ocv_v(0.5) - 1.5 * model.r0_ohm(0.5), abs=0.03)
+    assert current * -1e-4 == pytest.approx(1.5, abs=0.03)
+    assert process.returncode == 0
+    assert not list(tmp_path.glob("tty*"))
 
 
 async def test_mbpoll_sets_a_current_and_is_refused_an_odd_jk_address(link):

@@ -6,13 +6,18 @@ from functools import partial
 from typing import Any
 
 from bms_drivers import InputError
+from bms_drivers.links.settings import SerialSettings
+from bms_drivers.modbus.device import ModbusOptions
 from bms_drivers.modbus.profile import ModbusProfile
 from bms_drivers.registry import load_profile
-from bms_drivers.scpi.profile import ScpiProfile
+from bms_drivers.scpi.profile import ScpiLink, ScpiProfile
+from bms_drivers.settings import DeviceSettings
+from bms_drivers.streams.samples import StreamSettings
+from bms_drivers.toml_file import validate
 from bms_simulators.emulators import loads
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
-from bms_simulators.emulators.instrument import Instrument, Setup
+from bms_simulators.emulators.instrument import Instrument, Setup, SignOptions
 from bms_simulators.emulators.jbd import Jbd
 from bms_simulators.emulators.jk import Jk
 from bms_simulators.emulators.keithley import Keithley2400
@@ -44,6 +49,11 @@ _ONE_WAY = {
     "rigol-dl3000": "discharge",
     "siglent-sdl1000x": "discharge",
 }
+# So that a channel's device table can be handed over as it is.
+_DRIVERS_KEYS = {
+    *("period_s", "calibration"),
+    *(key for table in (DeviceSettings, ModbusOptions, ScpiLink, StreamSettings) for key in table.model_fields),
+}
 _BOTH = frozenset({"charge", "discharge"})
 
 
@@ -52,6 +62,14 @@ def emulator_names() -> list[str]:
 
 
 def make_instrument(setup: Setup) -> Instrument:
+    instrument = _instrument_for(setup)
+    for key in setup.settings.keys() - setup.heeded - _DRIVERS_KEYS:
+        own_keys = ", ".join(sorted(setup.heeded | SerialSettings.model_fields.keys()))
+        raise InputError(f"the {setup.profile} emulator: {key}: unknown key. It takes: {own_keys}.")
+    return instrument
+
+
+def _instrument_for(setup: Setup) -> Instrument:
     if setup.profile in _INSTRUMENTS:
         return _INSTRUMENTS[setup.profile](setup)
     profile = load_profile("sim-modbus" if setup.profile == "simulator" else setup.profile)
@@ -67,7 +85,7 @@ def make_instrument(setup: Setup) -> Instrument:
 
 def directions(profile: str, settings: Mapping[str, Any] | None = None) -> frozenset[str]:
     """Which of "charge" and "discharge" the device can show. It reads the other as 0 A, or without its sign."""
-    positive = (settings or {}).get("positive_current", "discharge")
+    positive = validate(SignOptions, dict(settings or {}), f"the {profile} emulator").positive_current
     if profile in _INSTRUMENTS:
         only = positive if profile == "pzem-017" else _ONE_WAY.get(profile)
         return _BOTH if only is None else frozenset({only})

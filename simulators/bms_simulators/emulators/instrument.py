@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Literal, Protocol, TypeVar
 
@@ -39,8 +39,10 @@ class Setup:
     settings: Mapping[str, Any]
     now_s: Callable[[], float]
     speed: float = 1.0  # of the client's clock against `now_s`
+    heeded: set[str] = field(default_factory=set)  # the keys of `settings` that the emulator has looked for
 
     def options(self, model: type[SomeOptions], **defaults: object) -> SomeOptions:
+        self.heeded.update(model.model_fields)
         given = {key: value for key, value in self.settings.items() if value is not None}
         return validate(model, defaults | given, f"the {self.profile} emulator")
 

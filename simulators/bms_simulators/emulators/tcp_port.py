@@ -34,7 +34,7 @@ class TcpPort:
             listener = self._reserve()
             listener.listen(MAX_TCP_CLIENTS)
         except OSError as error:
-            raise InputError(f"Cannot listen on {self.name}: {error.strerror}. Choose another port.") from None
+            raise InputError(f"Cannot listen on {self.name}: {error.strerror}. Choose another port or host.") from None
         self._loop.add_reader(listener, self._accept, listener)
         self._listening = True
 
