@@ -60,6 +60,7 @@ class Keithley2400(ScpiInstrument):
         commands.command("[SENSe[1]:]FUNCtion:OFF:ALL", lambda _: self._measuring.clear())
         commands.command("*RST", self._reset)
         commands.command("ABORt", lambda _: None)
+        commands.stored("[SENSe[1]:]FUNCtion:CONCurrent", "1", scpi.boolean)
         commands.stored("SYSTem:RSENse", "0", scpi.boolean)
         commands.stored("ROUTe:TERMinals", "FRON", lambda text: scpi.keyword(text, "FRONt", "REAR"))
         commands.stored("[SENSe[1]:]RESistance:MODE", "AUTO", lambda text: scpi.keyword(text, "MANual", "AUTO"))
