@@ -11,13 +11,16 @@ from bms_daemon.cell import Curve
 from bms_daemon.identification.error_map import table
 from bms_daemon.identification.fit import OCV_SOC
 from bms_daemon.identification.phases import Stretch, settled
-from bms_daemon.identification.points import SAME_SOC, Points, by_temperature, clusters
+from bms_daemon.identification.points import SAME_SOC, SAME_TEMPERATURE_C, Points, by_temperature, clusters
 from bms_daemon.identification.polynomials import LEAST_OCV_SLOPE_V
 from bms_daemon.logs.log import Floats
 
 FASTEST_SLOW_C_RATE = 0.11
 LEAST_SLOW_SOC_SPAN = 0.7
 SLOW_POINTS = 201
+FARTHEST_FROM_REST_SOC = 0.08
+
+Resistance = Callable[[Floats, float], Floats]  # of the whole circuit, at these SOCs and a temperature
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,24 @@ def rest_points(stretches: Sequence[Stretch], shortest_s: float) -> list[Points]
     return layers if any(len(layer.soc) > 2 for layer in layers) else []
 
 
-def slow_test_points(
-    stretches: Sequence[Stretch], capacity_ah: float, resistance_ohm: Callable[[Floats, float], Floats]
-) -> list[Points]:
+def filled_from_load(rests: Points, stretches: Sequence[Stretch], resistance_ohm: Resistance) -> Points:
+    """Add points beyond the rests, and far between them: the mean voltage under load, less the resistive drop."""
+    seconds, soc_sums, voltage_sums = np.zeros((3, len(OCV_SOC)))
+    for track in (stretch.track for stretch in stretches):
+        alike = np.abs(track.temperature_c - rests.temperature_c) <= SAME_TEMPERATURE_C
+        weights_s = np.diff(track.time_s, prepend=track.time_s[0]) * (alike & (np.abs(track.soc - 0.5) <= 0.5))
+        ocv_v = track.voltage_v + track.current_a * resistance_ohm(track.soc, rests.temperature_c)
+        knots = np.searchsorted((OCV_SOC[:-1] + OCV_SOC[1:]) / 2, track.soc)
+        for sums, values in ((seconds, 1.0), (soc_sums, track.soc), (voltage_sums, ocv_v)):
+            sums += np.bincount(knots, weights_s * values, len(OCV_SOC))
+    soc, ocv_v = (sums[seconds > 0] / seconds[seconds > 0] for sums in (soc_sums, voltage_sums))
+    beyond = np.abs(soc - np.clip(soc, rests.soc[0], rests.soc[-1])) > SAME_SOC / 4
+    wanted = beyond | (np.abs(soc[:, None] - rests.soc).min(axis=1) > FARTHEST_FROM_REST_SOC)
+    soc, first = np.unique(np.r_[rests.soc, soc[wanted]], return_index=True)
+    return Points(rests.temperature_c, soc, np.r_[rests.values, ocv_v[wanted]][first])
+
+
+def slow_test_points(stretches: Sequence[Stretch], capacity_ah: float, resistance_ohm: Resistance) -> list[Points]:
     """The mean of a slow discharge and charge; where there is only one, its voltage less the resistive drop."""
     halves = [half for stretch in stretches for half in _slow_halves(stretch, capacity_ah)]
     layers = []

@@ -10,7 +10,7 @@ from bms_daemon.cell.curves import SOC_GRID, Floats, sample_parameter
 from bms_daemon.identification.coverage import coverage_warnings
 from bms_daemon.identification.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.fit import Fit, FittedLog
-from bms_daemon.identification.open_circuit import ocv_curves, rest_points, slow_test_points
+from bms_daemon.identification.open_circuit import filled_from_load, ocv_curves, rest_points, slow_test_points
 from bms_daemon.identification.options import FitOptions
 from bms_daemon.identification.phases import Stretch, stretches_of
 from bms_daemon.identification.points import Measured, Points, by_temperature, clusters
@@ -99,10 +99,11 @@ def _candidates(pulses: Sequence[Pulse], stretches: Sequence[Stretch], capacity_
     def resistance_ohm(soc: Floats, at_c: float) -> Floats:
         return np.interp(soc, SOC_GRID, sum(sample_parameter(curves, np.array([at_c]))[0] for curves in (r0, r1)))
 
-    sources = {
-        "the ends of rests": rest_points(stretches, min(TAUS_TO_OCV * float(np.median(tau_s)), LONG_ENOUGH_REST_S)),
-        "the slow test": slow_test_points(stretches, capacity_ah, resistance_ohm),
-    }
+    rests = rest_points(stretches, min(TAUS_TO_OCV * float(np.median(tau_s)), LONG_ENOUGH_REST_S))
+    sources = {"the ends of rests": rests, "the slow test": slow_test_points(stretches, capacity_ah, resistance_ohm)}
+    filled = [filled_from_load(layer, stretches, resistance_ohm) for layer in rests]
+    if any(len(more.soc) > len(layer.soc) for more, layer in zip(filled, rests, strict=True)):
+        sources["the ends of rests and, away from them, the voltage under load"] = filled
     for source, ocv in sources.items():
         if ocv:
             yield _Candidate(

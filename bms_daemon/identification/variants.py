@@ -23,7 +23,11 @@ def mapped(cell: Cell, convert: Callable[[str, Curves], Curves]) -> Cell:
         changes["hysteresis"] = {"voltage_v": voltage_v, "rate": model.hysteresis.rate}
     if model.relative_capacity:
         changes["relative_capacity"] = convert("relative_capacity", model.relative_capacity)
-    return cell.replace(model=Model.model_validate(dict(model) | changes))
+    model = Model.model_validate(dict(model) | changes)
+    # A cell fitted to a narrow range of SOC has cut-offs close enough for a changed OCV to pass them.
+    middles_v = [_at_half_charge(curve, continue_slope=True) for curve in model.ocv_v]
+    empty_v, full_v = min(cell.empty_v, min(middles_v) - 0.001), max(cell.full_v, max(middles_v) + 0.001)
+    return cell.replace(model=model, empty_v=empty_v, full_v=full_v)
 
 
 def at_one_temperature(cell: Cell, temperature_c: float) -> Cell:
@@ -40,7 +44,7 @@ def constant(cell: Cell, temperature_c: float) -> Cell:
     """Every parameter but the OCV takes its value at half charge."""
 
     def convert(key: str, curves: Curves) -> Curves:
-        return curves if key == "ocv_v" else (Curve(value=float(np.interp(0.5, SOC_GRID, curves[0].sample()))),)
+        return curves if key == "ocv_v" else (Curve(value=_at_half_charge(curves[0])),)
 
     return mapped(at_one_temperature(cell, temperature_c), convert)
 
@@ -54,6 +58,10 @@ def miscalibrated(cell: Cell, *, ocv_shift_v: float = 0, r0: float = 1, rc_ohm: 
         return tuple(_rescaled(curve, factor, shift) for curve in curves)
 
     return mapped(cell, convert)
+
+
+def _at_half_charge(curve: Curve, *, continue_slope: bool = False) -> float:
+    return float(np.interp(0.5, SOC_GRID, curve.sample(continue_slope=continue_slope)))
 
 
 def _rescaled(curve: Curve, factor: float, shift: float) -> Curve:
