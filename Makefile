@@ -18,7 +18,7 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-test
-	$(BIN)/python -m benchmarks $(ARGS)
+	PYTHONPATH=tests $(BIN)/python -m benchmarks $(ARGS)
 
 soak: $(VENV)/.installed-test
 	BMS_SOAK=1 $(BIN)/pytest -m soak -s --timeout 1800 $(ARGS)

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
 from bms_daemon.journal.schema import FILE_NAME
-from bms_daemon.mqtt.payloads import Event, Record
+from bms_daemon.mqtt.payloads import Event, EventKind, Record, Report
 from bms_drivers import InputError
 from bms_drivers.toml_file import Table
 
@@ -37,7 +37,7 @@ class Journal:
         self,
         state_dir: Path,
         settings: JournalSettings,
-        report: Callable[[str, str], None],
+        report: Report,
         track_delivery: bool = True,
     ) -> None:
         """`report(kind, message)` raises an event about the journal itself."""
@@ -223,7 +223,7 @@ class Journal:
         elif share >= WARNING_SHARE:
             self._report_once("journal_nearly_full", f"The journal is near its cap of {cap_mb:g} MB. {cure}")
 
-    def _report_once(self, kind: str, message: str) -> None:
+    def _report_once(self, kind: EventKind, message: str) -> None:
         if kind not in self._reported:
             self._reported.add(kind)
             self._report(kind, message)

@@ -1,8 +1,20 @@
 """What is published. Fields are only ever added; a number that is not known is null, never NaN."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
+
+EventKind = Literal[
+    "trip", "limits_ok", "output_off", "output_off_failed", "command",
+    "device_lost", "device_back", "implausible_reading",
+    "filter_inconsistent", "current_sign_wrong", "state_set_aside",
+    "procedure_started", "procedure_resumed", "step_done", "procedure_done",
+    "procedure_paused", "procedure_refused", "procedure_skipped",
+    "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",
+]  # fmt: skip
+EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
+Report = Callable[[EventKind, str], None]  # raises an event with its message
 
 
 class Payload(BaseModel):

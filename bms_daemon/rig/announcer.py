@@ -8,14 +8,23 @@ from itertools import count
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message
 from bms_daemon.mqtt.outbox import Outbox
-from bms_daemon.mqtt.payloads import ChannelInfo, Event, Record, Reply
+from bms_daemon.mqtt.payloads import ChannelInfo, Event, EventKind, Record, Reply
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 
 Listener = Callable[[str, Record | Event | ChannelInfo], None]
 
-ROUTINE_EVENTS = {"device_back", "output_off", "step_done", "procedure_started", "procedure_done", "command", "reset"}
+ROUTINE_EVENTS = {
+    "device_back",
+    "output_off",
+    "step_done",
+    "procedure_started",
+    "procedure_resumed",
+    "procedure_done",
+    "command",
+    "limits_ok",
+}
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +66,7 @@ class Announcer:
         if self._listener:
             self._listener(self._channel, record)
 
-    def event(self, kind: str, message: str) -> None:
+    def event(self, kind: EventKind, message: str) -> None:
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
         seq = next(self._event_numbers)
         event = Event(boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message)

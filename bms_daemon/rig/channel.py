@@ -2,11 +2,11 @@
 
 import asyncio
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from bms_daemon.journal.database import SavedState
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.payloads import ChannelHealth, ChannelInfo, Record
+from bms_daemon.mqtt.payloads import ChannelHealth, ChannelInfo, EventKind, Record
 from bms_daemon.rig.announcer import Announcer
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control import Controller
@@ -184,7 +184,7 @@ class Channel:
         self._journal.keep_state(self.plan.name, self._state_text)
         self._records, self._last_time_s = self._records + 1, time_s
         for kind, message in estimate.alerts:
-            self.announcer.event(kind, message)
+            self.announcer.event(cast(EventKind, kind), message)
         return record
 
     def _make_record(self, time_s: float, current_a: float, sample: Reading, estimate: "Estimate") -> Record:

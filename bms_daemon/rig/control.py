@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable
 from typing import Literal
 
-from bms_daemon.mqtt.payloads import Record
+from bms_daemon.mqtt.payloads import EventKind, Record, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.output import DEVICE_FAILURES, OutputGuard
 from bms_daemon.rig.plan import ChannelPlan
@@ -29,7 +29,7 @@ class Controller:
         guard: OutputGuard,
         supervisor: Supervisor,
         clock: Clock,
-        report: Callable[[str, str], None],
+        report: Report,
         changed: Callable[[], None],
     ) -> None:
         self.guard = guard
@@ -179,12 +179,12 @@ class Controller:
         procedure = await asyncio.to_thread(self._plan.library.build, outline, trusted=False)
         await self._drive(ProcedureRun(procedure, self._bench), "procedure_started")
 
-    async def resume(self, event_kind: str = "procedure_resumed") -> None:
+    async def resume(self, event_kind: EventKind = "procedure_resumed") -> None:
         if self.run is None:
             raise InputError("there is no procedure to resume.")
         await self._drive(self.run, event_kind)
 
-    async def _drive(self, run: ProcedureRun, event_kind: str) -> None:
+    async def _drive(self, run: ProcedureRun, event_kind: EventKind) -> None:
         instrument = await self._armed()
         procedure = run.procedure
         vet_procedure(procedure, self._plan.limits, self._plan.config.period_s, self._supervisor.cells or 1, instrument)

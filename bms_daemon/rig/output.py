@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
+from bms_daemon.mqtt.payloads import Report
 from bms_daemon.rig.clock import Clock
 from bms_drivers import ControlRange, DeviceError, Output, SafeWindow, SetPointError
 
@@ -19,9 +20,7 @@ DEVICE_FAILURES = (DeviceError, OSError)  # another's driver may let an OSError 
 class OutputGuard:
     """Starts by switching off, since nothing is known of the output."""
 
-    def __init__(
-        self, output: Output, window: Callable[[], SafeWindow], clock: Clock, report: Callable[[str, str], None]
-    ) -> None:
+    def __init__(self, output: Output, window: Callable[[], SafeWindow], clock: Clock, report: Report) -> None:
         self.set_point_a: float | None = None  # None while the output is off, or on its way there
         self.may_be_on = True  # as far as this daemon's own commands go
         self._output = output
@@ -86,6 +85,8 @@ class OutputGuard:
         while True:
             await self._off_wanted.wait()
             try:
+                if self._turn.locked():  # at once, and again when the set point under way has landed
+                    await self._output.switch_off()
                 async with self._turn:
                     await self._output.switch_off()
             except DEVICE_FAILURES as error:

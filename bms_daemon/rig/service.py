@@ -14,7 +14,7 @@ from bms_daemon.journal.lock import claim_folder
 from bms_daemon.mqtt.connection import Connection
 from bms_daemon.mqtt.discovery import birth_topic
 from bms_daemon.mqtt.embedded import embedded_broker
-from bms_daemon.mqtt.payloads import Health, Reply
+from bms_daemon.mqtt.payloads import EventKind, Health, Reply
 from bms_daemon.mqtt.topics import ONLINE, rig_topic
 from bms_daemon.rig.announcer import Announcer, Listener
 from bms_daemon.rig.channel import Channel
@@ -183,7 +183,7 @@ class Rig:
         if failure:
             raise failure
 
-    def _report_to_all(self, kind: str, message: str) -> None:
+    def _report_to_all(self, kind: EventKind, message: str) -> None:
         for channel in self._channels.values():
             channel.announcer.event(kind, message)
 

@@ -1,9 +1,9 @@
 """Judges a channel's readings: whether each is fit for the filter, and whether the cell is within its limits."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+from bms_daemon.mqtt.payloads import Report
 from bms_daemon.rig.frozen import FrozenWatch
 from bms_daemon.rig.limits import BreachWatch
 from bms_daemon.rig.plan import ChannelPlan
@@ -19,7 +19,7 @@ class Verdict(NamedTuple):
 
 
 class Supervisor:
-    def __init__(self, plan: ChannelPlan, report: Callable[[str, str], None]) -> None:
+    def __init__(self, plan: ChannelPlan, report: Report) -> None:
         self.cells = plan.config.cells  # else that of the first plausible reading
         self.online = False
         self.implausible_readings = 0

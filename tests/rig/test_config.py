@@ -1,5 +1,6 @@
 import pytest
 
+from bms_daemon.cli.check import check
 from bms_daemon.rig.config import load_config
 from bms_daemon.rig.plan import plan_channels
 from bms_drivers import InputError
@@ -15,8 +16,9 @@ profile = "simulator"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda path: path.name)
-def test_each_example_loads(path):
-    assert plan_channels(load_config(path))
+def test_each_example_passes_check(path, capsys):
+    check(path)
+    assert "is valid" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

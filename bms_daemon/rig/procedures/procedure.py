@@ -60,7 +60,7 @@ class Library:
     def build(self, outline: Outline, *, trusted: bool) -> Procedure:
         """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
         plain = _Builder(self).inline(outline, _Scope(self.folder, trusted, None, 0))
-        return self.rebuild(outline.procedure or "steps", plain)
+        return self.rebuild(outline.procedure or "step list", plain)
 
     def rebuild(self, name: str, plain: Outline) -> Procedure:
         """From a procedure's own `outline`, which is not looked up again."""

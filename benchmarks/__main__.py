@@ -1,0 +1,13 @@
+"""Runs each benchmark in a process of its own, or those named. The exit status is 1 if a target was missed."""
+
+import subprocess
+import sys
+
+NAMES = ("filter_speed", "start_up", "latency", "many_channels", "fleet", "replay_scale", "virtual_time")
+
+missed = []
+for name in sys.argv[1:] or NAMES:
+    print(f"\n== {name}", flush=True)
+    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+        missed.append(name)
+sys.exit(f"\nmissed or failed: {', '.join(missed)}" if missed else 0)

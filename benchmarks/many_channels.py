@@ -1,0 +1,92 @@
+"""64 Modbus TCP channels of 16 cells at 10 Hz with the journal on, beside a bare loop. An argument sets the seconds."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+from benchmarks.stand import Stand, cpu_s_and_rss_mb, running, stand, verdict
+from support import started
+from support.service import eventually, query_journal
+
+CHANNELS, CELLS, PERIOD_S = 64, 16, 0.1
+SETTLE_S = 10
+PEER_S = 60
+FLAT_MB = 5
+
+
+class Costs(NamedTuple):
+    cores: float
+    rss_mb: list[float]
+    polls_per_s: float
+
+
+async def measure(bench: Stand, program: str, duration_s: float) -> Costs:
+    async with bench.rig("rig", CHANNELS, CELLS, PERIOD_S) as (config, devices):
+        with running(program, config) as process:
+            await eventually(lambda: devices[-1].polled_s)
+            await asyncio.sleep(SETTLE_S)
+            start_s, (start_cpu_s, _) = time.monotonic(), cpu_s_and_rss_mb(process.pid)
+            rss_mb = []
+            for _ in range(10):
+                await asyncio.sleep(duration_s / 10)
+                cpu_s, now_mb = cpu_s_and_rss_mb(process.pid)
+                rss_mb.append(now_mb)
+            elapsed_s = time.monotonic() - start_s
+            polls = sum(moment_s > start_s for device in devices for moment_s in device.polled_s)
+    if program == "daemon":
+        ((records,),) = query_journal(config.parent, "SELECT count(*) FROM records")
+        journal_bytes = (config.parent / "state/journal.sqlite3").stat().st_size
+        print(f"journal: {records} records, {journal_bytes / records:.0f} bytes each")
+    costs = Costs((cpu_s - start_cpu_s) / elapsed_s, rss_mb, polls / elapsed_s)
+    print(
+        f"{program:6} {costs.cores:.3f} cores, {costs.polls_per_s:.1f} polls/s, {rss_mb[0]:.0f} to {rss_mb[-1]:.0f} MB"
+    )
+    return costs
+
+
+async def main(duration_s: float) -> bool:
+    with stand() as bench, (bench.folder / "received").open("w+") as received:
+        with started(
+            "mosquitto_sub",
+            "-p",
+            bench.broker_port,
+            "-q",
+            1,
+            "-t",
+            "bms/#",
+            "-v",
+            stdout=received,
+            stderr=subprocess.DEVNULL,
+        ):
+            before = await measure(bench, "bare", min(PEER_S, duration_s))
+            ours = await measure(bench, "daemon", duration_s)
+            after = await measure(bench, "bare", min(PEER_S, duration_s))
+        received.seek(0)
+        records = record_bytes = 0
+        for line in received:
+            if line.startswith("bms/rig/health"):
+                channels = json.loads(line.partition(" ")[2])["channels"].values()
+            elif '"soc"' in line:
+                records, record_bytes = records + 1, record_bytes + len(line)
+    late = sum(channel["late_polls"] for channel in channels) / sum(channel["polls"] for channel in channels)
+    print(f"subscriber: {records} records, {record_bytes / records:.0f} bytes each with their topic")
+    times, growth_mb = 2 * ours.cores / (before.cores + after.cores), ours.rss_mb[-1] - ours.rss_mb[0]
+    return all(
+        [
+            verdict(
+                f"CPU {times:.2f} times the bare loop's (target 2, and under one core)", times <= 2 and ours.cores < 1
+            ),
+            verdict(f"{late:.3%} of polls a period late (target 0.1%)", late < 0.001),
+            verdict(
+                f"{max(ours.rss_mb):.0f} MB, {growth_mb:+.1f} MB in {duration_s:g} s (target 300, flat)",
+                max(ours.rss_mb) < 300 and growth_mb < FLAT_MB,
+            ),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(not asyncio.run(main(float(sys.argv[1]) if sys.argv[1:] else 600)))

@@ -1,0 +1,39 @@
+"""How soon `--help` answers, and how soon a daemon with a compiled kernel takes its first sample."""
+
+import asyncio
+import statistics
+import sys
+import time
+
+from benchmarks.stand import running, stand, verdict
+from bms_daemon.estimation import warm_up
+from support import run
+from support.service import eventually
+
+RUNS = 5
+
+
+def help_s(program: str) -> float:
+    start_s = time.monotonic()
+    run(program, "--help", check=True)
+    return time.monotonic() - start_s
+
+
+async def first_sample_s() -> float:
+    with stand() as bench:
+        async with bench.rig("rig", channels=1, cells=1, period_s=0.1) as (config, (device,)):
+            start_s = time.monotonic()
+            with running("daemon", config):
+                await eventually(lambda: device.polled_s)
+    return device.polled_s[0] - start_s
+
+
+if __name__ == "__main__":
+    warm_up()
+    results = []
+    for name in ("bms-daemon", "bms-sim"):
+        median_s = statistics.median(help_s(name) for _ in range(RUNS))
+        results.append(verdict(f"{name} --help in {median_s:.2f} s (target 0.5)", median_s < 0.5))
+    median_s = statistics.median(asyncio.run(first_sample_s()) for _ in range(RUNS))
+    results.append(verdict(f"first sample after {median_s:.2f} s (target 3)", median_s < 3))
+    sys.exit(not all(results))
