@@ -1,6 +1,8 @@
 """The one reader of users' TOML files: configs, profiles, cell files and scenarios."""
 
 import codecs
+import contextlib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +15,8 @@ from bms_drivers.errors import InputError
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_ERRORS_SHOWN = 8
+
+_PASTED_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -35,8 +39,16 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, so that one comment from an old editor does not garble the paths in a UTF-8 file."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def encoding_of(raw: bytes) -> str:
@@ -50,12 +62,13 @@ def encoding_of(raw: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(_PASTED_FENCE.sub("", text).replace("\xa0", " "))  # as copied from a web page
     except RecursionError:
         raise InputError(f"{path}: nested too deeply. Flatten its arrays and tables.") from None
-    except InputError:
-        raise
     except ValueError as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Text needs straight quotes, decimals a point, "

@@ -32,10 +32,25 @@ def test_the_profiles_in_the_docs_load(lab, page):
 
 
 @pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("cp1252"),
+        lambda text: text.encode() + b"# 25 \xb0C\n",
+        lambda text: f"```toml\n{text}```\n".replace(" = ", "\xa0= ").encode(),
+    ],
+)
+def test_a_profile_loads_however_it_was_saved(tmp_path, save):
+    (tmp_path / "mine.toml").write_bytes(save(MODBUS + 'description = "Prüfstand"\n'))
+    assert load_profile("mine.toml", tmp_path).description == "Prüfstand"
+
+
+@pytest.mark.parametrize(
     ("profile", "message"),
     [
         ("fields = {}\n", "driver: missing"),
-        ('driver = "canbus"\n', "driver: not installed"),
+        ('driver = "canbus"\n', "driver: no such driver"),
         (MODBUS + "version = 2\nnovelty = 1", "version: .*Upgrade"),
         ('driver = "modbus"\nfields = {}', "fields: give at least one"),
         (MODBUS + "fields.current_a = { adress = 1 }", "fields.current_a.adress: unknown key"),

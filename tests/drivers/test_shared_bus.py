@@ -93,10 +93,10 @@ async def test_a_set_point_overtaken_by_switching_off_does_not_switch_on(lab, is
 async def test_a_gateway_that_reports_its_silent_device_is_believed(lab):
     wire, (device, _) = await bus_of(lab, "tcp", "tcp", [1, 2], alive=[1], timeout_s=5)
     wire.tamper = lambda reply: reply[:4] + bytes([0, 3, 1, 0x83, 0x0B])
-    for _ in range(2):
+    for _ in range(3):
         with pytest.raises(DeviceError, match="behind the gateway is silent"):
             await device.read()
-    assert len(wire.requests) == 1
+    assert len(wire.requests) == 2
 
 
 async def test_devices_that_cannot_share_a_port_are_refused_under_any_of_its_names(lab):

@@ -116,11 +116,12 @@ class Session:
 
     def fell_silent(self, cause: str) -> NoReplyError:
         bus, peer = self._bus, self._peer
-        bus.troubled = bus.troubled or not peer.silence
+        is_first = peer.silence is None  # one lost reply should cost one sample, and no rest
+        bus.troubled |= is_first
         peer.silence = f"{self.name}: {cause}"
         peer.faults += 1
         silent = sum(other.silence is not None for other in bus.peers.values())
-        rest_s = min(2 * self._timeout_s * silent, MAX_REST_S) if silent < len(bus.peers) else 0.0
+        rest_s = 0.0 if is_first or silent == len(bus.peers) else min(2 * self._timeout_s * silent, MAX_REST_S)
         peer.rest_until_s = asyncio.get_running_loop().time() + rest_s
         return NoReplyError(peer.silence)
 
