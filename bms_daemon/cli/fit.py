@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 import typer
 
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs
-from bms_drivers import InputError
+from bms_daemon.logs.outputs import check_outputs, written_whole
 
 
 @with_log_options
@@ -52,9 +52,9 @@ def fit(
     read_options: ReadOptions,
 ) -> None:
     """Fit a cell file to logs: slow tests, pulses or drive cycles, at one temperature or many."""
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"--out {out}: a cell file's name ends in .toml. Is this a log that was meant as input?")
     check_outputs([out, report], logs)
+    spare_other_files("--out", out, ".toml")
+    spare_other_files("--report", report, ".html")
 
     from bms_daemon.cell import save_cell
     from bms_daemon.identification import FitOptions, fit_cell
@@ -84,7 +84,8 @@ def fit(
     forms = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
-    save_cell(fitted.cell, out)
+    with written_whole(out) as scratch:
+        save_cell(fitted.cell, scratch)
 
     print_remarks(fitted.notes, fitted.warnings)
     print(f"{fitted.cell.name}: {headline(fitted.cell)}")

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.estimation.names import FILTERS
 from bms_daemon.logs import ReadOptions
@@ -29,6 +30,7 @@ def study(
 ) -> None:
     """Compare the filters on your own logs when the model, the sensors or the start are wrong."""
     check_outputs([report], [*logs, cell])
+    spare_other_files("--report", report, ".html")
 
     from bms_daemon.cell import load_cell
     from bms_daemon.identification import study_tables as tables

@@ -18,7 +18,8 @@ from bms_daemon.logs.log import Floats
 FASTEST_SLOW_C_RATE = 0.11
 LEAST_SLOW_SOC_SPAN = 0.7
 SLOW_POINTS = 201
-FARTHEST_FROM_REST_SOC = 0.08
+WIDEST_BETWEEN_RESTS_SOC = 0.15
+STEEPEST_GUESS = 0.3  # of the voltage, for each unit of SOC
 
 Resistance = Callable[[Floats, float], Floats]  # of the whole circuit, at these SOCs and a temperature
 
@@ -57,7 +58,7 @@ def rest_points(stretches: Sequence[Stretch], shortest_s: float) -> list[Points]
 
 
 def filled_from_load(rests: Points, stretches: Sequence[Stretch], resistance_ohm: Resistance) -> Points:
-    """Add points beyond the rests, and far between them: the mean voltage under load, less the resistive drop."""
+    """Add points beyond the rests, and between distant ones: the mean voltage under load, less the resistive drop."""
     seconds, soc_sums, voltage_sums = np.zeros((3, len(OCV_SOC)))
     for track in (stretch.track for stretch in stretches):
         alike = np.abs(track.temperature_c - rests.temperature_c) <= SAME_TEMPERATURE_C
@@ -67,8 +68,8 @@ def filled_from_load(rests: Points, stretches: Sequence[Stretch], resistance_ohm
         for sums, values in ((seconds, 1.0), (soc_sums, track.soc), (voltage_sums, ocv_v)):
             sums += np.bincount(knots, weights_s * values, len(OCV_SOC))
     soc, ocv_v = (sums[seconds > 0] / seconds[seconds > 0] for sums in (soc_sums, voltage_sums))
-    beyond = np.abs(soc - np.clip(soc, rests.soc[0], rests.soc[-1])) > SAME_SOC / 4
-    wanted = beyond | (np.abs(soc[:, None] - rests.soc).min(axis=1) > FARTHEST_FROM_REST_SOC)
+    between_rests = np.diff(rests.soc, prepend=-np.inf, append=np.inf)[np.searchsorted(rests.soc, soc)]
+    wanted = (between_rests > WIDEST_BETWEEN_RESTS_SOC) & (np.abs(soc[:, None] - rests.soc).min(axis=1) > 0.003)
     soc, first = np.unique(np.r_[rests.soc, soc[wanted]], return_index=True)
     return Points(rests.temperature_c, soc, np.r_[rests.values, ocv_v[wanted]][first])
 
@@ -118,12 +119,20 @@ def mean_of_halves(discharge: SlowHalf, charge: SlowHalf, soc: Floats) -> Floats
 def ocv_curves(layers: Sequence[Points]) -> tuple[Curve, ...]:
     """Rising tables through the points. A temperature whose test stopped early borrows the shape of the fullest one."""
     fullest = max(layers, key=lambda layer: float(np.ptp(layer.soc)) + 1e-3 * len(layer.soc))
-    shape = PchipInterpolator(fullest.soc, fullest.values)
+    spline = PchipInterpolator(fullest.soc, fullest.values)
     low, high = fullest.soc[[0, -1]]
     soc = np.r_[low, OCV_SOC[(low + 0.002 < OCV_SOC) & (high - 0.002 > OCV_SOC)], high]
+    # The slope between two end points is too rough to continue far, so a straight line is guessed there instead.
+    soc = np.r_[[0.0] if low > 0.1 else [], soc, [1.0] if high < 0.9 else []]
+    slope_v = min(np.ptp(fullest.values) / (high - low), STEEPEST_GUESS * fullest.values.min())
     least_rise_v = LEAST_OCV_SLOPE_V * soc
+
+    def shape(at: Floats) -> Floats:
+        inside = np.clip(at, low, high)
+        return np.asarray(spline(inside) + slope_v * (at - inside))
+
     curves = []
     for layer in layers:
-        ocv_v = shape(soc) + np.interp(soc, layer.soc, layer.values - shape(np.clip(layer.soc, low, high)))
+        ocv_v = shape(soc) + np.interp(soc, layer.soc, layer.values - shape(layer.soc))
         curves.append(table(layer.temperature_c, soc, isotonic_regression(ocv_v - least_rise_v).x + least_rise_v, 6))
     return tuple(curves)

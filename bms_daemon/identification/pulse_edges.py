@@ -131,7 +131,10 @@ def _unmeasured(measured: Measured) -> Iterator[str]:
 
 
 def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
-    voltages = {"empty_v": reference.empty_v, "full_v": reference.full_v}
+    voltages = {
+        "empty_v": min(reference.empty_v, round(min(c.sample(continue_slope=True)[40] for c in model.ocv_v), 2)),
+        "full_v": max(reference.full_v, round(max(c.sample(continue_slope=True)[380] for c in model.ocv_v), 2)),
+    }
     cell = Cell.model_validate({"name": name, "capacity_ah": reference.capacity_ah, "model": model, **voltages})
     cell = with_error_map(cell, reference.tracks)
     logs = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]

@@ -76,18 +76,22 @@ class Study:
     def undisturbed(self) -> Case:
         return self.parameter_sets[0]
 
+    @property
+    def swept(self) -> list[Case]:
+        return [case for sweep in self.sweeps.values() for case in sweep.cases]
+
     def ratio(self, case: Case, filter_name: str) -> float:
         """The case's SOC RMSE over the undisturbed one; NaN where that is next to nothing."""
         base = self.undisturbed.mean_rmse(filter_name)
         return case.mean_rmse(filter_name) / base if base >= SMALLEST_RMSE else np.nan
 
-    def regression(self, filter_name: str) -> Regression | None:
-        """Over each log under each model. None for a filter that the model does not affect."""
-        cases = [*self.parameter_sets, *(case for sweep in self.sweeps.values() for case in sweep.cases)]
+    def regression(self, filter_name: str, cases: Sequence[Case]) -> Regression | None:
+        """Over each log in each of these cases. None where they are too few, or make no difference."""
         voltage = np.concatenate([case.voltage_rmse_v for case in cases])
         soc = np.concatenate([case.soc_rmse[filter_name] for case in cases])
         known = np.isfinite(voltage + soc)
-        if filter_name == "coulomb" or np.ptp(soc[known]) < SMALLEST_RMSE:
+        distinct = len(np.unique(voltage[known].round(6)))
+        if filter_name == "coulomb" or distinct < 3 or np.ptp(soc[known]) < SMALLEST_RMSE:
             return None
         voltage, soc = ((values - values.min()) / np.ptp(values) for values in (voltage[known], soc[known]))
         slope, intercept = np.polyfit(voltage, soc, 1)

@@ -28,17 +28,17 @@ def disturbances_table(study: Study) -> TextTable:
     def entry(case: Case, name: str) -> str:
         return f"{number(study.ratio(case, name), 1)} ({number(100 * case.mean_rmse(name), 2)})"
 
-    cases = [*(case for sweep in study.sweeps.values() for case in sweep.cases), *study.disturbances.values()]
+    cases = [*study.swept, *study.disturbances.values()]
     rows = [[case.label, *(entry(case, name) for name in study.filters)] for case in cases]
     return TextTable(["Times the undisturbed RMSE (points)", *study.filters], rows)
 
 
 def regression_table(study: Study) -> TextTable:
-    lines = [study.regression(name) for name in study.filters]
-    rows = [
-        ["r", *(number(line.r if line else None, 3) for line in lines)],
-        ["slope", *(number(line.slope if line else None, 3) for line in lines)],
-    ]
+    rows = []
+    for over, cases in (("parameter sets", study.parameter_sets), ("all models", study.parameter_sets + study.swept)):
+        lines = [study.regression(name, cases) for name in study.filters]
+        rows.append([f"r, over {over}", *(number(line.r if line else None, 3) for line in lines)])
+        rows.append([f"slope, over {over}", *(number(line.slope if line else None, 3) for line in lines)])
     return TextTable(["SOC RMSE on voltage RMSE, both 0 to 1", *study.filters], rows)
 
 

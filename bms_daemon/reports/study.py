@@ -67,7 +67,7 @@ def _sweep_chart(study: Study, sweep: Sweep) -> Figure:
 def _regression_series(study: Study) -> list[Series]:
     ends, series = np.array([0.0, 1.0]), []
     for name in study.filters:
-        if line := study.regression(name):
+        if line := study.regression(name, study.parameter_sets + study.swept):
             series.append(Series(name, line.voltage, line.soc, _COLOURS[name], "points"))
             series.append(_line(name, ends, line.intercept + line.slope * ends))
     return series

@@ -3,6 +3,9 @@
 import numpy as np
 
 from bms_daemon.estimation import simulate
+from bms_daemon.identification.phases import stretches_of
+from bms_daemon.identification.pulses import measure_pulses
+from bms_daemon.identification.soc_reference import reference_soc
 from bms_daemon.logs import Log
 
 
@@ -28,6 +31,11 @@ def hppc(points=19):
 def drive(seconds=5400, mean_rate=0.55, seed=0):
     rates = np.random.default_rng(seed).uniform(mean_rate - 1, mean_rate + 1, seconds // 10)
     return [(0, 5, 1), (mean_rate, 60, 1), *((rate, 10, 1) for rate in rates)]
+
+
+def pulses_measured_in(log, capacity_ah):
+    [track] = reference_soc([log], capacity_ah).tracks
+    return [pulse for stretch in stretches_of(track, capacity_ah) for pulse in measure_pulses(stretch)]
 
 
 def write_log(path, log):
