@@ -13,8 +13,8 @@ from bms_drivers.front_end import Fets, hottest_c
 from bms_drivers.links.framing import DAMAGED, Framing, Owed, Reply, Request
 from bms_drivers.links.session import NoReplyError, Session
 from bms_drivers.links.settings import LinkSettings, endpoint_of
-from bms_drivers.polled import PolledDevice, PositiveCurrent
-from bms_drivers.profile import required_sign
+from bms_drivers.polled import PolledDevice
+from bms_drivers.profile import PositiveCurrent, required_sign
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 START, HOST, BOARD = 0xA5, 0x40, 0x01

@@ -4,14 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from asyncio import sleep
 from collections.abc import Awaitable, Callable
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
 from bms_drivers.errors import DeviceError, SetPointError
 from bms_drivers.links.session import NoReplyError, Session
-
-WindowValue = Literal["min_voltage_v", "max_voltage_v", "trip_voltage_v", "watchdog_s"]
-PositiveCurrent = Literal["discharge", "charge"]
 
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
 TRIP_MARGIN = 1.02  # an over-voltage trip set at the ceiling itself would fire in every constant-voltage phase

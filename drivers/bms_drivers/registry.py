@@ -83,7 +83,9 @@ def _read_profile(path: Path) -> Profile:
     if header.driver in PROFILE_MODELS:
         return validate(PROFILE_MODELS[header.driver], table, path)
     if header.driver not in _drivers():
-        raise InputError(f"{path}: driver: no such driver is installed. Choose one of: {', '.join(sorted(_drivers()))}.")
+        raise InputError(
+            f"{path}: driver: no such driver is installed. Choose one of: {', '.join(sorted(_drivers()))}."
+        )
     return table
 
 

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from bms_drivers import ControlRange, DeviceError, Reading, SetPointError
@@ -57,6 +59,25 @@ async def test_daly_cells_keep_their_order_and_surplus_frames_are_dropped(lab, c
     for base_mv in (3000, 3100):
         board.cells_mv = [base_mv + n for n in range(cells)]
         assert (await device.read()).cell_voltage_v == tuple(mv / 1000 for mv in board.cells_mv)
+
+
+async def test_no_request_is_sent_into_surplus_daly_frames_nor_before_the_gap(lab):
+    wire, device = await lab.connect("daly", Daly(), "tcp", timeout_s=5, gap_s=0.06, positive_current="charge")
+    loop, surplus_s, asked_s = asyncio.get_running_loop(), [], []
+
+    def send_surplus(frame):
+        surplus_s.append(loop.time())
+        wire.send(frame)
+
+    def drag_out(reply):
+        loop.call_later(0.005, send_surplus, reply[26:])
+        return reply[:26]
+
+    wire.tamper_once(drag_out, skip=3)
+    await device.read()
+    wire.tamper = lambda reply: asked_s.append(loop.time()) or reply
+    await device.read()
+    assert asked_s[0] - surplus_s[0] > 0.055
 
 
 async def test_a_missing_daly_frame_gives_no_reading(lab):

@@ -200,6 +200,12 @@ async def test_mqtt_logs_in_and_its_password_reaches_no_message(lab, tmp_path, c
     assert "s3cret" not in f"{caplog.text}{refusal.value}{in_url.value}{in_table.value}"
 
 
+async def test_mqtts_does_not_fall_back_to_plain_text(lab, mosquitto):
+    device = lab.device("mqtt", f"mqtts://127.0.0.1:{mosquitto.port}", topic="a", timeout_s=20)
+    with pytest.raises(DeviceError, match="the login and TLS"):
+        await device.read()
+
+
 async def test_mqtt_backs_off_from_a_missing_broker(lab):
     device, loop = lab.device("mqtt", f"mqtt://127.0.0.1:{free_port()}", topic="a"), asyncio.get_running_loop()
     started_s = loop.time()

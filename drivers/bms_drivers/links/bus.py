@@ -41,7 +41,6 @@ class Peer:
         if not self.owed or (shape != REFUSAL and shape not in self.owed):
             return False
         self._forget(1 if shape == REFUSAL else self.owed.index(shape) + 1)
-        self.silence = None
         return True
 
     def write_off(self, before_s: float) -> None:
@@ -136,8 +135,11 @@ class Bus(Port):
 
     def _deliver(self, reply: Reply) -> None:
         if reply.shape != DAMAGED:
-            if not self.peers[reply.address].settle(reply.shape):
+            peer = self.peers[reply.address]
+            if not peer.settle(reply.shape):
                 return
+            if not reply.by_gateway:
+                peer.silence = None
             self.troubled = False
             self.backoff.reset()
         if self._awaited:

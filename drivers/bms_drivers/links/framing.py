@@ -17,6 +17,7 @@ class Reply(NamedTuple):
     address: int
     shape: Hashable
     payload: bytes = b""
+    by_gateway: bool = False  # sent in the name of a device that is silent
 
 
 Owed = Mapping[int, Sequence[Hashable]]  # by address, the shapes of the replies that may still come

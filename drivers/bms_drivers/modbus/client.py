@@ -19,12 +19,11 @@ from pymodbus.pdu.register_message import (
 from bms_drivers.errors import DeviceError
 from bms_drivers.links.framing import Request
 from bms_drivers.links.session import NoReplyError, Session
-from bms_drivers.modbus.framing import ERROR_BIT, READ_COILS, rtu_shape
+from bms_drivers.modbus.framing import ERROR_BIT, GATEWAY_CODES, READ_COILS, rtu_shape
 from bms_drivers.modbus.profile import Register
 from bms_drivers.modbus.registers import pack, unpacker
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS = 1, 2
-GATEWAY_CODES = (0x0A, 0x0B)
 CAUSES = {
     ILLEGAL_FUNCTION: "the device lacks this function. Is the table holding or input?",
     ILLEGAL_ADDRESS: "no such register. Check the profile and the device's address; register 40001 is address 0.",

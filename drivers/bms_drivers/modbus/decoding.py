@@ -8,9 +8,7 @@ from bms_drivers.errors import DeviceError
 from bms_drivers.modbus.plan import Place, Plan
 from bms_drivers.modbus.profile import RAW_RANGES, Cells, Measurement, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of, scale_of, unpacker
-from bms_drivers.profile import divisor_of
-
-NOT_A_NUMBER = 9e37  # instruments that also speak SCPI give its markers as floats
+from bms_drivers.profile import NOT_A_NUMBER, divisor_of
 
 
 def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Values:

@@ -12,8 +12,8 @@ from bms_drivers.modbus.framing import MBAP, RTU
 from bms_drivers.modbus.output import ModbusOutput
 from bms_drivers.modbus.profile import ModbusLink, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of
-from bms_drivers.polled import PolledDevice, PositiveCurrent
-from bms_drivers.profile import MAX_CELLS, required_sign
+from bms_drivers.polled import PolledDevice
+from bms_drivers.profile import MAX_CELLS, PositiveCurrent, required_sign
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 RTU_GAP_BITS = 3.5 * 11

@@ -11,6 +11,7 @@ from bms_drivers.links.framing import DAMAGED, REFUSAL, Framing, Owed, Reply
 
 READ_COILS, READ_HOLDING, READ_INPUT = 1, 3, 4
 ERROR_BIT = 0x80
+GATEWAY_CODES = (0x0A, 0x0B)
 ERROR_FRAME_BYTES = 5
 WRITE_FRAME_BYTES = 8
 MBAP_BYTES = 7
@@ -25,6 +26,10 @@ def rtu_shape(request_pdu: bytes) -> Hashable:
     if function in (READ_HOLDING, READ_INPUT):
         return function, 2 * request_pdu[4]
     return function, request_pdu[1], request_pdu[2]
+
+
+def _reply(address: int, shape: Hashable, pdu: bytes) -> Reply:
+    return Reply(address, shape, pdu, pdu[0] >= ERROR_BIT and pdu[1] in GATEWAY_CODES)
 
 
 def _rtu_candidate(head: bytearray) -> tuple[Hashable, int]:
@@ -54,7 +59,7 @@ def take_rtu(buffer: bytearray, owed: Owed) -> Reply | None:
             return None
         if FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
             del buffer[: start + size]
-            return Reply(address, shape, frame[1:-2])
+            return _reply(address, shape, frame[1:-2])
         if shape != REFUSAL and start + size == len(buffer):
             damaged_from = address
             break
@@ -78,7 +83,7 @@ def take_mbap(buffer: bytearray, owed: Owed) -> Reply | None:
             return None
         pdu = bytes(buffer[start + MBAP_BYTES : end])
         del buffer[:end]
-        return Reply(unit, number, pdu)
+        return _reply(unit, number, pdu)
     return None
 
 

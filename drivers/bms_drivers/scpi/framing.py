@@ -4,9 +4,9 @@ import re
 from typing import NamedTuple
 
 from bms_drivers.links.framing import Framing, Owed, Reply
+from bms_drivers.profile import NOT_A_NUMBER
 
 NUMBERS, WORD, IDENTITY = "numbers", "word", "identity"
-NOT_A_NUMBER = 9e37  # 9.9E37 is over range, and 9.91E37 not measured
 MAX_NUMBER_CHARS = 64
 NAMED_NUMBERS = {"ON": 1.0, "OFF": 0.0, "NAN": None, "INF": None, "NINF": None}
 PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6}
