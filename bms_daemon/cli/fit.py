@@ -58,7 +58,7 @@ def fit(
 
     from bms_daemon.cell import save_cell
     from bms_daemon.identification import FitOptions, fit_cell
-    from bms_daemon.identification.polynomial_form import forms_table, with_polynomials
+    from bms_daemon.identification.polynomial_form import PolynomialForm, forms_table, with_polynomials
     from bms_daemon.identification.pulse_edges import fit_pulse_edges
     from bms_daemon.identification.summary import headline, logs_table, parameters_table
 
@@ -81,7 +81,7 @@ def fit(
             fitted, measured = fit_pulse_edges(read, options, progress)
         else:
             fitted, measured = fit_cell(read, options, progress), {}
-    forms = []
+    forms: list[PolynomialForm] = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
     with written_whole(out) as scratch:

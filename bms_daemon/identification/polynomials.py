@@ -35,7 +35,7 @@ def fit_positive(soc: Floats, values: Floats, degree: int) -> PolynomialFit:
 
 def _basis(soc: Floats, degree: int) -> Floats:
     """Legendre polynomials keep a high degree well conditioned, which plain powers do not."""
-    return legendre.legvander(2 * soc - 1, degree)
+    return np.asarray(legendre.legvander(2 * soc - 1, degree), dtype=np.float64)
 
 
 def _anchors(soc: Floats, values: Floats, outer_slope: float) -> tuple[Floats, Floats]:
@@ -60,7 +60,7 @@ def _fit(soc: Floats, values: Floats, degree: int, bounded: Floats, floor: float
     polynomial = Legendre(weights * scale, domain=[0, 1]).convert(kind=Polynomial)
     residual, spread = np.sum((polynomial(soc) - values) ** 2), np.sum((values - values.mean()) ** 2)
     r_squared = 1.0 if spread <= (1e-9 * scale) ** 2 else float(1 - residual / spread)
-    return PolynomialFit(tuple(polynomial.coef.tolist()), r_squared, constrained)
+    return PolynomialFit(tuple(polynomial.coef.astype(float).tolist()), r_squared, constrained)
 
 
 def _least_distance(rows: Floats, least: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bms_daemon import Cell, load_cell
+from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.identification import FitOptions, fit_cell
 from bms_daemon.identification.polynomial_form import with_polynomials
 from bms_daemon.identification.polynomials import fit_rising
@@ -28,6 +28,13 @@ C_OCV = {
     50: [2.98, 3.275, -6.515, 7.31, -2.88],
 }
 # The papers give variances a step; at 1 Hz their roots are our settings.
+A_EKF = {
+    "initial_soc_sigma": 1e-4,
+    "initial_rc_sigma_v": 1e-4,
+    "soc_noise": 1e-3,
+    "rc_noise_v": 1e-3,
+    "voltage_sigma_v": 100.0,
+}
 B_EKF = {"initial_rc_sigma_v": 0.87**0.5, "soc_noise": 1.62**0.5, "rc_noise_v": 1.98**0.5, "voltage_sigma_v": 0.99**0.5}
 B_AEKF = B_EKF | {
     "soc_noise": 1e-6 * B_EKF["soc_noise"],
@@ -86,6 +93,24 @@ def test_pulse_edges_recover_cell_a_within_its_published_voltage_error():
     assert errors["tau_s"] < 0.05
     assert max(fit.logs[0].rmse_v, as_polynomials.logs[0].rmse_v) < 0.0074
     assert as_polynomials.cell.model.ocv_v[0].polynomial == pytest.approx(cell.model.ocv_v[0].polynomial, rel=0.01)
+
+
+def test_with_the_noise_of_a_a_wrong_start_is_not_mended_but_with_ours_it_is():
+    cell = load_cell("cell-a")
+    log = logged(cell, [(0, 10, 1), *[(1, 180, 1), (0, 600, 1)] * 9], noise_v=0.002)
+
+    def errors(cell, initial_soc):
+        run = Estimator(cell, "ekf", initial_soc=initial_soc).run(log.time_s, log.current_a, log.voltage_v)
+        return np.abs(run["soc"] - log.soc_ref)
+
+    as_published = cell.replace(filters={"ekf": A_EKF})
+    right_rmse = np.sqrt(np.mean(errors(as_published, 1.0) ** 2))
+    published_error, our_error = errors(as_published, 0.5)[-1], errors(cell, 0.5)[600:].max()
+
+    print(100 * right_rmse, 100 * published_error, 100 * our_error)
+    assert right_rmse < 0.000798
+    assert published_error > 0.2
+    assert our_error < 0.05
 
 
 def test_least_squares_recovers_module_b_under_its_own_constraint():
