@@ -169,6 +169,8 @@ async def test_ea_takes_its_direction_from_a_status_that_held_through_the_poll(l
     registers.before_read = lambda address: address == 507 and registers.put(506, [registers.values[506] ^ 0x1000])
     with pytest.raises(DeviceError, match="sinking kept changing"):
         await device.read()
+    registers.values[508] = 3  # at rest, noise alone flips the direction
+    assert await device.read() == Reading(current_a=0, voltage_v=80)
     assert registers.reads.count((121, 2)) == 1
 
 

@@ -34,6 +34,9 @@ class _Field:
         self._divisor = divisor_of(field.scale) * sign
         self._shift = field.offset * sign + 0.0
 
+    def raw(self, data: bytes) -> float:
+        return self._unpack(data, self._offset)[0]
+
     def decode(self, data: bytes, values: Values, refused: Collection[int]) -> Sequence[float | None]:
         if refused and not self.blocks.isdisjoint(refused):
             return self._missing
@@ -111,6 +114,13 @@ class Decoder:
             return constants
         polled = {name: bit_of(helper, unpack(data, offset)[0]) for name, helper, unpack, offset in self._helpers}
         return {**constants, **polled}
+
+    def is_flicker_at_rest(self, data: bytes, changed: Collection[str]) -> bool:
+        """Whether all that changed is the direction of a current too small to have one."""
+        current = self._profile.fields.current_a
+        if current is None or list(changed) != [current.negate_if]:
+            return False
+        return abs(self._fields["current_a"][0].raw(data)) <= current.near_zero
 
     def reading(self, data: bytes, values: Values, refused: Collection[int] = ()) -> Reading:
         found: dict[str, float] = {}

@@ -1,6 +1,7 @@
 """A Modbus instrument, polled as its profile says."""
 
 import logging
+from dataclasses import replace
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
@@ -100,13 +101,15 @@ class ModbusDevice(PolledDevice):
                 self._warn_once(index, error)
         data = b"".join(replies)
         values = decoder.values(data, self._constants)
-        if decoder.watched_blocks:
-            for index in decoder.watched_blocks:
-                replies[index] = await self._client.read(decoder.blocks[index])
-            after = decoder.values(b"".join(replies), self._constants)
-            if any(values[name] != after[name] for name in decoder.watched_names):
-                return None
-        return decoder.reading(data, with_model(self._profile, values, self._session.name), refused)
+        reading = decoder.reading(data, with_model(self._profile, values, self._session.name), refused)
+        if not decoder.watched_blocks:
+            return reading
+        for index in decoder.watched_blocks:
+            replies[index] = await self._client.read(decoder.blocks[index])
+        after = decoder.values(b"".join(replies), self._constants)
+        if changed := [name for name in decoder.watched_names if values[name] != after[name]]:
+            return replace(reading, current_a=0.0) if decoder.is_flicker_at_rest(data, changed) else None
+        return reading
 
     def _warn_once(self, index: int, error: RefusedError) -> None:
         if index not in self._warned_of:

@@ -102,6 +102,10 @@ class Measurement(Scaled):
         return [name for name in (self.times, self.exponent, self.negate_if, self.only_if) if name is not None]
 
 
+class Current(Measurement):
+    near_zero: float = Field(default=0, ge=0)  # up to this raw size, a current whose `negate_if` flickers is 0
+
+
 class Temperature(Measurement):
     count: int = Field(default=1, ge=1, le=MAX_ENTRIES)  # the hottest is taken
 
@@ -124,7 +128,7 @@ class Cells(Measurement):
 
 
 class Fields(Table):
-    current_a: Measurement | None = None
+    current_a: Current | None = None
     voltage_v: Measurement | None = None
     temperature_c: Temperature | None = None
     time_s: Measurement | None = None
