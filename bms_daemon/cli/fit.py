@@ -17,24 +17,33 @@ def fit(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of one kind of cell, under any load.")],
     out: Annotated[Path, typer.Option(metavar="CELL.toml", help="The cell file to write.")],
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a report with plots.")] = None,
-    name: Annotated[str | None, typer.Option(help="The cell's name; that of the cell file by default.")] = None,
-    capacity_ah: Annotated[float | None, typer.Option(help="The capacity, if the logs do not show it.")] = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="TEXT", help="The cell's name; that of the cell file by default.")
+    ] = None,
+    capacity_ah: Annotated[
+        float | None, typer.Option(metavar="Q", help="The capacity, if the logs do not show it.")
+    ] = None,
     initial_soc: Annotated[
-        float | None, typer.Option(help="SOC, 0 to 1, at the start of each log that has no soc_ref.")
+        float | None, typer.Option(metavar="X", help="SOC, 0 to 1, at the start of each log that has no soc_ref.")
     ] = None,
     method: Annotated[
         Literal["least-squares", "pulse-edges"],
         typer.Option(help="least-squares takes any load; pulse-edges reads one RC pair off pulses and rests."),
     ] = "least-squares",
-    rc_pairs: Annotated[int | None, typer.Option(help="0 to 4; by default as many as the logs support.")] = None,
-    tau_s: Annotated[
-        list[float] | None, typer.Option(help="Fix a pair's time constant; repeat it for each pair.")
+    rc_pairs: Annotated[
+        int | None, typer.Option(metavar="N", help="0 to 4; by default as many as the logs support.")
     ] = None,
-    min_tau_s: Annotated[float | None, typer.Option(help="The shortest time constant allowed.")] = None,
-    max_tau_s: Annotated[float | None, typer.Option(help="The longest time constant allowed.")] = None,
-    min_tau_ratio: Annotated[float, typer.Option(help="The least ratio of each time constant to the one before.")] = 3,
+    tau_s: Annotated[
+        list[float] | None, typer.Option(metavar="S", help="Fix a pair's time constant; repeat it for each pair.")
+    ] = None,
+    min_tau_s: Annotated[float | None, typer.Option(metavar="S", help="The shortest time constant allowed.")] = None,
+    max_tau_s: Annotated[float | None, typer.Option(metavar="S", help="The longest time constant allowed.")] = None,
+    min_tau_ratio: Annotated[
+        float, typer.Option(metavar="X", help="The least ratio of each time constant to the one before.")
+    ] = 3,
     max_resistance_ratio: Annotated[
-        float | None, typer.Option(help="The greatest ratio of a pair's resistance to the next faster pair's.")
+        float | None,
+        typer.Option(metavar="X", help="The greatest ratio of a pair's resistance to the next faster pair's."),
     ] = None,
     hysteresis: Annotated[
         bool | None, typer.Option(help="Force hysteresis in or out; by default it is kept if it helps.")
@@ -43,10 +52,11 @@ def fit(
         bool | None, typer.Option(help="The same for a fastest pair that saturates with current.")
     ] = None,
     degree: Annotated[
-        int | None, typer.Option(min=0, max=12, help="Write polynomials in SOC of this degree, not tables.")
+        int | None,
+        typer.Option(metavar="N", min=0, max=12, help="Write polynomials in SOC of this degree, not tables."),
     ] = None,
     ocv_degree: Annotated[
-        int | None, typer.Option(min=1, max=12, help="The degree of the OCV; that of --degree by default.")
+        int | None, typer.Option(metavar="N", min=1, max=12, help="The degree of the OCV; that of --degree by default.")
     ] = None,
     *,
     read_options: ReadOptions,

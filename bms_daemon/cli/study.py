@@ -23,7 +23,8 @@ def study(
         typer.Option("--filter", metavar="NAME", help=f"{', '.join(FILTERS)}; may be repeated. All by default."),
     ] = None,
     initial_soc: Annotated[
-        float | None, typer.Option(help="The true SOC, 0 to 1, at the start of each log that has no soc_ref.")
+        float | None,
+        typer.Option(metavar="X", help="The true SOC, 0 to 1, at the start of each log that has no soc_ref."),
     ] = None,
     *,
     read_options: ReadOptions,

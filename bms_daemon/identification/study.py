@@ -166,7 +166,9 @@ class _Bench:
 
 def _prepared(tracks: Sequence[Track], cell: Cell, notes: list[str], warnings: list[str]) -> list[Track]:
     """The loaded part of each track, at 1 Hz or, where that leaves too many rows, slower."""
-    loaded = [loaded_part(track, cell.capacity_ah) for track in tracks]
+    # A filter cannot be given a right start in rows whose SOC is not known, and those have no voltage.
+    known = [rows_of(track, slice(int(np.isfinite(track.voltage_v).argmax()), None)) for track in tracks]
+    loaded = [loaded_part(track, cell.capacity_ah) for track in known]
     period_s = 1.0
     while sum(len(averaged(track, period_s).soc) for track in loaded) > MOST_ROWS:
         period_s *= 2

@@ -66,6 +66,12 @@ def test_a_log_that_does_not_start_full_is_placed_by_the_model_or_the_user(initi
     assert any("starts at SOC 0.70" in warning for warning in study.warnings) == (initial_soc is None)
 
 
+def test_the_study_starts_where_soc_ref_does(log):
+    late = np.where(log.time_s < 600, np.nan, log.soc_ref)
+
+    assert study_cell(CELL, [replace(log, soc_ref=late)], ["coulomb"]).undisturbed.mean_rmse("coulomb") < 1e-4
+
+
 def test_what_cannot_be_studied_is_refused(log):
     with pytest.raises(InputError, match="cannot be of cell-b"):
         study_cell(load_cell("cell-b"), [log])
