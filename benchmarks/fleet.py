@@ -46,7 +46,8 @@ async def main() -> bool:
             cpu_s, rss_mb = cpu_s_and_rss_mb(process.pid)
             print(f"{name:9} {(cpu_s - before[name]) / (time.monotonic() - start_s):.3f} cores, {rss_mb:.0f} MB")
     shown, live = {card["id"] for card in cards}, sum(card["status"] == "live" for card in cards) / len(cards)
-    text = f"{len(shown)} channels shown, {live:.1%} of views live, at most {max(c['behind_s'] for c in cards):.2f} s behind"
+    behind_s = max(card["behind_s"] for card in cards)
+    text = f"{len(shown)} channels shown, {live:.1%} of views live, at most {behind_s:.2f} s behind"
     return verdict(text, len(shown) == RIGS * CHANNELS and live == 1)
 
 

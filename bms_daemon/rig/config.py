@@ -1,11 +1,12 @@
 """A rig's config file."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StringConstraints, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from bms_daemon.cell import preset_names
 from bms_daemon.estimation.names import DEFAULT_FILTER, MAX_CELLS, FilterName
@@ -25,7 +26,14 @@ MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
 DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device")
 
-Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise ValueError("a name goes into topics. Use 1 to 64 of A-Z, a-z, 0-9, `_`, and after the first `-` or `.`.")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
 
 
 class ChannelConfig(Table):

@@ -24,17 +24,31 @@ async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Pr
     """Read each channel once. Nothing is written to any instrument."""
     opener = DeviceOpener(config, registry.open_device, time.monotonic)
     devices = [opener.open_channel(plan.name) for plan in plans]
+    # A channel's reading does not fail with these, so each is asked by itself.
+    sides = {
+        f"{plan.name}.{key}": opener.open_table(plan.name, key)
+        for plan in plans
+        for key in ("temperature_device", "control_device")
+        if getattr(plan.config, key)
+    }
     try:
-        return await asyncio.gather(*map(_probe, plans, devices))
+        probes = await asyncio.gather(*map(_probe, plans, devices))
+        return probes + await asyncio.gather(*map(_read, sides, sides.values()))
     finally:
-        await asyncio.gather(*(device.close() for device in devices))
+        await asyncio.gather(*(device.close() for device in [*devices, *sides.values()]))
+
+
+async def _read(name: str, device: Device) -> Probe:
+    try:
+        return Probe(name, await device.read(), [])
+    except DEVICE_FAILURES as error:
+        return Probe(name, None, [str(error)])
 
 
 async def _probe(plan: ChannelPlan, device: Device) -> Probe:
-    try:
-        reading = await device.read()
-    except DEVICE_FAILURES as error:
-        return Probe(plan.name, None, [str(error)])
+    probe = await _read(plan.name, device)
+    if (reading := probe.reading) is None:
+        return probe
     cells, limits = plan.config.cells or len(reading.cell_voltage_v) or 1, plan.limits
     problems = doubts(
         reading, cells=cells, min_cell_v=limits.min_cell_v, max_cell_v=limits.max_cell_v, capacity_ah=plan.capacity_ah

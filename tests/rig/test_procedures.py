@@ -109,10 +109,21 @@ async def test_steps_end_on_time_soc_and_voltage_and_repeat(tmp_path):
     assert (len(power), len(rest)) == (30, 10)
     assert power[-1].current_a * power[-1].voltage_v == pytest.approx(4, rel=0.01)
     assert to_soc[-1].soc <= 0.2 < to_soc[-2].soc
-    assert to_voltage[-1].voltage_v <= 3.002 < to_voltage[-2].voltage_v
+    assert to_voltage[-1].voltage_v <= 3 < to_voltage[-2].voltage_v
     assert len(gentler) > 2
     assert abs(rig.records[-1].current_a) < 0.02
     assert not rig.messages("trip")
+
+
+async def test_a_step_ends_where_the_instrument_itself_holds_the_limit(tmp_path):
+    device = Puppet(current_a=1.0, voltage_v=3.004)
+    async with running(tmp_path, device, control=True, limits={"min_cell_v": 3.0}) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 1 A until 3 V")
+        await sleep(5)
+        assert not rig.messages("procedure_done")
+        device.show(current_a=0.8)
+        await sleep(1)
+        assert rig.messages("procedure_done")
 
 
 async def test_a_profile_keeps_its_charge_at_a_slower_poll_rate(tmp_path):

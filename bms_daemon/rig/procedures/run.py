@@ -15,7 +15,7 @@ from bms_drivers import ControlRange
 
 HOLD_GAIN = 0.5  # of the step that the model calls for; halved whenever the voltage swings ever wider
 HOLD_BAND_V = 0.005
-TAPER_V = 0.002  # an instrument that guards a limit itself tapers there, and never quite reaches it
+TAPER_BAND_V = 0.02
 
 
 @dataclass(frozen=True)
@@ -101,15 +101,21 @@ class ProcedureRun:
         eases = not self.is_driving and direction * previous_level > abs(step.level)
         if step.until_v is not None and not eases and (voltages_v := _cell_voltages_v(record)):
             falling = direction > 0 if direction else min(_cell_voltages_v(began) or voltages_v) > step.until_v
-            limits = self._bench.limits
-            until_v = min(max(step.until_v, limits.min_cell_v + TAPER_V), limits.max_cell_v - TAPER_V)
-            if min(voltages_v) <= until_v if falling else max(voltages_v) >= until_v:
-                return f"a cell is at {min(voltages_v) if falling else max(voltages_v):.4f} V"
+            leading_v = min(voltages_v) if falling else max(voltages_v)
+            to_go_v = leading_v - step.until_v if falling else step.until_v - leading_v
+            if to_go_v <= 0 or (to_go_v < TAPER_BAND_V and self._instrument_tapers(record, leading_v)):
+                return f"a cell is at {leading_v:.4f} V"
         if step.until_a is not None and self.is_driving and (error_v := self._hold_error(record)) is not None:
             has_arrived = direction * error_v < HOLD_BAND_V
             if has_arrived and min(abs(record.current_a), abs(self._current_a)) <= step.until_a:
                 return f"the current is {abs(record.current_a):.4g} A"
         return None
+
+    def _instrument_tapers(self, record: Record, cell_v: float) -> bool:
+        """An instrument that guards a limit itself cuts its current there, so the voltage may never get past it."""
+        limits = self._bench.limits
+        is_at_limit = min(cell_v - limits.min_cell_v, limits.max_cell_v - cell_v) < TAPER_BAND_V
+        return is_at_limit and self.is_driving and abs(record.current_a) < 0.9 * abs(self._current_a)
 
     def _direction(self) -> int:
         """+1 on discharge, -1 on charge, and 0 where the step does not say."""
