@@ -87,7 +87,8 @@ class CountingPlant(Plant):
 @contextlib.asynccontextmanager
 async def emulated_rig(folder, mqtt, setup=None, **channel):
     """A cell behind Modbus TCP, and the config of a rig that polls it."""
-    plant = CountingPlant(load_cell("lg-hg2"), Setup.model_validate(setup or {}), time.monotonic)
+    start_s = time.monotonic()
+    plant = CountingPlant(load_cell("lg-hg2"), Setup.model_validate(setup or {}), lambda: time.monotonic() - start_s)
     async with serve_emulator("sim-modbus", plant, tcp_port=0, faults=plant.faults.link) as served:
         device = {"profile": "sim-modbus", "port": served.port} | channel.pop("device", {})
         channel = {"cell": "lg-hg2", "period_s": 0.05, "device": device} | channel
