@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field
 
 EventKind = Literal[
-    "trip", "limits_ok", "output_off", "output_off_failed", "command",
+    "trip", "limits_ok", "output_off", "output_off_failed", "set_point_missed", "command",
     "device_lost", "device_back", "implausible_reading",
     "filter_inconsistent", "current_sign_wrong", "state_set_aside",
     "procedure_started", "procedure_resumed", "step_done", "procedure_done",

@@ -164,6 +164,7 @@ class Channel:
             async with self.commands_turn:
                 await controller.launch()
         if controller:
+            controller.check_set_point(record.current_a)
             await controller.follow_procedure(record)
 
     def _estimate(self, sample: Reading, now_s: float) -> Record:

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -18,6 +19,7 @@ from bms_daemon.rig.supervisor import Supervisor
 from bms_drivers import ControlRange, InputError, SetPointError
 
 SET_POINT_TRIES = 3
+MISSED_AFTER_S = 30.0
 
 
 class Controller:
@@ -45,6 +47,8 @@ class Controller:
         self._instrument: ControlRange | None = None  # set while the procedure runs
         self._launched: str | None = None
         self._failed_set_points = 0
+        self._missed_due_s = math.inf
+        self._is_missing = False
 
     @property
     def activity(self) -> Literal["idle", "current", "running", "paused"]:
@@ -102,6 +106,23 @@ class Controller:
         if self.run:
             self.run.pause()
         self._changed()
+
+    def check_set_point(self, current_a: float) -> None:
+        """An instrument that has tripped by itself, or a loose lead, would stall a test without a word."""
+        set_point_a, now_s = self.guard.set_point_a, self._clock.monotonic_s()
+        was_missing = self._is_missing
+        self._is_missing = bool(
+            set_point_a and abs(current_a - set_point_a) > max(abs(set_point_a) / 2, self._plan.capacity_ah / 50)
+        )
+        if self._is_missing and not was_missing:
+            self._missed_due_s = now_s + MISSED_AFTER_S
+        elif self._is_missing and now_s >= self._missed_due_s:
+            self._missed_due_s = math.inf
+            self._report(
+                "set_point_missed",
+                f"{current_a:.3g} A flows where {set_point_a:.3g} A is set. Check the leads, the current's sign and "
+                "whether the instrument has tripped or is at a limit of its own.",
+            )
 
     async def follow_procedure(self, record: Record) -> None:
         """Called with each record."""

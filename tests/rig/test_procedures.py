@@ -126,6 +126,16 @@ async def test_a_step_ends_where_the_instrument_itself_holds_the_limit(tmp_path)
         assert rig.messages("procedure_done")
 
 
+async def test_a_current_that_misses_its_set_point_is_reported_once(tmp_path):
+    fault = {"kind": "sensor_offset", "current_a": -1.0, "at_s": 100}
+    device = simulator() | {"faults": [fault]}
+    async with running(tmp_path, device=device, control=True, procedure=["Discharge at 1 A for 1 hour"]) as rig:
+        await sleep(125)
+        assert not rig.messages("set_point_missed")
+        await sleep(200)
+        assert len(rig.messages("set_point_missed")) == 1
+
+
 async def test_a_profile_keeps_its_charge_at_a_slower_poll_rate(tmp_path):
     rows = [f"{n / 10},{3 if n % 7 == 1 else -0.2}" for n in range(141)]
     (tmp_path / "drive.csv").write_text("\n".join(["time_s,current_a", *rows]))
