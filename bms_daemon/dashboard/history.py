@@ -100,7 +100,7 @@ def _merge(samples: list[Sample], intervals: dict[int, bytes], interval_s: float
     survivors = []
     for index, added in groupby(samples, lambda sample: int(sample.time_s // interval_s)):
         filed = map(Sample._make, PACKED.iter_unpack(intervals.get(index, b"")))
-        kept = _extremes([*filed, *added])
+        kept = _extremes(_in_order([*filed, *added]))
         intervals[index] = b"".join([PACKED.pack(*sample) for sample in kept])
         survivors += kept
     return survivors
@@ -108,7 +108,7 @@ def _merge(samples: list[Sample], intervals: dict[int, bytes], interval_s: float
 
 def _extremes(samples: list[Sample]) -> list[Sample]:
     if len(samples) <= SAMPLES_PER_INTERVAL:
-        return _in_order(samples)
+        return samples
     current, voltage = attrgetter("current_a"), attrgetter("voltage_v")
     measured = [sample for sample in samples if not math.isnan(sample.voltage_v)] or samples
     compared = [sample for sample in samples if not math.isnan(sample.innovation_v)] or samples

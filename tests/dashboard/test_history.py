@@ -45,6 +45,13 @@ def test_a_short_history_keeps_its_detail_in_a_long_span():
     assert {time_s // 2.5 for time_s in times_s[:-600]} == set(range(16))
 
 
+def test_repeats_crowd_no_sample_out():
+    history = History()
+    for index in [*range(30)] * 3:
+        history.add(PLAIN._replace(time_s=index / 10))
+    assert len(shown(history, SPANS_S[0])) == 30
+
+
 VALUES = st.tuples(st.integers(-9, 9), st.integers(0, 9) | st.just(math.nan))
 TIMES_S = st.floats(0, 1) | st.floats(0, 3000)
 
