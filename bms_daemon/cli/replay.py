@@ -1,5 +1,6 @@
 """`bms-daemon replay`."""
 
+import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import show_progress
 from bms_daemon.estimation.names import DEFAULT_FILTER, MAX_CELLS, FilterName
 from bms_daemon.logs import ReadOptions
@@ -45,8 +47,12 @@ def replay(
     read_options: ReadOptions,
 ) -> None:
     """Estimate SOC over recorded logs, with the errors where a log has soc_ref."""
+    for path in logs:
+        if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+            raise InputError(f"{path}: No such file or directory. Check the path and its permissions.")
     outputs = _output_paths(logs, out_dir)
     check_outputs([*outputs, report], [*logs, cell])
+    spare_other_files("--report", report, ".html")
 
     from bms_daemon import Estimator, load_cell
     from bms_daemon.logs.replay import Excerpt

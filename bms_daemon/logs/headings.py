@@ -10,6 +10,7 @@ from bms_daemon.logs.units import Unit, find_unit, says_no_unit
 from bms_daemon.logs.vocabulary import BARE_UNITS, COLUMNS, CYCLERS, NEEDS_UNIT, Quantity
 
 LONGEST_HEADING = 80
+_LOST_CHARACTER_IN_CP1252 = "\ufffd".encode().decode("cp1252")
 
 _PATTERNS = [
     (quantity, rank, re.compile(pattern))
@@ -31,7 +32,8 @@ class Meaning:
 
 def tidy(text: str) -> str:
     """A heading as it is shown to the user: one short line, with nothing in it that a terminal would act on."""
-    printable = "".join(character if character.isprintable() else " " for character in text[: 4 * LONGEST_HEADING])
+    text = text[: 4 * LONGEST_HEADING].replace(_LOST_CHARACTER_IN_CP1252, "?")
+    printable = "".join(character if character.isprintable() else " " for character in text)
     return " ".join(printable.split()).strip("~\"' ")[:LONGEST_HEADING]
 
 

@@ -18,6 +18,7 @@ Rows = Sequence[Sequence[str]]
 TIMES: tuple[Quantity, ...] = ("time", "step_time", "clock")
 MOST_PROBES = 16
 HEADINGS_SHOWN = 12
+_OUTER_HEADING = re.compile(r"(?i)(cycle|step)[ _]?(index|id|number)?|(循环|工步)序?号")
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d")
 
 
@@ -28,7 +29,8 @@ class Column:
     quantity: Quantity
     rank: int
     unit: Unit | None
-    cell: int
+    cell: int = 0
+    unknown_unit: str = ""
     unit_is_given: bool = False  # by the user, and so beyond doubt
 
     @property
@@ -37,6 +39,15 @@ class Column:
 
     def __str__(self) -> str:
         return f"'{self.heading}'"
+
+    def check_unit(self) -> None:
+        """Call this before using the column's numbers: one that goes unused may have any unit."""
+        if self.unknown_unit:
+            dimension = COLUMNS[self.quantity].dimension
+            raise InputError(
+                f"'{self.unknown_unit}' in the heading {self} is no unit of {dimension}. Give --unit "
+                f"{self.quantity}=UNIT ({symbols(dimension)}), or --column {self.quantity}=HEADING for another column."
+            )
 
 
 @dataclass(frozen=True)
@@ -59,7 +70,8 @@ class Layout:
 
     @property
     def has_own_names(self) -> bool:
-        return self.cycler is None and self.of("current")[0].heading.casefold() == "current_a"
+        names = {column.heading.casefold() for column in self.columns}
+        return self.of("current")[0].heading.casefold() == "current_a" and ("time_s" in names or not self.cycler)
 
 
 @dataclass(frozen=True)
@@ -186,14 +198,12 @@ def _listed(headings: Sequence[str]) -> str:
 
 def _no_headings(candidate: Candidate) -> InputError:
     own_names = {"time": "time_s", "current": "current_a", "voltage": "voltage_v"}
-    cure = (
-        f"Head the column {' and '.join(own_names[name] for name in candidate.missing)}, "
-        f"or give {' '.join(f'--column {name}=HEADING' for name in candidate.missing)}."
-    )
+    headings = ", ".join(own_names[name] for name in candidate.missing)
+    cure = f"Write {headings} above the data, or give --column {candidate.missing[0]}=HEADING."
     if not any(text.strip() for row in candidate.rows for text in row):
         return InputError("is empty. Export it again.")
     if not candidate.quantities:
-        return InputError(f"has no row of headings for {' and '.join(candidate.missing)}. {cure}")
+        return InputError(f"has no row of headings that can be recognised. {cure}")
     return InputError(
         f"row {candidate.index + 1}: no column for {' or '.join(candidate.missing)} "
         f"among {_listed(candidate.rows[candidate.index])}. {cure}"
@@ -230,23 +240,16 @@ def _choose(
         positions = [at for at in positions if merit(at) == merit(positions[0])][:2]
     elif quantity != "state":
         positions = positions[:1]
-    columns = (_column(at, headings[at], meanings[at], options) for at in positions)
-    return [column for column in columns if column]
+    return [_column(at, headings[at], meanings[at], options) for at in positions]
 
 
-def _column(position: int, heading: str, meaning: Meaning, options: ReadOptions) -> Column | None:
-    quantity, dimension = meaning.quantity, COLUMNS[meaning.quantity].dimension
-    given = options.units.get(f"cell{meaning.cell}") if quantity == "cell" else None
-    given = given or options.units.get(quantity)
-    if meaning.unknown_unit and not given:
-        if quantity in ("cell", "clock"):
-            return None if quantity == "cell" else Column(position, heading, quantity, meaning.rank, None, 0)
-        raise InputError(
-            f"'{meaning.unknown_unit}' is not a unit of {dimension}, in the column '{heading}'. Give "
-            f"--unit {quantity}=UNIT ({symbols(dimension)}), or another column with --column {quantity}=HEADING."
-        )
-    unit = find_unit(dimension, given) if given else meaning.unit
-    return Column(position, heading, quantity, meaning.rank, unit, meaning.cell, unit_is_given=bool(given))
+def _column(position: int, heading: str, meaning: Meaning, options: ReadOptions) -> Column:
+    column = Column(position, heading, meaning.quantity, meaning.rank, meaning.unit, meaning.cell, meaning.unknown_unit)
+    given = options.units.get(f"cell{meaning.cell}") if meaning.quantity == "cell" else None
+    if given := given or options.units.get(meaning.quantity):
+        unit = find_unit(COLUMNS[meaning.quantity].dimension, given)
+        return replace(column, unit=unit, unknown_unit="", unit_is_given=True)
+    return column
 
 
 def _check_units_agree(columns: Sequence[Column], units: Sequence[str]) -> None:
@@ -261,9 +264,10 @@ def _check_units_agree(columns: Sequence[Column], units: Sequence[str]) -> None:
 
 def _nesting(rows: Rows, index: int) -> tuple[tuple[int, ...], int | None]:
     """Neware can nest records in steps in cycles, each with a row of headings that is indented further."""
-    outer = [row for row in rows[max(index - 2, 0) : index] if sum(1 for text in row if text.strip()) >= 3]
-    if not any(re.search(r"(?i)cycle|step|循环|工步", text) for row in outer for text in row[:2]):
+    outer = [row for row in rows[max(index - 8, 0) : index] if any(map(_OUTER_HEADING.fullmatch, map(tidy, row)))]
+    filled = {at for row in outer for at, text in enumerate(row) if text.strip()}
+    indent = tuple(at for at, heading in enumerate(rows[index]) if at in filled and not heading.strip())
+    if not indent:
         return (), None
-    indent = tuple(range(next(at for at, heading in enumerate(rows[index]) if heading.strip())))
     states = [at for at, text in enumerate(outer[-1]) if (meaning := recognise(text)) and meaning.quantity == "state"]
-    return indent, states[0] if indent and states else None
+    return indent, states[0] if states else None

@@ -22,7 +22,7 @@ from bms_drivers import InputError
 Mask = NDArray[np.bool_]
 
 TEXTS_KEPT = 100
-STEP_STATE = Column(-1, "Step Type", "state", 0, None, 0)
+STEP_STATE = Column(-1, "Step Type", "state", 0, None)
 
 
 @dataclass

@@ -16,6 +16,7 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     layout, values = samples.layout, samples.values
     time = _time_column(samples)
     current, voltage = layout.of("current")[0], next(iter(layout.of("voltage")), None)
+    current.check_unit()
     if not np.isfinite(values[current]).any():
         _refuse(samples, current, 0, cure="Give another column with --column current=HEADING.")
     _drop_text(samples, time, current, voltage)

@@ -37,7 +37,9 @@ def voltages(samples: Samples) -> tuple[Floats, Floats | None]:
         cell_v = _cell_voltages(samples, cells) if cells else np.full((len(samples.rows), 1), np.nan)
         return cell_v.sum(axis=1), cell_v if len(cells) > 1 else None
     if not samples.layout.has_own_names:  # a cycler lists its auxiliary channels whether or not they are wired
-        cells = [cell for cell in cells if _typical(samples.values[cell]) > LOWEST_LIVE_CELL_V]
+        cells = [
+            cell for cell in cells if not cell.unknown_unit and _typical(samples.values[cell]) > LOWEST_LIVE_CELL_V
+        ]
     if len(cells) < 2 or all(np.isnan(samples.values[cell]).all() for cell in cells):
         return whole_v, None
     cell_v = _cell_voltages(samples, cells)
@@ -52,7 +54,10 @@ def voltages(samples: Samples) -> tuple[Floats, Floats | None]:
 
 def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
     """The best probe that works: one on the cell before one in the chamber, and then the leftmost."""
-    probes = {column: _celsius(samples, column) for column in samples.layout.of("temperature")}
+    columns = samples.layout.of("temperature")
+    if columns and columns[0].unknown_unit:  # those come last, so all of them have one
+        samples.notes.append(f"{columns[0]} has an unknown unit and was not read. Give --unit temperature=UNIT.")
+    probes = {column: _celsius(samples, column) for column in columns if not column.unknown_unit}
     probes = {column: values for column, values in probes.items() if not np.isnan(values).all()}
     sound = {column: _is_temperature(values, samples) for column, values in probes.items()}
     working = [column for column in probes if sound[column].sum() > 0.5 * np.count_nonzero(~np.isnan(probes[column]))]
@@ -74,6 +79,7 @@ def soc_reference(samples: Samples) -> Floats | None:
         soc = samples.values[column]
         if np.isnan(soc).all():
             break
+        column.check_unit()
         if column.unit is None and _typical(soc) > SOC_RANGE[1]:
             samples.notes.append(f"{column} was taken as a percentage.")
             soc = PERCENT.convert(soc)
@@ -88,6 +94,7 @@ def _typical(values: Floats) -> float:
 
 
 def _volts(samples: Samples, column: Column, highest_v: float) -> Floats:
+    column.check_unit()
     values = samples.values[column]
     if abs(typical := _typical(values)) > highest_v and not column.unit_is_given:
         if column.unit is not None or abs(typical) > 1000 * highest_v:

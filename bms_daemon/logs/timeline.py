@@ -23,6 +23,8 @@ _MISTAKEN_UNITS = (units.MILLISECOND, units.MICROSECOND, units.MINUTE, units.HOU
 def build_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     """May drop rows from `samples`, if the options allow it."""
     values = samples.values[column]
+    if column not in samples.stamped:
+        column.check_unit()
     if column.quantity == "clock" or column in samples.dates or _is_time_of_day(samples, column):
         samples.values[column] = _from_wall_clock(samples, column, options)
     else:
@@ -51,9 +53,7 @@ def _date_beside(samples: Samples) -> Floats | None:
 def _is_time_of_day(samples: Samples, column: Column) -> bool:
     values = samples.values[column]
     could_be = column in samples.stamped and column.rank == PLAIN_TIME_RANK and values.max() < DAY_S
-    if not could_be or _step_changes(samples, "step") is not None:
-        return could_be and _date_beside(samples) is not None and values[0] >= HOUR_S
-    return _date_beside(samples) is not None or values[0] >= HOUR_S
+    return could_be and not samples.layout.cycler and (_date_beside(samples) is not None or values[0] >= HOUR_S)
 
 
 def _from_wall_clock(samples: Samples, column: Column, options: ReadOptions) -> Floats:
@@ -130,7 +130,7 @@ def _in_seconds(values: Floats, samples: Samples, column: Column, clock_s: Float
     unit = None
     if pace is not None:
         unit = next((unit for unit in _MISTAKEN_UNITS if 0.9 < unit.convert(1.0) / pace < 1.1), None)
-    elif column not in samples.stamped:
+    elif column not in samples.stamped and not samples.layout.cycler:
         unit = _unit_of_a_date(values, column)
     if unit and unit != units.SECOND:
         reason = "the size of its values" if pace is None else "the wall clock"

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -17,9 +18,8 @@ import polars as pl
 from bms_daemon.logs import limits
 from bms_daemon.logs.files.table import ROW, SURPLUS, Table
 from bms_daemon.logs.layout import Candidate, Layout, Request, find_headings, lay_out
-from bms_drivers import InputError, toml_file
-
-encoding_of = getattr(toml_file, "encoding_of", None) or toml_file._encoding_of
+from bms_drivers import InputError
+from bms_drivers.toml_file import encoding_of
 
 HEAD_BYTES = 2**20
 BLOCK_CHARACTERS = 4 * 2**20
@@ -28,6 +28,7 @@ SPACES = " "
 SEPARATORS = (",", "\t", ";", "|", SPACES)
 # Digits are the same in all of these, so the one that makes most sense of the headings is safe to take.
 CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp950", "cp949", "cp1251")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 @contextmanager
@@ -65,7 +66,7 @@ def _dialect(head: bytes, request: Request) -> tuple[str, str, Candidate]:
     )
     # Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others need.
     best = max(dialects, key=lambda dialect: (not dialect[2].missing, _is_likely(*dialect[1:]), dialect[2].merit))
-    if best[2].missing and sum("\0" in line for line in lines[best[0]]) > len(lines[best[0]]) / 4:
+    if best[2].missing and len(_CONTROL_CHARACTER.findall(head.decode(best[0], errors="replace"))) > len(head) / 20:
         raise InputError("is neither text nor a binary format that can be read. Export it as CSV.")
     return best
 
@@ -97,7 +98,7 @@ def _first_lines(head: bytes, encoding: str) -> list[str]:
 
 def _fields(line: str, separator: str) -> list[str]:
     if separator == SPACES:
-        return re.sub(r"(?<=\S) (?=[(\[])", "", line).split()
+        return re.sub(r"(?<=\S) (?=[(\[])", "", line.lstrip("#%~ ")).split()
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -109,6 +110,7 @@ def _blocks(
 ) -> Iterator[tuple[str, int]]:
     """Yield whole lines, with the number of the first."""
     row, characters, previous = layout.first_data_row + 1, 0, ""
+    size = os.fstat(packed.fileno()).st_size
     with _gzip_errors():
         for _ in range(layout.first_data_row):
             _read_line(text, row)
@@ -121,7 +123,9 @@ def _blocks(
             lines = block.count("\n")
             characters += len(block)
             limits.check_bytes(characters, packed.tell(), limits.MAX_FILE_BYTES)
-            limits.check_size(row + lines - layout.first_data_row - 1, len(layout.columns))
+            rows = row + lines - layout.first_data_row - 1
+            # A file that is sure to pass the limit is refused without being read to it.
+            limits.check_size(max(rows, rows * size // packed.tell() // 2), len(layout.columns))
             if lines * len(layout.positions) > 4 * BLOCK_CHARACTERS:
                 raise InputError(f"row {row}: millions of empty rows follow. Remove them.")
             if not block.endswith("\n"):
@@ -144,7 +148,7 @@ def _read_line(text: TextIO, row: int) -> str:
 def _split(block: str, first_row: int, layout: Layout, separator: str) -> pl.DataFrame:
     block = block.replace("\0", "").replace("\x1a", "")  # left by a power cut, and by DOS
     if separator == SPACES:
-        block, separator = _with_tabs(block, layout), "\t"
+        block, separator = _with_tabs(block, first_row, layout), "\t"
     width = len(layout.headings)
     names = {at: str(at) for at in layout.positions} | {width: SURPLUS}
     if '"' in block:
@@ -163,10 +167,18 @@ def _split(block: str, first_row: int, layout: Layout, separator: str) -> pl.Dat
     return fields.slice(1).with_row_index(ROW, first_row)
 
 
-def _with_tabs(block: str, layout: Layout) -> str:
+def _with_tabs(block: str, first_row: int, layout: Layout) -> str:
+    """Spaces cannot mark an empty field, so every row of data must have them all."""
     if "date" not in map(str.casefold, layout.headings):
         block = re.sub(r"(?<=\d)([./-]\d{2,4}) (?=\d\d?:\d\d)", r"\1T", block)
-    return re.sub(r"[ \t]+", "\t", re.sub(r"(?m)^[ \t]+", "", block))
+    rows = [line.split() for line in block.split("\n")]
+    for number, fields in enumerate(rows, first_row):
+        if fields and fields[0][0].isdigit() and len(fields) != len(layout.headings):
+            raise InputError(
+                f"row {number}: has {len(fields)} fields between spaces, for {len(layout.headings)} headings. "
+                "Mend it, or save the file with commas or tabs between fields."
+            )
+    return "\n".join(map("\t".join, rows))
 
 
 def _split_quoted(block: str, first_row: int, names: dict[int, str], separator: str) -> pl.DataFrame:

@@ -86,13 +86,15 @@ def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
 
 def _table(book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: Request) -> Table:
     def load(kind: fastexcel.DType) -> pl.DataFrame:
-        sheet = book.load_sheet(name, header_row=None, skip_rows=0, use_columns=layout.positions, dtypes=kind)
+        sheet = book.load_sheet(
+            name, header_row=None, skip_rows=0, use_columns=lambda column: column.index in positions, dtypes=kind
+        )
         return sheet.to_polars().slice(layout.first_data_row)
 
     layout = lay_out(candidate, request)
-    columns = {}
+    positions, columns = layout.positions, {}
     # As text, the library rounds numbers to nine decimals; as floats, it drops dates and words.
-    for position, texts, floats in zip(layout.positions, load("string"), load("float"), strict=True):
+    for position, texts, floats in zip(positions, load("string"), load("float"), strict=True):
         is_all_numbers = texts.null_count() == floats.null_count()
         columns[str(position)] = floats if is_all_numbers else floats.cast(pl.String).fill_null(texts)
     return Table(layout, in_chunks(pl.DataFrame(columns), layout.first_data_row + 1), sheet=tidy(name))
