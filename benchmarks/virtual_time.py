@@ -6,6 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.stand import verdict
 from bms_daemon.estimation import warm_up
 from bms_simulators.bench.fixture import BmsBench
 from bms_simulators.virtual_time import run_in_virtual_time
@@ -34,9 +35,7 @@ def main() -> int:
             runs = [run_in_virtual_time(time_an_hour(Path(folder, str(run)), cells)) for run in range(RUNS)]
         medians_s[cells], cpu_s = map(statistics.median, zip(*runs, strict=True))
         print(f"an hour at 1 Hz, {cells:2} cell(s): {medians_s[cells]:.2f} s, of which CPU {cpu_s:.2f} s")
-    met = max(medians_s.values()) < TARGET_S
-    print(f"target, under {TARGET_S:g} s: {'met' if met else 'MISSED'}")
-    return 0 if met else 1
+    return 0 if verdict(f"under {TARGET_S:g} s", max(medians_s.values()) < TARGET_S) else 1
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bms_daemon.mqtt.payloads import Event
+from bms_daemon.mqtt.payloads import Event, EventKind
 from bms_drivers.toml_file import Table
 from bms_simulators.plant import PlantState
 from bms_simulators.plant.faults import TIME_TOLERANCE_S, Seconds
@@ -43,7 +43,7 @@ class SocError(BaseExpectation):
 
 class EventExpectation(BaseExpectation):
     kind: Literal["event", "no_event"]
-    event: str = Field(min_length=1)
+    event: EventKind
     contains: str = ""
 
 

@@ -55,6 +55,7 @@ class Remote:
                         "no broker at %s for truth and faults (%s)", self._connector.address, errors.exceptions[0]
                     )
                 self.first_attempt_made.set()
+            _heed_cancellation()
             await asyncio.sleep(RETRY_S)
 
     async def _serve_one_connection(self) -> None:
@@ -62,6 +63,7 @@ class Remote:
             with self._waiting_for_broker():
                 client = await stack.enter_async_context(self._connector.client())
                 await client.subscribe(channel_topic(self._rig, "+", "fault"), qos=1)
+            _heed_cancellation()
             self.first_attempt_made.set()
             tasks = await stack.enter_async_context(asyncio.TaskGroup())
             tasks.create_task(self._publish(client))
@@ -76,10 +78,11 @@ class Remote:
                 topic, payload = self._waiting.popleft()
                 if loop.time() < in_step_s:
                     await client.publish(topic, payload)
-                    continue
-                with self._waiting_for_broker():
-                    await client.publish(topic, payload, qos=1)
-                in_step_s = loop.time() + IN_STEP_PERIOD_S
+                else:
+                    with self._waiting_for_broker():
+                        await client.publish(topic, payload, qos=1)
+                    in_step_s = loop.time() + IN_STEP_PERIOD_S
+                _heed_cancellation()
             self._has_mail.clear()
             await self._has_mail.wait()
 
@@ -116,3 +119,10 @@ class Remote:
         except InputError as refusal:
             error = str(refusal)
         self._post(channel_topic(self._rig, channel, "reply"), Reply(id=given_id, ok=not error, error=error).to_json())
+
+
+def _heed_cancellation() -> None:
+    """aiomqtt waits with `asyncio.wait_for`, which in Python 3.11 swallows a cancellation that comes with the result."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError

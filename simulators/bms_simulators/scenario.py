@@ -102,4 +102,6 @@ def parse_scenario(data: object, source: str, folder: Path) -> Scenario:
 
 
 def load_scenario(path: Path) -> Scenario:
-    return parse_scenario(read_toml(path), str(path), path.absolute().parent)
+    if not (data := read_toml(path)):
+        raise InputError(f"{path}: empty, so it would test nothing. Is it the right file?")
+    return parse_scenario(data, str(path), path.absolute().parent)

@@ -53,7 +53,8 @@ class Stage:
         self.event_listeners: list[Callable[[str, Event], None]] = []
         self.watch_period_s = WATCH_PERIOD_S if scenario.expect else math.inf
         self._speed = speed
-        self._started_s: float | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._started_s = 0.0
         self._judges: dict[str, list[Judge]] = {}
         self._seen_s: dict[str, float] = {}
         self._replan = asyncio.Event()
@@ -63,7 +64,7 @@ class Stage:
         try:
             plant = Plant(load_cell(setup.plant.cell), setup, self.now_s, channel, output_on)
         except InputError as error:
-            raise InputError(f"{self.scenario.source}: the plant of {channel}: {error}") from None
+            raise InputError(f"the plant of {channel}: {error}") from None
         self.plants[channel] = plant
         self._seen_s[channel] = -math.inf
         self._judges[channel] = [
@@ -72,11 +73,12 @@ class Stage:
         return plant
 
     def now_s(self) -> float:
-        return 0.0 if self._started_s is None else (asyncio.get_running_loop().time() - self._started_s) * self._speed
+        return (self._loop.time() - self._started_s) * self._speed if self._loop else 0.0
 
     def play(self) -> Coroutine[Any, Any, None]:
         """Start the clock. Run the result as a task, which keeps the plants up with it while nobody reads them."""
-        self._started_s = asyncio.get_running_loop().time()
+        self._loop = asyncio.get_running_loop()
+        self._started_s = self._loop.time()
         return self._keep_time()
 
     def real_s_until(self, time_s: float | None) -> float | None:

@@ -86,6 +86,7 @@ def test_a_channels_own_table_goes_over_the_common_one_key_by_key(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("# nothing", "empty"),
         ("version = 2\nnew_key = 1", "version: 2 is newer"),
         ("[plant]\ninitial_soc = 80", "plant.initial_soc"),
         ("[plant]\ninital_soc = 0.8", "plant.inital_soc: unknown key"),

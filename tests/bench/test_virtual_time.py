@@ -56,3 +56,20 @@ async def test_a_running_loop_keeps_its_timers_when_it_turns_virtual():
     use_virtual_time(asyncio.get_running_loop())
     await sleeper
     assert now_s() - start_s == pytest.approx(3600, abs=5)
+
+
+def test_a_speed_holds_the_clock_back_and_so_does_waiting_for_another_process():
+    async def real_s_for(duration_s):
+        started_s = time.monotonic()
+        await asyncio.sleep(duration_s)
+        return time.monotonic() - started_s
+
+    async def main():
+        clock = use_virtual_time(asyncio.get_running_loop())
+        clock.speed = 100
+        paced_s = await real_s_for(45)
+        with clock.at_real_speed():
+            return paced_s, await real_s_for(0.45)
+
+    paced_s, waiting_s = run_in_virtual_time(main())
+    assert 0.15 < paced_s < 20 and waiting_s > 0.15

@@ -18,7 +18,7 @@ from bms_simulators.bench.stand_ins import StandIns
 from bms_simulators.emulators import directions
 from bms_simulators.expectations import Verdict
 from bms_simulators.plant.settings import LoadSettings
-from bms_simulators.scenario import Scenario
+from bms_simulators.scenario import Scenario, TimedCommand
 from bms_simulators.stage import Stage
 
 BOTH_WAYS = {"charge", "discharge"}
@@ -99,8 +99,8 @@ class Bench:
         self._tasks.append(asyncio.create_task(job))
 
     async def _cancel_tasks(self) -> None:
-        while pending := [task for task in self._tasks if task.cancel()]:
-            await asyncio.wait(pending, timeout=1)
+        if pending := [task for task in self._tasks if task.cancel()]:
+            await asyncio.wait(pending)
 
     async def start_daemon(self) -> None:
         rig = Rig(
@@ -143,7 +143,12 @@ class Bench:
 
     def verdicts(self) -> list[Verdict]:
         """Of the scenario's expectations, and of each of its commands that went otherwise than it says."""
-        return [*self._command_verdicts, *self.stage.verdicts()]
+        unsent = [
+            Verdict(channel, False, "its load and commands sent", "the channel gave no record")
+            for channel in self.config.channels
+            if channel not in self.latest and (channel in self._loads_to_start or self._commands_for(channel))
+        ]
+        return [*unsent, *self._command_verdicts, *self.stage.verdicts()]
 
     def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
         if isinstance(payload, Record):
@@ -158,10 +163,13 @@ class Bench:
         await self._first_record[channel].wait()
         if channel in self._loads_to_start and await self._expect_reply(channel, SWITCH_ON, ok=True):
             self.stage.plants[channel].start_load()
-        for command in sorted(self.stage.scenario.commands, key=lambda command: command.at_s):
-            if command.channel in (None, channel):
-                await self.stage.sleep_until(command.at_s)
-                await self._expect_reply(channel, command.payload, command.ok)
+        for command in self._commands_for(channel):
+            await self.stage.sleep_until(command.at_s)
+            await self._expect_reply(channel, command.payload, command.ok)
+
+    def _commands_for(self, channel: str) -> list[TimedCommand]:
+        commands = [command for command in self.stage.scenario.commands if command.channel in (None, channel)]
+        return sorted(commands, key=lambda command: command.at_s)
 
     async def _expect_reply(self, channel: str, command: Mapping[str, Any], ok: bool) -> bool:
         reply = await self.command(channel, command)

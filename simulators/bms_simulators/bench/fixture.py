@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bms_daemon.mqtt.payloads import Event, Record, Reply
+from bms_daemon.mqtt.payloads import EVENT_KINDS, Event, Record, Reply
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig, load_config, parse_config
 from bms_drivers import InputError
@@ -143,6 +143,8 @@ class BmsBench:
         return [truth for _, truth in self._pairs[self._name(channel)]]
 
     def events(self, kind: str | None = None, channel: str | None = None) -> list[Event]:
+        if kind not in (None, *EVENT_KINDS):
+            raise InputError(f"no event is of the kind {kind!r}. Give one of {', '.join(EVENT_KINDS)}.")
         return [event for event in self._events[self._name(channel)] if kind in (None, event.kind)]
 
     def failures(self) -> list[Verdict]:

@@ -1,7 +1,8 @@
-"""Options that several `bms-sim` commands share, and the printing of a verdict."""
+"""Options that several `bms-sim` commands share, and what they print."""
 
+import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from urllib.parse import urlsplit
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from bms_simulators.scenario import Scenario
 
 MQTT_PORT = 1883
+
+log = logging.getLogger(__name__)
 
 
 def _check_duration(seconds: float | None) -> float | None:
@@ -57,6 +60,8 @@ def read_scenario(path: Path | None, seed: int | None, duration_s: float | None)
     from bms_simulators.scenario import Scenario, load_scenario
 
     scenario = load_scenario(path) if path else Scenario()
+    if scenario.description:
+        log.info("scenario: %s", scenario.description)
     given = {"seed": seed, "duration_s": duration_s}
     return scenario.model_copy(update={key: value for key, value in given.items() if value is not None})
 
@@ -76,6 +81,18 @@ def named_broker(address: str | None, embedded_port: int | None) -> "MqttSetting
     except ValueError:
         pass
     raise InputError("--broker takes HOST:PORT, such as 127.0.0.1:1883.")
+
+
+def log_in_scenario_time(now_s: Callable[[], float]) -> None:
+    """In a fast run the wall clock says little."""
+
+    def stamp(record: logging.LogRecord) -> bool:
+        record.scenario_s = now_s()
+        return True
+
+    for handler in logging.getLogger().handlers:
+        handler.addFilter(stamp)
+        handler.setFormatter(logging.Formatter("%(scenario_s)9.1f s %(levelname)s %(message)s"))
 
 
 def announce_verdicts(verdicts: Sequence["Verdict"]) -> None:

@@ -14,6 +14,7 @@ from bms_simulators.cli.options import (
     Speed,
     announce_verdicts,
     check_name,
+    log_in_scenario_time,
     named_broker,
     read_scenario,
 )
@@ -48,6 +49,7 @@ def run(
     def announce() -> None:
         print(f"Publishing bms/{session.config.rig}/# at {mqtt.host}:{mqtt.port}", flush=True)
 
+    log_in_scenario_time(session.bench.stage.now_s)
     asyncio.run(session.run(announce))
     for line in session.summary:
         print(line)
