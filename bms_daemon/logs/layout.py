@@ -132,7 +132,7 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
         raise _no_headings(candidate)
     below = [number for number in range(index + 1, len(rows)) if any(text.strip() for text in rows[number])][:2]
     has_units_row = bool(below) and _is_units_row(rows[below[0]])
-    units = [tidy(text) for text in rows[below[0]]] if has_units_row else [""] * len(headings)
+    units = [*(map(tidy, rows[below[0]]) if has_units_row else ()), *[""] * len(headings)]
     if len(below) > has_units_row:
         units = _with_units_beside(units, headings, rows[below[has_units_row]])
     meanings = _meanings(headings, units, options)
@@ -219,7 +219,7 @@ def _is_units_row(row: Sequence[str]) -> bool:
 def _with_units_beside(units: Sequence[str], headings: Sequence[str], sample: Sequence[str]) -> list[str]:
     """Maccor follows each auxiliary column with one headed Units."""
     beside = {at - 1: tidy(text) for at, text in enumerate(sample[: len(headings)]) if headings[at].lower() == "units"}
-    return [beside.get(position, unit) for position, unit in enumerate([*units, *[""] * len(headings)])]
+    return [beside.get(position, unit) for position, unit in enumerate(units)]
 
 
 def _choose(

@@ -31,6 +31,7 @@ class NumberReader:
         self._marks: dict[Column, DecimalMark] = {}
 
     def read(self, chunk: dict[Column, pl.Series]) -> dict[Column, pl.Series]:
+        chunk = {column: self._with_points(values, column) for column, values in chunk.items()}
         plain = {column: _plain_floats(values) for column, values in chunk.items()}
         may_group_with_points = self._given_mark == "comma" or "comma" in self._marks.values()
         may_group_with_points |= any(
@@ -51,6 +52,13 @@ class NumberReader:
                 is_blank(chunk[column]).replace_strict({True: float("nan"), False: UNREADABLE})
             )
         return numbers
+
+    def _with_points(self, values: pl.Series, column: Column) -> pl.Series:
+        """The quick way with decimal commas, once the column is known to have them."""
+        if (self._given_mark or self._marks.get(column)) != "comma" or values.dtype != pl.String:
+            return values
+        floats = values.str.replace_many({",": ".", ".": "?"}).cast(pl.Float64, strict=False)
+        return floats if floats.null_count() == values.null_count() else values
 
     def _mark(self, column: Column, parts: dict[Column, pl.DataFrame]) -> DecimalMark:
         if mark := self._given_mark or self._marks.get(column):

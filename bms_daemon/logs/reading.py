@@ -25,6 +25,8 @@ def read(path: Path, options: ReadOptions, *, needs_voltage: bool) -> Log:
             return _interpret(path.name, collect(open_tables(path, request), options), request)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except UnicodeError as error:
+        raise InputError(f"{path}: {error}. Give another --encoding, or none.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from None
 

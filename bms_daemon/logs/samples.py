@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_daemon.logs.files.table import ROW, SURPLUS, Table
+from bms_daemon.logs.files.table import ROW, Table
 from bms_daemon.logs.headings import recognise, tidy
 from bms_daemon.logs.layout import TIMES, Column, Layout
 from bms_daemon.logs.limits import check_size
@@ -22,6 +22,7 @@ from bms_drivers import InputError
 Mask = NDArray[np.bool_]
 
 TEXTS_KEPT = 100
+_COMMENT = r"^\s*(#[^A-Z]|#$|~|//|```)"  # but not a spreadsheet's #N/A
 STEP_STATE = Column(-1, "Step Type", "state", 0, None)
 
 
@@ -39,6 +40,7 @@ class Samples:
     stamped: dict[Column, bool] = field(default_factory=dict)  # those with colons, and whether only one
     unreadable: dict[Column, dict[int, str]] = field(default_factory=lambda: defaultdict(dict))  # the first, by row
     sheets: dict[int, str] = field(default_factory=dict)  # by the number of rows before each
+    misshapen_rows: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def place(self, index: int) -> str:
@@ -76,7 +78,6 @@ class _Collector:
         self._dates: dict[Column, dict[int, Floats]] = defaultdict(dict)  # by chunk
         self._last_row = 0
         self._step_state = 0.0
-        self._first_row_by_surplus: dict[bool, int] = {}
 
     def add(self, table: Table) -> None:
         rows_before = self._last_row
@@ -86,15 +87,14 @@ class _Collector:
                 continue
             self._last_row = rows_before + chunk[ROW][-1]
             check_size(self._last_row - table.layout.first_data_row, len(table.layout.columns))
-            self._add_chunk(chunk.with_columns(pl.col(ROW) + rows_before), table)
+            self._add_chunk(chunk.with_columns(pl.col(ROW) + rows_before), table.layout)
         self._samples.notes += table.notes
+        self._samples.misshapen_rows += table.misshapen_rows
 
     def finish(self) -> Samples:
         samples = self._samples
         if not sum(map(len, self._rows)):
             raise InputError("has headings but no rows of data. Export it again.")
-        if self._first_row_by_surplus.get(True):
-            samples.notes.append("Its rows have more fields than it has headings. They were matched from the left.")
         samples.rows = np.concatenate(self._rows)
         for column, chunks in self._dates.items():
             parts = [chunks.get(number, np.full(len(rows), np.nan)) for number, rows in enumerate(self._rows)]
@@ -104,8 +104,7 @@ class _Collector:
             samples.values[column] = np.concatenate(parts)
         return samples
 
-    def _add_chunk(self, chunk: pl.DataFrame, table: Table) -> None:
-        layout = table.layout
+    def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> None:
         if layout.indent:
             chunk = self._without_outer_rows(chunk, layout)
         chunk = _without_remarks(chunk, layout)
@@ -115,8 +114,6 @@ class _Collector:
         measured = [values[column] for column in layout.columns if column.quantity in ("current", "voltage")]
         times = [values[column] for column in layout.columns if column.quantity in TIMES]
         is_filled = ~np.logical_and.reduce([np.isnan(part) for part in (*measured, *times)])
-        if SURPLUS in chunk.columns:
-            self._check_surplus(chunk.filter(np.isfinite(measured[0])), table)
         rows = chunk[ROW].to_numpy().astype(np.int32)
         for column, part in values.items():
             self._values[column].append(part[is_filled])
@@ -164,20 +161,6 @@ class _Collector:
             chunk = chunk.with_columns(states.alias(STEP_STATE.key))
         return chunk.filter(~is_outer)
 
-    def _check_surplus(self, chunk: pl.DataFrame, table: Table) -> None:
-        """A number beyond the last heading means that a separator has got into a field, unless every row has one."""
-        has_surplus = chunk[SURPLUS].str.contains(r"^\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*$").fill_null(False)
-        for value in has_surplus.unique():
-            self._first_row_by_surplus.setdefault(value, chunk[ROW].filter(has_surplus == value)[0])
-        if True not in self._first_row_by_surplus:
-            return
-        has_points = chunk.select(pl.any_horizontal(pl.exclude(ROW).cast(pl.String).str.contains(r"\d\.\d").any()))
-        if False in self._first_row_by_surplus or (table.separator == "," and not has_points.item()):
-            raise InputError(
-                f"row {self._first_row_by_surplus[True]}: has more fields than there are headings. If its numbers have "
-                "commas in them, save the file with semicolons or tabs between fields; otherwise mend the row."
-            )
-
 
 def _rows_with_stamps(fields: pl.Series) -> pl.Series | None:
     if fields.dtype != pl.String or fields.cast(pl.Float64, strict=False).null_count() == fields.null_count():
@@ -194,23 +177,16 @@ def _directions(states: pl.Series) -> pl.Series:
 
 def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Drop comments, totals and repeated headings. Other headings mean that another table has begun."""
-    is_remark = pl.lit(False)
     if chunk["0"].dtype == pl.String:
-        is_remark |= pl.col("0").str.contains(rf"^\s*(#[^A-Z]|#$|~|//|```)|{SUMMARY_LABEL}")
-    current = layout.of("current")[0]
-    if (texts := chunk[current.key]).dtype == pl.String:
-        words = texts.filter(texts.str.contains(r"^[^\d]+$")).unique(maintain_order=True).head(TEXTS_KEPT)
-        for word in filter(recognise, words):
-            row = chunk.row(int((texts == word).arg_true()[0]), named=True)
-            if any(tidy(str(row[c.key] or "")).casefold() != c.heading.casefold() for c in layout.columns):
-                if _is_units(row, layout):
-                    is_remark |= pl.col(current.key) == word
-                    continue
-                raise InputError(f"row {row[ROW]}: a table with other columns begins. Put it in a file of its own.")
-            is_remark |= pl.col(current.key) == word
-    return chunk.filter(~is_remark.fill_null(False))
-
-
-def _is_units(row: dict[str, object], layout: Layout) -> bool:
-    """A heading such as mA may also be a repeated row of units."""
-    return not any(recognise(str(row[column.key] or "")) for column in layout.columns if column.quantity in TIMES)
+        chunk = chunk.filter(~pl.col("0").str.contains(f"{_COMMENT}|{SUMMARY_LABEL}").fill_null(False))
+    texts = chunk[layout.of("current")[0].key]
+    if texts.dtype != pl.String:
+        return chunk
+    words = texts.filter(texts.str.contains(r"^[^\d]+$")).unique(maintain_order=True).head(TEXTS_KEPT)
+    headings = list(filter(recognise, words))
+    for row in chunk.filter(texts.is_in(headings)).head(TEXTS_KEPT).iter_rows(named=True):
+        found = {column: tidy(str(row[column.key] or "")) for column in layout.columns}
+        is_units = not any(recognise(text) for column, text in found.items() if column.quantity in TIMES)  # such as mA
+        if not is_units and any(text.casefold() != column.heading.casefold() for column, text in found.items()):
+            raise InputError(f"row {row[ROW]}: a table with other columns begins. Put it in a file of its own.")
+    return chunk.filter(~texts.is_in(headings).fill_null(False)) if headings else chunk

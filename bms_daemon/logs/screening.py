@@ -20,6 +20,13 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     if not np.isfinite(values[current]).any():
         _refuse(samples, current, 0, cure="Give another column with --column current=HEADING.")
     _drop_text(samples, time, current, voltage)
+    is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
+    if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
+        raise InputError(
+            f"{samples.place(int(is_misshapen.argmax()))}: has more or fewer fields than there are headings. Mend it, "
+            "or give --skip-bad-rows. If numbers have commas in them, save the file with semicolons between fields."
+        )
+    _drop(samples, is_misshapen, "with too many or too few fields")
     faults = {time: ~(np.abs(values[time]) < LATEST_TIME_S), current: ~(np.abs(values[current]) < LARGEST_CURRENT_A)}
     if time in samples.dates:
         faults[time] |= np.isnan(samples.dates[time])

@@ -9,6 +9,7 @@ import pytest
 import xlsxwriter
 
 from bms_daemon.logs import ReadOptions, read_log
+from bms_daemon.logs.files import table
 from bms_drivers import InputError
 from support.log_files import assert_is_the_test, fields, said
 
@@ -61,6 +62,11 @@ def test_cells_formatted_as_dates_or_durations_are_times(tmp_path, style):
 
     rows = [["Total Time", *ARBIN[2:]], *([moment(row), row["in"], row["v"], row["c"]] for row in fields())]
     assert_is_the_test(read_log(workbook(tmp_path, {"record": rows}, default_date_format=style)))
+
+
+def test_a_sheet_longer_than_a_chunk_is_read_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "CHUNK_VALUES", 100)
+    assert_is_the_test(read_log(workbook(tmp_path, {"data": [ARBIN, *ROWS]})))
 
 
 def test_small_numbers_keep_their_digits(tmp_path):

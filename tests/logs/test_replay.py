@@ -98,7 +98,7 @@ def test_a_report_of_a_long_log_is_thinned_and_says_so(tmp_path, monkeypatch):
         (["x.csv", "--out-dir", "."], "also an input"),
         (["x.csv", "--out-dir", "link"], "also an input"),
         (["x.csv", "--report", "x.csv"], "also an input"),
-        (["x.csv", "X.txt", "--out-dir", "out"], "would both be written"),
+        (["x.csv", "link/x.csv", "--out-dir", "out"], "would both be written"),
         (["x.csv", "--out-dir", "out", "--report", "out/x.csv"], "two outputs"),
         (["x.csv", "--out-dir", "x.csv"], "is a file, not a folder"),
         (["x.csv", "absent.csv", "--out-dir", "out"], "absent.csv: No such file"),

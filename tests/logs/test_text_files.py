@@ -37,6 +37,7 @@ SAVED_AS = {
     "title rows": lambda text: f'sep=,\nCell 7, "new\n\nTime,12:00\n{text}',
     "a row of groups": lambda text: f"Clock,Cycler,,Probe\n{text}",
     "a units row": lambda text: text.replace(HEADINGS, "time,current_a,voltage,temperature\ns,A,V,°C"),
+    "a short units row": lambda text: text.replace(HEADINGS, f"{HEADINGS}\ns,A"),
     "empty rows": lambda text: text.replace("\n", "\n\n  \n,,,\n", 9) + ",,,\n\n",
     "a footer": lambda text: text + "Total,72.0,370.1,2400\nExported by cycler 3\n\x1a",
     "comments": lambda text: text.replace("\n125.0,", "\n# paused, briefly, here\n125.0,"),
@@ -74,6 +75,13 @@ def test_a_last_row_that_was_cut_short_is_left_out(tmp_path):
     assert "Row 98, the last, is cut short" in said(log)
 
 
+def test_rows_may_all_have_a_field_more_or_run_a_field_short(tmp_path):
+    log = read_text(tmp_path, table(HEADINGS, "{s},{out},{v},{c},{n}"))
+    assert_is_the_test(log)
+    assert "matched from the left" in said(log)
+    assert_is_the_test(read_text(tmp_path, table(HEADINGS, "{s},{out},{v}")), has_temperature=False)
+
+
 def test_a_blank_voltage_keeps_its_row(tmp_path):
     log = read_text(tmp_path, with_row(plain(), 20, "225.0,1.5,,25"))
     assert np.flatnonzero(np.isnan(log.voltage_v)).tolist() == [18]
@@ -86,6 +94,9 @@ BAD_ROWS = {
     "225.0,,3.8,25": "row 20: has no current",
     "225.0,9.9e37,3.8,25": "row 20: 9.9e\\+37 in the column 'current_a' is not a current",
     "225.0,1.5 V,3.8,25": "row 20: '1.5 V' in the column 'current_a' is not a current",
+    "225.0,1,5,3.8,25": "row 20: has more or fewer fields",
+    "225.0,3.8,25": "row 20: has more or fewer fields",
+    '"225.0","1.5"': "row 20: has more or fewer fields",
     "nan,1.5,3.8,25": "row 20: has no time",
     "one,two,three,four": "row 20: 'one' in the column 'time_s' is not a time",
     "100.0,1.5,3.8,25": "row 20: time in the column 'time_s' goes back by 112.5 s",
@@ -108,8 +119,7 @@ REFUSED = {
     "no row of headings": plain().partition("\n")[2],
     "no column for voltage among 'time_s', 'current_a', 'e'.*--column voltage=": table("time_s,current_a,e", "{s},1,4"),
     "no column for voltage among 'time_s', 'current_a', 'x'": table("time_s;current_a;x", "{s};1;4"),
-    "row 20: has more fields": with_row(plain(), 20, "225.0,1,5,3.8,25"),
-    "row 2: has more fields.*semicolons": plain().replace(".", ","),
+    "row 2: has more or fewer fields.*semicolons": plain().replace(".", ","),
     "row 20: a quotation mark opens": with_row(plain(), 20, '225.0,1.5,3.8,"25'),
     "row 98: a table with other columns": plain() + table("time_s,voltage_v,current_a,temperature_c", "{s},{v},1,25"),
     "'1,500' in the column 'current_ma'.*--decimal": "time_s\tcurrent_ma\tvoltage_mv\n0\t1,500\t3,700\n",

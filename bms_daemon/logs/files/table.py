@@ -8,7 +8,6 @@ import polars as pl
 from bms_daemon.logs.layout import Layout
 
 ROW = "row"  # the number that an editor or a spreadsheet shows, from 1
-SURPLUS = "surplus"  # the first field beyond the headings, in a text file
 CHUNK_VALUES = 1_000_000
 
 
@@ -18,7 +17,9 @@ class Table:
     chunks: Iterator[pl.DataFrame]  # ROW, and a column of text or floats named after each of the layout's positions
     sheet: str = ""
     separator: str = ""
-    notes: list[str] = field(default_factory=list)  # complete once the chunks are used up
+    # These are complete once the chunks are used up.
+    notes: list[str] = field(default_factory=list)
+    misshapen_rows: list[int] = field(default_factory=list)  # with too many or too few fields
 
 
 def in_chunks(frame: pl.DataFrame, first_row: int) -> Iterator[pl.DataFrame]:

@@ -13,10 +13,9 @@ from itertools import product
 from pathlib import Path
 from typing import IO, TextIO, cast
 
-import polars as pl
-
 from bms_daemon.logs import limits
-from bms_daemon.logs.files.table import ROW, SURPLUS, Table
+from bms_daemon.logs.files.splitting import SPACES, Splitter
+from bms_daemon.logs.files.table import Table
 from bms_daemon.logs.layout import Candidate, Layout, Request, find_headings, lay_out
 from bms_drivers import InputError
 from bms_drivers.toml_file import encoding_of
@@ -24,11 +23,9 @@ from bms_drivers.toml_file import encoding_of
 HEAD_BYTES = 2**20
 BLOCK_CHARACTERS = 4 * 2**20
 MOST_LINES_IN_QUOTES = 50
-SPACES = " "
 SEPARATORS = (",", "\t", ";", "|", SPACES)
 # Digits are the same in all of these, so the one that makes most sense of the headings is safe to take.
 CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp950", "cp949", "cp1251")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 @contextmanager
@@ -44,9 +41,9 @@ def text_table(path: Path, request: Request) -> Iterator[Table]:
         encoding, separator, candidate = _dialect(head, request)
         layout = lay_out(candidate, request)
         with io.TextIOWrapper(content, encoding, errors="replace") as text:
-            notes: list[str] = []
-            blocks = _blocks(text, file, layout, separator, notes)
-            yield Table(layout, (_split(*block, layout, separator) for block in blocks), "", separator, notes)
+            splitter = Splitter(layout, separator)
+            chunks = (splitter.split(*block) for block in _blocks(text, file, layout, separator, splitter.notes))
+            yield Table(layout, chunks, "", separator, splitter.notes, splitter.misshapen_rows)
 
 
 @contextmanager
@@ -66,7 +63,8 @@ def _dialect(head: bytes, request: Request) -> tuple[str, str, Candidate]:
     )
     # Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others need.
     best = max(dialects, key=lambda dialect: (not dialect[2].missing, _is_likely(*dialect[1:]), dialect[2].merit))
-    if best[2].missing and len(_CONTROL_CHARACTER.findall(head.decode(best[0], errors="replace"))) > len(head) / 20:
+    start = "".join(lines[best[0]])[:4096]
+    if best[2].missing and len(re.findall(r"[\t -~]", start)) < len(start) / 2:
         raise InputError("is neither text nor a binary format that can be read. Export it as CSV.")
     return best
 
@@ -143,59 +141,3 @@ def _read_line(text: TextIO, row: int) -> str:
     if len(line) == limits.MAX_LINE_CHARACTERS:
         raise InputError(f"row {row}: longer than the limit of {len(line):,} characters. Is it the right file?")
     return line
-
-
-def _split(block: str, first_row: int, layout: Layout, separator: str) -> pl.DataFrame:
-    block = block.replace("\0", "").replace("\x1a", "")  # left by a power cut, and by DOS
-    if separator == SPACES:
-        block, separator = _with_tabs(block, first_row, layout), "\t"
-    width = len(layout.headings)
-    names = {at: str(at) for at in layout.positions} | {width: SURPLUS}
-    if '"' in block:
-        return _split_quoted(block, first_row, names, separator)
-    fields = pl.read_csv(
-        f"-\n{block}".encode(),  # a first line of our own, lest the block start like a packed file or be empty
-        has_header=False,
-        separator=separator,
-        quote_char=None,
-        schema={names.get(at, f"unread {at}"): pl.String for at in range(max(names) + 1)},
-        columns=sorted(names),
-        truncate_ragged_lines=True,
-        missing_columns="insert",
-        extra_columns="ignore",
-    )
-    return fields.slice(1).with_row_index(ROW, first_row)
-
-
-def _with_tabs(block: str, first_row: int, layout: Layout) -> str:
-    """Spaces cannot mark an empty field, so every row of data must have them all."""
-    if "date" not in map(str.casefold, layout.headings):
-        block = re.sub(r"(?<=\d)([./-]\d{2,4}) (?=\d\d?:\d\d)", r"\1T", block)
-    rows = [line.split() for line in block.split("\n")]
-    for number, fields in enumerate(rows, first_row):
-        if fields and fields[0][0].isdigit() and len(fields) != len(layout.headings):
-            raise InputError(
-                f"row {number}: has {len(fields)} fields between spaces, for {len(layout.headings)} headings. "
-                "Mend it, or save the file with commas or tabs between fields."
-            )
-    return "\n".join(map("\t".join, rows))
-
-
-def _split_quoted(block: str, first_row: int, names: dict[int, str], separator: str) -> pl.DataFrame:
-    """Slower than polars, but it bears stray quotes and knows which line each row starts on."""
-    reader = csv.reader(io.StringIO(block), delimiter=separator, skipinitialspace=True)
-    rows, numbers, row = [], [], first_row
-    blanks, width = [""] * (max(names) + 1), max(names)
-    try:
-        for fields in reader:
-            following = first_row + reader.line_num
-            if following > row + 1 and any("\n" in f and f.count(separator) >= width - 1 for f in fields):
-                raise csv.Error
-            fields += blanks[len(fields) :]
-            rows.append([fields[at] or None for at in names])
-            numbers.append(row)
-            row = following
-    except csv.Error:
-        raise InputError(f"row {row}: a quotation mark opens and does not close. Remove it.") from None
-    frame = pl.DataFrame(rows, dict.fromkeys(names.values(), pl.String), orient="row")
-    return frame.with_columns(pl.Series(ROW, numbers, pl.UInt32))
