@@ -122,7 +122,7 @@ class Remote:
 
 
 def _heed_cancellation() -> None:
-    """aiomqtt waits with `asyncio.wait_for`, which in Python 3.11 swallows a cancellation that comes with the result."""
+    """aiomqtt uses `asyncio.wait_for`, which in Python 3.11 swallows a cancellation that comes with the result."""
     task = asyncio.current_task()
     if task and task.cancelling():
         raise asyncio.CancelledError

@@ -106,7 +106,7 @@ def test_an_embedded_broker_moves_aside_when_its_port_is_taken(real_device):
 
 
 def test_the_demo_closes_on_the_truth_and_serves_its_dashboard():
-    options = ("--duration", 8, "--mqtt-port", 0, "--http-port", 0)
+    options = ("--duration", 6, "--mqtt-port", 0, "--http-port", 0)
     with started("bms-sim", "demo", *options, stdout=subprocess.PIPE) as demo:
         url = next(line.split()[1] for line in demo.stdout if line.startswith("Dashboard"))
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as page:

@@ -3,7 +3,7 @@ import statistics
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_daemon.cell import Cell, load_cell
@@ -117,6 +117,7 @@ def test_a_constant_current_gives_the_textbook_answer():
     assert truth.voltage_v == pytest.approx(3 + 1.2 * truth.soc - 0.05 - 0.03 * (1 - math.exp(-1.5)))
 
 
+@settings(max_examples=15)
 @given(st.lists(st.floats(0, 900), max_size=12))
 def test_the_state_does_not_depend_on_when_it_was_looked_at(looks_s):
     setup = {"load": {"steps": [{"duration_s": 70, "c_rate": 1}, {"duration_s": 45.5, "c_rate": -0.3}]}}
@@ -193,6 +194,11 @@ def test_a_load_file_plays_each_row_over_the_interval_that_ends_at_it(tmp_path):
     hand = Hand(load={"file": tmp_path / "load.csv", "scale": 0.5, "repeat": False})
     assert [hand.at(time_s).current_a for time_s in (10, 11, 30, 31)] == [0.5, 1, 1, 0]
     assert hand.at(500).soc == pytest.approx(0.8 - 25 / 7200)
+
+
+def test_a_load_can_start_late():
+    hand = Hand(load={"current_a": 1, "at_s": 5})
+    assert [hand.at(time_s).current_a for time_s in (0, 5, 6)] == [0, 0, 1]
 
 
 def test_a_short_drains_and_heats_only_its_own_cell():

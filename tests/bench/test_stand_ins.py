@@ -2,6 +2,7 @@
 
 import pytest
 
+from bms_daemon.rig.announcer import ROUTINE_EVENTS
 from bms_drivers import InputError
 from bms_simulators.bench.fixture import BmsBench
 from bms_simulators.emulators import emulator_names
@@ -36,7 +37,7 @@ async def test_each_example_config_runs_on_emulators_without_trouble(bms_bench, 
     await bms_bench.run(12)
     for channel in bms_bench.config.channels:
         assert len(bms_bench.records(channel)) >= 3
-        assert {event.kind for event in bms_bench.events(channel=channel)} <= {"output_off", "procedure_started"}
+        assert {event.kind for event in bms_bench.events(channel=channel)} <= ROUTINE_EVENTS
         assert bms_bench.record(channel).soc == pytest.approx(bms_bench.truth(channel).soc, abs=0.1)
 
 

@@ -15,7 +15,7 @@ CONFIG = {
             "cell": "lg-hg2",
             "period_s": 0.1,
             "initial_soc": 0.5,
-            "initial_soc_sigma": 0.2,
+            "initial_soc_sigma": 0.05,
             "device": {"profile": "sim-modbus", "port": "tcp://127.0.0.1:502"},  # swapped for a free port
         }
     },

@@ -1,6 +1,7 @@
 """The demo's table: redrawn in place on a terminal, and else printed a row at a time."""
 
 import math
+import textwrap
 from collections import deque
 from typing import Self
 
@@ -52,7 +53,7 @@ class LiveTable:
             "",
             f"Dashboard  {self._dashboard_url}",
             f"MQTT       {address}, topic bms/{config.rig}/{name}/state",
-            f"A fault    bms-sim inject {config.rig} {name} sensor_offset current_a=0.3 --broker {address}",
+            f"A fault    bms-sim inject {config.rig} {name} resistance_rise --broker {address}",
             "",
         ):
             self._console.print(Text(line))
@@ -80,7 +81,8 @@ class LiveTable:
             self._draw(row)
 
     def _show_event(self, _channel: str, event: Event) -> None:
-        self._unprinted.append(Text(f"{event.kind}: {event.message}", style="yellow"))
+        lines = textwrap.wrap(f"{event.kind}: {event.message}", self._console.width, subsequent_indent="  ")
+        self._unprinted += [Text(line, style="yellow") for line in lines]
         self._draw(None)
 
     def _draw(self, newest: Text | None) -> None:

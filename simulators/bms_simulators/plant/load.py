@@ -20,12 +20,15 @@ def load_segments(
     settings: LoadSettings, capacity_ah: float, soc: Callable[[], float], chance: random.Random
 ) -> Iterator[Segment]:
     """An endless run of constant currents. A file is read at once."""
-    segments = _listed_segments(settings, capacity_ah)
-    if segments is None:
+    listed = _listed_segments(settings, capacity_ah)
+    segments: Iterator[Segment]
+    if listed is None:
         c_rates = _pattern(settings.pattern or "dynamic", soc, chance)
-        return ((duration_s, c_rate * capacity_ah * settings.scale) for duration_s, c_rate in c_rates)
-    scaled = [(duration_s, current_a * settings.scale) for duration_s, current_a in segments]
-    return itertools.cycle(scaled) if settings.repeat else itertools.chain(scaled, [(math.inf, 0.0)])
+        segments = ((duration_s, c_rate * capacity_ah) for duration_s, c_rate in c_rates)
+    else:
+        segments = itertools.cycle(listed) if settings.repeat else itertools.chain(listed, [(math.inf, 0.0)])
+    scaled = ((duration_s, current_a * settings.scale) for duration_s, current_a in segments)
+    return itertools.chain([(settings.at_s, 0.0)], scaled)
 
 
 def is_pattern(settings: LoadSettings) -> bool:

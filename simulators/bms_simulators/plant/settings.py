@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_va
 
 from bms_daemon.cell import preset_names
 from bms_drivers.toml_file import Table
-from bms_simulators.plant.faults import MAX_CELLS, MAX_FAULTS, MAX_TIME_S, Celsius, Fault
+from bms_simulators.plant.faults import MAX_CELLS, MAX_FAULTS, MAX_TIME_S, Celsius, Fault, Seconds
 
 MIN_STEP_S = 0.001
 
@@ -83,6 +83,7 @@ class LoadSettings(Table):
     pattern: Literal["dynamic", "discharge", "charge"] | None = None
     scale: Gain = 1.0
     repeat: bool = True
+    at_s: Seconds = 0.0  # it rests until then
     min_cell_v: Magnitude | None = None
     max_cell_v: Magnitude | None = None
 
