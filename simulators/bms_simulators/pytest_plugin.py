@@ -1,7 +1,6 @@
 """The fixture `bms_bench`. Every pytest run beside this package loads this module, so it imports next to nothing."""
 
 from collections.abc import AsyncIterator
-from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +15,7 @@ async def _bench(tmp_path: Path) -> AsyncIterator["BmsBench"]:
     """bms-daemon on simulated cells, in virtual time: `await bms_bench.start()`, then run, inject and look."""
     from bms_simulators.bench.fixture import BmsBench
 
-    bench = BmsBench(tmp_path / "state")
+    bench = BmsBench(tmp_path / "bms-bench-state")
     try:
         yield bench
     finally:
@@ -32,7 +31,7 @@ def _make_fixture() -> object:
     if find_spec("pytest_asyncio"):
         import pytest_asyncio
 
-        if not version("pytest-asyncio").startswith("0."):
+        if not getattr(pytest_asyncio, "__version__", "0.").startswith("0."):
             return pytest_asyncio.fixture(_bench, name="bms_bench", loop_scope="function")
     return pytest.fixture(_unavailable, name="bms_bench")
 

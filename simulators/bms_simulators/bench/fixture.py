@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,8 @@ class BmsBench:
         self._loop = asyncio.get_running_loop()
         self._stack = contextlib.AsyncExitStack()
         self._started: Bench | None = None
+        self._pairs: dict[str, deque[tuple[Record, PlantState]]] = {}
+        self._events: dict[str, deque[Event]] = {}
 
     async def start(
         self,
@@ -69,8 +71,8 @@ class BmsBench:
             raise InputError("bms_bench is already started. Use restart(), or another test.")
         rig_config, played = _read_config(config, channel), _read_scenario(scenario)
         use_virtual_time(self._loop)
-        self._pairs: dict[str, deque[tuple[Record, PlantState]]] = defaultdict(lambda: deque(maxlen=history))
-        self._events: dict[str, deque[Event]] = defaultdict(lambda: deque(maxlen=max(history, LEAST_EVENTS)))
+        self._pairs = {name: deque(maxlen=history) for name in rig_config.channels}
+        self._events = {name: deque(maxlen=max(history, LEAST_EVENTS)) for name in rig_config.channels}
         bench = Bench(
             rig_config,
             played,

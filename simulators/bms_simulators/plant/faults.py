@@ -7,10 +7,10 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from bms_drivers import InputError
+from bms_drivers.profile import MAX_CELLS
 from bms_drivers.toml_file import Table
 from bms_simulators.wiring import LinkFaults
 
-MAX_CELLS = 1024
 MAX_FAULTS = 1000
 MAX_TIME_S = 1e9
 TIME_TOLERANCE_S = 1e-6  # times this close are the same instant, whatever the rounding
