@@ -34,6 +34,30 @@ class SlowHalf:
     temperature_c: float
 
 
+@dataclass(frozen=True)
+class SlowTest:
+    temperature_c: float
+    first: SlowHalf  # the discharge, if there is one
+    charge: SlowHalf | None  # if there are both
+
+    def branches_v(self, soc: Floats, resistance_ohm: Resistance) -> Floats:
+        """A row for each half: its voltage less the resistive drop.
+
+        Two halves rarely hold the same charge, so the charge is stretched onto the discharge's range of SOC.
+        """
+        ends, drop_ohm = self.first.soc[[0, -1]], resistance_ohm(soc, self.temperature_c)
+        return np.array(
+            [
+                np.interp(soc, np.interp(half.soc, half.soc[[0, -1]], ends), half.voltage_v) + half.current_a * drop_ohm
+                for half in filter(None, (self.first, self.charge))
+            ]
+        )
+
+    def ocv(self, resistance_ohm: Resistance) -> Points:
+        soc = np.linspace(self.first.soc[0], self.first.soc[-1], SLOW_POINTS)
+        return Points(self.temperature_c, soc, self.branches_v(soc, resistance_ohm).mean(axis=0))
+
+
 def rest_points(stretches: Sequence[Stretch], shortest_s: float) -> list[Points]:
     """The voltage at the end of the longest rest at each SOC. A log that starts at rest is taken to have rested."""
     rests = []
@@ -74,22 +98,14 @@ def filled_from_load(rests: Points, stretches: Sequence[Stretch], resistance_ohm
     return Points(rests.temperature_c, soc, np.r_[rests.values, ocv_v[wanted]][first])
 
 
-def slow_test_points(stretches: Sequence[Stretch], capacity_ah: float, resistance_ohm: Resistance) -> list[Points]:
-    """The mean of a slow discharge and charge; where there is only one, its voltage less the resistive drop."""
+def slow_tests(stretches: Sequence[Stretch], capacity_ah: float) -> list[SlowTest]:
+    """The slowest discharge and charge at each temperature."""
     halves = [half for stretch in stretches for half in _slow_halves(stretch, capacity_ah)]
-    layers = []
+    tests = []
     for at_c, layer in by_temperature(np.array([half.temperature_c for half in halves])):
-        slowest_first = sorted((halves[index] for index in layer), key=lambda half: abs(half.current_a))
-        discharge = next((half for half in slowest_first if half.current_a > 0), None)
-        charge = next((half for half in slowest_first if half.current_a < 0), None)
-        leading = discharge or slowest_first[0]
-        soc = np.linspace(leading.soc[0], leading.soc[-1], SLOW_POINTS)
-        if discharge and charge:
-            ocv_v = mean_of_halves(discharge, charge, soc)
-        else:
-            ocv_v = np.interp(soc, leading.soc, leading.voltage_v) + leading.current_a * resistance_ohm(soc, at_c)
-        layers.append(Points(at_c, soc, ocv_v))
-    return layers
+        first, *others = sorted((halves[index] for index in layer), key=lambda h: (h.current_a < 0, abs(h.current_a)))
+        tests.append(SlowTest(at_c, first, next((h for h in others if h.current_a < 0 < first.current_a), None)))
+    return tests
 
 
 def _slow_halves(stretch: Stretch, capacity_ah: float) -> Iterator[SlowHalf]:
@@ -101,19 +117,6 @@ def _slow_halves(stretch: Stretch, capacity_ah: float) -> Iterator[SlowHalf]:
             order = np.argsort(soc, kind="stable")
             temperature_c = float(np.median(track.temperature_c[phase.rows]))
             yield SlowHalf(soc[order], track.voltage_v[phase.rows][order], phase.current_a, temperature_c)
-
-
-def mean_of_halves(discharge: SlowHalf, charge: SlowHalf, soc: Floats) -> Floats:
-    """The OCV between the halves, at `soc`.
-
-    The two rarely hold the same charge, so the charge is first stretched onto the discharge's range of SOC. Each half
-    is weighted by the other's current, which cancels the drop across the resistance.
-    """
-    stretched_soc = np.interp(charge.soc, charge.soc[[0, -1]], discharge.soc[[0, -1]])
-    discharge_weight = -charge.current_a / (discharge.current_a - charge.current_a)
-    discharge_v = np.interp(soc, discharge.soc, discharge.voltage_v)
-    charge_v = np.interp(soc, stretched_soc, charge.voltage_v)
-    return discharge_weight * discharge_v + (1 - discharge_weight) * charge_v
 
 
 def ocv_curves(layers: Sequence[Points]) -> tuple[Curve, ...]:

@@ -10,7 +10,7 @@ from bms_daemon.cell.curves import SOC_GRID, Floats, sample_parameter
 from bms_daemon.identification.coverage import coverage_warnings
 from bms_daemon.identification.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.fit import Fit, FittedLog
-from bms_daemon.identification.open_circuit import filled_from_load, ocv_curves, rest_points, slow_test_points
+from bms_daemon.identification.open_circuit import filled_from_load, ocv_curves, rest_points, slow_tests
 from bms_daemon.identification.options import FitOptions
 from bms_daemon.identification.phases import Stretch, stretches_of
 from bms_daemon.identification.points import Measured, Points, by_temperature, clusters
@@ -40,9 +40,8 @@ def fit_pulse_edges(
 ) -> tuple[Fit, Measured]:
     """Return the fit, and the points that its tables go through."""
     options = options or FitOptions()
-    if replace(options, rc_pairs=options.rc_pairs if options.rc_pairs != 1 else None) != FitOptions(
-        options.name, options.capacity_ah, options.initial_soc
-    ):
+    plain = FitOptions(name=options.name, capacity_ah=options.capacity_ah, initial_soc=options.initial_soc)
+    if options not in (plain, replace(plain, rc_pairs=1)):
         raise InputError(
             "the pulse-edge method measures one plain RC pair, and searches nothing. Drop the options on pairs, "
             f"time constants, hysteresis and saturation, {_CURE}"
@@ -100,7 +99,10 @@ def _candidates(pulses: Sequence[Pulse], stretches: Sequence[Stretch], capacity_
         return np.interp(soc, SOC_GRID, sum(sample_parameter(curves, np.array([at_c]))[0] for curves in (r0, r1)))
 
     rests = rest_points(stretches, min(TAUS_TO_OCV * float(np.median(tau_s)), LONG_ENOUGH_REST_S))
-    sources = {"the ends of rests": rests, "the slow test": slow_test_points(stretches, capacity_ah, resistance_ohm)}
+    sources = {
+        "the ends of rests": rests,
+        "the slow test": [test.ocv(resistance_ohm) for test in slow_tests(stretches, capacity_ah)],
+    }
     filled = [filled_from_load(layer, stretches, resistance_ohm) for layer in rests]
     if any(len(more.soc) > len(layer.soc) for more, layer in zip(filled, rests, strict=True)):
         sources["the ends of rests and, away from them, the voltage under load"] = filled

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from bms_daemon import InputError, load_cell
+from bms_daemon import Estimator, InputError, load_cell
 from bms_daemon.cli.main import app
 from bms_daemon.cli.progress import LINE_PERIOD_S, progress_lines
 from support import run
@@ -127,3 +127,23 @@ def test_reports_draw_offline_keep_peaks_and_show_markup_as_text(pulses, tmp_pat
     assert first_row in [line.split() for line in printed.splitlines()]
     assert requests == [path.as_uri() for path in reports.values()]
     assert complaints == []
+
+
+@pytest.mark.parametrize("options", [[], ["--degree", 5]])
+def test_a_slow_test_alone_gives_a_cell_that_is_honest_under_a_real_load(options, tmp_path):
+    cell = load_cell("cell-b")
+    cell = cell.replace(model=dict(cell.model) | {"hysteresis": {"voltage_v": 0.15, "rate": 60.0}})
+    slow = logged(cell, [(0, 600, 60), (0.04, 90_000, 120), (0, 7200, 120), (-0.04, 90_000, 120)], noise_v=0.002)
+    log = write_log(tmp_path / "slow.csv", replace(slow, soc_ref=None))
+
+    result = invoke("fit", log, "--out", tmp_path / "cell.toml", *options)
+
+    fitted, soc = load_cell(tmp_path / "cell.toml"), np.linspace(0.1, 0.9, 9)
+    assert "typical values" in result.stderr
+    assert fitted.ocv_v(soc) == pytest.approx(cell.ocv_v(soc), abs=0.06)
+    assert fitted.tables.at(0.5).hysteresis_v == pytest.approx(0.15, abs=0.02)
+    load = logged(cell, drive(), noise_v=0.01)
+    run = Estimator(fitted, initial_soc=0.7).run(load.time_s, load.current_a, load.voltage_v)
+    error = np.abs(run["soc"] - load.soc_ref)
+    assert np.sqrt(np.mean(error**2)) < 0.03
+    assert np.mean(error < 2 * run["soc_sigma"]) > 0.8
