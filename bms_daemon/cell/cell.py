@@ -72,7 +72,7 @@ class Model(Table):
             # Published polynomials and measured plateaus ripple a little.
             if dips_v.max() > 0.02 * np.ptp(ocv_v):
                 raise ValueError(
-                    f"must rise with SOC, but has fallen by {dips_v.max():.3g} V at SOC {SOC_GRID[dips_v.argmax()]:.3g}. "
+                    f"must rise with SOC, but is {dips_v.max():.3g} V down at SOC {SOC_GRID[dips_v.argmax()]:.3g}. "
                     "Write polynomials in rising powers, and tables over SOC, not depth of discharge."
                 )
         return curves

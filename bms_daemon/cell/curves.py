@@ -61,7 +61,7 @@ def sample_parameter(curves: Sequence[Curve], temperature_c: Floats, *, continue
     """The parameter at each of these temperatures (rows) and each SOC of `SOC_GRID` (columns)."""
     own_c = [curve.temperature_c or 0.0 for curve in curves]
     weights = np.array([np.interp(temperature_c, own_c, unit) for unit in np.eye(len(curves))])
-    return weights.T @ np.array([curve.sample(continue_slope=continue_slope) for curve in curves])
+    return np.asarray(weights.T @ np.array([curve.sample(continue_slope=continue_slope) for curve in curves]))
 
 
 def _as_curves(written: object) -> object:

@@ -1,6 +1,7 @@
 """The filters' noise settings, as a cell file holds them.
 
-Each is a standard deviation. A `_noise` is what a random walk gains in one second, so it holds at any poll rate.
+Each is a standard deviation unless its name says otherwise. A `_noise` is what a random walk gains in one second, so
+it holds at any poll rate. An `_error` of a voltage is a multiple of the cell's error map.
 """
 
 from typing import Annotated
@@ -15,18 +16,21 @@ Span = Annotated[float, Field(strict=True, ge=1e-6, le=1e9)]
 
 
 class EkfSettings(Table):
-    """P0, Q and R. A voltage left out follows from the cell's error map."""
+    """P0, Q and R. A key in volts, where it is set, takes the place of the `_error` key before it."""
 
     initial_soc_sigma: PositiveSigma = 0.2
     initial_rc_sigma_v: Sigma | None = None
-    soc_noise: Sigma = 2e-5
+    soc_noise: Sigma = 2e-4
+    rc_error: Sigma = 0.7
     rc_noise_v: Sigma | None = None
+    voltage_error: PositiveSigma = 10.0  # model error is not white, so a filter that takes it to be must overstate it
     voltage_sigma_v: PositiveSigma | None = None
 
 
 class AekfSettings(EkfSettings):
-    """As for `ekf`, but Q adapts: `soc_noise` and `rc_noise_v` are its floor, and its ceiling is a multiple of them."""
+    """As for `ekf`, but Q adapts: the fixed Q is its floor, and `noise_ceiling` times its sigmas is its ceiling."""
 
+    voltage_error: PositiveSigma = 4.0
     noise_ceiling: Annotated[float, Field(strict=True, ge=1, le=1e6)] = 10.0
 
 
@@ -34,38 +38,29 @@ class JointSettings(Table):
     """All are relative, to the cell's capacity, voltage, resistance or error map, so they suit a cell of any size."""
 
     initial_soc_sigma: PositiveSigma = 0.2
-    soc_noise: Sigma = 1e-5
-    current_offset_sigma: Sigma = 0.03
+    soc_noise: Sigma = 7e-6
+    current_offset_sigma: Sigma = 0.04  # as a C-rate
     current_offset_noise: Sigma = 5e-6
-    capacity_sigma: Sigma = 0.05
-    capacity_noise: Sigma = 2e-3
-    voltage_offset_sigma: Sigma = 0.0015
-    resistance_sigma: Sigma = 0.2
+    capacity_sigma: Sigma = 0.11
+    capacity_drift: Sigma = 2e-3  # over one capacity of throughput
+    voltage_offset_sigma: Sigma = 0.0013  # of the full voltage
+    sound_odds: Sigma = 2.0  # that a sensor, or the capacity, is as the file says
+    resistance_sigma: Sigma = 0.15
     resistance_noise: Sigma = 1e-4
-    resistance_swing: Sigma = 0.2
-    resistance_swing_s: Span = 300.0
-    polarisation_error: Sigma = 0.1
-    hysteresis_error: Sigma = 0.3
-    fast_error: Sigma = 1.0
-    fast_error_s: Span = 60.0
-    slow_error: Sigma = 0.5
-    slow_error_soc: Span = 0.1
-    white_error: PositiveSigma = 0.5
-    current_step_error: Sigma = 0.5
-    k0: float = 0.1
-    k1: float = 10000.0
-    k2: float = 0.5
-    k3: float = 0.3
-    k4: float = 1.5
-    k5: float = 0.01
-    k6: float = 1.0
-    k7: float = 0.5
-    k8: float = 4.0
-    k9: float = 1.0
-    k10: float = 1.0
-    k11: float = 1.0
-    k12: float = 1.0
-    k13: float = 1.0
+    resistance_swing: Sigma = 0.12
+    resistance_swing_s: Span = 700.0
+    polarisation_sigma: Sigma = 0.04
+    polarisation_swing: Sigma = 0.14
+    hysteresis_swing: Sigma = 0.1
+    white_error: PositiveSigma = 4.0
+    fast_error: Sigma = 1.4
+    fast_error_s: Span = 5.0
+    slow_error: Sigma = 0.75
+    slow_error_soc: Span = 1.0
+    drop_sigma: Sigma = 0.07  # of the voltage across the resistances
+    current_step_sigma: Sigma = 0.3  # of R0 times a step of current
+    usual_c_rate: Sigma = 0.4  # the mean of a changing load
+    usual_net_share: Annotated[float, Field(strict=True, ge=-1, le=1)] = 0.6  # and that over the mean of its size
 
 
 class FilterSettings(Table):

@@ -7,14 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_daemon.cell.curves import SOC_GRID, Floats
+from bms_daemon.cell.curves import Floats
 
 MAX_RC_PAIRS = 4
 ROOM_TEMPERATURE_C = 25.0
 
 # The last axis of `Tables.values`. Pair j has its three at RC_OHM + PER_PAIR * j and so on.
-OCV, R0, CAPACITY, HYSTERESIS, ERROR, RC_OHM, TAU, SATURATION = range(8)
+OCV, R0, HYSTERESIS, ERROR, RC_OHM, TAU, SATURATION = range(7)
 PER_PAIR = 3
+CAPACITY = RC_OHM + PER_PAIR * MAX_RC_PAIRS
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Circuit:
 class Tables:
     temperature_c: Floats
     values: Floats  # temperature by SOC by parameter
+    rc_pairs: int
 
     @classmethod
     def stack(
@@ -55,18 +57,10 @@ class Tables:
         error_v: Floats,
         pairs: Sequence[tuple[Floats, Floats, Floats]],
     ) -> Self:
-        layers = [ocv_v, r0_ohm, capacity_ah, hysteresis_v, error_v, *(part for pair in pairs for part in pair)]
-        values = np.stack(layers, axis=-1)
+        layers = [ocv_v, r0_ohm, hysteresis_v, error_v, *(part for pair in pairs for part in pair)]
+        values = np.stack([*layers, *[0 * ocv_v] * (CAPACITY - len(layers)), capacity_ah], axis=-1)
         values.flags.writeable = temperature_c.flags.writeable = False
-        return cls(temperature_c, values)
-
-    @property
-    def soc(self) -> Floats:
-        return SOC_GRID
-
-    @property
-    def rc_pairs(self) -> int:
-        return int(self.values.shape[2] - RC_OHM) // PER_PAIR
+        return cls(temperature_c, values, len(pairs))
 
     def at(self, soc: ArrayLike, temperature_c: ArrayLike = ROOM_TEMPERATURE_C) -> Circuit:
         """Interpolate linearly. Outside the grid edge values hold, but the OCV continues along its slope in SOC."""
@@ -80,15 +74,16 @@ class Tables:
         rise = self.values[cold, left + 1] * (1 - warmth) + self.values[warm, left + 1] * warmth - below
         share = position - left
         held = below + rise * np.minimum(np.maximum(share, 0), 1)[..., None]
+        end = RC_OHM + PER_PAIR * self.rc_pairs
         return Circuit(
             ocv_v=below[..., OCV] + rise[..., OCV] * share,
             r0_ohm=held[..., R0][()],
             capacity_ah=held[..., CAPACITY][()],
             hysteresis_v=held[..., HYSTERESIS][()],
             error_v=held[..., ERROR][()],
-            rc_ohm=held[..., RC_OHM::PER_PAIR],
-            tau_s=held[..., TAU::PER_PAIR],
-            saturation_a=held[..., SATURATION::PER_PAIR],
+            rc_ohm=held[..., RC_OHM:end:PER_PAIR],
+            tau_s=held[..., TAU:end:PER_PAIR],
+            saturation_a=held[..., SATURATION:end:PER_PAIR],
         )
 
 

@@ -1,15 +1,16 @@
 """`bms-daemon tune`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
-from bms_daemon.cli.progress import show_progress
+from bms_daemon.cli.output_names import spare_other_files
+from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs
+from bms_daemon.logs.outputs import check_outputs, written_whole
+from bms_daemon.text_table import TextTable, number
 
 
 @with_log_options
@@ -32,16 +33,18 @@ def tune(
     from bms_daemon.identification.tune import SEARCHED, tune_cell
 
     check_outputs([out], [*logs, cell])
+    spare_other_files("--out", out, ".toml")
     untuned = load_cell(cell)
     read = [read_log_aloud(path, read_options) for path in logs]
     with show_progress() as progress:
         tuning = tune_cell(untuned, read, filters or tuple(SEARCHED), seed, generations, progress)
-    save_cell(tuning.cell, out)
-    for line in [*tuning.notes, *(f"warning: {warning}" for warning in tuning.warnings)]:
-        print(line, file=sys.stderr)
-    print("SOC RMSE in points, on these logs")
-    print(" " * 13, *(f"{scenario:>8}" for scenario in SCENARIOS))
-    for name in tuning.before:
-        for stage, scores in (("before", tuning.before), ("after", tuning.after)):
-            print(f"{name:6} {stage:6}", *(f"{100 * rmse:8.2f}" for rmse in scores[name].values()))
+    with written_whole(out) as scratch:
+        save_cell(tuning.cell, scratch)
+    print_remarks(tuning.notes, tuning.warnings)
+    rows = [
+        [f"{name} {stage}", *(number(100 * rmse, 2) for rmse in scores[name].values())]
+        for name in tuning.before
+        for stage, scores in (("before", tuning.before), ("after", tuning.after))
+    ]
+    print(TextTable(["SOC RMSE, points", *SCENARIOS], rows))
     print(f"Wrote {out}")

@@ -14,7 +14,8 @@ from bms_daemon.estimation import snapshots
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.layout import IN_VOLTAGE, OUT_ALERTS, OUT_CELL_SOC
-from bms_daemon.estimation.kernel.rows import UNKNOWN_SOC_SIGMA, advance
+from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
+from bms_daemon.estimation.kernel.rows import advance
 from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS, MAX_CELLS
 from bms_daemon.estimation.records import new_cells, new_channel, new_setup, new_step
 from bms_drivers import InputError
@@ -31,7 +32,7 @@ class Alert(NamedTuple):
 _ALERTS = {
     at.INCONSISTENT: Alert(
         "filter_inconsistent",
-        "The voltage no longer fits the filter's state. Was the cell swapped, a lead lost, or the wrong cell file used?",
+        "The voltage does not fit the filter's state. Was the cell swapped, a lead lost, or a wrong cell file used?",
     ),
     at.SIGN_WRONG: Alert(
         "current_sign_wrong",
@@ -84,7 +85,7 @@ class Estimator:
         self._advance = _kernel()
 
         # `step` is `run` on one column; these are its buffers, and the quickest views of them from Python.
-        sample, result = np.empty((IN_VOLTAGE + cells, 1)), np.empty((OUT_CELL_SOC + cells, 1))
+        sample, result = np.empty((IN_VOLTAGE + cells, 1)), np.full((OUT_CELL_SOC + cells, 1), np.nan)
         self._step_arguments = (*self._records, sample, result)
         self._sample: Any = sample.ravel().data
         self._voltages = sample[IN_VOLTAGE:, 0]
@@ -111,7 +112,7 @@ class Estimator:
             self._voltages[:] = self._for_each_cell(voltage_v, ())
         if not self._advance(*self._step_arguments):
             raise self._refusal(time_s, current_a)
-        fields = [None if value != value else value for value in self._summary.tolist()]
+        fields: list[Any] = [None if value != value else value for value in self._summary.tolist()]
         fields[OUT_ALERTS] = _alerts_of(fields[OUT_ALERTS]) if fields[OUT_ALERTS] else ()
         fields.append(self._cell_soc.tolist())
         return tuple.__new__(Estimate, fields)
@@ -143,7 +144,10 @@ class Estimator:
         self.last_run_alerts = [
             (int(row), alert) for row in np.flatnonzero(flags > 0) for alert in _alerts_of(flags[row])
         ]
-        return dict(zip(at.RESULTS, results, strict=False)) | {"cell_soc": results[OUT_CELL_SOC:].T}
+        run = dict(zip(at.RESULTS, results, strict=False)) | {"cell_soc": results[OUT_CELL_SOC:].T}
+        if self.filter != "joint":
+            run |= dict.fromkeys(at.RESULTS[at.OUT_R0 : at.OUT_TIME_TO_EMPTY], np.broadcast_to(np.nan, rows))
+        return run
 
     def set_soc(self, soc: float, sigma: float | None = None) -> None:
         """Set every cell's SOC. What has been identified is kept."""
@@ -156,7 +160,9 @@ class Estimator:
         p[:, at.SOC, :] = p[:, :, at.SOC] = 0.0
         p[:, at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
         self._cells["x"][:, at.SOC] = soc
-        self._cells["unhinted"] = self._cells["misfit_s"] = 0.0
+        for name in ("unhinted", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift"):
+            self._cells[name] = 0.0
+        self._cells["variance_factor"] = 1.0
 
     def mark_gap(self) -> None:
         """Say that the interval before the next sample was not observed."""

@@ -1,16 +1,12 @@
 """The kernel's records, filled in from a cell file."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bms_daemon.cell import Cell
 from bms_daemon.cell.tables import ROOM_TEMPERATURE_C
 from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.layout import Records
 from bms_daemon.estimation.names import FILTERS, FilterName
-
-Records = NDArray[np.void]
-
-RC_NOISE = 0.1  # of the error map at half charge, where the cell file gives no rc_noise_v
 
 
 def new_setup(cell: Cell, filter_name: FilterName, capacity_ah: float) -> Records:
@@ -26,14 +22,15 @@ def new_setup(cell: Cell, filter_name: FilterName, capacity_ah: float) -> Record
         "discharge_efficiency": model.discharge_efficiency,
         "hysteresis_rate": model.hysteresis.rate if model.hysteresis else 0.0,
         "initial_rc_sigma_v": -1.0,  # judged from the first current
-        "rc_noise_v": RC_NOISE * tables.at(0.5).error_v,
-        "voltage_sigma_v": 0.0,  # read from the error map
+        "rc_noise_v": -1.0,  # from the error map
+        "voltage_sigma_v": 0.0,  # likewise
     }
-    values |= cell.filters.joint.model_dump()  # TEMP
+    values |= cell.filters.joint.model_dump(include={"usual_c_rate", "usual_net_share"})  # every filter starts alike
     values |= getattr(cell.filters, "ekf" if filter_name == "coulomb" else filter_name).model_dump(exclude_none=True)
     setup = np.zeros(1, at.SETUP)
     for name, value in values.items():
         setup[name] = value
+    _set_priors(setup)
     setup["temperature_c"][0, : len(tables.temperature_c)] = tables.temperature_c
     return setup
 
@@ -47,27 +44,31 @@ def new_channel() -> Records:
 
 
 def new_step() -> Records:
-    step = np.zeros(1, at.STEP)
-    step["decay"] = 1.0
-    step["decay_dt_s"] = -1.0
+    step = at.zeros(1, at.STEP)
+    step["decay"] = step["ones"] = 1.0
+    step["identity"] = np.eye(at.STATES, at.WIDTH)
     return step
 
 
 def new_cells(setup: Records, count: int) -> Records:
     """Cells that match the file, with SOC yet to be set."""
-    cells = np.zeros(count, at.CELL)
-    cells["searching"] = 1.0
-    cells["x"][:, [at.DRAIN, at.RESISTANCE]] = 1.0
+    cells = at.zeros(count, at.CELL)
+    cells["unplaced"] = cells["innovation_scale"] = cells["variance_factor"] = 1.0
+    cells["x"], cells["p"] = setup["prior_mean"], np.diag(setup["prior_variance"][0])[: at.STATES]
+    return cells
+
+
+def _set_priors(setup: Records) -> None:
+    setup["prior_mean"][0, [at.DRAIN, at.RESISTANCE]] = 1.0
     if setup["filter"][0] == at.JOINT:
         sigmas = {
             at.CURRENT_OFFSET: setup["current_offset_sigma"] * setup["capacity_ah"],
             at.DRAIN: setup["capacity_sigma"],
             at.RESISTANCE: setup["resistance_sigma"],
+            at.POLARISATION: setup["polarisation_sigma"],
             at.SWING: setup["resistance_swing"],
             at.VOLTAGE_OFFSET: setup["voltage_offset_sigma"] * setup["full_v"],
             at.FAST_ERROR: setup["fast_error"],
             at.SLOW_ERROR: setup["slow_error"],
         }
-        for state, sigma in sigmas.items():
-            cells["p"][:, state, state] = sigma**2
-    return cells
+        setup["prior_variance"][0, list(sigmas)] = np.concatenate(list(sigmas.values())) ** 2

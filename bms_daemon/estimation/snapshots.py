@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.records import Records
+from bms_daemon.estimation.kernel.layout import Records
 
 SNAPSHOT_VERSION = 1  # raise it with any change to CHANNEL or CELL
 
-_P_START = at.CELL.itemsize // 8 - at.STATES**2
 _ROWS, _COLUMNS = np.tril_indices(at.STATES)
-_KEPT = np.r_[:_P_START, _P_START + _ROWS * at.STATES + _COLUMNS]  # P is symmetric, so half of it will do
+# A cell is x, then P, then its other fields. P is symmetric, so half of it will do.
+_KEPT = np.r_[: at.STATES, (1 + _ROWS) * at.WIDTH + _COLUMNS, (1 + at.STATES) * at.WIDTH : at.CELL.itemsize // 8]
 
 
 def pack(identity: Mapping[str, object], channel: Records, cells: Records) -> dict[str, Any]:

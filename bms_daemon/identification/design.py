@@ -1,8 +1,9 @@
 """One log as rows of a linear problem. With the time constants fixed, voltage is linear in every table value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,11 @@ from bms_daemon.identification.soc_reference import Track
 Indices = NDArray[np.intp]
 
 LONGEST_COUNTED_S = 10.0
+BUSY_S = 300.0
+BUSY_C_RATE = 0.4
+IDLE_IMPORTANCE = 0.15
+KNOTS_APART_C = 5.0
+WIDE_SPACE_C = 17.0
 UNSETTLED_S = 200.0  # after an unlogged load
 _ONE = np.ones(1)
 
@@ -41,6 +47,27 @@ class Knots:
     soc: Floats  # of every table but the OCV's
 
 
+def temperature_knots(temperatures_c: Sequence[Floats]) -> Floats:
+    """One for each temperature that logs were held at, and more where they stray far or leave a wide space."""
+    candidates = [float(np.median(each)) for each in temperatures_c]
+    strays = [float(value) for each in temperatures_c for value in np.quantile(each, [0.02, 0.98])]
+    apart_c = max(KNOTS_APART_C, np.ptp(candidates + strays) / 12)
+    groups: list[list[float]] = []
+    for value in sorted(candidates):
+        if groups and value - groups[-1][0] < apart_c:
+            groups[-1].append(value)
+        else:
+            groups.append([value])
+    knots = [min(groups[0]), *(float(np.mean(group)) for group in groups[1:])]
+    for value in sorted(strays, key=lambda value: -abs(value - np.mean(candidates))):
+        if min(abs(value - knot) for knot in knots) > apart_c:
+            knots.append(value)
+    knots.sort()
+    # Resistance is far from linear in temperature, so a wide space gets a knot for the priors to fill.
+    middles = [(cold + warm) / 2 for cold, warm in pairwise(knots) if warm - cold > WIDE_SPACE_C]
+    return np.unique(np.clip(np.round(knots + middles, 1), -100, 200))
+
+
 def corners_of(soc: Floats, temperature_c: Floats, soc_knots: Floats, knots_c: Floats) -> tuple[Indices, Floats]:
     """The four entries of a temperature-by-SOC table that each row interpolates, and their shares."""
     across = np.interp(soc, soc_knots, np.arange(len(soc_knots)))
@@ -52,11 +79,27 @@ def corners_of(soc: Floats, temperature_c: Floats, soc_knots: Floats, knots_c: F
     return np.column_stack([first, first + 1, second, second + 1]), np.column_stack(shares)
 
 
+def mean_squares(
+    tracks: Iterable[tuple[Floats, Floats, Floats, Floats]], soc_knots: Floats, knots_c: Floats
+) -> tuple[Floats, Floats]:
+    """From columns of SOC, temperature, importance and square: tables of the mean square, and of its importance."""
+    squares, mass = np.zeros((2, len(knots_c) * len(soc_knots)))
+    for soc, temperature_c, importance, square in tracks:
+        corners, shares = corners_of(soc, temperature_c, soc_knots, knots_c)
+        squares += np.bincount(corners.ravel(), (shares * (importance * square)[:, None]).ravel(), len(squares))
+        mass += np.bincount(corners.ravel(), (shares * importance[:, None]).ravel(), len(mass))
+    return (squares / np.maximum(mass, 1e-300)).reshape(len(knots_c), -1), mass.reshape(len(knots_c), -1)
+
+
 def row_importance(track: Track, capacity_ah: float) -> Floats:
     """What each row counts for: between one vote a row, which favours pulses, and one a second, which favours rests."""
     dt_s = np.diff(track.time_s, prepend=2 * track.time_s[0] - track.time_s[1])
-    importance = np.sqrt(np.minimum(dt_s, LONGEST_COUNTED_S) * np.minimum(dt_s, 1.0) ** 0.5)
-    for row in np.flatnonzero(track.gaps).tolist() + [0]:
+    importance = np.minimum(dt_s, LONGEST_COUNTED_S) ** 0.5 * np.minimum(dt_s, 1.0) ** 0.25
+    # Filters mostly work under load, where the model is worst, so hours of rest must not decide the fit.
+    throughput_ah = np.cumsum(np.abs(track.current_a) * dt_s) / 3600
+    recent_ah = throughput_ah - np.interp(track.time_s - BUSY_S, track.time_s, throughput_ah)
+    importance *= np.clip(recent_ah * 3600 / (BUSY_S * BUSY_C_RATE * capacity_ah), IDLE_IMPORTANCE, 1.0)
+    for row in [0, *np.flatnonzero(track.gaps)]:
         if np.abs(track.current_a[row : row + 2]).min() > 0.1 * capacity_ah and (row or 0.02 < track.soc[0] < 0.98):
             importance[row : np.searchsorted(track.time_s, track.time_s[row] + UNSETTLED_S)] *= 0.01
     return np.where(np.isfinite(track.voltage_v) & (np.abs(track.soc - 0.5) <= 0.505), importance, 0.0)
@@ -73,13 +116,11 @@ class Design:
         self.importance: Floats = votes * cumulative[-1] / rows
         self.track, self.voltage_v = track, track.voltage_v[self.observed]
         self.soc, self.temperature_c = track.soc[self.observed], track.temperature_c[self.observed]
-        self.current_step_a: Floats = np.diff(track.current_a, prepend=track.current_a[0])[self.observed]
 
         self._dt_s = np.diff(track.time_s, prepend=track.time_s[0])
         self._throughput = np.abs(track.current_a) * self._dt_s / (3600 * capacity_ah)
         corners, self._shares = corners_of(track.soc, track.temperature_c, knots.soc, knots.temperature_c)
-        self._entries, inverse = _touched(corners)
-        self._corners = inverse
+        self._entries, self._corners = _touched(corners)
         ocv_corners, ocv_shares = corners_of(self.soc, self.temperature_c, knots.ocv_soc, knots.temperature_c)
         self._ocv_entries, inverse = _touched(ocv_corners)
         self._ocv = _spread(inverse, ocv_shares, len(self._ocv_entries))
@@ -95,12 +136,15 @@ class Design:
     def columns(self, structure: Structure) -> Floats:
         rows = self.observed
         ohmic = _spread(self._corners[rows], -self._shares[rows] * self.track.current_a[rows, None], len(self._entries))
-        lags = [(tau_s, None if pair else structure.saturation_a) for pair, tau_s in enumerate(structure.time_constants_s)]
+        lags = [
+            (tau_s, None if pair else structure.saturation_a) for pair, tau_s in enumerate(structure.time_constants_s)
+        ]
         if structure.hysteresis_rate is not None:
             lags.append((-structure.hysteresis_rate, None))
         # A search changes one parameter at a time, so most blocks are those of a moment ago.
         blocks = {lag: self._recent[lag] if lag in self._recent else self._lagged(*lag) for lag in lags}
-        self._recent = dict(list(({k: v for k, v in self._recent.items() if k not in blocks} | blocks).items())[-10:])
+        older = [(lag, block) for lag, block in self._recent.items() if lag not in blocks]
+        self._recent = dict(older[-len(blocks) :]) | blocks
         return np.hstack([self._ocv, ohmic, *(blocks[lag] for lag in lags)])
 
     def _lagged(self, tau_s: float, saturation_a: float | None) -> Floats:

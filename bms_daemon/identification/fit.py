@@ -1,32 +1,32 @@
 """`fit_cell`: a cell file from logs, by bounded least squares on terminal voltage."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bms_daemon.cell import Cell, Curve, Hysteresis, Model, RcPair
-from bms_daemon.cell.curves import Floats
-from bms_daemon.identification.coverage import coverage_warnings
-from bms_daemon.identification.design import Knots
+from bms_daemon.cell import Cell, Curve, FilterSettings, Hysteresis, JointSettings, Model, RcPair
+from bms_daemon.cell.curves import SOC_GRID, Floats
+from bms_daemon.identification.coverage import coverage_warnings, drive_cycles
+from bms_daemon.identification.design import Knots, temperature_knots
 from bms_daemon.identification.error_map import model_voltage, table, with_error_map
-from bms_daemon.identification.least_squares import Problem, Solution, temperature_knots
+from bms_daemon.identification.least_squares import Problem, Solution
 from bms_daemon.identification.options import FitOptions
 from bms_daemon.identification.soc_reference import Reference, Track, reference_soc
 from bms_daemon.identification.structure import find_structure
 from bms_daemon.logs.log import Log
 from bms_daemon.progress import Progress, part_of, silent
-from bms_drivers import InputError
 
 OCV_SOC = np.r_[0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06, np.linspace(0.075, 0.95, 36), 0.965, 0.98, 0.99, 0.995, 1]
 TABLE_SOC = np.array([0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1])
-FITTED_ROWS = 100_000
+FITTED_ROWS = 60_000
 # The search for the structure solves the problem a hundred times, so it uses a smaller one.
 COARSE_OCV_SOC = OCV_SOC[np.r_[0:45:2, 45, 46, 48]]
 COARSE_TABLE_SOC = np.array([0, 0.05, 0.12, 0.25, 0.5, 0.8, 1])
 SEARCHED_ROWS = 20_000
 REWEIGHINGS = 3
-POOR_FIT = 0.01  # of the full voltage
+POOR_FIT = 0.015  # of the full voltage
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,11 @@ def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: P
     options = options or FitOptions()
     progress("Finding SOC", 0.0)
     reference = reference_soc(logs, options.capacity_ah, options.initial_soc)
-    _check_sign(reference)
     knots_c = temperature_knots([track.temperature_c for track in reference.tracks])
 
-    coarse = Problem(reference, Knots(knots_c, COARSE_OCV_SOC, COARSE_TABLE_SOC), SEARCHED_ROWS, options.max_resistance_ratio)
+    coarse = Problem(
+        reference, Knots(knots_c, COARSE_OCV_SOC, COARSE_TABLE_SOC), SEARCHED_ROWS, options.max_resistance_ratio
+    )
     structure = find_structure(coarse, reference, options, part_of(progress, 0.05, 0.75)).structure
     resistance_ohm = coarse.resistance_ohm
     del coarse
@@ -65,31 +66,48 @@ def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: P
     for done in range(REWEIGHINGS):
         progress("Fitting the tables", 0.75 + 0.2 * done / REWEIGHINGS)
         problem.reweigh(problem.solve(structure))
-    cell = _as_cell(problem.solve(structure), problem.knots, reference, options.name)
-
+    model = _as_model(problem.solve(structure), problem.knots)
     progress("Mapping the model's error", 0.95)
-    cell = with_error_map(cell, reference.tracks)
+    return finish_fit(model, reference, options.name)
+
+
+def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
+    """Make a model into a cell file that is ready to use, and say how well it follows the logs."""
+    # Logs that stop short of empty or full do not show the cut-offs; the OCV bounds them then.
+    ocv_v = np.array([np.interp([0.1, 0.95], SOC_GRID, curve.sample(continue_slope=True)) for curve in model.ocv_v])
+    cell = Cell.model_validate(
+        {
+            "name": name,
+            "capacity_ah": float(f"{reference.capacity_ah:.5g}"),
+            "empty_v": max(min(reference.empty_v, math.floor(100 * ocv_v.min()) / 100), 0.01),
+            "full_v": max(reference.full_v, math.ceil(100 * ocv_v.max()) / 100),
+            "model": model,
+        }
+    )
+    cell = _with_usual_load(with_error_map(cell, reference.tracks), reference.tracks)
     fitted = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]
-    notes = list(reference.notes)
-    if unmeasured := [log.name for log in logs if log.temperature_c is None]:
-        notes.append(f"No temperature in {', '.join(unmeasured)}: 25 degC is assumed.")
     poor = [
-        f"{log.track.name}: the model misses it by {1000 * log.rmse_v:.0f} mV RMSE. Check its SOC, and that it is of this cell."
+        f"{log.track.name}: the model misses it by {1000 * log.rmse_v:.0f} mV RMSE. "
+        "Check its SOC, and that it is of this cell."
         for log in fitted
         if log.rmse_v > POOR_FIT * cell.full_v
     ]
-    return Fit(cell, fitted, notes, [*reference.warnings, *coverage_warnings(cell, reference), *poor])
+    return Fit(cell, fitted, list(reference.notes), [*reference.warnings, *coverage_warnings(cell, reference), *poor])
 
 
-def _check_sign(reference: Reference) -> None:
-    for track in reference.tracks:
-        steps_a, steps_v = np.diff(track.current_a), np.nan_to_num(np.diff(track.voltage_v))
-        large = np.abs(steps_a) > 0.1 * reference.capacity_ah
-        if steps_a[large] @ steps_v[large] > 0.5 * np.linalg.norm(steps_a[large]) * np.linalg.norm(steps_v[large]):
-            raise InputError(f"{track.name}: the voltage rises with discharge current. Reverse the current's sign.")
+def _with_usual_load(cell: Cell, tracks: Sequence[Track]) -> Cell:
+    """Tell `joint` what the drive cycles are like, if there are any, for when it starts in the midst of one."""
+    cycles = [
+        (c_rate.mean(), c_rate.mean() / np.abs(c_rate).mean()) for c_rate in drive_cycles(tracks, cell.capacity_ah)
+    ]
+    if not cycles:
+        return cell
+    mean_c_rate, net_share = np.median(cycles, axis=0).round(3).tolist()
+    joint = JointSettings(usual_c_rate=min(max(mean_c_rate, 0.05), 10.0), usual_net_share=net_share)
+    return cell.replace(filters=FilterSettings(joint=joint))
 
 
-def _as_cell(solution: Solution, knots: Knots, reference: Reference, name: str) -> Cell:
+def _as_model(solution: Solution, knots: Knots) -> Model:
     def curves(layers: Floats, soc: Floats = knots.soc, digits: int = 4) -> tuple[Curve, ...]:
         return tuple(table(at_c, soc, row, digits) for at_c, row in zip(knots.temperature_c, layers, strict=True))
 
@@ -105,17 +123,9 @@ def _as_cell(solution: Solution, knots: Knots, reference: Reference, name: str) 
         )
         for pair, tau_s in enumerate(structure.time_constants_s)
     )
-    model = Model(
+    return Model(
         ocv_v=curves(solution.ocv_v, knots.ocv_soc, 6),
         r0_ohm=curves(solution.tables[0]),
         rc=pairs,
         hysteresis=None if rate is None else Hysteresis(voltage_v=curves(solution.tables[-1]), rate=round(rate, 2)),
-    )
-    # Logs that stop short of empty or full do not show the cut-offs; the ends of the OCV are the best guess then.
-    ocv_v = np.array([[np.interp(soc, knots.ocv_soc, layer) for soc in (0.1, 0.95)] for layer in solution.ocv_v])
-    empty_v = min(reference.empty_v, float(np.floor(100 * ocv_v[:, 0].min()) / 100))
-    full_v = max(reference.full_v, float(np.ceil(100 * ocv_v[:, 1].max()) / 100))
-    capacity_ah = float(f"{reference.capacity_ah:.5g}")
-    return Cell.model_validate(
-        {"name": name, "capacity_ah": capacity_ah, "empty_v": max(empty_v, 0.01), "full_v": full_v, "model": model}
     )

@@ -13,7 +13,8 @@ from bms_daemon.logs.log import Log
 from bms_drivers import InputError
 
 LEAST_ROWS = 10
-LEAST_SOC_SPAN = 0.02
+LEAST_SOC_SPAN = 0.002
+OVERCHARGE = 0.01
 SOC_JUMP = 0.005  # between rows, beyond what the current explains
 
 
@@ -46,13 +47,17 @@ def reference_soc(logs: Sequence[Log], capacity_ah: float | None = None, initial
     warnings: list[str] = []
     logs = [_as_one_cell(log, notes) for log in logs]
     _check(logs)
+    for log in logs:
+        _check_sign(log)
     referenced_ah = _capacity_by_reference(logs)
     if capacity_ah and referenced_ah and abs(capacity_ah / referenced_ah - 1) > 0.02:
         warnings.append(f"soc_ref implies {referenced_ah:.4g} Ah, not the {capacity_ah:.4g} Ah given.")
     elif referenced_ah:
         notes.append(f"SOC is taken from soc_ref, which implies a capacity of {referenced_ah:.5g} Ah.")
     counted = count_from_full(logs, capacity_ah or referenced_ah, initial_soc, notes, warnings)
-    tracks = [_track(log, each, counted.capacity_ah) for log, each in zip(logs, counted.logs, strict=True)]
+    tracks = [_track(log, each, counted.capacity_ah, notes) for log, each in zip(logs, counted.logs, strict=True)]
+    if unmeasured := [log.name for log in logs if log.temperature_c is None]:
+        notes.append(f"No temperature in {', '.join(unmeasured)}: 25 degC is assumed.")
     for track in tracks:
         if gaps := int(track.gaps.sum()):
             notes.append(f"{track.name}: {gaps} gap(s), the first ending at {track.time_s[track.gaps][0]:.0f} s.")
@@ -92,9 +97,10 @@ def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
         if log.soc_ref is None:
             continue
         charges_ah, falls = log.current_a[1:] * np.diff(log.time_s) / 3600, -np.diff(log.soc_ref)
-        logged = ~find_gaps(log.time_s)[1:] & np.isfinite(falls)
+        logged = ~find_gaps(log)[1:] & np.isfinite(falls)
         # Where a test was cut out with its time, SOC leaps while next to no charge flows.
-        logged &= (np.abs(falls) < SOC_JUMP) | (np.abs(charges_ah) > 0.1 * np.abs(falls) * np.abs(charges_ah).sum() / max(np.nansum(np.abs(falls)), 1e-9))
+        rough_ah = np.abs(charges_ah[logged]).sum() / max(np.abs(falls[logged]).sum(), 1e-9)
+        logged &= (np.abs(falls) < SOC_JUMP) | (np.abs(charges_ah) > 0.3 * rough_ah * np.abs(falls))
         charge_ah, depth = np.cumsum(charges_ah * logged), np.cumsum(np.where(logged, falls, 0.0))
         first, last = depth.argmin(), depth.argmax()
         if (span := depth[last] - depth[first]) >= LEAST_SOC_SPAN:
@@ -107,14 +113,13 @@ def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
     return float(np.quantile(capacities_ah, 0.5, weights=spans, method="inverted_cdf"))
 
 
-def _track(log: Log, counted: Counted | None, capacity_ah: float) -> Track:
+def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[str]) -> Track:
     if counted is not None:
         soc, gaps = 1 - counted.depth_ah / capacity_ah, counted.gaps
     else:
         assert log.soc_ref is not None
-        soc = log.soc_ref
-        unexplained = np.diff(soc) + log.current_a[1:] * np.diff(log.time_s) / (3600 * capacity_ah)
-        gaps = np.r_[False, np.abs(unexplained) > SOC_JUMP]
+        unexplained = np.diff(log.soc_ref) + log.current_a[1:] * np.diff(log.time_s) / (3600 * capacity_ah)
+        soc, gaps = _without_overcharge(log, notes), np.r_[False, np.abs(unexplained) > SOC_JUMP]
     known = np.isfinite(soc)
     return Track(
         name=log.name,
@@ -122,9 +127,31 @@ def _track(log: Log, counted: Counted | None, capacity_ah: float) -> Track:
         current_a=np.where(gaps, 0.0, log.current_a),
         voltage_v=np.where(known & ~gaps, log.voltage_v, np.nan),
         temperature_c=filled_temperature_c(log.temperature_c, len(soc)),
-        soc=np.interp(np.arange(len(soc)), np.flatnonzero(known), soc[known]) if known.any() else np.full(len(soc), 0.5),
+        soc=np.interp(np.arange(len(soc)), np.flatnonzero(known), soc[known])
+        if known.any()
+        else np.full(len(soc), 0.5),
         gaps=gaps,
     )
+
+
+def _check_sign(log: Log) -> None:
+    # The voltage is given two rows to answer a step, because it may lag by one.
+    steps_a, steps_v = np.diff(log.current_a)[:-1], np.nan_to_num(log.voltage_v[2:] - log.voltage_v[:-2])
+    large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~find_gaps(log)[1:-1]
+    steps_a, steps_v = steps_a[large], steps_v[large]
+    if len(steps_a) >= 4 and steps_a @ steps_v > 0.5 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
+        raise InputError(f"{log.name}: the voltage rises with discharge current. Reverse the current's sign.")
+
+
+def _without_overcharge(log: Log, notes: list[str]) -> Floats:
+    """A slow charge often counts more than the discharge took out. It still ends full, so rescale it."""
+    assert log.soc_ref is not None
+    soc, top = log.soc_ref, int(np.nanargmax(log.soc_ref))
+    charged = np.cumsum(np.fmax(np.diff(soc, prepend=soc[0]), 0))
+    if soc[top] < 1 + OVERCHARGE or charged[top] < 0.5:
+        return soc
+    notes.append(f"{log.name}: soc_ref climbs to {soc[top]:.3f}, so its charge is rescaled to end at 1.")
+    return np.asarray(soc - (soc[top] - 1) * np.minimum(charged / charged[top], 1))
 
 
 def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:

@@ -7,15 +7,18 @@ from scipy.optimize import least_squares
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import MAX_RC_PAIRS
+from bms_daemon.identification.coverage import has_charging
 from bms_daemon.identification.design import Structure
-from bms_daemon.identification.least_squares import Problem, Solution, K
+from bms_daemon.identification.least_squares import Problem, Solution
 from bms_daemon.identification.options import FitOptions
 from bms_daemon.identification.soc_reference import Reference
 from bms_daemon.progress import Progress
 
 SATURATION_C_RATES = (0.1, 10.0)
-HYSTERESIS_RATES = (K("HMIN", 5.0), 300.0)
-LONGEST_TAU_S = K("TMAX", 1e4)
+HYSTERESIS_RATES = (5.0, 300.0)
+SHORTEST_TAU_S = 0.5  # anything faster is part of R0 to all but the quickest rigs
+LONGEST_TAU_S = 1e4
+LONGEST_UNASKED_TAU_S = 2e3  # a slower pair stands in for hysteresis, and a filter cannot tell its voltage from OCV
 WORTH_KEEPING = 0.03  # the share of the cost that a part of the model must save
 SEARCH_STEPS = 6
 
@@ -46,26 +49,33 @@ class _Search:
 
     def __init__(self, problem: Problem, reference: Reference, options: FitOptions) -> None:
         self._problem, self._options, self._capacity_ah = problem, options, reference.capacity_ah
+        self._has_charging = has_charging(reference)
         intervals_s = [np.diff(track.time_s) for track in reference.tracks]
         finest_s = min(float(np.quantile(dt_s[dt_s > 0], 0.1)) for dt_s in intervals_s)
         longest_s = max(float(dt_s.sum()) for dt_s in intervals_s)
         room = options.min_tau_ratio ** ((options.rc_pairs or MAX_RC_PAIRS) - 1)
-        shortest_s = options.min_tau_s or min(max(finest_s, K("TMIN", 0.5)), (options.max_tau_s or np.inf) / room)
-        self._tau_s = (shortest_s, options.max_tau_s or max(min(longest_s / 4, LONGEST_TAU_S), shortest_s * room))
+        shortest_s = options.min_tau_s or min(max(finest_s, SHORTEST_TAU_S), (options.max_tau_s or np.inf) / room)
+        longest_s = min(longest_s / 4, LONGEST_UNASKED_TAU_S if options.rc_pairs is None else LONGEST_TAU_S)
+        self._tau_s = (shortest_s, options.max_tau_s or max(longest_s, shortest_s * room))
 
     def seed(self) -> Structure:
         options, (shortest_s, longest_s) = self._options, self._tau_s
         pairs = options.rc_pairs
         if pairs is None:
-            fitting = [n for n in range(1, MAX_RC_PAIRS + 1) if shortest_s * options.min_tau_ratio ** (n - 1) <= longest_s * 1.001]
+            fitting = [
+                n
+                for n in range(1, MAX_RC_PAIRS + 1)
+                if shortest_s * options.min_tau_ratio ** (n - 1) <= longest_s * 1.001
+            ]
             pairs = max(fitting)
         taus_s = options.time_constants_s
         if taus_s is None:
             taus_s = tuple(np.geomspace(shortest_s, longest_s, 2 * pairs + 2)[1:-1:2].tolist())
+        hysteresis = self._has_charging if options.hysteresis is None else options.hysteresis
         return Structure(
             tuple(sorted(taus_s)),
             self._capacity_ah if taus_s and options.saturation is not False else None,
-            30.0 if options.hysteresis is not False else None,
+            30.0 if hysteresis else None,
         )
 
     def simplifications(self, structure: Structure) -> list[Structure]:
@@ -79,18 +89,15 @@ class _Search:
         return simpler
 
     def refine(self, start: Structure) -> Solution:
-        point = self._point_of(start)
+        # The cube is shifted to 1..2, because the first trust region and the differences scale with the point.
+        def misfit(shifted: Floats) -> Floats:
+            return self._problem.solve(self._structure_at(shifted - 1, start)).misfit
+
+        point = 1 + np.clip(self._point_of(start), 0.02, 0.98)
         if len(point):
-            # The cube is shifted to 1..2, because the first trust region and the differences scale with the point.
-            point = least_squares(
-                lambda trial: self._problem.solve(self._structure_at(trial - 1, start)).misfit,
-                1 + np.clip(point, 0.02, 0.98),
-                bounds=(1, 2),
-                diff_step=2e-3,
-                ftol=3e-3,
-                max_nfev=SEARCH_STEPS,
-            ).x - 1
-        return self._problem.solve(self._structure_at(point, start))
+            steps = np.full(len(point), 2e-3)
+            point = least_squares(misfit, point, bounds=(1, 2), diff_step=steps, ftol=3e-3, max_nfev=SEARCH_STEPS).x
+        return self._problem.solve(self._structure_at(point - 1, start))
 
     def _tau_range_s(self, faster_s: float | None, slower_pairs: int) -> tuple[float, float]:
         ratio = self._options.min_tau_ratio
@@ -111,7 +118,9 @@ class _Search:
     def _structure_at(self, point: Floats, like: Structure) -> Structure:
         shares, taus_s = iter(point.tolist()), list(like.time_constants_s)
         for pair in range(len(taus_s) if self._options.time_constants_s is None else 0):
-            taus_s[pair] = _between(next(shares), self._tau_range_s(taus_s[pair - 1] if pair else None, len(taus_s) - 1 - pair))
+            taus_s[pair] = _between(
+                next(shares), self._tau_range_s(taus_s[pair - 1] if pair else None, len(taus_s) - 1 - pair)
+            )
         return Structure(
             tuple(taus_s),
             like.saturation_a and self._capacity_ah * _between(next(shares), SATURATION_C_RATES),

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
-from scipy.optimize import differential_evolution
+from scipy.optimize import Bounds, differential_evolution
 
 from bms_daemon.cell import Cell
 from bms_daemon.cell.curves import Floats
-from bms_daemon.estimation.records import RC_NOISE
-from bms_daemon.estimation.kernel.plain import ERROR_MAP_FACTOR
+from bms_daemon.identification.cell_reference import reference_for_cell
 from bms_daemon.identification.scenarios import SCENARIOS, averaged, loaded_part, rows_of, score
-from bms_daemon.identification.soc_reference import Track, reference_soc
+from bms_daemon.identification.soc_reference import Track
 from bms_daemon.logs.log import Log
 from bms_daemon.progress import Progress, part_of, silent
 from bms_drivers import InputError
 
 # What is searched for each filter, and by what factor it may move either way.
-_PLAIN = {"initial_rc_sigma_v": 10.0, "soc_noise": 30.0, "rc_noise_v": 30.0, "voltage_sigma_v": 10.0}
+_PLAIN = {"initial_rc_sigma_v": 10.0, "soc_noise": 30.0, "rc_error": 10.0, "voltage_error": 10.0}
+_IN_VOLTS = {"rc_error": "rc_noise_v", "voltage_error": "voltage_sigma_v"}  # searched instead, where a file sets them
 SEARCHED = {
     "joint": dict.fromkeys(
         (
@@ -29,9 +29,9 @@ SEARCHED = {
             "capacity_sigma",
             "voltage_offset_sigma",
             "resistance_swing",
-            "polarisation_error",
+            "polarisation_swing",
             "fast_error",
-            "fast_error_s",
+            "drop_sigma",
             "slow_error",
             "slow_error_soc",
             "white_error",
@@ -69,9 +69,8 @@ def tune_cell(
     """Return the cell with better settings for these filters. A filter that cannot be bettered keeps its own."""
     if unknown := [name for name in filters if name not in SEARCHED]:
         raise InputError(f"the filter {unknown[0]!r} has no noise to tune. Give any of {', '.join(SEARCHED)}.")
-    reference = reference_soc(logs, cell.capacity_ah)
+    reference = reference_for_cell(cell, logs)
     whole = [loaded_part(track, cell.capacity_ah) for track in reference.tracks if np.isfinite(track.voltage_v).any()]
-    _check(cell, whole)
     searched, judged = _few_rows(whole), [averaged(track, 1.0) for track in whole]
     notes, before, after = list(reference.notes), {}, {}
     filters = list(dict.fromkeys(filters))
@@ -89,14 +88,6 @@ def tune_cell(
     return Tuning(cell, before, after, notes, reference.warnings)
 
 
-def _check(cell: Cell, tracks: Sequence[Track]) -> None:
-    for track in tracks:
-        if not 0.8 * cell.empty_v < (median_v := np.nanmedian(track.voltage_v)) < 1.1 * cell.full_v:
-            raise InputError(f"{track.name}: at {median_v:.3g} V it cannot be of {cell.name}. Give that cell's own file.")
-    if max((np.ptp(track.soc) for track in tracks), default=0) < 0.05:
-        raise InputError("SOC moves by under 5 points in each log, too little to tune on. Add a longer one.")
-
-
 def _few_rows(tracks: Sequence[Track]) -> list[Track]:
     """Average over longer periods, then leave out logs, then cut the last one short, until a trial is quick."""
     rows = sum(len(averaged(track, 1.0).soc) for track in tracks)
@@ -109,7 +100,8 @@ def _few_rows(tracks: Sequence[Track]) -> list[Track]:
 
 def _scores(cell: Cell, name: str, tracks: Sequence[Track]) -> Floats:
     """Scenarios by the fields of `Score`, each the mean over the tracks."""
-    return np.nanmean([[score(cell, name, track, scenario) for scenario in SCENARIOS.values()] for track in tracks], 0)
+    each = [[score(cell, name, track, scenario) for scenario in SCENARIOS.values()] for track in tracks]
+    return np.asarray(np.nanmean(each, axis=0))
 
 
 def _cost(scores: Floats) -> float:
@@ -119,9 +111,8 @@ def _cost(scores: Floats) -> float:
 
 def _search(cell: Cell, name: str, tracks: Sequence[Track], seed: int, generations: int, progress: Progress) -> Cell:
     own = getattr(cell.filters, name).model_dump(exclude_none=True)
-    error_v = float(cell.tables.at(0.5).error_v)
-    implied = {"initial_rc_sigma_v": error_v, "rc_noise_v": RC_NOISE * error_v, "voltage_sigma_v": ERROR_MAP_FACTOR * error_v}
-    start, reach = implied | own, SEARCHED[name]
+    start = {"initial_rc_sigma_v": float(cell.tables.at(0.5).error_v)} | own
+    reach = {_IN_VOLTS[key] if _IN_VOLTS.get(key) in own else key: factor for key, factor in SEARCHED[name].items()}
     trials, budget = 0, (generations + 1) * CANDIDATES_A_SETTING * len(reach)
 
     def moved(point: Floats) -> Cell:
@@ -138,7 +129,7 @@ def _search(cell: Cell, name: str, tracks: Sequence[Track], seed: int, generatio
 
     best = differential_evolution(
         cost,
-        [(-1, 1)] * len(reach),
+        Bounds(-np.ones(len(reach)), np.ones(len(reach))),
         x0=np.zeros(len(reach)),
         popsize=CANDIDATES_A_SETTING,
         maxiter=generations,

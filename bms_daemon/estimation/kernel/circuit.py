@@ -3,13 +3,13 @@
 import math
 
 from bms_daemon.cell.curves import SOC_GRID, Floats
-from bms_daemon.cell.tables import CAPACITY, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
+from bms_daemon.cell.tables import HYSTERESIS, MAX_RC_PAIRS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.layout import HYSTERESIS_V, RC, SOC, Record
+from bms_daemon.estimation.kernel.layout import HYSTERESIS_V, RC, Record
+from bms_daemon.estimation.kernel.vectors import add, clear, multiply
 
 INTERVALS = len(SOC_GRID) - 1
-
-Place = tuple[int, int, float, int, float, float]  # cold and warm layer, warmth, SOC index, share held, share beyond
+SOC_MARGIN = 0.1  # how far beyond 0..1 a Kalman filter's SOC may go
 
 
 @part
@@ -33,33 +33,55 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 @inlined
-def locate(step: Record, soc: float) -> Place:
+def pairs_of(setup: Record) -> int:
+    """Bounded where the compiler can see it, so that loops over the pairs are unrolled."""
+    return min(int(setup.pairs) & 7, MAX_RC_PAIRS)
+
+
+@inlined
+def _locate(step: Record, soc: float) -> tuple[int, int, int, float]:
+    """The cold and the warm layer, the grid point to the left, and how far past that point SOC is."""
     position = soc * INTERVALS
     left = int(clip(position, 0.0, INTERVALS - 1.0))
-    share = clip(position - left, 0.0, 1.0)
-    return int(step.cold_layer), int(step.warm_layer), step.warmth, left, share, position - left - share
-
-
-@inlined
-def read(tables: Floats, place: Place, column: int) -> tuple[float, float]:
-    """A parameter and its slope in SOC."""
-    cold, warm, warmth, left, share, beyond = place
     # The masks tell the compiler that no index is negative, which spares it Python's wrap-around.
-    cold, warm, left, column = cold & 0xFFFF, warm & 0xFFFF, left & 0xFFFF, column & 0xFFFF
-    below, above = tables[cold, left, column], tables[cold, left + 1, column]
-    below += warmth * (tables[warm, left, column] - below)
-    above += warmth * (tables[warm, left + 1, column] - above)
-    rise = above - below
-    if column == OCV:
-        return below + rise * (share + beyond), rise * INTERVALS
-    return below + rise * share, (rise * INTERVALS if beyond == 0 else 0.0)
+    return int(step.cold_layer) & 0xFFFF, int(step.warm_layer) & 0xFFFF, left & 0xFFFF, position - left
 
 
 @inlined
-def soc_per_ampere(tables: Floats, setup: Record, step: Record, soc: float, current_a: float) -> float:
+def look_up(tables: Floats, step: Record, soc: float) -> None:
+    """Set `step.value` and `step.slope` to every parameter but the capacity, and its slope in SOC."""
+    cold, warm, left, share = _locate(step, soc)
+    value, slope = step.value, step.slope
+    clear(value)
+    add(value, 1.0 - step.warmth, tables[cold, left])
+    add(value, step.warmth, tables[warm, left])
+    clear(slope)
+    add(slope, 1.0 - step.warmth, tables[cold, left + 1])
+    add(slope, step.warmth, tables[warm, left + 1])
+    add(slope, -1.0, value)
+    held = clip(share, 0.0, 1.0)
+    add(value, held, slope)
+    multiply(slope, INTERVALS, step.ones)
+    if held != share:  # off the grid, only the OCV carries on
+        ocv_slope = slope[OCV]
+        clear(slope)
+        value[OCV], slope[OCV] = value[OCV] + ocv_slope * (share - held) / INTERVALS, ocv_slope
+
+
+@inlined
+def read(tables: Floats, step: Record, soc: float, column: int) -> float:
+    """One parameter alone."""
+    cold, warm, left, share = _locate(step, soc)
+    below, above = tables[cold, left, column], tables[cold, left + 1, column]
+    below += step.warmth * (tables[warm, left, column] - below)
+    above += step.warmth * (tables[warm, left + 1, column] - above)
+    return float(below + (above - below) * (share if column == OCV else clip(share, 0.0, 1.0)))
+
+
+@inlined
+def soc_per_ampere(setup: Record, step: Record, capacity_ah: float, current_a: float) -> float:
     """The SOC that one ampere of this current takes out over the interval."""
     efficiency = setup.discharge_efficiency if current_a > 0 else setup.charge_efficiency
-    capacity_ah = read(tables, locate(step, soc), CAPACITY)[0] * setup.capacity_scale
     return float(efficiency * step.dt_s / (3600.0 * capacity_ah))
 
 
@@ -75,14 +97,14 @@ def drive(current_a: float, saturation_a: float) -> tuple[float, float, float]:
 
 
 @inlined
-def relax(tables: Floats, setup: Record, step: Record, x: Floats, current_a: float, soc_change: float) -> None:
-    """Advance the RC and hysteresis voltages, SOC having moved already, and leave their derivatives in `step`."""
-    place = locate(step, x[SOC])
+def relax(setup: Record, step: Record, x: Floats, current_a: float, soc_change: float) -> None:
+    """Advance the RC and hysteresis voltages, with the parameters at the new SOC. Their derivatives go to `step`."""
+    value, slope = step.value, step.slope
     cell_current_a = current_a / setup.parallel
-    for pair in range(int(setup.pairs)):
-        r_ohm, r_slope = read(tables, place, RC_OHM + PER_PAIR * pair)
-        tau_s, tau_slope = read(tables, place, TAU + PER_PAIR * pair)
-        saturation_a, saturation_slope = read(tables, place, SATURATION + PER_PAIR * pair)
+    for pair in range(pairs_of(setup)):
+        at = PER_PAIR * pair
+        r_ohm, tau_s, saturation_a = value[at + RC_OHM], value[at + TAU], value[at + SATURATION]
+        r_slope, tau_slope, saturation_slope = slope[at + RC_OHM], slope[at + TAU], slope[at + SATURATION]
         if tau_s != step.pair_tau_s[pair] or step.dt_s != step.pair_dt_s[pair]:
             step.pair_tau_s[pair], step.pair_dt_s[pair] = tau_s, step.dt_s
             step.pair_decay[pair] = math.exp(-step.dt_s / tau_s)
@@ -95,21 +117,19 @@ def relax(tables: Floats, setup: Record, step: Record, x: Floats, current_a: flo
             by_soc += decay * unsettled_v * step.dt_s * tau_slope / (tau_s * tau_s)
         step.decay[RC + pair] = decay
         step.by_soc[RC + pair] = by_soc
-        step.by_current[RC + pair] = (1.0 - decay) * r_ohm * by_current / setup.parallel
+        step.by_offset[RC + pair] = (decay - 1.0) * r_ohm * by_current / setup.parallel
     if setup.hysteresis_rate > 0:
         decay = math.exp(-setup.hysteresis_rate * abs(soc_change))
-        settled_v = math.copysign(read(tables, place, HYSTERESIS)[0], soc_change)
+        settled_v = math.copysign(value[HYSTERESIS], soc_change)
         x[HYSTERESIS_V] = settled_v + decay * (x[HYSTERESIS_V] - settled_v)
         step.decay[HYSTERESIS_V] = decay
 
 
 @inlined
-def terminal_voltage(tables: Floats, setup: Record, place: Place, x: Floats, current_a: float) -> tuple[float, float]:
+def terminal_voltage(setup: Record, step: Record, x: Floats, current_a: float) -> tuple[float, float]:
     """The voltage and its slope in SOC."""
-    ocv_v, ocv_slope = read(tables, place, OCV)
-    r0_ohm, r0_slope = read(tables, place, R0)
     cell_current_a = current_a / setup.parallel
-    voltage_v = ocv_v + x[HYSTERESIS_V] - r0_ohm * cell_current_a
-    for pair in range(int(setup.pairs)):
+    voltage_v = step.value[OCV] + x[HYSTERESIS_V] - step.value[R0] * cell_current_a
+    for pair in range(pairs_of(setup)):
         voltage_v -= x[RC + pair]
-    return voltage_v, ocv_slope - r0_slope * cell_current_a
+    return voltage_v, step.slope[OCV] - step.slope[R0] * cell_current_a

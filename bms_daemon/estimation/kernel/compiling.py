@@ -13,25 +13,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without the runtime (_nrt) no call counts references to its arrays, which would cost more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
 
 _log = logging.getLogger(__name__)
 
 
 def part(function: Function) -> Function:
     """Mark a function that only compiled code calls."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_PART_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """Mark a part that is small, or whose loops gain from the caller's constants."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_PART_OPTIONS)(function))
 
 
 def compile_entry(function: Function, *examples: object) -> Function:
     """Compile, or load from the cache, for arguments like these. The result does not check its arguments' types."""
     # numba only notices edits to the file of the function itself, so the name carries a digest of all the others.
     function.__qualname__ = f"{function.__name__}_{_digest_of_sources()}"
-    signature = tuple(numba.typeof(example) for example in examples)  # type: ignore[no-untyped-call,attr-defined,unused-ignore]
+    signature = tuple(numba.typeof(example) for example in examples)
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function).compile(signature))
     except Exception as error:  # No writable folder, a full disk and a damaged cache each raise something else.

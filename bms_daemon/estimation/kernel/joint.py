@@ -4,14 +4,15 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, R0
-from bms_daemon.estimation.kernel.circuit import clip, locate, read, relax, soc_per_ampere
-from bms_daemon.estimation.kernel.compiling import part
-from bms_daemon.estimation.kernel.kalman import correct, couple, fade, project
+from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, look_up, pairs_of, read, relax, soc_per_ampere
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.kalman import correct, project, propagate
 from bms_daemon.estimation.kernel.layout import (
     CURRENT_OFFSET,
     DRAIN,
     FAST_ERROR,
     HYSTERESIS_V,
+    POLARISATION,
     RC,
     RESISTANCE,
     SLOW_ERROR,
@@ -21,88 +22,132 @@ from bms_daemon.estimation.kernel.layout import (
     VOLTAGE_OFFSET,
     Record,
 )
-from bms_daemon.estimation.kernel.plain import SOC_MARGIN
 
 GATE = 4.0  # sigmas
-NOISE_MEMORY = 100.0  # samples, or seconds if there are more of those
+STRAIN = 6.0  # sigmas of their priors, for the states that soak up error
+LEAST_RESISTANCE = 0.12  # below this the voltage is not following the current
+NOISE_MEMORY = 100.0  # samples, or seconds if there are fewer of those
+LEAST_SCALE = 0.01
+SLOW_ERROR_S = 2e4  # at rest the slow error fades too, in the end
+SLOWEST_POLL_S = 16.0  # beyond this a sample stands for no more time
+NARROWEST_SECANT = 0.006
+RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
 
 
 @part
 def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
-    x, p, pairs = cell.x, cell.p, int(setup.pairs)
+    x, noise = cell.x, step.noise
     counted_a = step.counted_a - x[CURRENT_OFFSET]
-    per_ampere = (
-        0.0 if step.unobserved and step.counted_a == 0 else soc_per_ampere(tables, setup, step, x[SOC], counted_a)
-    )
+    per_ampere = soc_per_ampere(setup, step, cell.capacity_ah, counted_a)
+    if step.unobserved and step.counted_a == 0:  # nothing was read, so no offset was either
+        per_ampere = 0.0
     soc_change = -counted_a * per_ampere * x[DRAIN]
     x[SOC] = clip(x[SOC] + soc_change, -SOC_MARGIN, 1.0 + SOC_MARGIN)
-    couple(p, STATES, SOC, CURRENT_OFFSET, per_ampere * x[DRAIN])
-    couple(p, STATES, SOC, DRAIN, -counted_a * per_ampere)
-    relax(tables, setup, step, x, step.current_a - x[CURRENT_OFFSET], soc_change)
+    step.by_offset[SOC], step.by_drain[SOC] = per_ampere * x[DRAIN], -counted_a * per_ampere
+    look_up(tables, step, x[SOC])
+    relax(setup, step, x, step.current_a - x[CURRENT_OFFSET], soc_change)
 
-    slow_decay = math.exp(-abs(soc_change) / setup.slow_error_soc - step.dt_s / setup.k1)
+    slow_decay = 1.0 / (1.0 + abs(soc_change) / setup.slow_error_soc + step.dt_s * (1.0 / SLOW_ERROR_S))
     step.decay[SWING], step.decay[FAST_ERROR], step.decay[SLOW_ERROR] = step.swing_decay, step.fast_decay, slow_decay
     x[SWING] *= step.swing_decay
     x[FAST_ERROR] *= step.fast_decay
     x[SLOW_ERROR] *= slow_decay
-    fade(p, STATES, step)
-    for state in range(RC, RC + pairs):
-        couple(p, STATES, state, CURRENT_OFFSET, -step.by_current[state])
-        couple(p, STATES, state, SOC, setup.k2 * step.by_soc[state])
-        p[state, state] += (setup.polarisation_error * x[state]) ** 2 * (1.0 - step.decay[state] ** 2)
-        p[state, state] += (setup.k3 * step.by_current[state] * step.current_step_a) ** 2
-    if setup.hysteresis_rate > 0:
-        sigma_v = setup.hysteresis_error * read(tables, locate(step, x[SOC]), HYSTERESIS)[0]
-        p[HYSTERESIS_V, HYSTERESIS_V] += sigma_v**2 * (1.0 - step.decay[HYSTERESIS_V] ** 2)
-    p[SOC, SOC] += setup.soc_noise**2 * step.dt_s + step.uncounted_variance
-    p[CURRENT_OFFSET, CURRENT_OFFSET] += (setup.current_offset_noise * setup.capacity_ah) ** 2 * step.dt_s
-    p[DRAIN, DRAIN] += setup.capacity_noise**2 * abs(soc_change)
-    p[RESISTANCE, RESISTANCE] += setup.resistance_noise**2 * step.dt_s
-    p[SWING, SWING] += setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
-    p[FAST_ERROR, FAST_ERROR] += setup.fast_error**2 * (1.0 - step.fast_decay**2)
-    p[SLOW_ERROR, SLOW_ERROR] += setup.slow_error**2 * (1.0 - slow_decay**2)
+
+    current_variance = (0.5 * step.current_step_a) ** 2 + step.unseen_a**2
+    for state in range(RC, RC + pairs_of(setup)):
+        step.by_soc[state] *= RC_SLOPE_TRUST
+        noise[state] = (setup.polarisation_swing * x[state]) ** 2 * (1.0 - step.decay[state] ** 2)
+        noise[state] += step.by_offset[state] ** 2 * current_variance
+    noise[HYSTERESIS_V] = (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2 * (1.0 - step.decay[HYSTERESIS_V] ** 2)
+    noise[SOC] = setup.soc_noise**2 * step.dt_s + step.uncounted_variance
+    noise[CURRENT_OFFSET] = (setup.current_offset_noise * setup.capacity_ah) ** 2 * step.dt_s
+    noise[DRAIN] = setup.capacity_drift**2 * abs(soc_change)
+    noise[RESISTANCE] = noise[POLARISATION] = setup.resistance_noise**2 * step.dt_s
+    noise[SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
+    noise[FAST_ERROR] = setup.fast_error**2 * (1.0 - step.fast_decay**2)
+    noise[SLOW_ERROR] = setup.slow_error**2 * (1.0 - slow_decay**2)
+    propagate(cell.p, STATES, step)
+
+
+@inlined
+def _secant(tables: Floats, step: Record, soc: float, soc_variance: float) -> tuple[float, float]:
+    """The OCV's slope across a sigma of SOC either way, and how far the curve bends away from that line."""
+    reach = clip(math.sqrt(soc_variance), NARROWEST_SECANT, 0.3)
+    low = max(soc - reach, min(soc - NARROWEST_SECANT, 0.0))
+    high = min(soc + reach, max(soc + NARROWEST_SECANT, 1.0))
+    low_v = read(tables, step, low, OCV)
+    slope = (read(tables, step, high, OCV) - low_v) / (high - low)
+    return slope, low_v + slope * (soc - low) - step.value[OCV]
+
+
+@inlined
+def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple[float, float, float]:
+    """Set H. Returns the expected voltage, the model's error here, and the voltage across the resistances."""
+    x, h = cell.x, step.h
+    current_a, r0_ohm = step.current_a - x[CURRENT_OFFSET], step.value[R0] / setup.parallel
+    resistance, pairs_v = x[RESISTANCE] + x[SWING], 0.0
+    for state in range(RC, RC + pairs_of(setup)):
+        pairs_v += x[state]
+        h[state] = -resistance - x[POLARISATION]
+    drop_v = r0_ohm * current_a + pairs_v
+    ocv_slope, bend_v = _secant(tables, step, x[SOC], cell.p[SOC, SOC])
+    error_v = math.sqrt(step.value[ERROR] ** 2 + 2.0 * bend_v**2)
+    h[SOC] = ocv_slope - resistance * step.slope[R0] / setup.parallel * current_a
+    h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
+    h[CURRENT_OFFSET] = resistance * r0_ohm
+    h[RESISTANCE] = h[SWING] = -drop_v
+    h[POLARISATION] = -pairs_v
+    h[FAST_ERROR] = h[SLOW_ERROR] = error_v
+    open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * (x[FAST_ERROR] + x[SLOW_ERROR])
+    return open_v - resistance * drop_v - x[POLARISATION] * pairs_v, error_v, drop_v
+
+
+@inlined
+def _is_gated(step: Record, cell: Record, innovation_v: float, variance: float, persists: bool) -> bool:
+    """Judge an innovation, and learn from it how noisy the sensor is."""
+    # An error that showed while the voltage was well predicted is not excused by a load that blurs the prediction.
+    judged = min(variance, cell.gated_variance) if persists and cell.gated_variance else variance
+    square, share = min(innovation_v**2, GATE**2 * judged), step.weight * (1.0 / NOISE_MEMORY)
+    gated = square < innovation_v**2
+    cell.gated_variance = judged if gated else 0.0
+    if not (gated and persists):  # outliers that keep their sign mean a wrong state, not a noisy sensor
+        cell.innovation_scale += (square / variance - cell.innovation_scale) * share
+        cell.mean_square_v += (square - cell.mean_square_v) * share
+    return gated
 
 
 @part
 def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
-    x, h, pairs = cell.x, step.h, int(setup.pairs)
-    place = locate(step, x[SOC])
-    current_a = (step.current_a - x[CURRENT_OFFSET]) / setup.parallel
-    resistance = x[RESISTANCE] + x[SWING]
-    r0_ohm, r0_slope = read(tables, place, R0)
-    error_v = read(tables, place, ERROR)[0]
-    drop_v = r0_ohm * current_a
-    for state in range(RC, RC + pairs):
-        drop_v += x[state]
-        h[state] = -resistance
-    ocv_v = read(tables, place, OCV)[0]
-    reach = clip(setup.k4 * math.sqrt(cell.p[SOC, SOC]), setup.k5, 0.3)
-    low, high = max(x[SOC] - reach, min(x[SOC] - 0.005, 0.0)), min(x[SOC] + reach, max(x[SOC] + 0.005, 1.0))
-    low_v, high_v = read(tables, locate(step, low), OCV)[0], read(tables, locate(step, high), OCV)[0]
-    slope = (high_v - low_v) / (high - low)
-    bend_v = low_v + slope * (x[SOC] - low) - ocv_v
-    error_v = math.sqrt(error_v**2 + setup.k6 * bend_v**2)
-    h[SOC] = slope - setup.k7 * resistance * r0_slope * current_a
-    h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
-    h[CURRENT_OFFSET] = resistance * r0_ohm / setup.parallel
-    h[RESISTANCE] = h[SWING] = -drop_v
-    h[FAST_ERROR] = h[SLOW_ERROR] = error_v
-    expected_v = ocv_v + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] - resistance * drop_v
-    innovation_v = voltage_v - expected_v - error_v * (x[FAST_ERROR] + x[SLOW_ERROR])
-
-    state_variance = project(cell.p, STATES, step)
-    step_v = setup.current_step_error * r0_ohm * step.current_step_a / setup.parallel
-    noise = max((setup.white_error * error_v) ** 2, cell.noise_variance) + step_v**2
-    cell.innovation_v, cell.innovation_variance = innovation_v, state_variance + noise
-    if step.weight == 0:
+    expected_v, error_v, drop_v = _observe(tables, setup, step, cell)
+    innovation_v, state_variance = voltage_v - expected_v, project(cell.p, STATES, step)
+    # Current and voltage are not sampled at the same moment, so a step of current spoils the sample.
+    step_variance = (setup.current_step_sigma * step.value[R0] / setup.parallel) ** 2 * step.restlessness
+    model_variance = (setup.white_error * error_v) ** 2 + (setup.drop_sigma * drop_v) ** 2
+    sensor_variance = cell.mean_square_v - state_variance - step_variance
+    variance = state_variance + step_variance + max(model_variance, sensor_variance)
+    persists = innovation_v * cell.innovation_v > 0
+    cell.innovation_v, cell.innovation_variance = innovation_v, variance * max(cell.innovation_scale, LEAST_SCALE)
+    if step.weight == 0 or _is_gated(step, cell, innovation_v, variance, persists):
         return
-    excess = innovation_v**2 / (GATE**2 * cell.innovation_variance)
-    learned = innovation_v**2 / max(excess, 1.0) - state_variance - step_v**2
-    cell.noise_variance = max(cell.noise_variance + (learned - cell.noise_variance) * step.weight / NOISE_MEMORY, 0.0)
-    if excess > 1:
-        return
+    # The model's share is stated for one second, so a sample that stands for more of them has less of it.
+    noise = step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)
     correct(cell, STATES, step, innovation_v, state_variance, noise / step.weight)
+    x = cell.x
+    cell.corrected += step.gain[SOC] * innovation_v
     x[SOC] = clip(x[SOC], -SOC_MARGIN, 1.0 + SOC_MARGIN)
     x[DRAIN] = clip(x[DRAIN], 0.3, 4.0)
     x[RESISTANCE] = clip(x[RESISTANCE], 0.1, 10.0)
+    x[POLARISATION] = max(x[POLARISATION], -x[RESISTANCE])
     x[SWING] = max(x[SWING], 0.05 - x[RESISTANCE])
+
+
+@inlined
+def misfits_joint(setup: Record, cell: Record) -> bool:
+    """Whether the voltage was gated, or fits only because the error states went further than any real error would."""
+    x, prior = cell.x, setup.prior_variance
+    return bool(
+        cell.gated_variance > 0
+        or (x[FAST_ERROR] + x[SLOW_ERROR]) ** 2 > STRAIN**2 * (prior[FAST_ERROR] + prior[SLOW_ERROR])
+        or x[VOLTAGE_OFFSET] ** 2 > STRAIN**2 * prior[VOLTAGE_OFFSET]
+        or x[RESISTANCE] + x[SWING] < LEAST_RESISTANCE
+    )

@@ -1,59 +1,71 @@
 """The covariance algebra that the Kalman filters share. Each function works on the first `size` states."""
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.estimation.kernel.compiling import inlined
-from bms_daemon.estimation.kernel.layout import STATES, Record
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, DRAIN, HYSTERESIS_V, SOC, STATES, Record
+from bms_daemon.estimation.kernel.vectors import add, clear, multiply
 
 
 @inlined
-def couple(p: Floats, size: int, state: int, source: int, gain: float) -> None:
-    """Carry P through `x[state] += gain * x[source]`."""
-    variance = p[state, state] + gain * (2.0 * p[state, source] + gain * p[source, source])
-    for other in range(size):
-        p[state, other] = p[other, state] = p[state, other] + gain * p[source, other]
-    p[state, state] = variance
-
-
-@inlined
-def fade(p: Floats, size: int, step: Record) -> None:
-    """Carry P through `x *= step.decay`."""
+def propagate(p: Floats, size: int, step: Record) -> None:
+    """P = F P F' + Q. F is `decay` on its diagonal, and has other entries in three columns only."""
+    identifies = size > DRAIN
+    # Downwards, so that the row of SOC changes after the others have used it.
+    for row in range(min(size, HYSTERESIS_V) - 1, -1, -1):
+        multiply(p[row], step.decay[row], step.ones)
+        add(p[row], step.by_soc[row], p[SOC])
+        if identifies:
+            add(p[row], step.by_offset[row], p[CURRENT_OFFSET])
+    if identifies:
+        add(p[SOC], step.by_drain[SOC], p[DRAIN])
     for row in range(size):
-        decay = step.decay[row]
-        for column in range(size):
-            p[row, column] *= decay * step.decay[column]
+        decay = step.decay[row] if row >= HYSTERESIS_V else 1.0
+        with_soc, with_offset, with_drain = p[row, SOC], p[row, CURRENT_OFFSET], p[row, DRAIN]
+        multiply(p[row], decay, step.decay)
+        add(p[row], decay * with_soc, step.by_soc)
+        if identifies:
+            add(p[row], decay * with_offset, step.by_offset)
+            add(p[row], decay * with_drain, step.by_drain)
+        add(p[row], step.noise[row], step.identity[row])
 
 
 @inlined
 def project(p: Floats, size: int, step: Record) -> float:
     """Set `step.ph` to P H', and return H P H'."""
+    clear(step.ph)
+    for row in range(size):
+        add(step.ph, step.h[row], p[row])
     variance = 0.0
     for row in range(size):
-        total = 0.0
-        for column in range(size):
-            total += p[row, column] * step.h[column]
-        step.ph[row] = total
-        variance += total * step.h[row]
+        variance += step.ph[row] * step.h[row]
     return variance if variance > 0 else 0.0
 
 
 @inlined
 def correct(cell: Record, size: int, step: Record, innovation_v: float, state_variance: float, noise: float) -> None:
     """Update in Joseph's form, (I - K H) P (I - K H)' + K R K', as two rank-one steps. `project` comes first."""
-    p, inverse = cell.p, 1.0 / (state_variance + noise)
+    p, gain, excess = cell.p, step.gain, step.excess
+    clear(gain)
+    add(gain, 1.0 / (state_variance + noise), step.ph)
+    add(cell.x, innovation_v, gain)
+    clear(excess)
     for row in range(size):
-        step.gain[row] = step.ph[row] * inverse
-        cell.x[row] += step.gain[row] * innovation_v
+        add(p[row], -step.ph[row], gain)
+        add(excess, -step.h[row], p[row])
+    add(excess, noise, gain)
     for row in range(size):
-        gain, left = step.gain[row], 0.0
-        for column in range(size):
-            p[row, column] -= gain * step.ph[column]
-            left += p[row, column] * step.h[column]
-        excess = gain * noise - left
-        for column in range(row + 1):
-            p[row, column] = p[column, row] = p[row, column] + excess * step.gain[column]
+        add(p[row], gain[row], excess)
 
 
-@inlined
+@part
+def symmetrise(p: Floats) -> None:
+    """Rounding lets the two halves of P drift apart, very slowly."""
+    for row in range(STATES):
+        for column in range(row):
+            p[column, row] = p[row, column]
+
+
+@part
 def forget(p: Floats, state: int, variance: float) -> None:
     """Make a state independent of the others, with this variance."""
     for other in range(STATES):

@@ -3,12 +3,16 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_daemon.cell import JointSettings
 from bms_daemon.cell.curves import MAX_TEMPERATURES
 from bms_daemon.cell.tables import MAX_RC_PAIRS
 
 Record: TypeAlias = Any  # an element of an array of one of the dtypes below
+Records: TypeAlias = NDArray[np.void]
+
+_CACHE_LINE = 64
 
 JOINT, AEKF, EKF, COULOMB = range(4)  # as in names.FILTERS
 
@@ -19,12 +23,14 @@ SOC, RC = 0, 1
     CURRENT_OFFSET,  # what the sensor adds, in amperes
     DRAIN,  # nominal over true capacity
     RESISTANCE,  # true over nominal resistance: the lasting part
+    POLARISATION,  # what the RC pairs have of that beyond R0
     SWING,  # and the part that comes and goes
     VOLTAGE_OFFSET,
     FAST_ERROR,  # model error that fades with time, in units of the error map
     SLOW_ERROR,  # model error that fades as SOC moves, likewise
     STATES,
-) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 9)
+) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 10)
+WIDTH = 16  # vectors are padded to this, for SIMD
 
 # Rows of `samples`; cell k's voltage is in row IN_VOLTAGE + k.
 IN_TIME, IN_CURRENT, IN_TEMPERATURE, IN_VOLTAGE = range(4)
@@ -61,8 +67,16 @@ INCONSISTENT, SIGN_WRONG = 1, 2  # bits of OUT_ALERTS
 
 
 def _record(*names: str, **arrays: tuple[int, ...]) -> np.dtype[np.void]:
-    fields = [(name, "f8", ()) for name in names] + [(name, "f8", shape) for name, shape in arrays.items()]
-    return np.dtype(fields, align=True)
+    """The arrays come first and the whole is padded, so that vectors lie on cache lines."""
+    fields = [(name, "f8", shape) for name, shape in arrays.items()] + [(name, "f8", ()) for name in names]
+    padding = -np.dtype(fields).itemsize % _CACHE_LINE // 8
+    return np.dtype(fields + [(f"unused{index}", "f8", ()) for index in range(padding)], align=True)
+
+
+def zeros(count: int, dtype: np.dtype[np.void]) -> Records:
+    """Records that start on a cache line."""
+    raw = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][: count * dtype.itemsize].view(dtype)
 
 
 # What never changes.
@@ -79,8 +93,12 @@ SETUP = _record(
     "initial_rc_sigma_v",
     "rc_noise_v",
     "voltage_sigma_v",
+    "rc_error",
+    "voltage_error",
     "noise_ceiling",
     *JointSettings.model_fields,
+    prior_mean=(WIDTH,),
+    prior_variance=(WIDTH,),
     temperature_c=(MAX_TEMPERATURES,),
 )
 
@@ -93,6 +111,8 @@ CHANNEL = _record(
     "unobserved",  # the next interval is a gap
     "mean_current_a",
     "mean_weight",
+    "restlessness",  # the squared steps of current in the last second or so
+    "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     # Evidence on the current's sign.
     "voltage_v",
@@ -113,42 +133,60 @@ STEP = _record(
     "current_a",
     "counted_a",  # the mean current over the interval
     "current_step_a",
+    "restlessness",
+    "unseen_a",  # the doubt about the current during a gap
     "uncounted_variance",  # of SOC, from what the current may have done unseen
     "unobserved",
     "weight",  # a sample's share of a second, at most 1
     "cold_layer",
     "warm_layer",
     "warmth",
-    "decay_dt_s",  # the interval that the next three are for
     "swing_decay",
     "fast_decay",
-    "mean_decay",
-    decay=(STATES,),  # F's diagonal
-    by_soc=(STATES,),  # F's SOC column, off the diagonal
-    by_current=(STATES,),  # each state's gain from the current
-    noise=(STATES,),  # Q's diagonal
-    h=(STATES,),
-    ph=(STATES,),
-    gain=(STATES,),
+    value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
+    slope=(WIDTH,),
+    decay=(WIDTH,),  # F's diagonal
+    by_soc=(WIDTH,),  # and three of its columns, off the diagonal
+    by_offset=(WIDTH,),
+    by_drain=(WIDTH,),
+    noise=(WIDTH,),  # Q's diagonal
+    h=(WIDTH,),
+    ph=(WIDTH,),
+    gain=(WIDTH,),
+    excess=(WIDTH,),
+    ones=(WIDTH,),
+    identity=(STATES, WIDTH),
+    case_mean=(8, 4),  # for `suspects`
+    case_covariance=(8, 4, 4),
+    case_log_weight=(8,),
     pair_tau_s=(MAX_RC_PAIRS,),  # the last time constant and interval, with their exponential
     pair_dt_s=(MAX_RC_PAIRS,),
     pair_decay=(MAX_RC_PAIRS,),
 )
 
 CELL = _record(
-    "searching",  # SOC is too unsure to linearise about: the next voltage is matched against the whole OCV curve
+    "unplaced",  # the past is unknown, so the next voltage starts the filter
     "unhinted",  # no one has said what the SOC is
+    "watch_s",  # for how much longer the start may be done again, from the next three
+    "first_soc",
+    "first_variance",
+    "first_current_a",
+    "trial_s",  # for how much longer a confident start is on trial
+    "corrected",  # how far the voltage has moved SOC since the start
+    "gated_variance",  # the least innovation variance in the present run of outliers, or 0
+    "innovation_scale",  # how large innovations really are, beside what the cautious noise settings allow
     "misfit_s",  # for how long the voltage has not fitted
-    "noise_variance",  # white voltage noise as learned, in V^2
-    "last_residual_v",
-    "soc",
-    "soc_variance",
+    "untended_s",
+    "mean_square_v",  # of recent innovations
+    "voltage_v",
     "innovation_v",
     "innovation_variance",
-    "r0_ohm",
-    "capacity_ah",
-    "current_offset_a",
-    "adapted_variance",
-    x=(STATES,),
-    p=(STATES, STATES),
+    "capacity_ah",  # nominal, at this temperature
+    "r0_ohm",  # likewise
+    "soc_shift",  # from `suspects`, as are the next three
+    "variance_factor",
+    "offset_shift_a",
+    "drain_shift",
+    x=(WIDTH,),
+    p=(STATES, WIDTH),
 )

@@ -1,7 +1,8 @@
 """The loop that runs the model with no filter."""
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.estimation.kernel.circuit import locate, relax, set_temperature, soc_per_ampere, terminal_voltage
+from bms_daemon.cell.tables import CAPACITY
+from bms_daemon.estimation.kernel.circuit import look_up, read, relax, set_temperature, soc_per_ampere, terminal_voltage
 from bms_daemon.estimation.kernel.layout import IN_CURRENT, IN_TEMPERATURE, IN_TIME, SOC, Record
 
 
@@ -14,9 +15,11 @@ def run_model(
         current_a = samples[IN_CURRENT, row]
         step.dt_s = samples[IN_TIME, row] - samples[IN_TIME, max(row - 1, 0)]
         set_temperature(tables, setup, step, samples[IN_TEMPERATURE, row])
-        soc_change = -current_a * soc_per_ampere(tables, setup, step, x[SOC], current_a)
+        capacity_ah = read(tables, step, x[SOC], CAPACITY)
+        soc_change = -current_a * soc_per_ampere(setup, step, capacity_ah, current_a)
         if soc[row] != soc[row]:
             soc[row] = x[SOC] + soc_change
         x[SOC] = soc[row]
-        relax(tables, setup, step, x, current_a, soc_change)
-        voltage_v[row] = terminal_voltage(tables, setup, locate(step, x[SOC]), x, current_a)[0]
+        look_up(tables, step, x[SOC])
+        relax(setup, step, x, current_a, soc_change)
+        voltage_v[row] = terminal_voltage(setup, step, x, current_a)[0]

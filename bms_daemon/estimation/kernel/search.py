@@ -3,37 +3,50 @@
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import ERROR, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
-from bms_daemon.estimation.kernel.circuit import INTERVALS, Place, clip, drive, locate, read
+from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU, likely_hysteresis
+from bms_daemon.estimation.kernel.circuit import INTERVALS, clip, drive, look_up
 from bms_daemon.estimation.kernel.compiling import part
 from bms_daemon.estimation.kernel.layout import Record
 
-REST_C_RATE = 0.05
-UNKNOWN_C_RATE = 0.4  # the spread of loads that may have gone before a start
-STEADY_S = 10.0  # how long a current is likely to have been what it is
+# What the load seems to have been before a start: long at rest, at rest for now, as it is now, or ever changing.
+RESTED, IDLE, STEADY, RESTLESS = 0.0, 1.0, 2.0, 3.0
+RESTLESS_S = 5.0  # how long a changing current is likely to have been what it is
+STEADY_S = 1000.0  # and a steady one
+
+_likely_hysteresis = part(likely_hysteresis)
 
 
 @part
-def likely_polarisation(
-    tables: Floats, setup: Record, place: Place, pair: int, current_a: float
-) -> tuple[float, float]:
-    """The mean and sigma of an RC voltage whose past is unknown."""
-    one_c_a = setup.capacity_ah / setup.parallel
-    current_a /= setup.parallel
-    r_ohm = read(tables, place, RC_OHM + PER_PAIR * pair)[0]
-    saturation_a = read(tables, place, SATURATION + PER_PAIR * pair)[0]
-    tau_s = read(tables, place, TAU + PER_PAIR * pair)[0]
-    recent = STEADY_S / (STEADY_S + tau_s)
-    load = clip(abs(current_a) / (REST_C_RATE * one_c_a), 0.0, 1.0) ** 2
-    past_a = clip(current_a, -0.2 * one_c_a, UNKNOWN_C_RATE * one_c_a) * load
-    mean_a = recent * current_a + (1.0 - recent) * past_a
-    sigma_a = (setup.k0 + (1 - setup.k0) * load) * UNKNOWN_C_RATE * one_c_a + 0.5 * abs(current_a) * math.sqrt(recent)
-    return r_ohm * drive(mean_a, saturation_a)[0], r_ohm * drive(sigma_a, saturation_a)[0]
+def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past: float) -> tuple[float, float]:
+    """The mean and sigma of an RC voltage whose past is unknown. `step` holds the parameters at this SOC."""
+    at = PER_PAIR * pair
+    r_ohm, tau_s, saturation_a = step.value[at + RC_OHM], step.value[at + TAU], step.value[at + SATURATION]
+    usual_a, recent = setup.usual_c_rate * setup.capacity_ah, RESTLESS_S / (RESTLESS_S + tau_s)
+    mean_a, sigma_a = 0.0, 0.15 * usual_a if past == RESTED else usual_a
+    if past == STEADY:
+        mean_a, sigma_a = step.current_a * STEADY_S / (STEADY_S + tau_s), usual_a + 0.5 * abs(step.current_a)
+    elif past == RESTLESS:
+        mean_a, sigma_a = usual_a, usual_a * (0.45 + math.sqrt(5.0 * recent))
+    # A cell that is nearly full cannot have been discharging for long, nor charging hard.
+    most_a = (1.002 - min(soc, 1.0)) * 3600.0 * setup.capacity_ah / (tau_s + 100.0)
+    mean_a = (1.0 - recent) * clip(mean_a, -most_a, most_a) + recent * step.current_a
+    sigma_a = min(sigma_a, most_a) + 0.5 * recent * abs(step.current_a)
+    mean_a, sigma_a = drive(mean_a / setup.parallel, saturation_a)[0], drive(sigma_a / setup.parallel, saturation_a)[0]
+    return r_ohm * mean_a, r_ohm * sigma_a
+
+
+@part
+def likely_hysteresis_v(setup: Record, step: Record, soc: float, past: float) -> tuple[float, float]:
+    """The mean and variance of the hysteresis voltage, likewise."""
+    share, spread = _likely_hysteresis(soc), 0.6
+    if past == RESTLESS:
+        share, spread = share - setup.usual_net_share * (1.0 - abs(share)), 0.04
+    return share * step.value[HYSTERESIS], spread * (1.0 - share**2) * step.value[HYSTERESIS] ** 2
 
 
 @part
 def search_soc(
-    tables: Floats, setup: Record, step: Record, soc: float, soc_variance: float, voltage_v: float
+    tables: Floats, setup: Record, step: Record, soc: float, soc_variance: float, voltage_v: float, past: float
 ) -> tuple[float, float, float]:
     """Weigh every SOC by the prior and by how well it explains the voltage.
 
@@ -42,23 +55,21 @@ def search_soc(
     best, least_misfit, total, first, second = math.inf, math.inf, 0.0, 0.0, 0.0
     for point in range(INTERVALS + 1):
         candidate = point / INTERVALS
-        place = locate(step, candidate)
-        expected_v = read(tables, place, OCV)[0] - read(tables, place, R0)[0] * step.current_a / setup.parallel
-        variance = 0.0
+        look_up(tables, step, candidate)
+        hysteresis_v, variance = likely_hysteresis_v(setup, step, candidate, past)
+        drop_v = step.value[R0] * step.current_a / setup.parallel
         for pair in range(int(setup.pairs)):
-            mean_v, sigma_v = likely_polarisation(tables, setup, place, pair, step.current_a)
-            expected_v -= mean_v
-            variance += sigma_v * sigma_v
-        ocv_v, ocv_slope = read(tables, place, OCV)
-        variance += (2.0 * read(tables, place, ERROR)[0]) ** 2 + (0.2 * (ocv_v - expected_v)) ** 2
-        variance += (0.5 * ocv_slope / INTERVALS) ** 2
-        misfit = (voltage_v - expected_v) ** 2 / variance
+            mean_v, sigma_v = likely_polarisation(setup, step, candidate, pair, past)
+            drop_v, variance = drop_v + mean_v, variance + sigma_v**2
+        variance += (2.0 * step.value[ERROR]) ** 2 + (0.2 * drop_v) ** 2 + (0.5 * step.slope[OCV] / INTERVALS) ** 2
+        misfit = (voltage_v - step.value[OCV] - hysteresis_v + drop_v) ** 2 / variance
         least_misfit = min(least_misfit, misfit)
-        cost = 0.5 * (misfit + math.log(variance) + (candidate - soc) ** 2 / soc_variance)
+        # The prior has heavy tails, because a guess at SOC is often far worse than its sigma says.
+        cost = 0.5 * (misfit + math.log(variance)) + 1.5 * math.log1p((candidate - soc) ** 2 / (3.0 * soc_variance))
         if cost < best:
             shrink = math.exp(cost - best)
             best, total, first, second = cost, total * shrink, first * shrink, second * shrink
         weight = math.exp(best - cost)
-        total, first, second = total + weight, first + weight * candidate, second + weight * candidate * candidate
+        total, first, second = total + weight, first + weight * candidate, second + weight * candidate**2
     mean = first / total
-    return mean, max(second / total - mean * mean, 0.0) + (0.5 / INTERVALS) ** 2, least_misfit
+    return mean, max(second / total - mean**2, 0.0) + (0.5 / INTERVALS) ** 2, least_misfit

@@ -1,0 +1,64 @@
+"""The accuracy tables of docs/accuracy.md, from the measured logs in BMS_TEST_DATA.
+
+Models are fitted on each cell's `fit/` folder and scored on its `check/` folder.
+"""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.stand import verdict
+from bms_daemon import Cell, load_cell
+from bms_daemon.estimation import FILTERS
+from bms_daemon.identification import fit_cell
+from bms_daemon.identification.soc_reference import Track
+from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
+
+
+def print_row(name: str, entries: Sequence[str]) -> None:
+    print("|", " | ".join([name, *entries]), "|", flush=True)
+
+
+def print_tables(title: str, cell: Cell, tracks: Sequence[Track], groups: dict[str, np.ndarray]) -> bool:
+    """Returns whether `joint` meets its targets."""
+    results = {name: scores(cell, name, tracks) for name in FILTERS}
+    print(f"\n{title}: SOC RMSE in points, {' / '.join(groups)}")
+    print_row("", COLUMNS)
+    for name, result in results.items():
+        means = np.column_stack([result[mask, :, 0].mean(axis=0) for mask in groups.values()])
+        print_row(f"`{name}`", [" / ".join(f"{value:.2f}" for value in column) for column in means])
+    print("Share of errors inside two sigma (mean sigma in points)")
+    for name, result in results.items():
+        print_row(f"`{name}`", [f"{inside:.0f} % ({sigma:.1f})" for _, sigma, inside in result.mean(axis=0)])
+    print_row("`joint`, worst log", [f"{value:.2f}" for value in results["joint"][:, :, 0].max(axis=0)])
+    return all((results["joint"][mask, :, 0].mean(axis=0) <= TARGETS[group]).all() for group, mask in groups.items())
+
+
+def main() -> None:
+    if not os.environ.get("BMS_TEST_DATA"):
+        print("Skipped: set BMS_TEST_DATA to the folder of measured logs.")
+        return
+    data = Path(os.environ["BMS_TEST_DATA"])
+    cell = load_cell("lg-hg2")
+    tracks = tracks_of(cell, logs_in(data / "lg-hg2/check"))
+    met = print_tables("lg-hg2", cell, tracks, {"warm": is_warm(tracks), "cold": ~is_warm(tracks)})
+    for chamber in ("40C", "25C", "10C", "0C", "n10C", "n20C"):
+        misses_mv = [voltage_rmse_mv(cell, track) for track in tracks if Path(track.name).name.startswith(chamber)]
+        print(f"Open-loop voltage RMSE at {chamber}: {np.mean(misses_mv):.1f} mV")
+
+    cell = fit_cell(logs_in(data / "a123-lfp/fit")).cell
+    met &= print_tables("A123 LFP", cell, tracks_of(cell, logs_in(data / "a123-lfp/check")), {"lfp": np.array([True])})
+
+    print()
+    cell = fit_cell(logs_in(data / "leaf", "cell*")).cell
+    for log in logs_in(data / "leaf", "module*"):
+        group, soc = string_at_cut_off(cell, log)
+        print(f"{Path(log.name).name}: group {group} is emptiest, and the string ends at {soc:.1f} points")
+    sys.exit(not verdict("The targets for `joint`", met))
+
+
+if __name__ == "__main__":
+    main()
