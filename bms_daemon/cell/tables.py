@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_daemon.cell.curves import Floats
+from bms_daemon.cell.curves import SOC_GRID, Floats
 
 MAX_RC_PAIRS = 4
 ROOM_TEMPERATURE_C = 25.0
@@ -61,6 +61,10 @@ class Tables:
         values = np.stack([*layers, *[0 * ocv_v] * (CAPACITY - len(layers)), capacity_ah], axis=-1)
         values.flags.writeable = temperature_c.flags.writeable = False
         return cls(temperature_c, values, len(pairs))
+
+    @property
+    def soc(self) -> Floats:
+        return SOC_GRID
 
     def at(self, soc: ArrayLike, temperature_c: ArrayLike = ROOM_TEMPERATURE_C) -> Circuit:
         """Interpolate linearly. Outside the grid edge values hold, but the OCV continues along its slope in SOC."""

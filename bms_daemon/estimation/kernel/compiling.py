@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without the runtime (_nrt) no call counts references to its arrays, which would cost more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
-_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def compile_entry(function: Function, *examples: object) -> Function:
     """Compile, or load from the cache, for arguments like these. The result does not check its arguments' types."""
     # numba only notices edits to the file of the function itself, so the name carries a digest of all the others.
     function.__qualname__ = f"{function.__name__}_{_digest_of_sources()}"
-    signature = tuple(numba.typeof(example) for example in examples)
+    signature = tuple(numba.typeof(example) for example in examples)  # type: ignore[no-untyped-call]
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function).compile(signature))
     except Exception as error:  # No writable folder, a full disk and a damaged cache each raise something else.
