@@ -26,11 +26,13 @@ def export(
     """Write a channel's journalled records to a file, also while the daemon runs."""
     from bms_daemon.journal.reading import RecordRange
     from bms_daemon.journal.schema import FILE_NAME
+    from bms_daemon.logs.outputs import check_outputs
     from bms_daemon.logs.writing import write_records
     from bms_daemon.rig.config import load_config
 
     rig = load_config(config)
     journal = journal or rig.state_dir / FILE_NAME
+    check_outputs([out], [journal, config])
     records = RecordRange(journal, channel, _unix_s("--since", since, -math.inf), _unix_s("--until", until, math.inf))
     if records.is_empty:
         require_channel(rig, channel)  # only now: a channel that has left the config can still be exported

@@ -6,7 +6,7 @@ import aiomqtt
 
 from bms_daemon.journal.database import Entry
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.outbox import NO_TIMEOUT, Outbox
 from bms_daemon.mqtt.payloads import Record
 from bms_daemon.mqtt.topics import channel_topic
 
@@ -43,5 +43,5 @@ class Backfill:
 
     async def _send(self, client: aiomqtt.Client, entry: Entry) -> None:
         topic = channel_topic(self._rig, entry.channel, "backfill" if isinstance(entry.payload, Record) else "event")
-        await client.publish(topic, entry.payload.to_json(), qos=1)
+        await client.publish(topic, entry.payload.to_json(), qos=1, timeout=NO_TIMEOUT)
         self._outbox.acknowledge(entry.id)

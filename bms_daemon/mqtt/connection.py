@@ -48,7 +48,7 @@ class Connection:
             started_s = asyncio.get_running_loop().time()
             try:
                 await self._serve_one_connection(inbox)
-            except* aiomqtt.MqttError as errors:
+            except* (aiomqtt.MqttError, TimeoutError) as errors:
                 self._note_failure(errors)
             lasted = asyncio.get_running_loop().time() - started_s > LAST_RETRY_S
             retry_s = FIRST_RETRY_S if lasted else min(2 * retry_s, LAST_RETRY_S)
@@ -74,9 +74,10 @@ class Connection:
             self._connected = False
             self.disconnects += 1
             self.outbox.doubt_recent_acks()
-        if str(error) != self._last_problem:
-            log.warning("no broker at %s (%s); records wait in the journal", self._connector.address, error)
-        self._last_problem = str(error)
+        problem = str(error) or "no answer"
+        if problem != self._last_problem:
+            log.warning("no broker at %s (%s); records wait in the journal", self._connector.address, problem)
+        self._last_problem = problem
 
     def _correct_status(self, payload: bytes, retained: bool) -> None:
         # The will of an earlier connection can fire after this one has said `online`.

@@ -6,6 +6,9 @@ from collections.abc import Callable, Mapping
 
 import aiomqtt
 
+from bms_daemon.mqtt.outbox import NO_TIMEOUT
+from bms_drivers.broker import TIMEOUT_S
+
 Handler = Callable[[bytes, bool], None]  # the payload, and whether it is retained
 
 
@@ -21,7 +24,8 @@ class Inbox:
         self._others = others
 
     async def subscribe(self, client: aiomqtt.Client) -> None:
-        await client.subscribe([(topic, 1) for topic in (self._command_filter, *self._others)])
+        async with asyncio.timeout(TIMEOUT_S):
+            await client.subscribe([(topic, 1) for topic in (self._command_filter, *self._others)], timeout=NO_TIMEOUT)
 
     async def serve(self, client: aiomqtt.Client) -> None:
         """Raises as soon as the connection is lost."""
@@ -39,8 +43,9 @@ class Inbox:
     async def _ask_retained(
         self, client: aiomqtt.Client, topics: set[str], waiting: deque[aiomqtt.Message]
     ) -> set[tuple[str, bytes]]:
-        await client.subscribe([(topic, 0) for topic in topics])
-        await client.unsubscribe(list(topics))  # its answer comes after the retained messages
+        async with asyncio.timeout(TIMEOUT_S):
+            await client.subscribe([(topic, 0) for topic in topics], timeout=NO_TIMEOUT)
+            await client.unsubscribe(list(topics), timeout=NO_TIMEOUT)  # its answer follows the retained messages
         retained, seen = set(), set()
         for _ in range(len(client.messages)):
             message = await anext(client.messages)

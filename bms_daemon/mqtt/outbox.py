@@ -13,6 +13,9 @@ MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
 SENDERS = 64  # messages awaiting their acknowledgement at one time
 DOUBT_S = 2.0  # a dying broker may acknowledge a message and never pass it on
+# The keep-alive finds a dead broker. aiomqtt's own time-outs cost a task for each message, and on Python 3.11 they
+# swallow a cancellation that comes together with the answer.
+NO_TIMEOUT = math.inf
 
 
 class _Message(NamedTuple):
@@ -88,7 +91,9 @@ class Outbox:
             topics, self._unsent_retained = self._unsent_retained, {}
             async with asyncio.TaskGroup() as tasks:
                 for topic in topics:
-                    tasks.create_task(client.publish(topic, self._retained[topic], qos=1, retain=True))
+                    tasks.create_task(
+                        client.publish(topic, self._retained[topic], qos=1, retain=True, timeout=NO_TIMEOUT)
+                    )
             if not self._unsent_retained:
                 self._retained_sent.set()
 
@@ -97,8 +102,7 @@ class Outbox:
             message = await self._queue.get()
             try:
                 if self._loop.time() - message.queued_s <= MAX_LIVE_AGE_S:
-                    # The keep-alive finds a dead broker; a time-out here would cost a task for each message.
-                    await client.publish(message.topic, message.payload, qos=1, timeout=math.inf)
+                    await client.publish(message.topic, message.payload, qos=1, timeout=NO_TIMEOUT)
                     if message.entry_id is not None:
                         self.acknowledge(message.entry_id)
             finally:
