@@ -70,7 +70,6 @@ def fit(
     from bms_daemon.identification import FitOptions, fit_cell
     from bms_daemon.identification.polynomial_form import PolynomialForm, forms_table, with_polynomials
     from bms_daemon.identification.pulse_edges import fit_pulse_edges
-    from bms_daemon.identification.slow_test import fit_slow_test
     from bms_daemon.identification.summary import headline, logs_table, parameters_table
 
     options = FitOptions(
@@ -91,7 +90,7 @@ def fit(
         if method == "pulse-edges":
             fitted, measured = fit_pulse_edges(read, options, progress)
         else:
-            fitted, measured = fit_slow_test(read, options) or fit_cell(read, options, progress), {}
+            fitted, measured = fit_cell(read, options, progress), {}
     forms: list[PolynomialForm] = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)

@@ -11,7 +11,7 @@ from bms_daemon.identification.error_map import model_voltage, with_error_map
 from bms_daemon.identification.fit import Fit, FittedLog
 from bms_daemon.identification.points import SAME_SOC, Measured, Points, clusters
 from bms_daemon.identification.polynomials import fit_positive, fit_rising
-from bms_daemon.identification.variants import Curves, mapped, with_error_at_least
+from bms_daemon.identification.variants import Curves, mapped
 from bms_daemon.text_table import TextTable, number
 from bms_drivers import InputError
 
@@ -64,7 +64,6 @@ def with_polynomials(
 
     tracks = [log.track for log in fit.logs]
     cell = with_error_map(mapped(fit.cell, convert), tracks)
-    cell = with_error_at_least(cell, lambda soc, at_c: fit.cell.tables.at(soc, at_c).error_v)
     logs = [FittedLog(track, model_voltage(cell, track)) for track in tracks]
     notes = [f"Constrained to stay positive, or for the OCV to rise: {', '.join(constrained)}."] if constrained else []
     return Fit(cell, logs, [*fit.notes, *notes], [*fit.warnings, *_loss(fit.logs, logs)]), forms

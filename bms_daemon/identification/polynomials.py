@@ -30,7 +30,11 @@ def fit_rising(soc: Floats, ocv_v: Floats, degree: int) -> PolynomialFit:
 
 
 def fit_positive(soc: Floats, values: Floats, degree: int) -> PolynomialFit:
-    return _fit(soc, values, degree, _basis(CHECKED_SOC, degree), LEAST_SHARE_OF_SMALLEST * float(values.min()), 0.0)
+    if not values.any():
+        return PolynomialFit((0.0,), 1.0, constrained=False)
+    # A table may touch zero, but a polynomial held to zero would be rounded to just below it.
+    floor = max(LEAST_SHARE_OF_SMALLEST * float(values.min()), 1e-4 * float(values.max()))
+    return _fit(soc, values, degree, _basis(CHECKED_SOC, degree), floor, 0.0)
 
 
 def _basis(soc: Floats, degree: int) -> Floats:

@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms_daemon.cell import Cell, Curve, Model, RcPair
+from bms_daemon.cell import Curve, Model, RcPair
 from bms_daemon.cell.curves import SOC_GRID, Floats, sample_parameter
-from bms_daemon.identification.coverage import coverage_warnings
-from bms_daemon.identification.error_map import model_voltage, table, with_error_map
-from bms_daemon.identification.fit import Fit, FittedLog
+from bms_daemon.identification.error_map import table
+from bms_daemon.identification.fit import Fit, finish_fit
 from bms_daemon.identification.open_circuit import filled_from_load, ocv_curves, rest_points, slow_tests
 from bms_daemon.identification.options import FitOptions
 from bms_daemon.identification.phases import Stretch, stretches_of
 from bms_daemon.identification.points import Measured, Points, by_temperature, clusters
 from bms_daemon.identification.pulses import Pulse, measure_pulses
-from bms_daemon.identification.soc_reference import Reference, reference_soc
+from bms_daemon.identification.soc_reference import reference_soc
 from bms_daemon.logs.log import Log
 from bms_daemon.progress import Progress, silent
 from bms_drivers import InputError
@@ -130,14 +129,3 @@ def _unmeasured(measured: Measured) -> Iterator[str]:
         edges = np.sort(np.concatenate([[0, 1], *(layer.soc.clip(0, 1) for layer in measured[key])]))
         for hole in np.flatnonzero(np.diff(edges) > UNMEASURED_SOC):
             yield f"No {what} was measured from {edges[hole]:.0%} to {edges[hole + 1]:.0%} SOC: it is a guess there."
-
-
-def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
-    voltages = {
-        "empty_v": min(reference.empty_v, round(min(c.sample(continue_slope=True)[40] for c in model.ocv_v), 2)),
-        "full_v": max(reference.full_v, round(max(c.sample(continue_slope=True)[380] for c in model.ocv_v), 2)),
-    }
-    cell = Cell.model_validate({"name": name, "capacity_ah": reference.capacity_ah, "model": model, **voltages})
-    cell = with_error_map(cell, reference.tracks)
-    logs = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]
-    return Fit(cell, logs, reference.notes, [*reference.warnings, *coverage_warnings(cell, reference)])

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bms_daemon.cell import Cell, Curve, Model
-from bms_daemon.cell.curves import SOC_GRID, Floats, sample_parameter
-from bms_daemon.identification.error_map import table
+from bms_daemon.cell.curves import SOC_GRID, sample_parameter
 
 Curves = tuple[Curve, ...]
 
@@ -59,15 +58,6 @@ def miscalibrated(cell: Cell, *, ocv_shift_v: float = 0, r0: float = 1, rc_ohm: 
         return tuple(_rescaled(curve, factor, shift) for curve in curves)
 
     return mapped(cell, convert)
-
-
-def with_error_at_least(cell: Cell, least_v: Callable[[Floats, float], Floats | float]) -> Cell:
-    """Raise the error map that a fit made. `least_v` gets SOCs and a temperature."""
-    curves = []
-    for curve in cell.model.error_v or ():
-        soc, at_c = np.array(curve.soc), curve.temperature_c or 0.0
-        curves.append(table(at_c, soc, np.maximum(np.array(curve.values), least_v(soc, at_c)), digits=3))
-    return cell.replace(model=dict(cell.model) | {"error_v": curves})
 
 
 def _at_half_charge(curve: Curve, *, continue_slope: bool = False) -> float:

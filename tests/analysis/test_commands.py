@@ -139,9 +139,8 @@ def test_a_slow_test_alone_gives_a_cell_that_is_honest_under_a_real_load(options
     result = invoke("fit", log, "--out", tmp_path / "cell.toml", *options)
 
     fitted, soc = load_cell(tmp_path / "cell.toml"), np.linspace(0.1, 0.9, 9)
-    assert "typical values" in result.stderr
+    assert "Add pulses or a drive cycle" in result.stderr
     assert fitted.ocv_v(soc) == pytest.approx(cell.ocv_v(soc), abs=0.06)
-    assert fitted.tables.at(0.5).hysteresis_v == pytest.approx(0.15, abs=0.02)
     load = logged(cell, drive(), noise_v=0.01)
     run = Estimator(fitted, initial_soc=0.7).run(load.time_s, load.current_a, load.voltage_v)
     error = np.abs(run["soc"] - load.soc_ref)

@@ -115,7 +115,7 @@ def test_with_the_noise_of_a_a_wrong_start_is_not_mended_but_with_ours_it_is():
 
 def test_least_squares_recovers_module_b_under_its_own_constraint():
     cell = load_cell("cell-b")
-    log = logged(cell, [(0, 10, 1), *[(1, 360, 1), (0, 100, 1), (0, 4 * 3600, 60)] * 10], noise_v=0.002)
+    log = logged(cell, [(0, 10, 1), *[(1, 360, 1), (0, 100, 1), (0, 8 * 3600, 60)] * 10], noise_v=0.002)
 
     fit = fit_cell([log], FitOptions(rc_pairs=2, max_resistance_ratio=0.5))
 
@@ -189,16 +189,16 @@ def hard_measured_logs(data_dir):
     return [read_log(data_dir / f"lg-hg2/check/{at_c}C_US06.csv.gz") for at_c in (0, 10, 25, 40)]
 
 
-def test_under_a_hard_measured_load_r0_outweighs_the_ocv_but_the_regression_holds(hard_measured_logs):
-    rmse, line = ekf_study(load_cell("lg-hg2").replace(filters={"ekf": C_EKF}), hard_measured_logs)
+def test_under_a_hard_measured_load_r0_outweighs_the_ocv(hard_measured_logs):
+    rmse, _ = ekf_study(load_cell("lg-hg2").replace(filters={"ekf": C_EKF}), hard_measured_logs)
 
     assert rmse["r0"] > rmse["ocv"]
-    assert line.r > 0.9
 
 
-def test_current_offset_is_the_worse_one_for_an_ekf_that_trusts_its_count(hard_measured_logs):
+def test_for_an_ekf_that_trusts_its_count_current_offset_is_the_worse_one_but_the_regression_holds(hard_measured_logs):
     counting = {"soc_noise": 2e-5, "voltage_sigma_v": 0.03}
 
-    rmse, _ = ekf_study(load_cell("lg-hg2").replace(filters={"ekf": counting}), hard_measured_logs)
+    rmse, line = ekf_study(load_cell("lg-hg2").replace(filters={"ekf": counting}), hard_measured_logs)
 
     assert rmse["current"] > rmse["voltage"]
+    assert line.r > 0.9

@@ -33,6 +33,14 @@ def test_a_polynomial_that_would_turn_negative_is_the_best_one_that_does_not():
     assert fitted.coefficients == pytest.approx(best.x, rel=1e-3)
 
 
+@pytest.mark.parametrize("degree", [0, 3, 12])
+def test_a_table_that_touches_zero_or_is_zero_gives_no_negative_value(degree):
+    soc = np.linspace(0, 1, 101)
+
+    assert Polynomial(fit_positive(soc, np.maximum(0.5 - soc, 0), degree).coefficients)(CHECKED_SOC).min() > 0
+    assert fit_positive(soc, np.zeros(101), degree).coefficients == (0.0,)
+
+
 @given(seed=st.integers(0, 9999), degree=st.integers(1, 12), low=st.floats(0, 0.6), width=st.floats(0.2, 0.4))
 def test_any_points_give_a_rising_ocv_and_a_positive_resistance_that_stay_tame(seed, degree, low, width):
     random = np.random.default_rng(seed)
