@@ -4,9 +4,13 @@ import bisect
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from bms_daemon.cell import Cell, Tables
-from bms_daemon.cell.tables import CAPACITY, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
 from bms_simulators.plant.settings import PlantSettings
+
+OCV, R0, CAPACITY, HYSTERESIS, RC_OHM, TAU, SATURATION = range(7)  # the columns of `_as_lists`
+PER_PAIR = 3
 
 HYSTERESIS_RATE = 50.0
 # An 18650 in still air. Other cells scale from it by their energy, as mass and as surface.
@@ -89,10 +93,10 @@ class CellModel:
 
 @lru_cache(maxsize=8)
 def _as_lists(tables: Tables, parallel: int) -> list[list[list[float]]]:
-    values = tables.values.copy()
-    for resistances in (R0, slice(RC_OHM, None, PER_PAIR)):
-        values[..., resistances] /= parallel
-    for currents in (CAPACITY, slice(SATURATION, None, PER_PAIR)):
-        values[..., currents] *= parallel
-    layers: list[list[list[float]]] = values.tolist()
+    """Temperature by SOC by parameter, for this many cells in parallel."""
+    grid = tables.at(tables.soc[None, :], tables.temperature_c[:, None])
+    columns = [grid.ocv_v, grid.r0_ohm / parallel, grid.capacity_ah * parallel, grid.hysteresis_v]
+    for pair in range(tables.rc_pairs):
+        columns += [grid.rc_ohm[..., pair] / parallel, grid.tau_s[..., pair], grid.saturation_a[..., pair] * parallel]
+    layers: list[list[list[float]]] = np.stack(columns, axis=-1).tolist()
     return layers
