@@ -106,7 +106,7 @@ def test_an_embedded_broker_moves_aside_when_its_port_is_taken(real_device):
 
 
 def test_the_demo_closes_on_the_truth_and_serves_its_dashboard():
-    options = ("--duration", 6, "--mqtt-port", 0, "--http-port", 0)
+    options = ("--duration", 4, "--mqtt-port", 0, "--http-port", 0)
     with started("bms-sim", "demo", *options, stdout=subprocess.PIPE) as demo:
         url = next(line.split()[1] for line in demo.stdout if line.startswith("Dashboard"))
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as page:
@@ -114,7 +114,7 @@ def test_the_demo_closes_on_the_truth_and_serves_its_dashboard():
         output = demo.stdout.read()
         assert demo.wait(60) == 0
     errors = [float(error) for error in re.findall(r" ([+-]\d+\.\d\d)$", output, re.MULTILINE)]
-    assert errors[0] == -30 and abs(errors[-1]) < 3
+    assert errors[0] == -30 and abs(errors[-1]) < 1.5
     assert "\x1b" not in output
 
 

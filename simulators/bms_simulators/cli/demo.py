@@ -15,7 +15,6 @@ CONFIG = {
             "cell": "lg-hg2",
             "period_s": 0.1,
             "initial_soc": 0.5,
-            "initial_soc_sigma": 0.05,
             "device": {"profile": "sim-modbus", "port": "tcp://127.0.0.1:502"},  # swapped for a free port
         }
     },
@@ -23,7 +22,7 @@ CONFIG = {
 SCENARIO = {
     "plant": {"initial_soc": 0.8, "resistance_factor": 1.05, "self_heating": True},
     "sensors": {"voltage_noise_v": 0.002, "current_noise_a": 0.01},
-    "load": {"pattern": "dynamic", "scale": 2.0},
+    "load": {"pattern": "dynamic", "scale": 2.0, "at_s": 1.0},
 }
 
 
