@@ -24,7 +24,7 @@ async def _bench(tmp_path: Path) -> AsyncIterator["BmsBench"]:
 
 def _unavailable() -> None:
     """Needs pytest-asyncio."""
-    pytest.fail("bms_bench needs pytest-asyncio 1 or later: pip install 'bms-daemon[pytest]'", pytrace=False)
+    pytest.fail("bms_bench needs pytest-asyncio 1 or later: pip install -U pytest-asyncio", pytrace=False)
 
 
 def _make_fixture() -> object:

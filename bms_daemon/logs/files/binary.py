@@ -36,7 +36,7 @@ def neware_table(path: Path, request: Request) -> Table:
         import fastnda
     except ImportError:
         raise InputError(
-            "is a Neware binary file. Install the reader with `pip install 'bms-daemon[neware]'`, or export it as CSV."
+            "is a Neware binary file. Install the reader with `pip install fastnda`, or export it as CSV."
         ) from None
     for _ in unpacked_blocks(path):
         pass
