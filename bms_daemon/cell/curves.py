@@ -96,7 +96,7 @@ def _as_written(curves: tuple[Curve, ...], serialize: Callable[[Any], Any]) -> A
 
 
 def _never_negative(curves: tuple[Curve, ...]) -> tuple[Curve, ...]:
-    return _require(curves, lambda values: values >= 0, "must not be negative")
+    return _require(curves, lambda values: values > -1e-12, "must not be negative")
 
 
 def _positive(curves: tuple[Curve, ...]) -> tuple[Curve, ...]:

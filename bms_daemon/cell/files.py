@@ -1,6 +1,5 @@
 """Cell files on disk, and the presets."""
 
-import contextlib
 import os
 import re
 import textwrap
@@ -9,6 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from bms_daemon.cell.cell import Cell
+from bms_daemon.logs.outputs import written_whole
 from bms_drivers import InputError
 from bms_drivers.toml_file import read_toml, validate
 
@@ -35,17 +35,8 @@ def load_cell(name_or_path: str | Path) -> Cell:
 
 def save_cell(cell: Cell, path: str | Path) -> None:
     """Write the file whole or not at all."""
-    path = Path(path)
-    unfinished = path.parent / f".{path.name}.{os.getpid()}.tmp"
-    try:
-        unfinished.write_text(_as_toml(cell), encoding="utf-8")
-        unfinished.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            unfinished.unlink()
-        raise InputError(
-            f"{path}: cannot be written: {error.strerror}. Check the folder and its permissions."
-        ) from None
+    with written_whole(Path(path)) as scratch:
+        scratch.write_text(_as_toml(cell), encoding="utf-8")
 
 
 def _as_toml(cell: Cell) -> str:

@@ -9,7 +9,7 @@ from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs, written_whole
+from bms_daemon.logs.outputs import check_outputs
 from bms_daemon.text_table import TextTable, number
 
 
@@ -38,8 +38,7 @@ def tune(
     read = [read_log_aloud(path, read_options) for path in logs]
     with show_progress() as progress:
         tuning = tune_cell(untuned, read, filters or tuple(SEARCHED), seed, generations, progress)
-    with written_whole(out) as scratch:
-        save_cell(tuning.cell, scratch)
+    save_cell(tuning.cell, out)
     print_remarks(tuning.notes, tuning.warnings)
     rows = [
         [f"{name} {stage}", *(number(100 * rmse, 2) for rmse in scores[name].values())]

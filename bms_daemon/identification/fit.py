@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bms_daemon.cell import Cell, Curve, FilterSettings, Hysteresis, JointSettings, Model, RcPair
 from bms_daemon.cell.curves import SOC_GRID, Floats
-from bms_daemon.identification.coverage import coverage_warnings, drive_cycles
+from bms_daemon.identification.coverage import SLOW_C_RATE, coverage_warnings, drive_cycles, highest_c_rate
 from bms_daemon.identification.design import Knots, temperature_knots
 from bms_daemon.identification.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.least_squares import Problem, Solution
@@ -26,6 +26,7 @@ COARSE_OCV_SOC = OCV_SOC[np.r_[0:45:2, 45, 46, 48]]
 COARSE_TABLE_SOC = np.array([0, 0.05, 0.12, 0.25, 0.5, 0.8, 1])
 SEARCHED_ROWS = 20_000
 REWEIGHINGS = 3
+USUAL_TIME_CONSTANTS_S = (15.0, 150.0)  # for logs too slow to show any
 POOR_FIT = 0.015  # of the full voltage
 
 
@@ -53,6 +54,11 @@ def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: P
     options = options or FitOptions()
     progress("Finding SOC", 0.0)
     reference = reference_soc(logs, options.capacity_ah, options.initial_soc)
+    left_open = all(
+        getattr(options, name) is None for name in ("rc_pairs", "time_constants_s", "min_tau_s", "max_tau_s")
+    )
+    if left_open and highest_c_rate(reference.tracks, reference.capacity_ah) < SLOW_C_RATE:
+        options = replace(options, time_constants_s=USUAL_TIME_CONSTANTS_S)
     knots_c = temperature_knots([track.temperature_c for track in reference.tracks])
 
     coarse = Problem(
@@ -84,6 +90,10 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
             "model": model,
         }
     )
+    if cell.empty_v < reference.empty_v:  # an extrapolated OCV is no licence to go where no log went
+        cell = cell.replace(
+            limits=dict(cell.limits) | {"min_cell_v": cell.limits.min_cell_v + reference.empty_v - cell.empty_v}
+        )
     cell = _with_usual_load(with_error_map(cell, reference.tracks), reference.tracks)
     fitted = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]
     poor = [

@@ -19,7 +19,7 @@ POOLED_SHARE = 0.2
 QUICK_S = 100.0  # pairs slower than this are less surely known, so they do not set the priors' scale
 # These three are shares of the full voltage.
 FIRST_ERROR = 2e-3
-LEAST_ERROR = 3e-4
+LEAST_ERROR = 3e-5
 LEAST_OCV_SLOPE = 2e-3
 
 
@@ -56,7 +56,9 @@ class Problem:
         prior = prior_of(structure, self.knots, self.resistance_ohm, self._full_v)
         layers, expected = len(self.knots.temperature_c), np.zeros(len(prior))
         if self._slow:
-            expected[layers * len(self.knots.ocv_soc) :][: layers * len(self.knots.soc)] = self._usual_ohm  # R0
+            pairs = len(structure.time_constants_s)
+            shares = np.repeat([0.5, *[0.5 / pairs] * pairs] if pairs else [1.0], layers * len(self.knots.soc))
+            expected[layers * len(self.knots.ocv_soc) :][: len(shares)] = self._usual_ohm * shares
         normal, target = prior.copy(), prior @ expected
         for design, weights in zip(self.designs, self._weights, strict=True):
             unknowns, weighted = design.unknowns(structure), design.columns(structure)

@@ -140,7 +140,7 @@ def _check_sign(log: Log) -> None:
     large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~find_gaps(log)[1:-1]
     steps_a, steps_v = steps_a[large], steps_v[large]
     if len(steps_a) >= 4 and steps_a @ steps_v > 0.5 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
-        raise InputError(f"{log.name}: the voltage rises with discharge current. Reverse the current's sign.")
+        raise InputError(f"{log.name}: the voltage rises with discharge current. Reverse it with --current-sign.")
 
 
 def _without_overcharge(log: Log, notes: list[str]) -> Floats:

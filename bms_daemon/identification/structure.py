@@ -18,7 +18,7 @@ SATURATION_C_RATES = (0.1, 10.0)
 HYSTERESIS_RATES = (5.0, 300.0)
 SHORTEST_TAU_S = 0.5  # anything faster is part of R0 to all but the quickest rigs
 LONGEST_TAU_S = 1e4
-LONGEST_UNASKED_TAU_S = 2e3  # a slower pair stands in for hysteresis, and a filter cannot tell its voltage from OCV
+LONGEST_UNASKED_TAU_S = 1e3  # a slower pair stands in for hysteresis, and a filter cannot tell its voltage from OCV
 WORTH_KEEPING = 0.03  # the share of the cost that a part of the model must save
 SEARCH_STEPS = 6
 

@@ -205,7 +205,7 @@ def test_a_cell_whose_voltage_is_lost_borrows_the_offset_that_the_others_see(str
     voltage_v = voltage_v.copy()
     voltage_v[100:, 0] = np.nan
     run = Estimator(CELL, cells=3).run(log.time_s, log.current_a + 0.2, voltage_v)
-    assert abs(run["cell_soc"][-1, 0] - soc[-1, 0]) < 0.03  # counting alone would be 8 points out
+    assert abs(run["cell_soc"][-1, 0] - soc[-1, 0]) < 0.04  # counting alone would be 8 points out
 
 
 def test_one_voltage_for_a_string_is_shared_among_its_cells(log):

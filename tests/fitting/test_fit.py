@@ -93,6 +93,17 @@ def test_constraints_on_the_pairs_hold(pulsed):
     assert fit_cell([pulsed], FitOptions(rc_pairs=0, **plain)).cell.model.rc == ()
 
 
+def test_a_slow_test_alone_gives_usual_resistances_and_error_bars_to_match():
+    plant = plain_cell(hysteresis={"voltage_v": 0.02, "rate": 40})
+    fit = fit_cell([made_log(plant, [(72_000, 0.125), (72_000, -0.125)], dt_s=60.0)])
+    circuit, log = fit.cell.tables.at(0.5), made_log(plant, drive(plant, 5000))
+    run = replayed(Estimator(fit.cell), log)
+    assert "little more than a guess" in " ".join(fit.warnings)
+    assert circuit.r0_ohm + circuit.rc_ohm.sum() == pytest.approx(0.025 * 4.2 / 2.5, rel=0.2)
+    assert circuit.hysteresis_v == pytest.approx(0.02, abs=0.005)
+    assert np.mean(np.abs(run["soc"] - log.soc_ref) < 2 * run["soc_sigma"]) > 0.9
+
+
 def test_one_short_discharge_gives_a_cell_and_says_what_it_cannot_know():
     fit = fit_cell([made_log(plain_cell(), [(1500, 2.5)], dt_s=10.0)])
     warnings = " ".join(fit.warnings)
@@ -100,6 +111,7 @@ def test_one_short_discharge_gives_a_cell_and_says_what_it_cannot_know():
     assert "cannot be told apart" in warnings
     assert "No rest" in warnings
     assert (np.diff(fit.cell.ocv_v(np.linspace(0, 1, 101))) > 0).all()
+    assert fit.cell.limits.min_cell_v > fit.logs[0].track.voltage_v.min() - 0.06
     assert fit.cell.tables.at(0.1).error_v > 10 * fit.cell.tables.at(0.8).error_v
 
 

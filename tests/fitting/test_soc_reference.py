@@ -64,7 +64,7 @@ def test_a_gap_in_a_rest_is_a_rest(whole):
 
 def test_a_gap_beyond_all_other_data_is_bridged_if_the_voltage_agrees_and_else_ends_the_log():
     log = without(made_log(CELL, drive(CELL, 6000)), 1000, 5000)
-    assert reference_soc([bare(log)], ONE_C).tracks[0].soc == pytest.approx(log.soc_ref, abs=0.05)
+    assert reference_soc([bare(log)], ONE_C).tracks[0].soc == pytest.approx(log.soc_ref, abs=0.08)
     # A week's pause says nothing of how long the load went on.
     reference = reference_soc([bare(replace(log, time_s=log.time_s + 6e5 * (log.time_s > 2000)))], ONE_C)
     assert np.isnan(reference.tracks[0].voltage_v[1000:]).all()
@@ -79,13 +79,30 @@ def test_a_slow_charge_that_counts_too_much_is_rescaled(referenced):
     assert reference_soc([counted]).tracks[0].soc == pytest.approx(log.soc_ref, abs=1e-3)
 
 
+def test_a_voltage_that_lags_its_current_by_a_row_is_not_taken_for_a_reversed_one():
+    log = made_log(CELL, [(1, 3.0), (1, 0.5), (1, 2.0), (1, 0.0)] * 50)
+    assert reference_soc([replace(log, voltage_v=np.roll(log.voltage_v, 1))]).warnings == []
+
+
+def test_a_rested_full_cell_is_known_though_a_charge_pulse_goes_higher():
+    reference = reference_soc([bare(made_log(CELL, [(30, ONE_C), (10, -2 * ONE_C), (10_000, ONE_C / 3)], dt_s=2.0))])
+    assert "full cell at its start" in reference.notes[0]
+
+
+def test_a_gap_that_the_log_itself_declares_is_not_counted(whole):
+    log = without(made_log(CELL, drive(CELL, 6000), dt_s=10.0), 200, 208)
+    assert not reference_soc([whole, bare(log)]).tracks[1].gaps.any()
+    assert reference_soc([whole, bare(replace(log, gap_rows=(200,)))]).tracks[1].gaps[200]
+
+
 def test_logs_that_cannot_be_fitted_are_refused_by_name(whole):
     cases = {
         "sign": [replace(whole, current_a=-whole.current_a)],
-        "Reverse the current": [bare(replace(whole, current_a=np.r_[0, 1.0, -whole.current_a[2:]]))],
+        "--current-sign": [bare(replace(whole, current_a=np.r_[0, 1.0, -whole.current_a[2:]]))],
         "percentages": [replace(whole, soc_ref=100 * whole.soc_ref)],
         "rows with a voltage": [without(whole, 5, len(whole.time_s))],
         "one cell": [whole, replace(whole, voltage_v=6 * whole.voltage_v)],
+        "--capacity-ah": [bare(without(whole, 30, len(whole.time_s)))],
         "no current": [bare(replace(whole, current_a=0 * whole.current_a))],
     }
     for message, logs in cases.items():

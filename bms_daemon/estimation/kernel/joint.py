@@ -24,6 +24,7 @@ from bms_daemon.estimation.kernel.layout import (
 )
 
 GATE = 4.0  # sigmas
+TIGHTEST_GATE = 0.6  # the share of that which is left where innovations have been far smaller than allowed
 STRAIN = 6.0  # sigmas of their priors, for the states that soak up error
 LEAST_RESISTANCE = 0.12  # below this the voltage is not following the current
 NOISE_MEMORY = 100.0  # samples, or seconds if there are fewer of those
@@ -106,7 +107,9 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
 def _is_gated(step: Record, cell: Record, innovation_v: float, variance: float, persists: bool) -> bool:
     """Judge an innovation, and learn from it how noisy the sensor is."""
     # An error that showed while the voltage was well predicted is not excused by a load that blurs the prediction.
-    judged = min(variance, cell.gated_variance) if persists and cell.gated_variance else variance
+    judged = variance * clip(4.0 * cell.innovation_scale, TIGHTEST_GATE**2, 1.0)
+    if persists and cell.gated_variance:
+        judged = min(judged, cell.gated_variance)
     square, share = min(innovation_v**2, GATE**2 * judged), step.weight * (1.0 / NOISE_MEMORY)
     gated = square < innovation_v**2
     cell.gated_variance = judged if gated else 0.0

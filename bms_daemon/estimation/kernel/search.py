@@ -12,27 +12,33 @@ from bms_daemon.estimation.kernel.layout import Record
 RESTED, IDLE, STEADY, RESTLESS = 0.0, 1.0, 2.0, 3.0
 RESTLESS_S = 5.0  # how long a changing current is likely to have been what it is
 STEADY_S = 1000.0  # and a steady one
+PAUSE_S = 400.0
 
 _likely_hysteresis = part(likely_hysteresis)
 
 
 @part
-def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past: float) -> tuple[float, float]:
-    """The mean and sigma of an RC voltage whose past is unknown. `step` holds the parameters at this SOC."""
+def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past: float) -> tuple[float, float, float]:
+    """An RC voltage whose past is unknown: its mean, its own sigma, and the sigma that it shares with the other pairs.
+
+    `step` holds the parameters at this SOC.
+    """
     at = PER_PAIR * pair
     r_ohm, tau_s, saturation_a = step.value[at + RC_OHM], step.value[at + TAU], step.value[at + SATURATION]
     usual_a, recent = setup.usual_c_rate * setup.capacity_ah, RESTLESS_S / (RESTLESS_S + tau_s)
-    mean_a, sigma_a = 0.0, 0.15 * usual_a if past == RESTED else usual_a
-    if past == STEADY:
+    mean_a, sigma_a, shared_a = 0.0, 0.15 * usual_a, 0.0
+    if past == IDLE:  # as likely a pause in a test as a long rest, and a slow pair outlasts a pause
+        mean_a, sigma_a = 0.5 * usual_a * tau_s / (tau_s + PAUSE_S), usual_a
+    elif past == STEADY:
         mean_a, sigma_a = step.current_a * STEADY_S / (STEADY_S + tau_s), usual_a + 0.5 * abs(step.current_a)
     elif past == RESTLESS:
-        mean_a, sigma_a = usual_a, usual_a * (0.45 + math.sqrt(5.0 * recent))
+        mean_a, sigma_a, shared_a = usual_a, usual_a * math.sqrt(recent), 0.5 * usual_a * (1.0 - recent)
     # A cell that is nearly full cannot have been discharging for long, nor charging hard.
     most_a = (1.002 - min(soc, 1.0)) * 3600.0 * setup.capacity_ah / (tau_s + 100.0)
     mean_a = (1.0 - recent) * clip(mean_a, -most_a, most_a) + recent * step.current_a
     sigma_a = min(sigma_a, most_a) + 0.5 * recent * abs(step.current_a)
     mean_a, sigma_a = drive(mean_a / setup.parallel, saturation_a)[0], drive(sigma_a / setup.parallel, saturation_a)[0]
-    return r_ohm * mean_a, r_ohm * sigma_a
+    return r_ohm * mean_a, r_ohm * sigma_a, r_ohm * min(shared_a, most_a) / setup.parallel
 
 
 @part
@@ -57,11 +63,12 @@ def search_soc(
         candidate = point / INTERVALS
         look_up(tables, step, candidate)
         hysteresis_v, variance = likely_hysteresis_v(setup, step, candidate, past)
-        drop_v = step.value[R0] * step.current_a / setup.parallel
+        drop_v, all_shared_v = step.value[R0] * step.current_a / setup.parallel, 0.0
         for pair in range(int(setup.pairs)):
-            mean_v, sigma_v = likely_polarisation(setup, step, candidate, pair, past)
-            drop_v, variance = drop_v + mean_v, variance + sigma_v**2
-        variance += (2.0 * step.value[ERROR]) ** 2 + (0.2 * drop_v) ** 2 + (0.5 * step.slope[OCV] / INTERVALS) ** 2
+            mean_v, sigma_v, shared_v = likely_polarisation(setup, step, candidate, pair, past)
+            drop_v, variance, all_shared_v = drop_v + mean_v, variance + sigma_v**2, all_shared_v + shared_v
+        variance += all_shared_v**2 + (2.0 * step.value[ERROR]) ** 2 + (0.2 * drop_v) ** 2
+        variance += (0.5 * step.slope[OCV] / INTERVALS) ** 2
         misfit = (voltage_v - step.value[OCV] - hysteresis_v + drop_v) ** 2 / variance
         least_misfit = min(least_misfit, misfit)
         # The prior has heavy tails, because a guess at SOC is often far worse than its sigma says.
