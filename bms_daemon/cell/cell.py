@@ -77,6 +77,13 @@ class Model(Table):
                 )
         return curves
 
+    @field_validator("relative_capacity")
+    @classmethod
+    def _is_flat(cls, curves: tuple[Curve, ...] | None) -> tuple[Curve, ...] | None:
+        if any(np.ptp(curve.sample()) > 1e-9 for curve in curves or ()):
+            raise ValueError("cannot vary with SOC. Give one `value` for each temperature.")
+        return curves
+
     @model_validator(mode="after")
     def _has_few_temperatures(self) -> Self:
         if len(self.temperatures_c()) > MAX_TEMPERATURES:

@@ -45,7 +45,7 @@ def new_channel() -> Records:
 
 def new_step() -> Records:
     step = at.zeros(1, at.STEP)
-    step["decay"] = step["ones"] = 1.0
+    step["decay"] = 1.0
     step["identity"] = np.eye(at.STATES, at.WIDTH)
     return step
 

@@ -43,7 +43,7 @@ SEARCHED = {
 }
 DEFAULT_GENERATIONS = 15
 CANDIDATES_A_SETTING = 3
-SEARCHED_ROWS = 30_000
+SEARCHED_ROWS = 25_000
 LONGEST_PERIOD_S = 4.0
 HONEST_SHARE = 0.9  # of errors inside two sigma; a setting pays for falling short of it
 MOVING_COST = 0.02  # for moving every setting to its bound: what the logs do not decide stays where it was

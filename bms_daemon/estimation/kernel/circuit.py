@@ -3,10 +3,10 @@
 import math
 
 from bms_daemon.cell.curves import SOC_GRID, Floats
-from bms_daemon.cell.tables import HYSTERESIS, MAX_RC_PAIRS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
+from bms_daemon.cell.tables import CAPACITY, HYSTERESIS, MAX_RC_PAIRS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.layout import HYSTERESIS_V, RC, Record
-from bms_daemon.estimation.kernel.vectors import add, clear, multiply
+from bms_daemon.estimation.kernel.layout import HYSTERESIS_V, RC, WIDTH, Record
+from bms_daemon.estimation.kernel.vectors import add, assign
 
 INTERVALS = len(SOC_GRID) - 1
 SOC_MARGIN = 0.1  # how far beyond 0..1 a Kalman filter's SOC may go
@@ -24,6 +24,8 @@ def set_temperature(tables: Floats, setup: Record, step: Record, temperature_c: 
         step.warm_layer = cold + 1
         cold_c = setup.temperature_c[cold]
         step.warmth = (temperature_c - cold_c) / (setup.temperature_c[cold + 1] - cold_c)
+    cold_ah, warm_ah = tables[cold, 0, CAPACITY], tables[int(step.warm_layer), 0, CAPACITY]
+    step.capacity_ah = setup.capacity_scale * (cold_ah + step.warmth * (warm_ah - cold_ah))
 
 
 @inlined
@@ -52,37 +54,34 @@ def look_up(tables: Floats, step: Record, soc: float) -> None:
     """Set `step.value` and `step.slope` to every parameter but the capacity, and its slope in SOC."""
     cold, warm, left, share = _locate(step, soc)
     value, slope = step.value, step.slope
-    clear(value)
-    add(value, 1.0 - step.warmth, tables[cold, left])
-    add(value, step.warmth, tables[warm, left])
-    clear(slope)
-    add(slope, 1.0 - step.warmth, tables[cold, left + 1])
-    add(slope, step.warmth, tables[warm, left + 1])
-    add(slope, -1.0, value)
+    assign(value, 1.0 - step.warmth, tables[cold, left], WIDTH)
+    add(value, step.warmth, tables[warm, left], WIDTH)
+    assign(slope, 1.0 - step.warmth, tables[cold, left + 1], WIDTH)
+    add(slope, step.warmth, tables[warm, left + 1], WIDTH)
+    add(slope, -1.0, value, WIDTH)
     held = clip(share, 0.0, 1.0)
-    add(value, held, slope)
-    multiply(slope, INTERVALS, step.ones)
+    add(value, held, slope, WIDTH)
+    assign(slope, INTERVALS, slope, WIDTH)
     if held != share:  # off the grid, only the OCV carries on
         ocv_slope = slope[OCV]
-        clear(slope)
+        assign(slope, 0.0, value, WIDTH)
         value[OCV], slope[OCV] = value[OCV] + ocv_slope * (share - held) / INTERVALS, ocv_slope
 
 
 @inlined
-def read(tables: Floats, step: Record, soc: float, column: int) -> float:
-    """One parameter alone."""
+def ocv_at(tables: Floats, step: Record, soc: float) -> float:
     cold, warm, left, share = _locate(step, soc)
-    below, above = tables[cold, left, column], tables[cold, left + 1, column]
-    below += step.warmth * (tables[warm, left, column] - below)
-    above += step.warmth * (tables[warm, left + 1, column] - above)
-    return float(below + (above - below) * (share if column == OCV else clip(share, 0.0, 1.0)))
+    below, above = tables[cold, left, OCV], tables[cold, left + 1, OCV]
+    below += step.warmth * (tables[warm, left, OCV] - below)
+    above += step.warmth * (tables[warm, left + 1, OCV] - above)
+    return float(below + (above - below) * share)
 
 
 @inlined
-def soc_per_ampere(setup: Record, step: Record, capacity_ah: float, current_a: float) -> float:
+def soc_per_ampere(setup: Record, step: Record, current_a: float) -> float:
     """The SOC that one ampere of this current takes out over the interval."""
     efficiency = setup.discharge_efficiency if current_a > 0 else setup.charge_efficiency
-    return float(efficiency * step.dt_s / (3600.0 * capacity_ah))
+    return float(efficiency * step.dt_s / (3600.0 * step.capacity_ah))
 
 
 @inlined

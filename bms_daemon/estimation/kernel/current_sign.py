@@ -29,16 +29,16 @@ def sign_turns_wrong(setup: Record, channel: Record, step: Record, voltage_v: fl
         if channel.step_count > LEAST_STEPS and abs(channel.step_product) > sure:
             channel.sign_wrong = 1.0 if channel.step_product > 0 else 0.0
     # A steady discharge lowers it too, in the end: relaxation and warming can hold it up, but not window after window.
-    channel.window_soc += step.counted_a * step.dt_s / (3600.0 * setup.capacity_ah)
+    channel.window_as += step.counted_a * step.dt_s
     steady = abs(step.current_a - channel.window_current_a) <= 0.2 * abs(channel.window_current_a)
     if not steady or step.unobserved:
         channel.contrary_windows = 0.0
-    elif abs(channel.window_soc) < WINDOW_SOC:
+    elif abs(channel.window_as) < WINDOW_SOC * 3600.0 * setup.capacity_ah:
         return bool(channel.sign_wrong > was_wrong)
     else:
-        contrary_v = (voltage_v - channel.window_voltage_v) * math.copysign(1.0, channel.window_soc)
+        contrary_v = (voltage_v - channel.window_voltage_v) * math.copysign(1.0, channel.window_as)
         channel.contrary_windows = channel.contrary_windows + 1.0 if contrary_v > WINDOW_SWING * setup.full_v else 0.0
         if channel.contrary_windows >= CONTRARY_WINDOWS:
             channel.sign_wrong = 1.0
-    channel.window_soc, channel.window_voltage_v, channel.window_current_a = 0.0, voltage_v, step.current_a
+    channel.window_as, channel.window_voltage_v, channel.window_current_a = 0.0, voltage_v, step.current_a
     return bool(channel.sign_wrong > was_wrong)

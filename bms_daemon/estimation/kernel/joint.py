@@ -4,7 +4,7 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, R0
-from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, look_up, pairs_of, read, relax, soc_per_ampere
+from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, look_up, ocv_at, pairs_of, relax, soc_per_ampere
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.kalman import correct, project, propagate
 from bms_daemon.estimation.kernel.layout import (
@@ -39,7 +39,7 @@ RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than it
 def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     x, noise = cell.x, step.noise
     counted_a = step.counted_a - x[CURRENT_OFFSET]
-    per_ampere = soc_per_ampere(setup, step, cell.capacity_ah, counted_a)
+    per_ampere = soc_per_ampere(setup, step, counted_a)
     if step.unobserved and step.counted_a == 0:  # nothing was read, so no offset was either
         per_ampere = 0.0
     soc_change = -counted_a * per_ampere * x[DRAIN]
@@ -76,8 +76,8 @@ def _secant(tables: Floats, step: Record, soc: float, soc_variance: float) -> tu
     reach = clip(math.sqrt(soc_variance), NARROWEST_SECANT, 0.3)
     low = max(soc - reach, min(soc - NARROWEST_SECANT, 0.0))
     high = min(soc + reach, max(soc + NARROWEST_SECANT, 1.0))
-    low_v = read(tables, step, low, OCV)
-    slope = (read(tables, step, high, OCV) - low_v) / (high - low)
+    low_v = ocv_at(tables, step, low)
+    slope = (ocv_at(tables, step, high) - low_v) / (high - low)
     return slope, low_v + slope * (soc - low) - step.value[OCV]
 
 

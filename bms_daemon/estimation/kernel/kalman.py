@@ -3,7 +3,7 @@
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, DRAIN, HYSTERESIS_V, SOC, STATES, Record
-from bms_daemon.estimation.kernel.vectors import add, clear, multiply
+from bms_daemon.estimation.kernel.vectors import add, assign, multiply
 
 
 @inlined
@@ -12,29 +12,29 @@ def propagate(p: Floats, size: int, step: Record) -> None:
     identifies = size > DRAIN
     # Downwards, so that the row of SOC changes after the others have used it.
     for row in range(min(size, HYSTERESIS_V) - 1, -1, -1):
-        multiply(p[row], step.decay[row], step.ones)
-        add(p[row], step.by_soc[row], p[SOC])
+        assign(p[row], step.decay[row], p[row], size)
+        add(p[row], step.by_soc[row], p[SOC], size)
         if identifies:
-            add(p[row], step.by_offset[row], p[CURRENT_OFFSET])
+            add(p[row], step.by_offset[row], p[CURRENT_OFFSET], size)
     if identifies:
-        add(p[SOC], step.by_drain[SOC], p[DRAIN])
+        add(p[SOC], step.by_drain[SOC], p[DRAIN], size)
     for row in range(size):
         decay = step.decay[row] if row >= HYSTERESIS_V else 1.0
         with_soc, with_offset, with_drain = p[row, SOC], p[row, CURRENT_OFFSET], p[row, DRAIN]
-        multiply(p[row], decay, step.decay)
-        add(p[row], decay * with_soc, step.by_soc)
+        multiply(p[row], decay, step.decay, size)
+        add(p[row], decay * with_soc, step.by_soc, size)
         if identifies:
-            add(p[row], decay * with_offset, step.by_offset)
-            add(p[row], decay * with_drain, step.by_drain)
-        add(p[row], step.noise[row], step.identity[row])
+            add(p[row], decay * with_offset, step.by_offset, size)
+            add(p[row], decay * with_drain, step.by_drain, size)
+        add(p[row], step.noise[row], step.identity[row], size)
 
 
 @inlined
 def project(p: Floats, size: int, step: Record) -> float:
     """Set `step.ph` to P H', and return H P H'."""
-    clear(step.ph)
-    for row in range(size):
-        add(step.ph, step.h[row], p[row])
+    assign(step.ph, step.h[0], p[0], size)
+    for row in range(1, size):
+        add(step.ph, step.h[row], p[row], size)
     variance = 0.0
     for row in range(size):
         variance += step.ph[row] * step.h[row]
@@ -45,16 +45,15 @@ def project(p: Floats, size: int, step: Record) -> float:
 def correct(cell: Record, size: int, step: Record, innovation_v: float, state_variance: float, noise: float) -> None:
     """Update in Joseph's form, (I - K H) P (I - K H)' + K R K', as two rank-one steps. `project` comes first."""
     p, gain, excess = cell.p, step.gain, step.excess
-    clear(gain)
-    add(gain, 1.0 / (state_variance + noise), step.ph)
-    add(cell.x, innovation_v, gain)
-    clear(excess)
+    assign(gain, 1.0 / (state_variance + noise), step.ph, size)
+    add(cell.x, innovation_v, gain, size)
+    assign(excess, 0.0, gain, size)
     for row in range(size):
-        add(p[row], -step.ph[row], gain)
-        add(excess, -step.h[row], p[row])
-    add(excess, noise, gain)
+        add(p[row], -step.ph[row], gain, size)
+        add(excess, -step.h[row], p[row], size)
+    add(excess, noise, gain, size)
     for row in range(size):
-        add(p[row], gain[row], excess)
+        add(p[row], gain[row], excess, size)
 
 
 @part

@@ -120,7 +120,7 @@ CHANNEL = _record(
     "step_current_square",
     "step_voltage_square",
     "step_count",
-    "window_soc",
+    "window_as",
     "window_voltage_v",
     "window_current_a",
     "contrary_windows",
@@ -141,6 +141,7 @@ STEP = _record(
     "cold_layer",
     "warm_layer",
     "warmth",
+    "capacity_ah",  # nominal, at this temperature
     "swing_decay",
     "fast_decay",
     value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
@@ -154,7 +155,6 @@ STEP = _record(
     ph=(WIDTH,),
     gain=(WIDTH,),
     excess=(WIDTH,),
-    ones=(WIDTH,),
     identity=(STATES, WIDTH),
     case_mean=(8, 4),  # for `suspects`
     case_covariance=(8, 4, 4),
@@ -181,8 +181,7 @@ CELL = _record(
     "voltage_v",
     "innovation_v",
     "innovation_variance",
-    "capacity_ah",  # nominal, at this temperature
-    "r0_ohm",  # likewise
+    "r0_ohm",  # nominal, at this SOC and temperature
     "soc_shift",  # from `suspects`, as are the next three
     "variance_factor",
     "offset_shift_a",

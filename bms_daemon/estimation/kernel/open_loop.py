@@ -1,8 +1,7 @@
 """The loop that runs the model with no filter."""
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import CAPACITY
-from bms_daemon.estimation.kernel.circuit import look_up, read, relax, set_temperature, soc_per_ampere, terminal_voltage
+from bms_daemon.estimation.kernel.circuit import look_up, relax, set_temperature, soc_per_ampere, terminal_voltage
 from bms_daemon.estimation.kernel.layout import IN_CURRENT, IN_TEMPERATURE, IN_TIME, SOC, Record
 
 
@@ -15,8 +14,7 @@ def run_model(
         current_a = samples[IN_CURRENT, row]
         step.dt_s = samples[IN_TIME, row] - samples[IN_TIME, max(row - 1, 0)]
         set_temperature(tables, setup, step, samples[IN_TEMPERATURE, row])
-        capacity_ah = read(tables, step, x[SOC], CAPACITY)
-        soc_change = -current_a * soc_per_ampere(setup, step, capacity_ah, current_a)
+        soc_change = -current_a * soc_per_ampere(setup, step, current_a)
         if soc[row] != soc[row]:
             soc[row] = x[SOC] + soc_change
         x[SOC] = soc[row]

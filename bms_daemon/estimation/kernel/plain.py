@@ -22,7 +22,7 @@ COUNTING_ERROR = 0.01  # what `coulomb` adds to its sigma, as a share of the cha
 @inlined
 def predict_plain(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     x, p, size = cell.x, cell.p, 1 + pairs_of(setup)
-    soc_change = -step.counted_a * soc_per_ampere(setup, step, cell.capacity_ah, step.counted_a)
+    soc_change = -step.counted_a * soc_per_ampere(setup, step, step.counted_a)
     margin = 0.0 if setup.filter == COULOMB else SOC_MARGIN
     x[SOC] = clip(x[SOC] + soc_change, -margin, 1.0 + margin)
     look_up(tables, step, x[SOC])
@@ -52,7 +52,7 @@ def _adapt(setup: Record, step: Record, cell: Record, innovation_v: float) -> No
         if share * step.gain[state] ** 2 > ceiling:
             share = ceiling / step.gain[state] ** 2
     for row in range(size):
-        add(cell.p[row], share * step.gain[row], step.gain)
+        add(cell.p[row], share * step.gain[row], step.gain, size)
 
 
 @inlined

@@ -13,7 +13,7 @@ LARGEST_SOC_SIGMA = 0.5
 
 
 @inlined
-def report(setup: Record, channel: Record, cells: Records, out: Floats) -> None:
+def report(setup: Record, channel: Record, step: Record, cells: Records, out: Floats) -> None:
     """A string can give what its emptiest cell holds, and take what its fullest has room for."""
     held_ah = room_ah = least_ah = math.inf
     held_variance = room_variance = innovation_v = sigma_v = soc = 0.0
@@ -21,7 +21,7 @@ def report(setup: Record, channel: Record, cells: Records, out: Floats) -> None:
         cell: Record = cells[index]
         out[at.OUT_CELL_SOC + index] = soc = clip(cell.x[SOC] + cell.soc_shift, 0.0, 1.0)
         variance = cell.p[SOC, SOC] * cell.variance_factor
-        capacity_ah = cell.capacity_ah / (cell.x[DRAIN] + cell.drain_shift)
+        capacity_ah = step.capacity_ah / (cell.x[DRAIN] + cell.drain_shift)
         if soc * capacity_ah < held_ah:
             held_ah, held_variance = soc * capacity_ah, variance
         if (1.0 - soc) * capacity_ah < room_ah:

@@ -17,7 +17,7 @@ from bms_daemon.estimation.kernel.search import (
     likely_polarisation,
     search_soc,
 )
-from bms_daemon.estimation.kernel.vectors import add, clear
+from bms_daemon.estimation.kernel.vectors import add, assign
 
 UNKNOWN_SOC_SIGMA = 0.3
 SURE_SOC_SIGMA = 0.03  # within this a tangent to the OCV curve will do
@@ -50,12 +50,12 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
         forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], KEPT_DOUBT * variance))
         cell.soc_shift, cell.variance_factor = 0.0, 1.0
     look_up(tables, step, x[SOC])
-    clear(step.gain)
+    assign(step.gain, 0.0, step.identity[0], STATES)
     for pair in range(int(setup.pairs)):
         x[RC + pair], sigma_v, step.gain[RC + pair] = likely_polarisation(setup, step, x[SOC], pair, past)
         forget(p, RC + pair, (sigma_v if setup.initial_rc_sigma_v < 0 else setup.initial_rc_sigma_v) ** 2)
     for pair in range(int(setup.pairs)):
-        add(p[RC + pair], step.gain[RC + pair], step.gain)
+        add(p[RC + pair], step.gain[RC + pair], step.gain, STATES)
     x[HYSTERESIS_V], variance = likely_hysteresis_v(setup, step, x[SOC], past)
     if setup.filter == JOINT:
         forget(p, HYSTERESIS_V, variance + (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2)

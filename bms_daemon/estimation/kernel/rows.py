@@ -3,9 +3,9 @@
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import CAPACITY, R0
+from bms_daemon.cell.tables import R0
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.circuit import look_up, read, set_temperature
+from bms_daemon.estimation.kernel.circuit import look_up, set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
 from bms_daemon.estimation.kernel.joint import GATE, misfits_joint, predict_joint, update_joint
@@ -46,8 +46,9 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
     if channel.unobserved:
         step.counted_a = 0.5 * (current_a + channel.current_a) if dt_s <= BRIDGED_GAP_S else 0.0
         step.unseen_a = max(abs(current_a), abs(channel.current_a), GAP_C_RATE * setup.capacity_ah)
-    doubt_a = step.unseen_a or 0.3 * step.current_step_a  # a step came at some unknown moment of the interval
-    step.uncounted_variance = min((doubt_a * dt_s / (3600.0 * setup.capacity_ah)) ** 2, UNKNOWN_SOC_SIGMA**2)
+    if setup.filter == JOINT or channel.unobserved:
+        doubt_a = step.unseen_a or 0.3 * step.current_step_a  # a step came at some unknown moment of the interval
+        step.uncounted_variance = min((doubt_a * dt_s / (3600.0 * setup.capacity_ah)) ** 2, UNKNOWN_SOC_SIGMA**2)
     if setup.filter == JOINT:
         step.swing_decay = math.exp(-dt_s / setup.resistance_swing_s)
         step.fast_decay = math.exp(-dt_s / setup.fast_error_s)
@@ -60,7 +61,6 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
 @inlined
 def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     """Leaves the parameters at the new SOC in `step`."""
-    cell.capacity_ah = read(tables, step, cell.x[SOC], CAPACITY) * setup.capacity_scale
     if step.dt_s == 0:
         look_up(tables, step, cell.x[SOC])
     elif setup.filter == JOINT:
@@ -139,7 +139,7 @@ def advance(
                 lost |= _update(tables, setup, step, cell, voltage_v)
             cell.voltage_v = voltage_v
             total_v += voltage_v
-        report(setup, channel, cells, results[:, row])
+        report(setup, channel, step, cells, results[:, row])
         alerts = 0
         if lost:
             alerts = at.INCONSISTENT if time_s >= channel.quiet_until_s else 0
