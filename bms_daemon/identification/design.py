@@ -21,6 +21,7 @@ BUSY_S = 300.0
 BUSY_C_RATE = 0.4
 IDLE_IMPORTANCE = 0.15
 KNOTS_APART_C = 5.0
+MOST_KNOTS = 12  # roughly
 WIDE_SPACE_C = 17.0
 UNSETTLED_S = 200.0  # after an unlogged load
 _ONE = np.ones(1)
@@ -51,10 +52,10 @@ def temperature_knots(temperatures_c: Sequence[Floats]) -> Floats:
     """One for each temperature that logs were held at, and more where they stray far or leave a wide space."""
     candidates = [float(np.median(each)) for each in temperatures_c]
     strays = [float(value) for each in temperatures_c for value in np.quantile(each, [0.02, 0.98])]
-    apart_c = max(KNOTS_APART_C, np.ptp(candidates + strays) / 12)
+    apart_c = max(KNOTS_APART_C, np.ptp(candidates + strays) / MOST_KNOTS)
     groups: list[list[float]] = []
     for value in sorted(candidates):
-        if groups and value - groups[-1][0] < apart_c:
+        if groups and value - groups[-1][0] < 0.8 * apart_c:
             groups[-1].append(value)
         else:
             groups.append([value])

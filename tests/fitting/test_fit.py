@@ -6,6 +6,7 @@ import pytest
 from bms_daemon import Cell, Estimator, InputError, load_cell
 from bms_daemon.estimation import simulate
 from bms_daemon.identification import FitOptions, fit_cell
+from bms_daemon.identification.design import temperature_knots
 from support.made_logs import drive, made_log, pulses, replayed, rms
 
 OCV = {"polynomial": [2.993, 3.235, -6.464, 7.246, -2.836]}
@@ -79,6 +80,11 @@ def test_temperature_hysteresis_and_saturation_are_found_where_they_exist():
     assert cell.tables.at(0.5, 5).hysteresis_v == pytest.approx(0.015, rel=0.2)
     assert cell.tables.at(0.5, 5).saturation_a == pytest.approx([1.5], rel=0.2)
     assert miss_v(cell, plant, 7.0) < 0.003
+
+
+def test_each_chamber_temperature_gets_a_knot_and_a_wide_space_one_more():
+    held_c = [np.full(9, at_c) for at_c in (0.0, 0.6, 5.0, 10.0, 40.0)]
+    assert temperature_knots(held_c).tolist() == [0, 5, 10, 25, 40]
 
 
 def test_constraints_on_the_pairs_hold(pulsed):
