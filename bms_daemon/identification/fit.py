@@ -91,9 +91,8 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
         }
     )
     if cell.empty_v < reference.empty_v:  # an extrapolated OCV is no licence to go where no log went
-        cell = cell.replace(
-            limits=dict(cell.limits) | {"min_cell_v": cell.limits.min_cell_v + reference.empty_v - cell.empty_v}
-        )
+        min_cell_v = round(cell.limits.min_cell_v + reference.empty_v - cell.empty_v, 3)
+        cell = cell.replace(limits=dict(cell.limits) | {"min_cell_v": min_cell_v})
     cell = _with_usual_load(with_error_map(cell, reference.tracks), reference.tracks)
     fitted = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]
     poor = [

@@ -7,7 +7,7 @@ import socket
 import sys
 import tempfile
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from bms_daemon.errors import RunError
@@ -51,9 +51,12 @@ log = logging.getLogger(__name__)
 @asynccontextmanager
 async def embedded_broker(port: int) -> AsyncIterator[None]:
     _require_free(port)
-    with tempfile.TemporaryDirectory(prefix="bms-broker-") as folder:
-        config = Path(folder, "broker.toml")
-        config.write_text(_CONFIG.format(host=HOST, port=port))
+    with ExitStack() as files:
+        try:
+            config = Path(files.enter_context(tempfile.TemporaryDirectory(prefix="bms-broker-")), "broker.toml")
+            config.write_text(_CONFIG.format(host=HOST, port=port))
+        except OSError as error:
+            raise RunError(f"the embedded MQTT broker needs a temporary file: {error.strerror}. Set TMPDIR.") from None
         supervisor = asyncio.create_task(_keep_running(config), name="embedded broker")
         try:
             await _wait_until_listening(port)

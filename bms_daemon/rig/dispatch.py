@@ -43,6 +43,8 @@ class Dispatcher:
             self._channel.announcer.reply(_refusal(self._waiting.get_nowait(), InputError("overtaken by stop.")))
 
     async def run(self) -> None:
+        # A command that follows `online` at once would else be refused for want of a reading.
+        await self._channel.poller.has_polled.wait()
         while True:
             self._channel.announcer.reply(await self.obey(await self._waiting.get()))
 

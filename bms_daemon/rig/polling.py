@@ -19,6 +19,7 @@ class Poller:
         self.errors = 0
         self.max_lateness_s = 0.0
         self.busy_since_s: float | None = None  # None between polls
+        self.has_polled = asyncio.Event()
         self._device = device
         self._period_s = period_s
         self._clock = clock
@@ -43,6 +44,7 @@ class Poller:
                 if self._device.streams:
                     deadline_s = self._clock.monotonic_s()
             self.busy_since_s = None
+            self.has_polled.set()
             wait_s = deadline_s - self._clock.monotonic_s()
             await (self._clock.sleep(wait_s) if wait_s > 0 else asyncio.sleep(0))
 

@@ -115,5 +115,5 @@ def test_parquet_may_have_typed_times(tmp_path, time):
 def test_a_neware_file_without_the_extra_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastnda", None)
     (tmp_path / "log.nda").write_bytes(b"NEWARE" + bytes(100))
-    with pytest.raises(InputError, match=r"bms-daemon\[neware\]"):
+    with pytest.raises(InputError, match="pip install fastnda"):
         read_log(tmp_path / "log.nda")

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 import pytest
@@ -53,6 +54,20 @@ async def test_a_bad_command_does_nothing_and_the_reply_says_why(tmp_path, mosqu
             assert (await seen.ask({"id": "a2", "command": "stop"}))["ok"]
             assert "repeat" in (await seen.ask(set_current("a1")))["error"]
             assert not device.on
+
+
+async def test_a_command_sent_before_the_first_reading_waits_for_it(tmp_path, mosquitto):
+    async def slow():
+        await eventually(lambda: seen.texts("command"))
+        await asyncio.sleep(0.2)
+        return device.reading
+
+    device = Puppet()
+    device.script.append(slow)
+    with Subscriber(mosquitto.port) as seen:
+        async with running(tmp_path, device, top={"mqtt": {"port": mosquitto.port}}, control=True):
+            await eventually(lambda: seen.texts("status"))
+            assert (await seen.ask(set_current("early")))["ok"]
 
 
 JSON = st.recursive(st.none() | st.booleans() | st.floats() | st.integers() | st.text(), st.lists, max_leaves=4)
