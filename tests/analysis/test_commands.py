@@ -12,7 +12,7 @@ from bms_daemon.cli.main import app
 from bms_daemon.cli.progress import LINE_PERIOD_S, progress_lines
 from support import run
 from support.dashboard import chromium
-from support.simulated_logs import drive, logged, pulsed_discharge, write_log
+from support.made_logs import logged, pulsed_discharge, random_rates, write_log
 
 MARKUP = "<img src=x onerror=alert(1)> & <b>"
 
@@ -92,7 +92,7 @@ def test_progress_in_a_pipe_is_a_line_now_and_then_on_standard_error(capsys):
 
 
 def test_reports_draw_offline_keep_peaks_and_show_markup_as_text(pulses, tmp_path):
-    load = logged(load_cell("cell-a"), [(rate, seconds, 0.1) for rate, seconds, _ in drive(3000)], noise_v=0.002)
+    load = logged(load_cell("cell-a"), [(rate, seconds, 0.1) for rate, seconds, _ in random_rates(3000)], noise_v=0.002)
     load.voltage_v[12_345] = 4.4
     load.voltage_v[20_000:20_500] = np.nan
     log, cell = write_log(tmp_path / f"{MARKUP}.csv", load), tmp_path / "cell.toml"
@@ -141,7 +141,7 @@ def test_a_slow_test_alone_gives_a_cell_that_is_honest_under_a_real_load(options
     fitted, soc = load_cell(tmp_path / "cell.toml"), np.linspace(0.1, 0.9, 9)
     assert "Add pulses or a drive cycle" in result.stderr
     assert fitted.ocv_v(soc) == pytest.approx(cell.ocv_v(soc), abs=0.06)
-    load = logged(cell, drive(), noise_v=0.01)
+    load = logged(cell, random_rates(), noise_v=0.01)
     run = Estimator(fitted, initial_soc=0.7).run(load.time_s, load.current_a, load.voltage_v)
     error = np.abs(run["soc"] - load.soc_ref)
     assert np.sqrt(np.mean(error**2)) < 0.03

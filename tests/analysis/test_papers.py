@@ -11,7 +11,7 @@ from bms_daemon.identification.pulse_edges import fit_pulse_edges
 from bms_daemon.identification.study import study_cell
 from bms_daemon.identification.study_tables import disturbances_table, regression_table
 from bms_daemon.logs import Log, read_log
-from support.simulated_logs import drive, logged, pulsed_discharge, pulses_measured_in
+from support.made_logs import logged, pulsed_discharge, pulses_measured_in, random_rates
 
 A_SOC = np.array(
     [1, .965, .923, .836, .736, .655, .571, .532, .491, .439, .381, .34, .298, .243, .198, .152, .109, .053]
@@ -129,7 +129,7 @@ def test_least_squares_recovers_module_b_under_its_own_constraint():
 
 
 def aekf_over_ekf(cell):
-    study = study_cell(cell, [logged(cell, drive(), noise_v=0.01)], ["aekf", "ekf"])
+    study = study_cell(cell, [logged(cell, random_rates(), noise_v=0.01)], ["aekf", "ekf"])
     cases = [study.disturbances[name] for name in B_COMPARISONS]
     print([(case.label, 100 * case.mean_rmse("aekf"), 100 * case.mean_rmse("ekf")) for case in cases])
     return np.array([case.mean_rmse("aekf") / case.mean_rmse("ekf") for case in cases])
@@ -173,7 +173,7 @@ def ekf_study(cell, logs):
 
 def test_both_findings_of_c_hold_for_its_filter_under_a_gentle_load():
     cell = cell_c()
-    steps = [(0.4 * rate, seconds, period) for rate, seconds, period in drive(9 * 1372)]  # as long as its own
+    steps = [(0.4 * rate, seconds, period) for rate, seconds, period in random_rates(9 * 1372)]  # as long as its own
     logs = [logged(cell, steps, noise_v=0.002, temperature_c=at_c) for at_c in C_OCV]
 
     rmse, line = ekf_study(cell.replace(filters={"ekf": C_EKF}), logs)

@@ -11,7 +11,7 @@ from bms_daemon.identification.polynomial_form import with_polynomials
 from bms_daemon.identification.pulse_edges import fit_pulse_edges
 from bms_daemon.logs import read_log
 from bms_daemon.logs.replay import rows_of
-from support.simulated_logs import drive, hppc, logged, pulsed_discharge, pulses_measured_in
+from support.made_logs import hppc, logged, pulsed_discharge, pulses_measured_in, random_rates
 
 SOC = np.linspace(0.1, 0.9, 9)
 
@@ -80,7 +80,7 @@ def test_hppc_tests_at_two_temperatures_give_a_cell_that_a_filter_can_use():
 
     assert fit.cell.r0_ohm(0.7, [0, 30]) == pytest.approx([0.08, 0.03], rel=0.03)
     assert fit.cell.ocv_v(SOC, 0) == pytest.approx(cell.ocv_v(SOC), abs=0.002)  # also below where the cold test stopped
-    load = logged(cell, drive(), noise_v=0.002, temperature_c=15)
+    load = logged(cell, random_rates(), noise_v=0.002, temperature_c=15)
     run = Estimator(fit.cell, initial_soc=0.6).run(load.time_s, load.current_a, load.voltage_v, load.temperature_c)
     assert np.abs(run["soc"] - load.soc_ref)[600:].max() < 0.015
 
@@ -127,7 +127,7 @@ def test_the_measured_leaf_cell(data_dir):
 @pytest.mark.parametrize(
     ("steps", "options", "message"),
     [
-        (drive(), FitOptions(), "no steady pulse"),
+        (random_rates(), FitOptions(), "no steady pulse"),
         ([(0, 5, 1), (1, 600, 1), (0, 60, 1)], FitOptions(), "no OCV"),
         (pulsed_discharge(), FitOptions(rc_pairs=2), "one plain RC pair"),
         (pulsed_discharge(), FitOptions(max_tau_s=10), "one plain RC pair"),

@@ -6,14 +6,14 @@ import pytest
 from bms_daemon import InputError, load_cell
 from bms_daemon.identification import variants
 from bms_daemon.identification.study import study_cell
-from support.simulated_logs import drive, logged
+from support.made_logs import logged, random_rates
 
 CELL = load_cell("cell-a")
 
 
 @pytest.fixture(scope="module")
 def log():
-    return logged(CELL, drive(), noise_v=0.002)
+    return logged(CELL, random_rates(), noise_v=0.002)
 
 
 @pytest.fixture(scope="module")
