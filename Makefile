@@ -7,9 +7,11 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/bms-sim demo $(ARGS)
 
+# Compiled once here, or each worker and each command that the tests start would do it again.
 test: $(VENV)/.installed-test
+	$(BIN)/python -m compileall -q bms_daemon drivers simulators
 	$(BIN)/python -c "from bms_daemon.estimation import warm_up; warm_up()"
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check

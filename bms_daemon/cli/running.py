@@ -23,7 +23,7 @@ def run_app(app: typer.Typer) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     for package in ("bms_daemon", "bms_drivers", "bms_simulators"):
         logging.getLogger(package).setLevel(logging.INFO)
-    logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # a lost connection is reported once, with its address
+    logging.getLogger("mqtt").disabled = True  # a lost connection is reported once, with its address
     try:
         app()
     except (InputError, RunError, DeviceError) as error:
