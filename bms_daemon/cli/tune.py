@@ -23,21 +23,25 @@ def tune(
         typer.Option("--filter", metavar="NAME", help="joint, aekf or ekf; may be repeated. All three by default."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed and logs give the same file.")] = 0,
-    generations: Annotated[int, typer.Option(min=1, max=1000, help="More search further, and take longer.")] = 15,
+    generations: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="More search further, and take longer.")
+    ] = None,
     *,
     read_options: ReadOptions,
 ) -> None:
     """Search a cell file's filter settings for the least SOC error on disturbed logs."""
     from bms_daemon.cell import load_cell, save_cell
     from bms_daemon.identification.scenarios import SCENARIOS
-    from bms_daemon.identification.tune import SEARCHED, tune_cell
+    from bms_daemon.identification.tune import DEFAULT_GENERATIONS, SEARCHED, tune_cell
 
     check_outputs([out], [*logs, cell])
     spare_other_files("--out", out, ".toml")
     untuned = load_cell(cell)
     read = [read_log_aloud(path, read_options) for path in logs]
     with show_progress() as progress:
-        tuning = tune_cell(untuned, read, filters or tuple(SEARCHED), seed, generations, progress)
+        tuning = tune_cell(
+            untuned, read, filters or tuple(SEARCHED), seed, generations or DEFAULT_GENERATIONS, progress
+        )
     save_cell(tuning.cell, out)
     print_remarks(tuning.notes, tuning.warnings)
     rows = [

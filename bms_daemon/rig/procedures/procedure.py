@@ -110,7 +110,7 @@ class _Builder:
         known = {**shipped_procedures(), **self._library.named}
         if name in known:
             return known[name], _Scope(self._library.folder, True, scope.profile, scope.depth)
-        if not name.endswith(".toml"):
+        if not name.lower().endswith(".toml"):
             raise InputError(f"{name}: no such procedure. Give one of {', '.join(known)}, or a .toml file.")
         path = scope.file(name)
         return load_toml(Outline, path), _Scope(path.parent, True, scope.profile, scope.depth)
