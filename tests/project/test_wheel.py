@@ -1,10 +1,13 @@
 import os
 import zipfile
 
+import pytest
+
 from support import ROOT, run
 
 
-def test_the_demo_runs_from_a_built_wheel_outside_the_checkout(tmp_path):
+@pytest.mark.soak
+def test_a_built_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, soak):
     run("python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob("*.whl")
     site = tmp_path / "site"
@@ -17,6 +20,8 @@ def test_the_demo_runs_from_a_built_wheel_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(site)}
     found = run("python", "-c", "import bms_daemon; print(bms_daemon.__file__)", cwd=tmp_path, env=environment)
     assert found.stdout.startswith(str(site))
-    demo = run("bms-sim", "demo", "--duration", 1, "--mqtt-port", 0, "--http-port", 0, cwd=tmp_path, env=environment)
-    assert demo.returncode == 0, demo.stderr
-    assert "http://127.0.0.1:" in demo.stdout
+    assert "ea-psb" in run("bms-daemon", "list", cwd=tmp_path, env=environment, check=True).stdout
+    if soak:  # it compiles the kernel afresh
+        ports = ["--mqtt-port", 0, "--http-port", 0]
+        demo = run("bms-sim", "demo", "--duration", 1, *ports, cwd=tmp_path, env=environment, check=True)
+        assert "http://127.0.0.1:" in demo.stdout

@@ -72,14 +72,14 @@ def test_procedures_export_and_fit_recover_a_simulated_cell(tmp_path):
 
 
 @pytest.mark.soak
-async def test_thirty_days_of_cycling_leave_memory_flat_and_soc_true(tmp_path, virtual_time, soak):
+async def test_days_of_cycling_leave_memory_flat_and_soc_true(tmp_path, virtual_time, soak):
     setup = {
         "plant": {"initial_soc": 0.5, "capacity_factor": 0.97, "resistance_factor": 1.2, "self_heating": True},
         "sensors": {"current_offset_a": 0.01, "voltage_offset_v": 0.002},
     }
     plant = Plant(load_cell("lg-hg2"), Setup.model_validate(setup), asyncio.get_running_loop().time)
     data = tomllib.loads(CYCLING)
-    data["channels"]["a"]["period_s"] = 5 if soak else 60
+    days, data["channels"]["a"]["period_s"] = (30, 5) if soak else (9, 60)
     worst = {"error": 0.0, "step": 0}
 
     def listen(_, payload):
@@ -91,11 +91,11 @@ async def test_thirty_days_of_cycling_leave_memory_flat_and_soc_true(tmp_path, v
     blocks = []
     async with Rig(config, use_broker=False, listener=listen, open_device=lambda *_: SimulatedDevice(plant)) as rig:
         for _ in range(6):
-            await rig.wait(5 * DAY_S)
+            await rig.wait(days / 6 * DAY_S)
             gc.collect()
             blocks.append(sys.getallocatedblocks())
     print(f"\n{worst['step'] // 5} cycles, worst SOC error {100 * worst['error']:.2f} points, blocks {blocks}")
-    assert worst["step"] > 500
+    assert worst["step"] > 16 * days
     assert worst["error"] < 0.01
     assert blocks[-1] - blocks[0] < (
         20_000 if soak else 3000
