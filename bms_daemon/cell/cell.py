@@ -20,6 +20,7 @@ from bms_daemon.cell.curves import (
 )
 from bms_daemon.cell.filter_settings import FilterSettings
 from bms_daemon.cell.tables import MAX_RC_PAIRS, ROOM_TEMPERATURE_C, Tables
+from bms_drivers import InputError
 from bms_drivers.toml_file import Table
 
 CELL_FILE_VERSION = 1
@@ -172,6 +173,13 @@ class Cell(Table):
 
     def r0_ohm(self, soc: ArrayLike, temperature_c: ArrayLike = ROOM_TEMPERATURE_C) -> Floats:
         return self.tables.at(soc, temperature_c).r0_ohm
+
+    def checked_capacity_ah(self, given_ah: float | None) -> float:
+        """The capacity that a user gives in place of this one, or else this one."""
+        capacity_ah = self.capacity_ah if given_ah is None else given_ah
+        if not 1e-3 <= capacity_ah / self.capacity_ah <= 1e4:
+            raise InputError(f"a capacity of {capacity_ah:g} Ah cannot be {self.name}'s. Give it in Ah, above zero.")
+        return capacity_ah
 
     def fingerprint(self) -> str:
         """Changes with the model, but not with names, limits or filter settings."""

@@ -9,7 +9,7 @@ from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs, written_whole
+from bms_daemon.logs.outputs import check_outputs
 
 
 @with_log_options
@@ -94,8 +94,7 @@ def fit(
     forms: list[PolynomialForm] = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
-    with written_whole(out) as scratch:
-        save_cell(fitted.cell, scratch)
+    save_cell(fitted.cell, out)
 
     print_remarks(fitted.notes, fitted.warnings)
     print(f"{fitted.cell.name}: {headline(fitted.cell)}")

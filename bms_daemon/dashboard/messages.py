@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from bms_daemon.estimation.names import MAX_CELLS
 from bms_daemon.mqtt.payloads import ChannelInfo, Record
+from bms_drivers.device import MAX_CELLS
 
 MAX_PAYLOAD_BYTES = 128 * 2**10
 MAX_MAGNITUDE = 1e12  # fits the history's single-precision floats, even after arithmetic

@@ -16,6 +16,7 @@ from bms_daemon.dashboard.history import SPANS_S
 from bms_daemon.dashboard.subscriber import follow_broker
 from bms_daemon.errors import RunError
 from bms_daemon.mqtt.settings import MqttSettings
+from bms_drivers.tasks import cancel_tasks
 
 PAGE_FOLDER = Path(__file__).parent / "page"
 SHUTDOWN_TIMEOUT_S = 1.0
@@ -43,15 +44,10 @@ async def serve_dashboard(
     try:
         yield await _listen(runner, host, port)
     finally:
-        await _stop(subscriber)
+        await cancel_tasks([subscriber])
+        if not subscriber.cancelled():
+            subscriber.result()
         await runner.cleanup()
-
-
-async def _stop(task: asyncio.Task[None]) -> None:
-    while task.cancel():  # the MQTT client can swallow a cancellation that comes as it connects
-        await asyncio.wait([task], timeout=SHUTDOWN_TIMEOUT_S)
-    if not task.cancelled():
-        task.result()
 
 
 async def _listen(runner: web.AppRunner, host: str, port: int) -> str:

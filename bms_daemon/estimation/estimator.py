@@ -16,9 +16,10 @@ from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.layout import IN_VOLTAGE, OUT_ALERTS, OUT_CELL_SOC
 from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 from bms_daemon.estimation.kernel.rows import advance
-from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS, MAX_CELLS
+from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS
 from bms_daemon.estimation.records import new_cells, new_channel, new_setup, new_step
 from bms_drivers import InputError
+from bms_drivers.device import MAX_CELLS
 
 SET_SOC_SIGMA = 0.01
 _LEAST_SIGMA = 1e-9
@@ -74,9 +75,7 @@ class Estimator:
             raise InputError(f"no filter is called {filter!r}. Give one of {', '.join(FILTERS)}.")
         if not 1 <= cells <= MAX_CELLS:
             raise InputError(f"cells is {cells}. Give 1 to {MAX_CELLS}.")
-        capacity_ah = cell.capacity_ah if capacity_ah is None else capacity_ah
-        if not 1e-3 <= capacity_ah / cell.capacity_ah <= 1e4:
-            raise InputError(f"a capacity of {capacity_ah:g} Ah cannot be {cell.name}'s. Give it in Ah, above zero.")
+        capacity_ah = cell.checked_capacity_ah(capacity_ah)
         self.cell, self.filter, self.cells = cell, filter, cells
         self._identity = {"model": cell.fingerprint(), "filter": filter, "cells": cells, "capacity_ah": capacity_ah}
         setup = new_setup(cell, filter, capacity_ah)

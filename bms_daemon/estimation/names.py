@@ -5,4 +5,3 @@ from typing import Literal, get_args
 FilterName = Literal["joint", "aekf", "ekf", "coulomb"]
 FILTERS: tuple[FilterName, ...] = get_args(FilterName)
 DEFAULT_FILTER: FilterName = "joint"
-MAX_CELLS = 1024

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
-from bms_daemon.estimation.names import MAX_CELLS
 from bms_daemon.logs.headings import Meaning, cycler_of, recognise, tidy, with_unit
 from bms_daemon.logs.limits import MAX_COLUMNS
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.units import Unit, find_unit, symbols
 from bms_daemon.logs.vocabulary import COLUMNS, Quantity
 from bms_drivers import InputError
+from bms_drivers.device import MAX_CELLS
 
 Rows = Sequence[Sequence[str]]
 

@@ -7,12 +7,12 @@ from bms_daemon.logs.log import Floats
 from bms_daemon.logs.samples import Mask, Samples
 from bms_daemon.logs.units import KELVIN, MILLIVOLT, PERCENT
 from bms_drivers import InputError
+from bms_drivers.device import PLAUSIBLE_TEMPERATURES_C
 
 HIGHEST_VOLTAGE_V = 1500.0
 HIGHEST_CELL_V = 100.0  # a "cell" may be a whole module
 LOWEST_LIVE_CELL_V = 0.3
 SUM_TOLERANCE = 0.05
-TEMPERATURES_C = (-80.0, 200.0)
 SOC_RANGE = (-0.5, 1.5)
 LARGEST_UNITLESS_CURRENT_A = 1000.0
 
@@ -123,7 +123,7 @@ def _cell_voltages(samples: Samples, cells: list[Column]) -> Floats:
 
 def _celsius(samples: Samples, column: Column) -> Floats:
     values = samples.values[column]
-    if column.unit is None and TEMPERATURES_C[0] + 300 < _typical(values) < 400:
+    if column.unit is None and PLAUSIBLE_TEMPERATURES_C[0] + 300 < _typical(values) < 400:
         samples.notes.append(f"{column} has no unit and was taken as kelvin, going by its size.")
         return KELVIN.convert(values)
     return values
@@ -133,7 +133,7 @@ def _is_temperature(values_c: Floats, samples: Samples) -> Mask:
     # A cycler writes zeros for a channel with no probe; in a table of one's own, they may be the chamber's set point.
     if samples.layout.cycler and not values_c.any():
         return np.zeros(len(values_c), dtype=bool)
-    return (values_c > TEMPERATURES_C[0]) & (values_c < TEMPERATURES_C[1])
+    return (values_c > PLAUSIBLE_TEMPERATURES_C[0]) & (values_c < PLAUSIBLE_TEMPERATURES_C[1])
 
 
 def _only(values: Floats, is_sound: Mask, samples: Samples, column: Column, what: str) -> Floats:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from bms_daemon.cell import preset_names
-from bms_daemon.estimation.names import DEFAULT_FILTER, MAX_CELLS, FilterName
+from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
 from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
@@ -17,6 +17,7 @@ from bms_daemon.mqtt.topics import NAME_PATTERN
 from bms_daemon.rig.limits import LimitSettings
 from bms_daemon.rig.procedures.outline import Outline
 from bms_drivers import InputError
+from bms_drivers.device import MAX_CELLS
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.toml_file import Table, read_toml, validate
 

@@ -47,8 +47,7 @@ class Controller:
         self._instrument: ControlRange | None = None  # set while the procedure runs
         self._launched: str | None = None
         self._failed_set_points = 0
-        self._missed_due_s = math.inf
-        self._is_missing = False
+        self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
 
     @property
     def activity(self) -> Literal["idle", "current", "running", "paused"]:
@@ -110,13 +109,11 @@ class Controller:
     def check_set_point(self, current_a: float) -> None:
         """An instrument that has tripped by itself, or a loose lead, would stall a test without a word."""
         set_point_a, now_s = self.guard.set_point_a, self._clock.monotonic_s()
-        was_missing = self._is_missing
-        self._is_missing = bool(
-            set_point_a and abs(current_a - set_point_a) > max(abs(set_point_a) / 2, self._plan.capacity_ah / 50)
-        )
-        if self._is_missing and not was_missing:
+        if not set_point_a or abs(current_a - set_point_a) <= max(abs(set_point_a) / 2, self._plan.capacity_ah / 50):
+            self._missed_due_s = None
+        elif self._missed_due_s is None:
             self._missed_due_s = now_s + MISSED_AFTER_S
-        elif self._is_missing and now_s >= self._missed_due_s:
+        elif now_s >= self._missed_due_s:
             self._missed_due_s = math.inf
             self._report(
                 "set_point_missed",

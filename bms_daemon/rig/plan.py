@@ -18,8 +18,6 @@ from bms_drivers.settings import DeviceContext, DeviceSettings
 
 OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
 
-CAPACITY_RATIOS = (1e-3, 1e4)
-
 
 @dataclass(frozen=True)
 class ChannelPlan:
@@ -45,9 +43,8 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
             cell = load_cell_once(channel.cell)
         with _blaming(f"{key}.limits"):
             limits = resolve_limits(channel.limits, cell.limits, channel.period_s)
-        capacity_ah = channel.capacity_ah or cell.capacity_ah
-        if not CAPACITY_RATIOS[0] <= capacity_ah / cell.capacity_ah <= CAPACITY_RATIOS[1]:
-            raise InputError(f"{key}.capacity_ah: {capacity_ah:g} cannot be {cell.name}'s. Give it in Ah.")
+        with _blaming(f"{key}.capacity_ah"):
+            capacity_ah = cell.checked_capacity_ah(channel.capacity_ah)
         library = Library(config.path.absolute().parent, cell, capacity_ah, channel.procedures)
         for procedure_name, outline in channel.procedures.items():
             with _blaming(f"{key}.procedures.{procedure_name}"):

@@ -6,10 +6,10 @@ from dataclasses import replace
 from bms_daemon.cell import Cell
 from bms_daemon.rig.limits import Limits
 from bms_drivers import Reading
+from bms_drivers.device import PLAUSIBLE_TEMPERATURES_C
 
 MAX_C_RATE = 50
-COLDEST_C = -80.0
-HOTTEST_C = 200.0
+COLDEST_C, HOTTEST_C = PLAUSIBLE_TEMPERATURES_C
 
 
 def cell_voltages_v(reading: Reading, cells: int) -> tuple[float | None, ...]:

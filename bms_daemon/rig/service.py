@@ -24,6 +24,7 @@ from bms_daemon.rig.dispatch import Dispatcher
 from bms_daemon.rig.output import still_on_warning, switch_off_at_last
 from bms_daemon.rig.plan import DeviceOpener, OpenDevice, plan_channels
 from bms_drivers import InputError, registry
+from bms_drivers.tasks import cancel_tasks
 
 HEALTH_PERIOD_S = 2.0
 
@@ -138,11 +139,11 @@ class Rig:
         commands = {name: dispatcher.receive for name, dispatcher in self._dispatchers.items()}
         home_assistant = self.config.home_assistant
         others = {birth_topic(home_assistant): self._greet_home_assistant} if home_assistant else {}
-        links.push_async_callback(_cancel, [self._spawn(connection.run(commands, others))])
+        links.push_async_callback(cancel_tasks, [self._spawn(connection.run(commands, others))])
         links.push_async_callback(connection.say_goodbye)
 
     async def _stop_channels(self) -> None:
-        await _cancel(self._working)
+        await cancel_tasks(self._working)
         problems = await asyncio.gather(*map(self._stop_channel, self._channels.values()))
         # Only now, as channels may share a link.
         await asyncio.gather(*(channel.device.close() for channel in self._channels.values()))
@@ -212,14 +213,6 @@ class Rig:
             )
             connection.outbox.send(rig_topic(self.config.rig, "health"), health.to_json())
             await self._clock.sleep(HEALTH_PERIOD_S)
-
-
-async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    # Again and again, because `asyncio.wait_for` in a library can swallow a cancellation.
-    while pending := [task for task in tasks if not task.done()]:
-        for task in pending:
-            task.cancel()
-        await asyncio.wait(pending, timeout=1)
 
 
 async def _finish_journal(journal: Journal, writer: asyncio.Task[None]) -> None:

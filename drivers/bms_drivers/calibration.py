@@ -4,9 +4,9 @@ from itertools import repeat
 
 from pydantic import Field
 
-from bms_drivers.device import Device, Reading
+from bms_drivers.device import MAX_CELLS, Device, Reading
 from bms_drivers.errors import DeviceError
-from bms_drivers.profile import MAX_CELLS, Scale
+from bms_drivers.profile import Scale
 from bms_drivers.toml_file import Table
 
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+MAX_CELLS = 1024
+PLAUSIBLE_TEMPERATURES_C = (-80.0, 200.0)  # beyond these, a probe is unplugged or misread
+
 
 @dataclass(frozen=True, slots=True)
 class Reading:

@@ -15,6 +15,7 @@ from bms_drivers.links.settings import host_and_port
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_drivers.streams.inbox import Inbox
 from bms_drivers.streams.samples import MAX_SAMPLE_BYTES, StreamSettings
+from bms_drivers.tasks import cancel_tasks
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 PORT_FORMS = 'Write "mqtt://HOST:PORT", or "mqtts://HOST:PORT" for TLS. A login goes in username and password_file.'
@@ -64,7 +65,7 @@ class MqttDevice:
 
     async def close(self) -> None:
         if self._listener:
-            self._listener.cancel()
+            await cancel_tasks([self._listener])
             await asyncio.gather(self._listener, return_exceptions=True)
             self._listener = None
         self._inbox.clear()

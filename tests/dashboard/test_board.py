@@ -9,8 +9,8 @@ from bms_daemon.dashboard import view
 from bms_daemon.dashboard.board import MAX_CHANNELS, MAX_RIGS, Board
 from bms_daemon.dashboard.channel import MAX_EVENTS
 from bms_daemon.dashboard.history import PACKED
-from bms_daemon.estimation.names import MAX_CELLS
 from bms_daemon.mqtt.payloads import Record
+from bms_drivers.device import MAX_CELLS
 from support.dashboard import info, record
 
 LEAVES = ["state", "backfill", "info", "event", "availability", "truth"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_daemon.cell import Cell
+from bms_daemon.cell.tables import ROOM_TEMPERATURE_C
 from bms_daemon.mqtt.payloads import Record
 from bms_daemon.rig.limits import Limits
 from bms_daemon.rig.procedures.procedure import Procedure
@@ -146,7 +147,7 @@ class ProcedureRun:
         """How far the voltage moves in one poll for each ampere."""
         bench = self._bench
         soc = (min if self._direction() > 0 else max)(record.cell_soc or [record.soc])
-        temperature_c = 25.0 if record.temperature_c is None else record.temperature_c
+        temperature_c = ROOM_TEMPERATURE_C if record.temperature_c is None else record.temperature_c
         circuit = bench.cell.tables.at([soc - 0.005, soc + 0.005], temperature_c)
         rc_ohm = np.sum(circuit.rc_ohm[0] * -np.expm1(-bench.period_s / circuit.tau_s[0]))
         ocv_ohm = abs(circuit.ocv_v[1] - circuit.ocv_v[0]) / 0.01 * bench.period_s / (3600 * bench.capacity_ah)

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 
-from bms_drivers.device import Reading
+from bms_drivers.device import MAX_CELLS, Reading
 from bms_drivers.errors import DeviceError
 from bms_drivers.links.session import Session
 from bms_drivers.links.settings import SerialLine, endpoint_of
@@ -14,7 +14,7 @@ from bms_drivers.modbus.output import ModbusOutput
 from bms_drivers.modbus.profile import ModbusLink, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of
 from bms_drivers.polled import PolledDevice
-from bms_drivers.profile import MAX_CELLS, PositiveCurrent, required_sign
+from bms_drivers.profile import PositiveCurrent, required_sign
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 RTU_GAP_BITS = 3.5 * 11

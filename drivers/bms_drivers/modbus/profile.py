@@ -5,8 +5,9 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from bms_drivers.device import MAX_CELLS
 from bms_drivers.links.settings import LinkSettings
-from bms_drivers.profile import MAX_CELLS, Command, ProfileHeader, Scale, WindowValue, template_of
+from bms_drivers.profile import Command, ProfileHeader, Scale, WindowValue, template_of
 from bms_drivers.toml_file import Table
 
 RAW_RANGES: Mapping[str, tuple[float, float]] = {

@@ -8,8 +8,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bms_drivers.device import Reading
-from bms_drivers.profile import MAX_CELLS, NOT_A_NUMBER, PositiveCurrent, Scale, scaled
+from bms_drivers.device import MAX_CELLS, Reading
+from bms_drivers.profile import NOT_A_NUMBER, PositiveCurrent, Scale, scaled
 from bms_drivers.toml_file import Table
 
 MAX_SAMPLE_BYTES = 2**16

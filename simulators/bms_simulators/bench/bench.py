@@ -13,6 +13,7 @@ from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.service import Rig
+from bms_drivers.tasks import cancel_tasks
 from bms_simulators.bench.places import Place, default_setup, find_places
 from bms_simulators.bench.stand_ins import StandIns
 from bms_simulators.emulators import directions
@@ -84,7 +85,7 @@ class Bench:
                 await self._stand_ins.start_emulators(stack, folder)
             await self.start_daemon()
             stack.push_async_callback(self.stop_daemon)
-            stack.push_async_callback(self._cancel_tasks)
+            stack.push_async_callback(cancel_tasks, self._tasks)
             self.spawn(self.stage.play())
             for name in self.config.channels:
                 self.spawn(self._operate(name))
@@ -97,10 +98,6 @@ class Bench:
     def spawn(self, job: Coroutine[Any, Any, None]) -> None:
         """Run a job for as long as the bench runs. `wait` raises its error."""
         self._tasks.append(asyncio.create_task(job))
-
-    async def _cancel_tasks(self) -> None:
-        if pending := [task for task in self._tasks if task.cancel()]:
-            await asyncio.wait(pending)
 
     async def start_daemon(self) -> None:
         rig = Rig(

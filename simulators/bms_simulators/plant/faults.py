@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from bms_drivers import InputError
-from bms_drivers.profile import MAX_CELLS
+from bms_drivers.device import MAX_CELLS
 from bms_drivers.toml_file import Table
 from bms_simulators.wiring import LinkFaults
 

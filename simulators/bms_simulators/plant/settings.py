@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
 
 from bms_daemon.cell import preset_names
-from bms_drivers.profile import MAX_CELLS
+from bms_drivers.device import MAX_CELLS
 from bms_drivers.toml_file import Table
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Celsius, Fault, Seconds
 
