@@ -151,6 +151,8 @@ class Controller:
 
     async def launch(self) -> None:
         """Start the config's own procedure, or leave it due if the instrument does not answer yet."""
+        if not self.launch_is_due:  # a command came first
+            return
         try:
             await self.resume("procedure_started")
         except DEVICE_FAILURES:

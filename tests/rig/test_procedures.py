@@ -209,3 +209,17 @@ async def test_each_shipped_procedure_starts(tmp_path, name):
     async with running(tmp_path, device=simulator(), control=True, procedure=name) as rig:
         await sleep(2)
     assert abs(rig.records[-1].current_a) > 0.9
+
+
+async def test_a_command_that_overtakes_the_launch_is_not_overridden_by_it(tmp_path):
+    async def refuse(_):
+        raise DeviceError("not ready")
+
+    device = Puppet()
+    arm, device.arm = device.arm, refuse
+    async with running(tmp_path, device, control=True, procedure=["Discharge at 2 A for 1 hour"]) as rig:
+        device.arm = arm
+        await sleep(0.975)  # the next poll comes while this command is under way
+        await rig.obey("set_current", current_a=1.0)
+        await sleep(3)
+        assert [call for call in device.calls if isinstance(call, float)] == [1.0]
