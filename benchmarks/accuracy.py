@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.stand import verdict
+from benchmarks.harness import verdict
 from bms_daemon import Cell, load_cell
 from bms_daemon.estimation import FILTERS
 from bms_daemon.identification import fit_cell
-from bms_daemon.identification.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import Track
 from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from benchmarks.stand import verdict
+from benchmarks.harness import verdict
 from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.estimation import simulate
 

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 
 import aiohttp
 
-from benchmarks.stand import cpu_s_and_rss_mb, running, stand, verdict
+from benchmarks.harness import cpu_s_and_rss_mb, harness, running, verdict
 from support import started
 from support.service import eventually
 
@@ -30,7 +30,7 @@ async def watch(url: str) -> list[dict]:
 
 async def main() -> bool:
     async with AsyncExitStack() as stack:
-        bench, processes = stack.enter_context(stand()), {}
+        bench, processes = stack.enter_context(harness()), {}
         options = ["--broker", f"127.0.0.1:{bench.broker_port}", "--port", 0]
         processes["dashboard"] = stack.enter_context(
             started("bms-daemon", "dashboard", *options, stdout=subprocess.PIPE)

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from benchmarks.stand import Stand, running, stand, verdict
+from benchmarks.harness import Harness, harness, running, verdict
 from support.service import Subscriber, eventually
 
 PERIOD_S = 0.01
@@ -16,7 +16,7 @@ SAMPLES = 1500
 WARM_UP_SAMPLES = 100
 
 
-async def one_round(bench: Stand, program: str) -> tuple[list[float], int]:
+async def one_round(bench: Harness, program: str) -> tuple[list[float], int]:
     """The latencies, and the number of samples lost."""
     arrivals = []
     async with bench.rig("rig", channels=1, cells=1, period_s=PERIOD_S) as (config, (device,)):
@@ -35,7 +35,7 @@ async def one_round(bench: Stand, program: str) -> tuple[list[float], int]:
 
 async def main() -> bool:
     latencies_s, lost = {"bare": [], "daemon": []}, {"bare": 0, "daemon": 0}
-    with stand() as bench:
+    with harness() as bench:
         for program in [*latencies_s] * ROUNDS:
             measured_s, missing = await one_round(bench, program)
             latencies_s[program] += measured_s

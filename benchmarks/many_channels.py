@@ -7,7 +7,7 @@ import sys
 import time
 from typing import NamedTuple
 
-from benchmarks.stand import Stand, cpu_s_and_rss_mb, running, stand, verdict
+from benchmarks.harness import Harness, cpu_s_and_rss_mb, harness, running, verdict
 from support import started
 from support.service import eventually, query_journal
 
@@ -23,7 +23,7 @@ class Costs(NamedTuple):
     polls_per_s: float
 
 
-async def measure(bench: Stand, program: str, duration_s: float) -> Costs:
+async def measure(bench: Harness, program: str, duration_s: float) -> Costs:
     async with bench.rig("rig", CHANNELS, CELLS, PERIOD_S) as (config, devices):
         with running(program, config) as process:
             await eventually(lambda: devices[-1].polled_s)
@@ -48,7 +48,7 @@ async def measure(bench: Stand, program: str, duration_s: float) -> Costs:
 
 
 async def main(duration_s: float) -> bool:
-    with stand() as bench, (bench.folder / "received").open("w+") as received:
+    with harness() as bench, (bench.folder / "received").open("w+") as received:
         with started(
             "mosquitto_sub",
             "-p",

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from benchmarks.stand import verdict
+from benchmarks.harness import verdict
 from bms_daemon import load_cell
 from bms_daemon.estimation import warm_up
 from support import program

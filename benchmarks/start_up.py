@@ -5,7 +5,7 @@ import statistics
 import sys
 import time
 
-from benchmarks.stand import running, stand, verdict
+from benchmarks.harness import harness, running, verdict
 from bms_daemon.estimation import warm_up
 from support import run
 from support.service import eventually
@@ -20,7 +20,7 @@ def help_s(program: str) -> float:
 
 
 async def first_sample_s() -> float:
-    with stand() as bench:
+    with harness() as bench:
         async with bench.rig("rig", channels=1, cells=1, period_s=0.1) as (config, (device,)):
             start_s = time.monotonic()
             with running("daemon", config):

@@ -6,10 +6,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.stand import verdict
+from benchmarks.harness import verdict
 from bms_daemon.estimation import warm_up
 from bms_simulators.bench.fixture import BmsBench
-from bms_simulators.virtual_time import run_in_virtual_time
+from bms_simulators.bench.virtual_time import run_in_virtual_time
 
 HOUR_S = 3600
 RUNS = 5

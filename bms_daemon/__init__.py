@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bms_daemon.cell import Cell, load_cell
+    from bms_daemon.core.errors import InputError
     from bms_daemon.estimation import Estimate, Estimator
-    from bms_drivers import InputError
 
 __all__ = ["Cell", "Estimate", "Estimator", "InputError", "load_cell"]
 
@@ -16,7 +16,7 @@ _HOMES = {
     "load_cell": "bms_daemon.cell",
     "Estimate": "bms_daemon.estimation",
     "Estimator": "bms_daemon.estimation",
-    "InputError": "bms_drivers",
+    "InputError": "bms_daemon.core.errors",
 }
 
 

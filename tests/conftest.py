@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from bms_simulators.virtual_time import use_virtual_time
+from bms_simulators.bench.virtual_time import use_virtual_time
 from support import missing
 from support.mosquitto import Mosquitto
 

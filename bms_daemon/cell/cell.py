@@ -20,8 +20,8 @@ from bms_daemon.cell.curves import (
 )
 from bms_daemon.cell.filter_settings import FilterSettings
 from bms_daemon.cell.tables import MAX_RC_PAIRS, ROOM_TEMPERATURE_C, Tables
-from bms_drivers import InputError
-from bms_drivers.toml_file import Table
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.toml_file import Table, format_version
 
 CELL_FILE_VERSION = 1
 _LIMIT_MARGIN = 0.012  # of full_v: 50 mV on a 4.2 V cell
@@ -132,16 +132,13 @@ class Cell(Table):
     model: Model
     filters: FilterSettings = FilterSettings()
 
+    _check_version = format_version(CELL_FILE_VERSION)
+
     @model_validator(mode="before")
     @classmethod
     def _complete(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        version = data.get("version")
-        if isinstance(version, int) and version > CELL_FILE_VERSION:
-            raise ValueError(
-                f"version: {version} is newer than this program's {CELL_FILE_VERSION}. Upgrade bms-daemon."
-            )
         empty_v, full_v, limits = data.get("empty_v"), data.get("full_v"), data.get("limits", {})
         if not isinstance(limits, dict):
             return data

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, WrapSerializer, model_validator
 
-from bms_drivers.toml_file import Table
+from bms_daemon.core.toml_file import Table
 
 Floats = NDArray[np.float64]
 

@@ -9,7 +9,7 @@ import numpy as np
 from bms_daemon.cell.cell import Cell
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ROOM_TEMPERATURE_C, Circuit, Tables
-from bms_drivers import InputError
+from bms_daemon.core.errors import InputError
 
 __all__ = ["ExportWarning", "to_pybamm", "to_thevenin"]
 

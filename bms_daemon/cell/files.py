@@ -8,9 +8,9 @@ from pathlib import Path
 import tomli_w
 
 from bms_daemon.cell.cell import Cell
-from bms_daemon.logs.outputs import written_whole
-from bms_drivers import InputError
-from bms_drivers.toml_file import read_toml, validate
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.output_files import written_whole
+from bms_daemon.core.toml_file import read_toml, validate
 
 _PRESETS = Path(__file__).with_name("presets")
 _ONE_NUMBER_A_LINE = re.compile(r"= \[\n((?: +[-+.\de]+,\n)+) *\]")

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bms_drivers.toml_file import Table
+from bms_daemon.core.toml_file import Table
 
 Sigma = Annotated[float, Field(strict=True, ge=0, le=1e3)]
 PositiveSigma = Annotated[float, Field(strict=True, ge=1e-12, le=1e3)]

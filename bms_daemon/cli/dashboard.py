@@ -1,18 +1,14 @@
 """`bms-daemon dashboard`."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from bms_daemon.cli.broker_address import PLAIN_PORT, TLS_PORT, split_broker_address
 from bms_drivers import InputError
 
-PLAIN_PORT = 1883
-TLS_PORT = 8883
-_ADDRESS = re.compile(
-    r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::(?P<port>\d{1,5}))?"
-)
+LOGIN_ADVICE = " For a login use --username with --password-file, and for TLS --tls."
 
 
 def dashboard(
@@ -46,14 +42,15 @@ def dashboard(
     """Serve a live, read-only web page of every rig on a broker."""
     import asyncio
 
+    from bms_daemon.core.signals import until_signalled
     from bms_daemon.dashboard import serve_dashboard
     from bms_daemon.mqtt.settings import MqttSettings
-    from bms_daemon.rig.signals import until_signalled
     from bms_drivers.toml_file import validate
 
     if not host:
         raise InputError("--host is empty. Give 127.0.0.1, or 0.0.0.0 to listen on every network.")
-    broker_host, broker_port = _split_address(broker, TLS_PORT if tls or ca_file or cert_file else PLAIN_PORT)
+    default_port = TLS_PORT if tls or ca_file or cert_file else PLAIN_PORT
+    broker_host, broker_port = split_broker_address(broker, default_port, LOGIN_ADVICE)
     table = {
         "host": broker_host,
         "port": broker_port,
@@ -73,14 +70,3 @@ def dashboard(
             await asyncio.Event().wait()
 
     asyncio.run(until_signalled(serve()))
-
-
-def _split_address(address: str, default_port: int) -> tuple[str, int]:
-    match = _ADDRESS.fullmatch(address)
-    if match is None:
-        # The text is left out: it may hold a password.
-        raise InputError(
-            "--broker takes HOST:PORT, such as 127.0.0.1:1883 or [::1]:1883. "
-            "For a login use --username with --password-file, and for TLS --tls."
-        )
-    return match["ipv6"] or match["name"], int(match["port"] or default_port)

@@ -24,9 +24,9 @@ def export(
     ] = None,
 ) -> None:
     """Write a channel's journalled records to a file, also while the daemon runs."""
+    from bms_daemon.core.output_files import check_outputs
     from bms_daemon.journal.reading import RecordRange
     from bms_daemon.journal.schema import FILE_NAME
-    from bms_daemon.logs.outputs import check_outputs
     from bms_daemon.logs.writing import write_records
     from bms_daemon.rig.config import load_config
 

@@ -8,8 +8,8 @@ import typer
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
+from bms_daemon.core.output_files import check_outputs
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs
 
 
 @with_log_options
@@ -68,9 +68,9 @@ def fit(
 
     from bms_daemon.cell import save_cell
     from bms_daemon.identification import FitOptions, fit_cell
-    from bms_daemon.identification.polynomial_form import PolynomialForm, forms_table, with_polynomials
-    from bms_daemon.identification.pulse_edges import fit_pulse_edges
-    from bms_daemon.identification.summary import headline, logs_table, parameters_table
+    from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table, with_polynomials
+    from bms_daemon.identification.fit.classical.pulse_edges import fit_pulse_edges
+    from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table
 
     options = FitOptions(
         name=out.stem if name is None else name,

@@ -1,7 +1,7 @@
 """`bms-daemon off`."""
 
 from bms_daemon.cli.rig_arguments import ConfigPath
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 
 
 def off(config: ConfigPath) -> None:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from bms_daemon.progress import Progress
+from bms_daemon.core.progress import Progress
 
 LINE_PERIOD_S = 3.0
 

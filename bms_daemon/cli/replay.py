@@ -12,10 +12,10 @@ import typer
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import show_progress
+from bms_daemon.core.output_files import check_outputs, written_whole
+from bms_daemon.core.progress import Progress, part_of
 from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs, written_whole
-from bms_daemon.progress import Progress, part_of
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 

@@ -17,10 +17,10 @@ def run(
     import asyncio
     import gc
 
-    from bms_daemon.rig import systemd
+    from bms_daemon.cli import systemd
+    from bms_daemon.core.signals import until_signalled
     from bms_daemon.rig.config import load_config
     from bms_daemon.rig.service import Rig
-    from bms_daemon.rig.signals import until_signalled
 
     if duration is not None and not 0 <= duration < math.inf:
         raise InputError("--duration: give a number of seconds, 0 or more.")

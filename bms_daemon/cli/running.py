@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 from bms_drivers import DeviceError, InputError
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bms_daemon.cli.rig_arguments import ConfigPath, require_channel
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 
 
 def send(
@@ -23,8 +23,8 @@ def send(
     """Send a command to a running daemon and print its reply."""
     import asyncio
 
+    from bms_daemon.mqtt.commands import parse_command
     from bms_daemon.mqtt.request import parse_pairs, request
-    from bms_daemon.rig.commands import parse_command
     from bms_daemon.rig.config import load_config
 
     rig = load_config(config)

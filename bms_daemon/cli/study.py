@@ -8,9 +8,9 @@ import typer
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
+from bms_daemon.core.output_files import check_outputs
 from bms_daemon.estimation.names import FILTERS
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs
 
 
 @with_log_options
@@ -34,8 +34,8 @@ def study(
     spare_other_files("--report", report, ".html")
 
     from bms_daemon.cell import load_cell
-    from bms_daemon.identification import study_tables as tables
-    from bms_daemon.identification.study import study_cell
+    from bms_daemon.identification.study import tables
+    from bms_daemon.identification.study.sensitivity import study_cell
 
     model = load_cell(cell)
     read = [read_log_aloud(path, read_options) for path in logs]

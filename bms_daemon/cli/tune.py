@@ -8,9 +8,9 @@ import typer
 from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
+from bms_daemon.core.output_files import check_outputs
+from bms_daemon.core.text_table import TextTable, number
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.outputs import check_outputs
-from bms_daemon.text_table import TextTable, number
 
 
 @with_log_options
@@ -32,7 +32,7 @@ def tune(
     """Search a cell file's filter settings for the least SOC error on disturbed logs."""
     from bms_daemon.cell import load_cell, save_cell
     from bms_daemon.identification.scenarios import SCENARIOS
-    from bms_daemon.identification.tune import DEFAULT_GENERATIONS, SEARCHED, tune_cell
+    from bms_daemon.identification.tune.search import DEFAULT_GENERATIONS, SEARCHED, tune_cell
 
     check_outputs([out], [*logs, cell])
     spare_other_files("--out", out, ".toml")

@@ -4,7 +4,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from bms_daemon.mqtt.payloads import ChannelInfo, Record
+from bms_daemon.core.records import Record
+from bms_daemon.mqtt.payloads import ChannelInfo
 from bms_drivers.device import MAX_CELLS
 
 MAX_PAYLOAD_BYTES = 128 * 2**10

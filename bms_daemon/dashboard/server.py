@@ -10,11 +10,11 @@ from pathlib import Path
 from aiohttp import web
 from pydantic_core import to_json
 
+from bms_daemon.core.errors import RunError
 from bms_daemon.dashboard import access, view
 from bms_daemon.dashboard.board import Board
 from bms_daemon.dashboard.history import SPANS_S
 from bms_daemon.dashboard.subscriber import follow_broker
-from bms_daemon.errors import RunError
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_drivers.tasks import cancel_tasks
 

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 
 from bms_daemon.cell import Cell, load_cell
 from bms_daemon.cell.curves import Floats
+from bms_daemon.core.bounds import MAX_CELLS
+from bms_daemon.core.errors import InputError
 from bms_daemon.estimation import snapshots
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.layout import IN_VOLTAGE, OUT_ALERTS, OUT_CELL_SOC
 from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 from bms_daemon.estimation.kernel.rows import advance
+from bms_daemon.estimation.kernel_records import new_cells, new_channel, new_setup, new_step
 from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS
-from bms_daemon.estimation.records import new_cells, new_channel, new_setup, new_step
-from bms_drivers import InputError
-from bms_drivers.device import MAX_CELLS
 
 SET_SOC_SIGMA = 0.01
 _LEAST_SIGMA = 1e-9
@@ -77,8 +77,14 @@ class Estimator:
             raise InputError(f"cells is {cells}. Give 1 to {MAX_CELLS}.")
         capacity_ah = cell.checked_capacity_ah(capacity_ah)
         self.cell, self.filter, self.cells = cell, filter, cells
-        self._identity = {"model": cell.fingerprint(), "filter": filter, "cells": cells, "capacity_ah": capacity_ah}
-        setup = new_setup(cell, filter, capacity_ah)
+        self._identity = snapshots.Identity(
+            model=cell.fingerprint(),
+            filter=filter,
+            cells=int(cells),
+            capacity_ah=float(capacity_ah),
+            full_v=cell.full_v,
+        )
+        self._setup = setup = new_setup(cell, filter, capacity_ah)
         self._channel, self._cells = new_channel(), new_cells(setup, cells)
         self._records = (cell.tables.values, setup, self._channel, new_step(), self._cells)
         self._advance = _kernel()
@@ -93,7 +99,7 @@ class Estimator:
         if initial_soc_sigma is None:
             initial_soc_sigma = UNKNOWN_SOC_SIGMA if initial_soc is None else float(setup["initial_soc_sigma"][0])
         self.set_soc(0.5 if initial_soc is None else initial_soc, initial_soc_sigma)
-        self._cells["unhinted"] = initial_soc is None
+        self._cells["no_initial_soc"] = initial_soc is None
         self.last_run_alerts: list[tuple[int, Alert]] = []
 
     def step(
@@ -159,7 +165,7 @@ class Estimator:
         p[:, at.SOC, :] = p[:, :, at.SOC] = 0.0
         p[:, at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
         self._cells["x"][:, at.SOC] = soc
-        for name in ("unhinted", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift"):
+        for name in ("no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift"):
             self._cells[name] = 0.0
         self._cells["variance_factor"] = 1.0
 
@@ -170,9 +176,18 @@ class Estimator:
     def snapshot(self) -> dict[str, Any]:
         return snapshots.pack(self._identity, self._channel, self._cells)
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Carry on from a snapshot. Raises ValueError, and changes nothing, if it is of another filter or damaged."""
-        self._channel[:], self._cells[:] = snapshots.unpack(snapshot, self._identity, self.cells)
+    def restore(self, snapshot: Mapping[str, Any], across_filters: bool = False) -> bool:
+        """Carry on from a snapshot. Returns False if only what outlasts a change of model or filter was kept.
+
+        Raises ValueError, and changes nothing, if it is damaged, or of another kind of cell or filter.
+        """
+        saved = snapshots.parse(snapshot)
+        if saved.filter != self.filter and not across_filters:
+            raise ValueError(f"the saved filter state has filter {saved.filter!r}, but this one has {self.filter!r}")
+        channel, cells = new_channel(), new_cells(self._setup, self.cells)
+        is_whole = snapshots.restore_into(channel, cells, saved, self._identity)
+        self._channel[:], self._cells[:] = channel, cells
+        return is_whole
 
     def _for_each_cell(self, voltage_v: ArrayLike | None, rows: tuple[int, ...]) -> Floats:
         given_v = np.asarray(voltage_v, dtype=np.float64)

@@ -12,7 +12,7 @@ from bms_daemon.cell.tables import ROOM_TEMPERATURE_C, likely_hysteresis
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.open_loop import run_model
-from bms_daemon.estimation.records import new_setup, new_step
+from bms_daemon.estimation.kernel_records import new_setup, new_step
 
 
 def simulate(

@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from bms_daemon.identification.options import FitOptions
+from bms_daemon.identification.fit.options import FitOptions
 
 if TYPE_CHECKING:
-    from bms_daemon.identification.fit import Fit, fit_cell
-    from bms_daemon.identification.tune import Tuning, tune_cell
+    from bms_daemon.identification.fit.fitting import Fit, fit_cell
+    from bms_daemon.identification.tune.search import Tuning, tune_cell
 
 __all__ = ["Fit", "FitOptions", "Tuning", "fit_cell", "tune_cell"]
 
-_HOMES = {"Fit": "fit", "fit_cell": "fit", "Tuning": "tune", "tune_cell": "tune"}
+_HOMES = {"Fit": "fit.fitting", "fit_cell": "fit.fitting", "Tuning": "tune.search", "tune_cell": "tune.search"}
 
 
 def __getattr__(name: str) -> object:

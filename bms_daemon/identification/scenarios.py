@@ -11,7 +11,7 @@ import numpy as np
 from bms_daemon.cell import Cell
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation import Estimator
-from bms_daemon.identification.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import Track
 
 LOADED_C_RATE = 0.036
 

@@ -10,8 +10,8 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from bms_daemon.core.records import Event, Record
 from bms_daemon.journal import schema
-from bms_daemon.mqtt.payloads import Event, Record
 
 FULL_CHECK_BELOW_BYTES = 64 * 2**20  # a larger file would delay the first sample; its damage shows when it is met
 SYNC_PERIOD_S = 5.0

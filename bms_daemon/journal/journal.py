@@ -10,11 +10,11 @@ from typing import ParamSpec, TypeVar
 
 from pydantic import Field
 
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.records import Event, EventKind, Record, Report
+from bms_daemon.core.toml_file import Table
 from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
 from bms_daemon.journal.schema import FILE_NAME
-from bms_daemon.mqtt.payloads import Event, EventKind, Record, Report
-from bms_drivers import InputError
-from bms_drivers.toml_file import Table
 
 MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
 MAX_BATCH = 2000

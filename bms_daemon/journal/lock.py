@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bms_drivers import InputError
+from bms_daemon.core.errors import InputError
 
 
 @contextmanager

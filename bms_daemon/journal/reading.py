@@ -7,9 +7,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from bms_daemon.core.errors import InputError
 from bms_daemon.journal import schema
 from bms_daemon.journal.database import FAILURES
-from bms_drivers import InputError
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
 

@@ -8,8 +8,8 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from bms_daemon.mqtt.payloads import Event, Record
-from bms_drivers import InputError
+from bms_daemon.core.records import Event, Record
+from bms_daemon.core.toml_file import refuse_newer
 
 FILE_NAME = "journal.sqlite3"
 VERSION = 1
@@ -47,8 +47,7 @@ event_to_row = attrgetter(*EVENT_COLUMNS)
 def version_of(connection: sqlite3.Connection, path: Path) -> int:
     """0 for a file that has no tables yet."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
-    if version > VERSION:
-        raise InputError(f"{path}: written in journal format {version}; this release reads {VERSION}. Upgrade.")
+    refuse_newer(version, VERSION, path)
     return version
 
 

@@ -16,14 +16,14 @@ _NO_OPTIONS = ReadOptions()
 
 def read_log(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> "Log":
     """Read a log or a cycler's export, or raise an `InputError` that names the row or the option that it needs."""
-    from bms_daemon.logs.reading import read
+    from bms_daemon.logs.reading.reader import read
 
     return read(Path(path), options, needs_voltage=True)
 
 
 def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> tuple["Floats", "Floats"]:
     """Read `time_s` and `current_a` from a log that need not have a voltage."""
-    from bms_daemon.logs.reading import read
+    from bms_daemon.logs.reading.reader import read
 
     log = read(Path(path), options, needs_voltage=False)
     return log.time_s, log.current_a

@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from bms_daemon.logs.outputs import written_whole
-from bms_drivers import InputError
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.output_files import written_whole
 
 ROW_GROUP_VALUES = 1_000_000
 

@@ -4,10 +4,10 @@ import asyncio
 
 import aiomqtt
 
+from bms_daemon.core.records import Record
 from bms_daemon.journal.database import Entry
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.outbox import NO_TIMEOUT, Outbox
-from bms_daemon.mqtt.payloads import Record
 from bms_daemon.mqtt.topics import channel_topic
 
 BURST_S = 0.1

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 
 HOST = "127.0.0.1"
 START_TIMEOUT_S = 30.0

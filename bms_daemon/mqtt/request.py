@@ -9,7 +9,7 @@ from typing import Any
 
 import aiomqtt
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 from bms_daemon.mqtt.payloads import Reply
 from bms_daemon.mqtt.topics import ChannelLeaf, channel_topic
 from bms_drivers import InputError

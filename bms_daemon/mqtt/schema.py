@@ -5,8 +5,9 @@ import json
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from bms_daemon.mqtt.payloads import ChannelInfo, Event, Health, Record, Reply, Truth
-from bms_daemon.rig.commands import COMMANDS
+from bms_daemon.core.records import Event, Record
+from bms_daemon.mqtt.commands import COMMANDS
+from bms_daemon.mqtt.payloads import ChannelInfo, Health, Reply, Truth
 
 PAYLOADS: tuple[type[BaseModel], ...] = (Record, Event, ChannelInfo, Health, Truth, Reply, *COMMANDS.values())
 

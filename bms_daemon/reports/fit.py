@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.cell import Cell
-from bms_daemon.identification.fit import Fit, FittedLog
-from bms_daemon.identification.points import Measured
-from bms_daemon.identification.polynomial_form import PolynomialForm, forms_table
-from bms_daemon.identification.summary import fitted_temperatures_c, headline, logs_table, parameters_table
+from bms_daemon.core.text_table import number
+from bms_daemon.identification.fit.classical.points import Measured
+from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table
+from bms_daemon.identification.fit.fitting import Fit, FittedLog
+from bms_daemon.identification.fit.summary import fitted_temperatures_c, headline, logs_table, parameters_table
 from bms_daemon.logs.log import Floats
 from bms_daemon.reports import charts
 from bms_daemon.reports.charts import Figure, Panel, Series
 from bms_daemon.reports.page import Page
-from bms_daemon.text_table import number
 
 
 def write_fit_report(path: Path, fit: Fit, measured: Measured, forms: Sequence[PolynomialForm]) -> None:

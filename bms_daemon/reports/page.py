@@ -11,9 +11,9 @@ from pathlib import Path
 
 from plotly.offline import get_plotlyjs
 
-from bms_daemon.logs.outputs import written_whole
+from bms_daemon.core.output_files import written_whole
+from bms_daemon.core.text_table import TextTable
 from bms_daemon.reports.charts import Figure
-from bms_daemon.text_table import TextTable
 
 
 class Page:

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.cell import Cell
+from bms_daemon.core.text_table import TextTable, number
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.replay import SocErrors
 from bms_daemon.reports import charts
 from bms_daemon.reports.charts import Panel, Series
 from bms_daemon.reports.page import Page
-from bms_daemon.text_table import TextTable, number
 
 Run = Mapping[str, Floats]
 MOST_CELLS_DRAWN = 8

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.estimation.names import FILTERS
-from bms_daemon.identification import study_tables as tables
+from bms_daemon.identification.reference.soc_reference import Track
 from bms_daemon.identification.scenarios import SCENARIOS, estimate_soc
-from bms_daemon.identification.soc_reference import Track
-from bms_daemon.identification.study import Study, Sweep
+from bms_daemon.identification.study import tables
+from bms_daemon.identification.study.sensitivity import Study, Sweep
 from bms_daemon.logs.log import Floats
 from bms_daemon.reports import charts
 from bms_daemon.reports.charts import Figure, Panel, Series

@@ -5,13 +5,15 @@ import math
 from collections.abc import Callable
 from itertools import count
 
+from bms_daemon.core.records import Event, EventKind, Record
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message
 from bms_daemon.mqtt.outbox import Outbox
-from bms_daemon.mqtt.payloads import ChannelInfo, Event, EventKind, Record, Reply
+from bms_daemon.mqtt.payloads import Activity, ChannelInfo, Reply
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.plan import ChannelPlan
 
 Listener = Callable[[str, Record | Event | ChannelInfo], None]
 
@@ -33,7 +35,7 @@ class Announcer:
     def __init__(
         self,
         config: RigConfig,
-        channel: str,
+        plan: ChannelPlan,
         boot: str,
         clock: Clock,
         journal: Journal,
@@ -42,7 +44,8 @@ class Announcer:
     ) -> None:
         self.boot = boot
         self._config = config
-        self._channel = channel
+        self._plan = plan
+        self._channel = plan.name
         self._clock = clock
         self._journal = journal
         self._outbox = outbox
@@ -80,7 +83,24 @@ class Announcer:
         if self._outbox:
             self._outbox.retain(self._topic("availability"), (ONLINE if online else OFFLINE).encode())
 
-    def info(self, info: ChannelInfo) -> None:
+    def info(
+        self, cells: int | None, simulated: bool, trip: str | None, procedure: str | None, activity: Activity
+    ) -> None:
+        plan = self._plan
+        info = ChannelInfo(
+            cell=plan.cell.name,
+            filter=plan.config.filter,
+            cells=cells,
+            period_s=plan.config.period_s,
+            stale_after_s=plan.stale_after_s,
+            control=plan.config.control,
+            simulated=simulated,
+            min_cell_v=plan.limits.min_cell_v,
+            max_cell_v=plan.limits.max_cell_v,
+            trip=trip,
+            procedure=procedure,
+            activity=activity,
+        )
         previous, self._info = self._info, info
         if info == previous:
             return

@@ -14,12 +14,13 @@ from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import NAME_PATTERN
-from bms_daemon.rig.limits import LimitSettings
-from bms_daemon.rig.procedures.outline import Outline
+from bms_daemon.rig.control.procedures.outline import Outline
+from bms_daemon.rig.protection.limits import LimitSettings
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.toml_file import Table, read_toml, validate
+from bms_drivers.versions import format_version
 
 CONFIG_VERSION = 1
 MAX_CHANNELS = 256
@@ -74,6 +75,8 @@ class RigConfig(Table):
     home_assistant: DiscoverySettings | None = None
     channels: dict[Name, ChannelConfig] = Field(min_length=1)
 
+    _check_version = format_version(CONFIG_VERSION)
+
     @field_validator("channels", mode="before")
     @classmethod
     def _limit_channels(cls, channels: Any) -> Any:
@@ -88,8 +91,6 @@ def load_config(path: str | Path) -> RigConfig:
 
 def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
     """Validate the content of the config file `path`, and take its relative paths from that file's folder."""
-    if isinstance(version := data.get("version"), int) and version > CONFIG_VERSION:
-        raise InputError(f"{path}: version: {version} is newer than this program's {CONFIG_VERSION}. Upgrade.")
     if "path" in data:
         raise InputError(f"{path}: path: unknown key. Check its spelling and its table, or remove it.")
     config = validate(RigConfig, {**data, "path": path}, path)

@@ -5,9 +5,9 @@ import time
 from dataclasses import dataclass
 
 from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.output import DEVICE_FAILURES, still_on_warning, switch_off_at_last
 from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
-from bms_daemon.rig.plausibility import Plausibility, cell_voltages_v
+from bms_daemon.rig.protection.output import DEVICE_FAILURES, still_on_warning, switch_off_at_last
+from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
 from bms_drivers import Device, InputError, Reading, registry
 from bms_drivers.diagnosis import doubts
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from bms_daemon.cell import Cell, load_cell
 from bms_daemon.rig.config import DEVICE_KEYS, ChannelConfig, RigConfig
-from bms_daemon.rig.limits import Limits, resolve_limits
-from bms_daemon.rig.procedures.outline import Outline
-from bms_daemon.rig.procedures.procedure import Library, Procedure
-from bms_daemon.rig.procedures.vetting import vet_procedure
+from bms_daemon.rig.control.procedures.outline import Outline
+from bms_daemon.rig.control.procedures.procedure import Library, Procedure
+from bms_daemon.rig.control.procedures.vetting import vet_procedure
+from bms_daemon.rig.protection.limits import Limits, resolve_limits
 from bms_drivers import Device, InputError
 from bms_drivers.combined import combine
 from bms_drivers.settings import DeviceContext, DeviceSettings

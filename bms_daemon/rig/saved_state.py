@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from bms_daemon.rig.procedures.outline import Outline
-from bms_daemon.rig.timebase import TimeAnchor
-from bms_drivers import InputError
+from bms_daemon.rig.control.procedures.outline import Outline
+from bms_daemon.rig.sampling.timebase import TimeAnchor
+from bms_drivers.versions import refuse_newer
 
-STATE_VERSION = 1
+STATE_VERSION = 2  # version 1 differs only in its snapshot, which the filter migrates
 
 
 class FilterState(BaseModel):
@@ -41,6 +41,6 @@ class ChannelState(BaseModel):
 def parse_state(text: str) -> ChannelState:
     """Raises `ValueError` for a damaged state."""
     data = json.loads(text)
-    if isinstance(data, dict) and isinstance(data.get("version"), int) and data["version"] > STATE_VERSION:
-        raise InputError(f"state_dir: its saved state has version {data['version']}, which is newer. Upgrade.")
+    if isinstance(data, dict):
+        refuse_newer(data.get("version"), STATE_VERSION, "state_dir: its saved state")
     return ChannelState.model_validate(data)

@@ -8,21 +8,22 @@ from contextlib import AsyncExitStack, suppress
 from importlib import import_module
 from typing import Any, Self
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
+from bms_daemon.core.records import EventKind
 from bms_daemon.journal.journal import Journal
 from bms_daemon.journal.lock import claim_folder
 from bms_daemon.mqtt.connection import Connection
 from bms_daemon.mqtt.discovery import birth_topic
 from bms_daemon.mqtt.embedded import embedded_broker
-from bms_daemon.mqtt.payloads import EventKind, Health, Reply
+from bms_daemon.mqtt.payloads import Health, Reply
 from bms_daemon.mqtt.topics import ONLINE, rig_topic
 from bms_daemon.rig.announcer import Announcer, Listener
 from bms_daemon.rig.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.dispatch import Dispatcher
-from bms_daemon.rig.output import still_on_warning, switch_off_at_last
+from bms_daemon.rig.control.dispatch import Dispatcher
 from bms_daemon.rig.plan import DeviceOpener, OpenDevice, plan_channels
+from bms_daemon.rig.protection.output import still_on_warning, switch_off_at_last
 from bms_drivers import InputError, registry
 from bms_drivers.tasks import cancel_tasks
 
@@ -128,7 +129,7 @@ class Rig:
         opener = DeviceOpener(self.config, self._open_device, self._clock.monotonic_s)
         outbox = connection.outbox if connection else None
         for plan in plan_channels(self.config):
-            announcer = Announcer(self.config, plan.name, self.boot, self._clock, journal, outbox, self._listener)
+            announcer = Announcer(self.config, plan, self.boot, self._clock, journal, outbox, self._listener)
             simulated = self._simulated or plan.config.device.profile == "simulator"
             channel = Channel(plan, opener.open_channel(plan.name), self._clock, journal, announcer, simulated)
             self._channels[plan.name], self._dispatchers[plan.name] = channel, Dispatcher(channel)

@@ -6,18 +6,13 @@ from pydantic import AfterValidator, Field
 
 from bms_drivers.settings import DeviceContext
 from bms_drivers.toml_file import Table
+from bms_drivers.versions import format_version
 
 PROFILE_VERSION = 1
 NOT_A_NUMBER = 9e37  # from SCPI, but met elsewhere too: 9.9E37 is over range, and 9.91E37 not measured
 
 WindowValue = Literal["min_voltage_v", "max_voltage_v", "trip_voltage_v", "watchdog_s"]
 PositiveCurrent = Literal["discharge", "charge"]
-
-
-def _check_version(version: int) -> int:
-    if version > PROFILE_VERSION:
-        raise ValueError(f"this release reads profiles up to version {PROFILE_VERSION}. Upgrade bms-daemon.")
-    return version
 
 
 def _check_scale(scale: float) -> float:
@@ -55,9 +50,11 @@ def fill(template: str, values: dict[str, float]) -> str:
 
 
 class ProfileHeader(Table):
-    version: Annotated[int, Field(ge=1), AfterValidator(_check_version)] = PROFILE_VERSION
+    version: Annotated[int, Field(ge=1)] = PROFILE_VERSION
     driver: str
     description: str = ""
+
+    _check_version = format_version(PROFILE_VERSION)
 
 
 def scaled(raw: float, scale: float) -> float:

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms_daemon.core.records import Record
 from bms_daemon.dashboard import view
 from bms_daemon.dashboard.board import MAX_CHANNELS, MAX_RIGS, Board
 from bms_daemon.dashboard.channel import MAX_EVENTS
 from bms_daemon.dashboard.history import PACKED
-from bms_daemon.mqtt.payloads import Record
 from bms_drivers.device import MAX_CELLS
 from support.dashboard import info, record
 

@@ -193,7 +193,7 @@ def test_a_plan_finds_every_value_in_its_replies(wanted, max_gap, max_count):
     assert all(block.size <= max_count for block in plan.blocks)
     for register, count in wanted:
         expected = memory(register.table, register.address, count * register.words)
-        assert data[plan.place(register, count).offset :].startswith(expected)
+        assert data[plan.locate(register, count).offset :].startswith(expected)
 
 
 @given(st.lists(st.tuples(st.sampled_from("ab"), st.booleans()), max_size=20))

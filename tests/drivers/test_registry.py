@@ -22,7 +22,7 @@ def test_each_listed_profile_loads_and_is_in_the_table_of_devices():
         assert f"| `{name}`" in table
 
 
-@pytest.mark.parametrize("page", ["devices.md", "profiles.md"])
+@pytest.mark.parametrize("page", ["instruments.md", "profiles.md"])
 def test_the_profiles_in_the_docs_load(lab, page):
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     profiles = [block for block in blocks if re.search("^driver =", block, re.MULTILINE)]

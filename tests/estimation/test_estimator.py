@@ -131,23 +131,6 @@ def test_a_restored_filter_carries_on_as_the_first_would(name, log):
         np.testing.assert_allclose(got[key], expected[key], rtol=1e-9, atol=1e-12)
 
 
-def test_a_snapshot_that_does_not_fit_is_refused_whole():
-    estimator = Estimator(CELL, initial_soc=0.3)
-    own = estimator.snapshot()
-    others = [
-        Estimator(load_cell("cell-a")),
-        Estimator(CELL, "ekf"),
-        Estimator(CELL, cells=2),
-        Estimator(CELL, capacity_ah=2),
-    ]
-    damaged = [own | {"version": 2}, own | {"state": own["state"][:-32]}, own | {"state": None}, {}, []]
-    not_numbers = own | {"state": "".join("=" if letter == "=" else "/" for letter in own["state"])}
-    for snapshot in [*(other.snapshot() for other in others), *damaged, not_numbers]:
-        with pytest.raises(ValueError, match="saved filter state"):
-            estimator.restore(snapshot)
-        assert estimator.snapshot() == own
-
-
 @each_filter
 def test_a_short_gap_leaves_no_step_in_soc(name, log):
     estimator = Estimator(CELL, name)
@@ -216,7 +199,7 @@ def test_one_voltage_for_a_string_is_shared_among_its_cells(log):
 
 
 def test_the_kernel_is_cached_and_does_without_a_damaged_cache(tmp_path):
-    code = "from bms_daemon.identification.design import _lag_columns; _lag_columns()"
+    code = "from bms_daemon.identification.fit.design import _lag_columns; _lag_columns()"
 
     def start():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}

@@ -110,7 +110,7 @@ def test_a_reversed_current_is_named_once(name, duty, reversed_from):
 
 
 @pytest.mark.parametrize(("true_a", "read_a"), [(0.0, -0.1), (0.1, 0.0), (-0.1, 0.0)])
-def test_a_day_of_offset_or_of_unseen_drain_does_not_make_soc_drift(true_a, read_a):
+def test_a_day_of_offset_or_of_unseen_inverse_soh_does_not_make_soc_drift(true_a, read_a):
     cell = aged(load_cell("lg-hg2"), capacity=100 / 2.78, resistance=2.78 / 100)
     log = made_log(cell, [(86_400, true_a)], 0.6, dt_s=10)
     runs = {name: replayed(Estimator(cell, name, 1, 0.6, 0.01), log, read_a - true_a) for name in ("joint", "coulomb")}

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms_daemon.core.records import Record
 from bms_daemon.journal import journal as journal_module
 from bms_daemon.journal import schema
 from bms_daemon.journal.journal import Journal, JournalSettings
 from bms_daemon.journal.reading import RecordRange
-from bms_daemon.mqtt.payloads import Record
 from bms_drivers import InputError
 
 pytestmark = pytest.mark.usefixtures("virtual_time")

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
+from bms_daemon.core.records import Record
 from bms_daemon.logs import read_log, writing
 from bms_daemon.logs.writing import write_records
-from bms_daemon.mqtt.payloads import Record
 from bms_drivers import InputError
 from support.log_files import CURRENT_A, TIME_S, VOLTAGE_V, fields
 

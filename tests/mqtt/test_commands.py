@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms_daemon.mqtt.commands import COMMANDS, decode_object, parse_command
 from bms_daemon.mqtt.request import parse_pairs
-from bms_daemon.rig.commands import COMMANDS, decode_object, parse_command
 from bms_drivers import InputError
 from support.rig import Puppet, running
 from support.service import Subscriber, eventually

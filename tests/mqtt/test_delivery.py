@@ -5,7 +5,7 @@ import tracemalloc
 
 import pytest
 
-from bms_daemon.errors import RunError
+from bms_daemon.core.errors import RunError
 from bms_daemon.journal.journal import Journal, JournalSettings
 from bms_daemon.mqtt.outbox import Outbox
 from bms_drivers import DeviceError

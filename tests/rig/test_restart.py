@@ -57,13 +57,23 @@ async def test_a_trip_survives_a_restart_and_a_changed_cell_file(tmp_path):
     save_cell(cell, tmp_path / "cell.toml")
     async with running(tmp_path, Puppet(voltage_v=2.6), control=True, cell="cell.toml"):
         await sleep(3)
-    save_cell(cell.replace(capacity_ah=3.0), tmp_path / "cell.toml")
+    save_cell(cell.replace(capacity_ah=5.0), tmp_path / "cell.toml")
     async with running(tmp_path, Puppet(voltage_v=4.1), control=True, cell="cell.toml") as rig:
         assert "min_cell_v" in await rig.refusal("set_current", current_a=1.0)
         assert rig.messages("state_set_aside")
         assert rig.records[0].soc > 0.8
     assert query_journal(tmp_path, "SELECT count(*) FROM retired_states") == [(1,)]
     assert query_journal(tmp_path, "SELECT count(*) FROM records") == [(5,)]
+
+
+@pytest.mark.parametrize("change", [{"capacity_ah": 3.0}, {"filter": "ekf"}])
+async def test_the_soc_is_carried_over_a_change_of_model_or_filter(tmp_path, change):
+    async with running(tmp_path, Puppet(), clock=VirtualWallClock()) as first:
+        await sleep(30)
+    async with running(tmp_path, Puppet(voltage_v=None), clock=VirtualWallClock(), **change) as again:
+        assert again.messages("state_carried_over")
+    last, first = first.records[-1], again.records[0]
+    assert (first.soc, first.soc_sigma) == pytest.approx((last.soc, last.soc_sigma), rel=0.01)
 
 
 async def test_the_saved_soc_wins_until_initial_soc_is_changed(tmp_path):
@@ -81,11 +91,11 @@ async def test_a_damaged_state_is_set_aside_and_a_newer_one_refused(tmp_path):
     query_journal(tmp_path, "UPDATE states SET state = substr(state, 1, 99)")
     async with running(tmp_path, Puppet()) as rig:
         assert "damaged" in rig.messages("state_set_aside")[0]
-    query_journal(tmp_path, "UPDATE states SET state = json_set(state, '$.version', 2)")
+    query_journal(tmp_path, "UPDATE states SET state = json_set(state, '$.version', 99)")
     with pytest.raises(InputError, match="Upgrade"):
         async with running(tmp_path, Puppet()):
             pass
-    assert query_journal(tmp_path, "SELECT json_extract(state, '$.version') FROM states") == [(2,)]
+    assert query_journal(tmp_path, "SELECT json_extract(state, '$.version') FROM states") == [(99,)]
 
 
 async def test_an_interrupted_procedure_waits_for_resume_and_a_finished_one_is_not_repeated(tmp_path):

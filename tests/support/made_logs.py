@@ -4,9 +4,9 @@ import numpy as np
 
 from bms_daemon.cell import Curve
 from bms_daemon.estimation import simulate
-from bms_daemon.identification.phases import stretches_of
-from bms_daemon.identification.pulses import measure_pulses
-from bms_daemon.identification.soc_reference import reference_soc
+from bms_daemon.identification.fit.classical.phases import stretches_of
+from bms_daemon.identification.fit.classical.pulses import measure_pulses
+from bms_daemon.identification.reference.soc_reference import reference_soc
 from bms_daemon.logs.log import Log
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon import Cell, Estimator
-from bms_daemon.identification.error_map import model_voltage
+from bms_daemon.identification.fit.error_map import model_voltage
+from bms_daemon.identification.reference.soc_reference import Track, reference_soc
 from bms_daemon.identification.scenarios import SCENARIOS, averaged, loaded_part, score
-from bms_daemon.identification.soc_reference import Track, reference_soc
 from bms_daemon.logs import Log, read_log
 
 COLUMNS = (*SCENARIOS, "native")

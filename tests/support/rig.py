@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 from dataclasses import replace
 
-from bms_daemon.mqtt.payloads import ChannelInfo, Event, Record
+from bms_daemon.core.records import Event, Record
+from bms_daemon.mqtt.payloads import ChannelInfo
 from bms_daemon.rig.config import parse_config
 from bms_daemon.rig.service import Rig
 from bms_drivers import ControlRange, DeviceError, Reading

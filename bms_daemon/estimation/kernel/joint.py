@@ -9,16 +9,16 @@ from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.kalman import correct, project, propagate
 from bms_daemon.estimation.kernel.layout import (
     CURRENT_OFFSET,
-    DRAIN,
     FAST_ERROR,
     HYSTERESIS_V,
+    INVERSE_SOH,
     POLARISATION,
     RC,
     RESISTANCE,
+    RESISTANCE_SWING,
     SLOW_ERROR,
     SOC,
     STATES,
-    SWING,
     VOLTAGE_OFFSET,
     Record,
 )
@@ -42,15 +42,19 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     per_ampere = soc_per_ampere(setup, step, counted_a)
     if step.unobserved and step.counted_a == 0:  # nothing was read, so no offset was either
         per_ampere = 0.0
-    soc_change = -counted_a * per_ampere * x[DRAIN]
+    soc_change = -counted_a * per_ampere * x[INVERSE_SOH]
     x[SOC] = clip(x[SOC] + soc_change, -SOC_MARGIN, 1.0 + SOC_MARGIN)
-    step.by_offset[SOC], step.by_drain[SOC] = per_ampere * x[DRAIN], -counted_a * per_ampere
+    step.by_offset[SOC], step.by_inverse_soh[SOC] = per_ampere * x[INVERSE_SOH], -counted_a * per_ampere
     look_up(tables, step, x[SOC])
     relax(setup, step, x, step.current_a - x[CURRENT_OFFSET], soc_change)
 
     slow_decay = 1.0 / (1.0 + abs(soc_change) / setup.slow_error_soc + step.dt_s * (1.0 / SLOW_ERROR_S))
-    step.decay[SWING], step.decay[FAST_ERROR], step.decay[SLOW_ERROR] = step.swing_decay, step.fast_decay, slow_decay
-    x[SWING] *= step.swing_decay
+    step.decay[RESISTANCE_SWING], step.decay[FAST_ERROR], step.decay[SLOW_ERROR] = (
+        step.swing_decay,
+        step.fast_decay,
+        slow_decay,
+    )
+    x[RESISTANCE_SWING] *= step.swing_decay
     x[FAST_ERROR] *= step.fast_decay
     x[SLOW_ERROR] *= slow_decay
 
@@ -62,9 +66,9 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[HYSTERESIS_V] = (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2 * (1.0 - step.decay[HYSTERESIS_V] ** 2)
     noise[SOC] = setup.soc_noise**2 * step.dt_s + step.uncounted_variance
     noise[CURRENT_OFFSET] = (setup.current_offset_noise * setup.capacity_ah) ** 2 * step.dt_s
-    noise[DRAIN] = setup.capacity_drift**2 * abs(soc_change)
+    noise[INVERSE_SOH] = setup.capacity_drift**2 * abs(soc_change)
     noise[RESISTANCE] = noise[POLARISATION] = setup.resistance_noise**2 * step.dt_s
-    noise[SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
+    noise[RESISTANCE_SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
     noise[FAST_ERROR] = setup.fast_error**2 * (1.0 - step.fast_decay**2)
     noise[SLOW_ERROR] = setup.slow_error**2 * (1.0 - slow_decay**2)
     propagate(cell.p, STATES, step)
@@ -86,7 +90,7 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     """Set H. Returns the expected voltage, the model's error here, and the voltage across the resistances."""
     x, h = cell.x, step.h
     current_a, r0_ohm = step.current_a - x[CURRENT_OFFSET], step.value[R0] / setup.parallel
-    resistance, pairs_v = x[RESISTANCE] + x[SWING], 0.0
+    resistance, pairs_v = x[RESISTANCE] + x[RESISTANCE_SWING], 0.0
     for state in range(RC, RC + pairs_of(setup)):
         pairs_v += x[state]
         h[state] = -resistance - x[POLARISATION]
@@ -96,7 +100,7 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     h[SOC] = ocv_slope - resistance * step.slope[R0] / setup.parallel * current_a
     h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
     h[CURRENT_OFFSET] = resistance * r0_ohm
-    h[RESISTANCE] = h[SWING] = -drop_v
+    h[RESISTANCE] = h[RESISTANCE_SWING] = -drop_v
     h[POLARISATION] = -pairs_v
     h[FAST_ERROR] = h[SLOW_ERROR] = error_v
     open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * (x[FAST_ERROR] + x[SLOW_ERROR])
@@ -124,7 +128,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     expected_v, error_v, drop_v = _observe(tables, setup, step, cell)
     innovation_v, state_variance = voltage_v - expected_v, project(cell.p, STATES, step)
     # Current and voltage are not sampled at the same moment, so a step of current spoils the sample.
-    step_variance = (setup.current_step_sigma * step.value[R0] / setup.parallel) ** 2 * step.restlessness
+    step_variance = (setup.current_step_sigma * step.value[R0] / setup.parallel) ** 2 * step.current_activity
     model_variance = (setup.white_error * error_v) ** 2 + (setup.drop_sigma * drop_v) ** 2
     sensor_variance = cell.mean_square_v - state_variance - step_variance
     variance = state_variance + step_variance + max(model_variance, sensor_variance)
@@ -138,10 +142,10 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     x = cell.x
     cell.corrected += step.gain[SOC] * innovation_v
     x[SOC] = clip(x[SOC], -SOC_MARGIN, 1.0 + SOC_MARGIN)
-    x[DRAIN] = clip(x[DRAIN], 0.3, 4.0)
+    x[INVERSE_SOH] = clip(x[INVERSE_SOH], 0.3, 4.0)
     x[RESISTANCE] = clip(x[RESISTANCE], 0.1, 10.0)
     x[POLARISATION] = max(x[POLARISATION], -x[RESISTANCE])
-    x[SWING] = max(x[SWING], 0.05 - x[RESISTANCE])
+    x[RESISTANCE_SWING] = max(x[RESISTANCE_SWING], 0.05 - x[RESISTANCE])
 
 
 @inlined
@@ -152,5 +156,5 @@ def misfits_joint(setup: Record, cell: Record) -> bool:
         cell.gated_variance > 0
         or (x[FAST_ERROR] + x[SLOW_ERROR]) ** 2 > STRAIN**2 * (prior[FAST_ERROR] + prior[SLOW_ERROR])
         or x[VOLTAGE_OFFSET] ** 2 > STRAIN**2 * prior[VOLTAGE_OFFSET]
-        or x[RESISTANCE] + x[SWING] < LEAST_RESISTANCE
+        or x[RESISTANCE] + x[RESISTANCE_SWING] < LEAST_RESISTANCE
     )

@@ -2,14 +2,14 @@
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, DRAIN, HYSTERESIS_V, SOC, STATES, Record
+from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, HYSTERESIS_V, INVERSE_SOH, SOC, STATES, Record
 from bms_daemon.estimation.kernel.vectors import add, assign, multiply
 
 
 @inlined
 def propagate(p: Floats, size: int, step: Record) -> None:
     """P = F P F' + Q. F is `decay` on its diagonal, and has other entries in three columns only."""
-    identifies = size > DRAIN
+    identifies = size > INVERSE_SOH
     # Downwards, so that the row of SOC changes after the others have used it.
     for row in range(min(size, HYSTERESIS_V) - 1, -1, -1):
         assign(p[row], step.decay[row], p[row], size)
@@ -17,15 +17,15 @@ def propagate(p: Floats, size: int, step: Record) -> None:
         if identifies:
             add(p[row], step.by_offset[row], p[CURRENT_OFFSET], size)
     if identifies:
-        add(p[SOC], step.by_drain[SOC], p[DRAIN], size)
+        add(p[SOC], step.by_inverse_soh[SOC], p[INVERSE_SOH], size)
     for row in range(size):
         decay = step.decay[row] if row >= HYSTERESIS_V else 1.0
-        with_soc, with_offset, with_drain = p[row, SOC], p[row, CURRENT_OFFSET], p[row, DRAIN]
+        with_soc, with_offset, with_inverse_soh = p[row, SOC], p[row, CURRENT_OFFSET], p[row, INVERSE_SOH]
         multiply(p[row], decay, step.decay, size)
         add(p[row], decay * with_soc, step.by_soc, size)
         if identifies:
             add(p[row], decay * with_offset, step.by_offset, size)
-            add(p[row], decay * with_drain, step.by_drain, size)
+            add(p[row], decay * with_inverse_soh, step.by_inverse_soh, size)
         add(p[row], step.noise[row], step.identity[row], size)
 
 

@@ -21,15 +21,29 @@ SOC, RC = 0, 1
 (
     HYSTERESIS_V,
     CURRENT_OFFSET,  # what the sensor adds, in amperes
-    DRAIN,  # nominal over true capacity
+    INVERSE_SOH,  # nominal over true capacity, in which SOC is linear
     RESISTANCE,  # true over nominal resistance: the lasting part
     POLARISATION,  # what the RC pairs have of that beyond R0
-    SWING,  # and the part that comes and goes
+    RESISTANCE_SWING,  # and the part that comes and goes
     VOLTAGE_OFFSET,
     FAST_ERROR,  # model error that fades with time, in units of the error map
     SLOW_ERROR,  # model error that fades as SOC moves, likewise
     STATES,
 ) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 10)
+# What a snapshot calls each state. A state whose meaning changes needs a new name.
+STATE_NAMES = (
+    "soc",
+    *(f"rc{pair + 1}_v" for pair in range(MAX_RC_PAIRS)),
+    "hysteresis_v",
+    "current_offset_a",
+    "inverse_soh",
+    "resistance_factor",
+    "polarisation_factor",
+    "resistance_swing",
+    "voltage_offset_v",
+    "fast_error",
+    "slow_error",
+)
 WIDTH = 16  # vectors are padded to this, for SIMD
 
 # Rows of `samples`; cell k's voltage is in row IN_VOLTAGE + k.
@@ -111,7 +125,7 @@ CHANNEL = _record(
     "unobserved",  # the next interval is a gap
     "mean_current_a",
     "mean_weight",
-    "restlessness",  # the squared steps of current in the last second or so
+    "current_activity",  # the squared steps of current in the last second or so
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     # Evidence on the current's sign.
@@ -133,7 +147,7 @@ STEP = _record(
     "current_a",
     "counted_a",  # the mean current over the interval
     "current_step_a",
-    "restlessness",
+    "current_activity",
     "unseen_a",  # the doubt about the current during a gap
     "uncounted_variance",  # of SOC, from what the current may have done unseen
     "unobserved",
@@ -149,14 +163,14 @@ STEP = _record(
     decay=(WIDTH,),  # F's diagonal
     by_soc=(WIDTH,),  # and three of its columns, off the diagonal
     by_offset=(WIDTH,),
-    by_drain=(WIDTH,),
+    by_inverse_soh=(WIDTH,),
     noise=(WIDTH,),  # Q's diagonal
     h=(WIDTH,),
     ph=(WIDTH,),
     gain=(WIDTH,),
     excess=(WIDTH,),
     identity=(STATES, WIDTH),
-    case_mean=(8, 4),  # for `suspects`
+    case_mean=(8, 4),  # for model averaging
     case_covariance=(8, 4, 4),
     case_log_weight=(8,),
     pair_tau_s=(MAX_RC_PAIRS,),  # the last time constant and interval, with their exponential
@@ -165,8 +179,8 @@ STEP = _record(
 )
 
 CELL = _record(
-    "unplaced",  # the past is unknown, so the next voltage starts the filter
-    "unhinted",  # no one has said what the SOC is
+    "uninitialised",  # the past is unknown, so the next voltage starts the filter
+    "no_initial_soc",  # no one has said what the SOC is
     "watch_s",  # for how much longer the start may be done again, from the next three
     "first_soc",
     "first_variance",
@@ -176,16 +190,16 @@ CELL = _record(
     "gated_variance",  # the least innovation variance in the present run of outliers, or 0
     "innovation_scale",  # how large innovations really are, beside what the cautious noise settings allow
     "misfit_s",  # for how long the voltage has not fitted
-    "untended_s",
+    "since_symmetrised_s",
     "mean_square_v",  # of recent innovations
     "voltage_v",
     "innovation_v",
     "innovation_variance",
     "r0_ohm",  # nominal, at this SOC and temperature
-    "soc_shift",  # from `suspects`, as are the next three
+    "soc_shift",  # from model averaging, as are the next three
     "variance_factor",
     "offset_shift_a",
-    "drain_shift",
+    "inverse_soh_shift",
     x=(WIDTH,),
     p=(STATES, WIDTH),
 )

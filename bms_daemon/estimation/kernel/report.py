@@ -6,7 +6,16 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import inlined
-from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, DRAIN, JOINT, RESISTANCE, SOC, SWING, Record, Records
+from bms_daemon.estimation.kernel.layout import (
+    CURRENT_OFFSET,
+    INVERSE_SOH,
+    JOINT,
+    RESISTANCE,
+    RESISTANCE_SWING,
+    SOC,
+    Record,
+    Records,
+)
 
 LEAST_DISCHARGE_C_RATE = 0.005
 LARGEST_SOC_SIGMA = 0.5
@@ -21,7 +30,7 @@ def report(setup: Record, channel: Record, step: Record, cells: Records, out: Fl
         cell: Record = cells[index]
         out[at.OUT_CELL_SOC + index] = soc = clip(cell.x[SOC] + cell.soc_shift, 0.0, 1.0)
         variance = cell.p[SOC, SOC] * cell.variance_factor
-        capacity_ah = step.capacity_ah / (cell.x[DRAIN] + cell.drain_shift)
+        capacity_ah = step.capacity_ah / (cell.x[INVERSE_SOH] + cell.inverse_soh_shift)
         if soc * capacity_ah < held_ah:
             held_ah, held_variance = soc * capacity_ah, variance
         if (1.0 - soc) * capacity_ah < room_ah:
@@ -48,15 +57,15 @@ def report(setup: Record, channel: Record, step: Record, cells: Records, out: Fl
 @inlined
 def _report_identified(setup: Record, channel: Record, cells: Records, out: Floats) -> float:
     """Returns the current offset. There is one sensor, so the cells' views of it are pooled by their certainty."""
-    r0_ohm = drain = offset_a = shift_a = certainty = 0.0
+    r0_ohm = inverse_soh = offset_a = shift_a = certainty = 0.0
     for index in range(len(cells)):
         cell: Record = cells[index]
-        r0_ohm += cell.r0_ohm * (cell.x[RESISTANCE] + cell.x[SWING])
-        drain = max(drain, cell.x[DRAIN] + cell.drain_shift)
+        r0_ohm += cell.r0_ohm * (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING])
+        inverse_soh = max(inverse_soh, cell.x[INVERSE_SOH] + cell.inverse_soh_shift)
         weight = 1.0 / (cell.p[CURRENT_OFFSET, CURRENT_OFFSET] + 1e-30)
         offset_a, shift_a = offset_a + weight * cell.x[CURRENT_OFFSET], shift_a + weight * cell.offset_shift_a
         certainty += weight
     channel.current_offset_a = offset_a / certainty
-    out[at.OUT_R0], out[at.OUT_SOH] = r0_ohm / setup.parallel, setup.capacity_scale / (setup.parallel * drain)
+    out[at.OUT_R0], out[at.OUT_SOH] = r0_ohm / setup.parallel, setup.capacity_scale / (setup.parallel * inverse_soh)
     out[at.OUT_CURRENT_OFFSET] = (offset_a + shift_a) / certainty
     return float(out[at.OUT_CURRENT_OFFSET])

@@ -9,9 +9,9 @@ from bms_daemon.estimation.kernel.compiling import part
 from bms_daemon.estimation.kernel.kalman import forget
 from bms_daemon.estimation.kernel.layout import COULOMB, CURRENT_OFFSET, HYSTERESIS_V, JOINT, RC, SOC, STATES, Record
 from bms_daemon.estimation.kernel.search import (
+    DYNAMIC,
     IDLE,
     RESTED,
-    RESTLESS,
     STEADY,
     likely_hysteresis_v,
     likely_polarisation,
@@ -22,7 +22,7 @@ from bms_daemon.estimation.kernel.vectors import add, assign
 UNKNOWN_SOC_SIGMA = 0.3
 SURE_SOC_SIGMA = 0.03  # within this a tangent to the OCV curve will do
 REST_C_RATE = 0.01
-RESTLESS_C_RATE = 0.2
+DYNAMIC_C_RATE = 0.2
 WATCH_S = 60.0
 TRIAL_S = 600.0
 KEPT_DOUBT = 8.0
@@ -34,8 +34,8 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     """Set the states that depend on a past which the filter has not seen."""
     x, p = cell.x, cell.p
     past = IDLE if abs(step.current_a - x[CURRENT_OFFSET]) < REST_C_RATE * setup.capacity_ah else STEADY
-    if not cell.unplaced:
-        past, x[SOC] = RESTLESS, cell.first_soc
+    if not cell.uninitialised:
+        past, x[SOC] = DYNAMIC, cell.first_soc
         forget(p, SOC, cell.first_variance)
     unsure = p[SOC, SOC] > SURE_SOC_SIGMA**2
     # Whoever knows the SOC has rested the cell. And only `joint` could soon tell relaxation from a wrong SOC.
@@ -44,7 +44,7 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     cell.first_soc, cell.first_variance, cell.first_current_a = x[SOC], p[SOC, SOC], step.current_a
     cell.watch_s = WATCH_S if unsure and past == STEADY and setup.filter == JOINT else 0.0
     cell.trial_s, cell.corrected = 0.0 if unsure else TRIAL_S, 0.0
-    if cell.unhinted or (unsure and setup.filter != COULOMB):
+    if cell.no_initial_soc or (unsure and setup.filter != COULOMB):
         x[SOC], variance, _ = search_soc(tables, setup, step, x[SOC], p[SOC, SOC], voltage_v, past)
         # A Kalman filter is about to use this voltage again, so it keeps most of its doubt.
         forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], KEPT_DOUBT * variance))
@@ -59,18 +59,18 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     x[HYSTERESIS_V], variance = likely_hysteresis_v(setup, step, x[SOC], past)
     if setup.filter == JOINT:
         forget(p, HYSTERESIS_V, variance + (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2)
-    cell.unplaced = cell.unhinted = 0.0
+    cell.uninitialised = cell.no_initial_soc = 0.0
 
 
 @part
-def turns_restless(setup: Record, step: Record, cell: Record) -> bool:
+def load_turns_dynamic(setup: Record, step: Record, cell: Record) -> bool:
     """Whether a load that was taken as steady at the start turns out to be a changing one, which has another past."""
     cell.watch_s -= step.dt_s
-    return bool(cell.watch_s > 0 and abs(step.current_a - cell.first_current_a) > RESTLESS_C_RATE * setup.capacity_ah)
+    return bool(cell.watch_s > 0 and abs(step.current_a - cell.first_current_a) > DYNAMIC_C_RATE * setup.capacity_ah)
 
 
 @part
-def belies_start(step: Record, cell: Record) -> bool:
+def contradicts_initial_soc(step: Record, cell: Record) -> bool:
     """Whether the voltage has moved SOC further from a confident start than its sigma and the count could explain."""
     cell.trial_s -= step.dt_s
     counted = cell.x[SOC] - cell.first_soc - cell.corrected
@@ -78,7 +78,7 @@ def belies_start(step: Record, cell: Record) -> bool:
 
 
 @part
-def start_afresh(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
+def reinitialise(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
     """Forget the cell, and all that was identified while it did not fit. If no SOC gives this voltage, coast."""
     if search_soc(tables, setup, step, 0.5, 1.0, voltage_v, STEADY)[2] > EXPLICABLE_SIGMAS**2:
         return
@@ -86,5 +86,5 @@ def start_afresh(tables: Floats, setup: Record, step: Record, cell: Record, volt
         cell.x[state] = setup.prior_mean[state]
         forget(cell.p, state, setup.prior_variance[state])
     forget(cell.p, SOC, UNKNOWN_SOC_SIGMA**2)
-    cell.unplaced = cell.variance_factor = 1.0
-    cell.gated_variance = cell.mean_square_v = cell.soc_shift = cell.offset_shift_a = cell.drain_shift = 0.0
+    cell.uninitialised = cell.variance_factor = 1.0
+    cell.gated_variance = cell.mean_square_v = cell.soc_shift = cell.offset_shift_a = cell.inverse_soh_shift = 0.0

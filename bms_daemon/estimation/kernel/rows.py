@@ -11,17 +11,17 @@ from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
 from bms_daemon.estimation.kernel.joint import GATE, misfits_joint, predict_joint, update_joint
 from bms_daemon.estimation.kernel.kalman import symmetrise
 from bms_daemon.estimation.kernel.layout import COULOMB, JOINT, SOC, Record, Records
+from bms_daemon.estimation.kernel.model_averaging import average_models
 from bms_daemon.estimation.kernel.plain import predict_plain, update_plain
 from bms_daemon.estimation.kernel.report import report
 from bms_daemon.estimation.kernel.restart import (
     SURE_SOC_SIGMA,
     UNKNOWN_SOC_SIGMA,
     begin,
-    belies_start,
-    start_afresh,
-    turns_restless,
+    contradicts_initial_soc,
+    load_turns_dynamic,
+    reinitialise,
 )
-from bms_daemon.estimation.kernel.suspects import weigh_suspects
 
 BRIDGED_GAP_S = 30.0  # across a gap up to this long, the current is taken to have carried on
 GAP_C_RATE = 0.5  # the least doubt about the current during a gap
@@ -39,7 +39,9 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
     dt_s = time_s - channel.time_s if channel.started else 0.0
     step.dt_s, step.current_a, step.counted_a = dt_s, current_a, current_a
     step.current_step_a = current_a - channel.current_a if channel.started else 0.0
-    step.restlessness = channel.restlessness = channel.restlessness * max(1.0 - dt_s, 0.0) + step.current_step_a**2
+    step.current_activity = channel.current_activity = (
+        channel.current_activity * max(1.0 - dt_s, 0.0) + step.current_step_a**2
+    )
     step.weight = min(dt_s, 1.0) if channel.started else 1.0
     step.unobserved = channel.unobserved
     step.unseen_a = 0.0
@@ -69,27 +71,27 @@ def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
         predict_plain(tables, setup, step, cell)
     cell.r0_ohm = step.value[R0]
     if step.unobserved and step.uncounted_variance > SURE_SOC_SIGMA**2:
-        cell.unplaced = 1.0
+        cell.uninitialised = 1.0
 
 
 @inlined
 def _update(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
     """Returns whether the cell's voltage has stopped fitting."""
-    if cell.unplaced or (cell.watch_s > 0 and turns_restless(setup, step, cell)):
+    if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
         begin(tables, setup, step, cell, voltage_v)
     joint = setup.filter == JOINT
     if joint:
         update_joint(tables, setup, step, cell, voltage_v)
     else:
         update_plain(setup, step, cell, voltage_v)
-    cell.untended_s += step.dt_s
-    if cell.untended_s >= (WEIGHING_PERIOD_S if joint else SYMMETRY_PERIOD_S):
-        cell.untended_s = 0.0
+    cell.since_symmetrised_s += step.dt_s
+    if cell.since_symmetrised_s >= (WEIGHING_PERIOD_S if joint else SYMMETRY_PERIOD_S):
+        cell.since_symmetrised_s = 0.0
         symmetrise(cell.p)
         if joint:
-            weigh_suspects(setup, step, cell)
+            average_models(setup, step, cell)
     if joint:
-        misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and belies_start(step, cell))
+        misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and contradicts_initial_soc(step, cell))
     else:
         misfits = cell.innovation_v**2 > GATE**2 * cell.innovation_variance
     # However slow the polls, one bad reading is never enough.
@@ -98,7 +100,7 @@ def _update(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v
         return False
     cell.misfit_s = 0.0
     if joint:
-        start_afresh(tables, setup, step, cell, voltage_v)
+        reinitialise(tables, setup, step, cell, voltage_v)
     return True
 
 

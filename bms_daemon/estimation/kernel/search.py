@@ -9,8 +9,8 @@ from bms_daemon.estimation.kernel.compiling import part
 from bms_daemon.estimation.kernel.layout import Record
 
 # What the load seems to have been before a start: long at rest, at rest for now, as it is now, or ever changing.
-RESTED, IDLE, STEADY, RESTLESS = 0.0, 1.0, 2.0, 3.0
-RESTLESS_S = 5.0  # how long a changing current is likely to have been what it is
+RESTED, IDLE, STEADY, DYNAMIC = 0.0, 1.0, 2.0, 3.0
+DYNAMIC_S = 5.0  # how long a changing current is likely to have been what it is
 STEADY_S = 1000.0  # and a steady one
 PAUSE_S = 400.0
 
@@ -25,13 +25,13 @@ def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past
     """
     at = PER_PAIR * pair
     r_ohm, tau_s, saturation_a = step.value[at + RC_OHM], step.value[at + TAU], step.value[at + SATURATION]
-    usual_a, recent = setup.usual_c_rate * setup.capacity_ah, RESTLESS_S / (RESTLESS_S + tau_s)
+    usual_a, recent = setup.usual_c_rate * setup.capacity_ah, DYNAMIC_S / (DYNAMIC_S + tau_s)
     mean_a, sigma_a, shared_a = 0.0, 0.15 * usual_a, 0.0
     if past == IDLE:  # as likely a pause in a test as a long rest, and a slow pair outlasts a pause
         mean_a, sigma_a = 0.5 * usual_a * tau_s / (tau_s + PAUSE_S), usual_a
     elif past == STEADY:
         mean_a, sigma_a = step.current_a * STEADY_S / (STEADY_S + tau_s), usual_a + 0.5 * abs(step.current_a)
-    elif past == RESTLESS:
+    elif past == DYNAMIC:
         mean_a, sigma_a, shared_a = usual_a, usual_a * math.sqrt(recent), 0.5 * usual_a * (1.0 - recent)
     # A cell that is nearly full cannot have been discharging for long, nor charging hard.
     most_a = (1.002 - min(soc, 1.0)) * 3600.0 * setup.capacity_ah / (tau_s + 100.0)
@@ -45,7 +45,7 @@ def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past
 def likely_hysteresis_v(setup: Record, step: Record, soc: float, past: float) -> tuple[float, float]:
     """The mean and variance of the hysteresis voltage, likewise."""
     share, spread = _likely_hysteresis(soc), 0.6
-    if past == RESTLESS:
+    if past == DYNAMIC:
         share, spread = share - setup.usual_net_share * (1.0 - abs(share)), 0.04
     return share * step.value[HYSTERESIS], spread * (1.0 - share**2) * step.value[HYSTERESIS] ** 2
 

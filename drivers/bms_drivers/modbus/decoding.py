@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
-from bms_drivers.modbus.plan import Place, Plan
+from bms_drivers.modbus.plan import Location, Plan
 from bms_drivers.modbus.profile import RAW_RANGES, Cells, Measurement, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of, scale_of, unpacker
 from bms_drivers.profile import NOT_A_NUMBER, divisor_of
@@ -23,7 +23,7 @@ def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Valu
 
 class _Field:
     def __init__(self, field: Measurement, count: int, plan: Plan, sign: float) -> None:
-        self._offset, self.blocks = plan.place(field, count)
+        self._offset, self.blocks = plan.locate(field, count)
         self.names = field.names()
         self._field = field
         self._sign = sign
@@ -85,29 +85,29 @@ class Decoder:
             ],
             [helper for helper in helpers.values() if helper.alone],
         )
-        places = {name: plan.place(helper, alone=helper.alone) for name, helper in helpers.items()}
-        self._helpers = [(name, helper, unpacker(helper), places[name].offset) for name, helper in helpers.items()]
+        locations = {name: plan.locate(helper, alone=helper.alone) for name, helper in helpers.items()}
+        self._helpers = [(name, helper, unpacker(helper), locations[name].offset) for name, helper in helpers.items()]
         self._fields = {
             key: [_Field(field, count, plan, current_sign if key == "current_a" else 1.0) for field, count in items]
             for key, items in wanted.items()
         }
         self.blocks = plan.blocks
-        self._find_dependencies(places)
+        self._find_dependencies(locations)
 
-    def _find_dependencies(self, places: dict[str, Place]) -> None:
+    def _find_dependencies(self, locations: dict[str, Location]) -> None:
         selectors = [name for model in self._profile.models for name in model.when]
         needed, apart = set(selectors), set()
         for field in (field for alternatives in self._fields.values() for field in alternatives):
             names = {n for name in field.names for n in ([name] if name in self._profile.registers else selectors)}
             needed |= names
-            apart |= {name for name in names if name in places and places[name].blocks != field.blocks}
+            apart |= {name for name in names if name in locations and locations[name].blocks != field.blocks}
         # A scale or sign from another request than its value is read before it and after it.
         self.watched_names = sorted(apart)
-        self.watched_blocks = sorted({index for name in apart for index in places[name].blocks})
+        self.watched_blocks = sorted({index for name in apart for index in locations[name].blocks})
         self.order = self.watched_blocks + [i for i in range(len(self.blocks)) if i not in self.watched_blocks]
         main = [self._fields[key] for key in ("current_a", "voltage_v") if key in self._fields]
         self.vital_blocks = {index for fields in main or self._fields.values() for index in fields[0].blocks}
-        self.vital_blocks |= {index for name in needed if name in places for index in places[name].blocks}
+        self.vital_blocks |= {index for name in needed if name in locations for index in locations[name].blocks}
 
     def values(self, data: bytes, constants: Values) -> Values:
         if not self._helpers:

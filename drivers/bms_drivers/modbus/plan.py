@@ -8,7 +8,7 @@ from bms_drivers.modbus.client import Block
 from bms_drivers.modbus.profile import ModbusProfile, Register
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     offset: int  # in the joined replies
     blocks: frozenset[int]  # the requests that it comes from
 
@@ -33,7 +33,7 @@ class Plan:
         self.blocks = [Block(table, 2 * a // self._bytes_an_address, b - a) for table, a, b in self._spans]
         self._offsets = [0, *accumulate(2 * block.size for block in self.blocks)]
 
-    def place(self, register: Register, count: int = 1, alone: bool = False) -> Place:
+    def locate(self, register: Register, count: int = 1, alone: bool = False) -> Location:
         table, start, end = span = self._span(register, count)
         if alone:
             indexes = [self._spans.index(span, self._first_alone)]
@@ -41,7 +41,7 @@ class Plan:
             shared = list(enumerate(self._spans[: self._first_alone]))
             indexes = [i for i, (t, a, b) in shared if t == table and a <= start and end <= b][:1]
             indexes = indexes or [i for i, (t, a, b) in shared if t == table and a < end and start < b]
-        return Place(self._offsets[indexes[0]] + 2 * (start - self._spans[indexes[0]][1]), frozenset(indexes))
+        return Location(self._offsets[indexes[0]] + 2 * (start - self._spans[indexes[0]][1]), frozenset(indexes))
 
     def _word(self, register: Register) -> int:
         return register.address * self._bytes_an_address // 2

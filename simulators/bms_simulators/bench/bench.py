@@ -8,19 +8,20 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from bms_daemon.mqtt.payloads import ChannelInfo, Event, Record, Reply
+from bms_daemon.core.records import Event, Record
+from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.service import Rig
 from bms_drivers.tasks import cancel_tasks
-from bms_simulators.bench.places import Place, default_setup, find_places
-from bms_simulators.bench.stand_ins import StandIns
+from bms_simulators.bench.device_slots import DeviceSlot, default_setup, find_slots
+from bms_simulators.bench.emulation import Emulation
 from bms_simulators.emulators import directions
-from bms_simulators.expectations import Verdict
 from bms_simulators.plant.settings import LoadSettings
-from bms_simulators.scenario import Scenario, TimedCommand
-from bms_simulators.stage import Stage
+from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.player import ScenarioPlayer
+from bms_simulators.scenarios.scenario import Scenario, TimedCommand
 
 BOTH_WAYS = {"charge", "discharge"}
 SWITCH_ON = {"command": "set_current", "current_a": 0.0}
@@ -46,7 +47,7 @@ class Bench:
     ) -> None:
         scenario.require_channels_among(config.channels)
         self.config = config
-        self.stage = Stage(scenario)
+        self.player = ScenarioPlayer(scenario)
         self.latest: dict[str, Record] = {}
         self.rig: Rig | None = None
         self._emulate = emulate
@@ -58,35 +59,35 @@ class Bench:
         self._first_record = {name: asyncio.Event() for name in config.channels}
         self._loads_to_start: list[str] = []
         self._command_verdicts: list[Verdict] = []
-        places = find_places(config)
+        slots = find_slots(config)
         for plan in plan_channels(config):
-            self._add_plant(plan, [place for place in places if place.channel == plan.name])
-        self._stand_ins = StandIns(config, places, self.stage.plants, scenario.seed)
+            self._add_plant(plan, [slot for slot in slots if slot.channel == plan.name])
+        self._emulation = Emulation(config, slots, self.player.plants, scenario.seed)
 
-    def _add_plant(self, plan: ChannelPlan, places: list[Place]) -> None:
-        ammeter = next((place for place in places if place.role == "current_device"), places[0])
+    def _add_plant(self, plan: ChannelPlan, slots: list[DeviceSlot]) -> None:
+        ammeter = next((slot for slot in slots if slot.role == "current_device"), slots[0])
         ways = directions(ammeter.emulator, ammeter.options) if self._emulate and ammeter.emulator else BOTH_WAYS
-        base = default_setup(self.config, plan, places, ways)
+        base = default_setup(self.config, plan, slots, ways)
         control = plan.config.control
-        setup = self.stage.scenario.setup_for(plan.name, base.model_copy(update={"load": None}) if control else base)
+        setup = self.player.scenario.setup_for(plan.name, base.model_copy(update={"load": None}) if control else base)
         if control and setup.load and plan.launch:
             log.warning("%s: its procedure drives the output, so the scenario's load is left out", plan.name)
         elif control and setup.load:
             self._loads_to_start.append(plan.name)
         if control and plan.name not in self._loads_to_start:
             setup = setup.model_copy(update={"load": LoadSettings(current_a=0)})
-        self.stage.add_plant(plan.name, setup, output_on=not control)
+        self.player.add_plant(plan.name, setup, output_on=not control)
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bms-sim-")))
             self.config = self.config.model_copy(update={"state_dir": self._state_dir or folder / "state"})
             if self._emulate:
-                await self._stand_ins.start_emulators(stack, folder)
+                await self._emulation.start_emulators(stack, folder)
             await self.start_daemon()
             stack.push_async_callback(self.stop_daemon)
             stack.push_async_callback(cancel_tasks, self._tasks)
-            self.spawn(self.stage.play())
+            self.spawn(self.player.play())
             for name in self.config.channels:
                 self.spawn(self._operate(name))
             self._stack = stack.pop_all()
@@ -106,7 +107,7 @@ class Bench:
             simulated=True,
             use_broker=self._use_broker,
             listener=self._hear,
-            open_device=self._stand_ins.open_device,
+            open_device=self._emulation.open_device,
         )
         self.rig = await rig.__aenter__()
 
@@ -145,33 +146,33 @@ class Bench:
             for channel in self.config.channels
             if channel not in self.latest and (channel in self._loads_to_start or self._commands_for(channel))
         ]
-        return [*unsent, *self._command_verdicts, *self.stage.verdicts()]
+        return [*unsent, *self._command_verdicts, *self.player.verdicts()]
 
     def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
         if isinstance(payload, Record):
             self.latest[channel] = payload
             self._first_record[channel].set()
-            self.stage.see_record(channel, payload)
+            self.player.see_record(channel, payload)
         elif isinstance(payload, Event):
-            self.stage.see_event(channel, payload)
+            self.player.see_event(channel, payload)
 
     async def _operate(self, channel: str) -> None:
         """Do what an operator would: switch the load on through the daemon, then send the scenario's commands."""
         await self._first_record[channel].wait()
         if channel in self._loads_to_start and await self._expect_reply(channel, SWITCH_ON, ok=True):
-            self.stage.plants[channel].start_load()
+            self.player.plants[channel].start_load()
         for command in self._commands_for(channel):
-            await self.stage.sleep_until(command.at_s)
+            await self.player.sleep_until(command.at_s)
             await self._expect_reply(channel, command.payload, command.ok)
 
     def _commands_for(self, channel: str) -> list[TimedCommand]:
-        commands = [command for command in self.stage.scenario.commands if command.channel in (None, channel)]
+        commands = [command for command in self.player.scenario.commands if command.channel in (None, channel)]
         return sorted(commands, key=lambda command: command.at_s)
 
     async def _expect_reply(self, channel: str, command: Mapping[str, Any], ok: bool) -> bool:
         reply = await self.command(channel, command)
         if reply.ok != ok:
-            expected = f"{command['command']} {'obeyed' if ok else 'refused'} at {self.stage.now_s():.1f} s"
+            expected = f"{command['command']} {'obeyed' if ok else 'refused'} at {self.player.now_s():.1f} s"
             verdict = Verdict(channel, False, expected, reply.error or "it was obeyed")
             self._command_verdicts.append(verdict)
             log.warning("%s", verdict)

@@ -9,15 +9,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bms_daemon.mqtt.payloads import EVENT_KINDS, Event, Record, Reply
+from bms_daemon.core.records import EVENT_KINDS, Event, Record
+from bms_daemon.mqtt.payloads import Reply
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig, load_config, parse_config
 from bms_drivers import InputError
 from bms_simulators.bench.bench import Bench
-from bms_simulators.expectations import Verdict
+from bms_simulators.bench.virtual_time import use_virtual_time
 from bms_simulators.plant import PlantState
-from bms_simulators.scenario import Scenario, load_scenario, parse_scenario
-from bms_simulators.virtual_time import use_virtual_time
+from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.scenario import Scenario, load_scenario, parse_scenario
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -81,9 +82,9 @@ class BmsBench:
             state_dir=self.state_dir,
             clock=_VirtualClock(),
         )
-        bench.stage.event_listeners.append(lambda channel, event: self._events[channel].append(event))
+        bench.player.event_listeners.append(lambda channel, event: self._events[channel].append(event))
         if history:
-            bench.stage.truth_listeners.append(self._keep_pair)
+            bench.player.truth_listeners.append(self._keep_pair)
         self._started = await self._stack.enter_async_context(bench)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(FIRST_RECORD_S):
@@ -93,7 +94,7 @@ class BmsBench:
     async def run(self, duration_s: float | None = None) -> None:
         """Let this much virtual time pass, or the rest of the scenario's. Raises if the service fails."""
         if duration_s is None:
-            planned_s = self._bench.stage.scenario.planned_s
+            planned_s = self._bench.player.scenario.planned_s
             if planned_s is None:
                 raise InputError("the scenario has no duration_s. Give run() a duration.")
             duration_s = planned_s - self.time_s + AFTER_POLL_S
@@ -105,7 +106,7 @@ class BmsBench:
 
     def inject(self, kind: str, channel: str | None = None, **fields: Any) -> None:
         """Add a fault with a scenario's keys. It starts now unless it has `at_s`."""
-        self._bench.stage.inject(self._name(channel), {"kind": kind, **fields})
+        self._bench.player.inject(self._name(channel), {"kind": kind, **fields})
 
     async def restart(self, down_s: float = 0.0) -> None:
         """Stop the daemon cleanly and start it on the same `state_dir`, while the plants carry on."""
@@ -124,11 +125,11 @@ class BmsBench:
 
     @property
     def time_s(self) -> float:
-        return self._bench.stage.now_s()
+        return self._bench.player.now_s()
 
     def truth(self, channel: str | None = None) -> PlantState:
         """The plant as it is now."""
-        return self._bench.stage.plants[self._name(channel)].truth()
+        return self._bench.player.plants[self._name(channel)].truth()
 
     def record(self, channel: str | None = None) -> Record:
         """The latest record, which is kept even with no history."""

@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
 
-from bms_daemon.mqtt.payloads import Record
+from bms_daemon.core.records import Record
+from bms_daemon.core.signals import until_signalled
 from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.signals import until_signalled
 from bms_simulators.bench.bench import Bench
 from bms_simulators.bench.brokers import require_name_free
-from bms_simulators.expectations import Verdict
+from bms_simulators.bench.remote import Remote
+from bms_simulators.bench.virtual_time import use_virtual_time
 from bms_simulators.plant import PlantState
-from bms_simulators.remote import Remote
-from bms_simulators.scenario import Scenario
-from bms_simulators.virtual_time import use_virtual_time
+from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.scenario import Scenario
 
 
 class Session:
@@ -33,17 +33,17 @@ class Session:
         self._speed = speed
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, tuple[PlantState, Record]] = {}
-        self.bench.stage.truth_listeners.append(self._note)
+        self.bench.player.truth_listeners.append(self._note)
 
     async def run(self, started: Callable[[], None]) -> None:
         await until_signalled(self._run(started))
 
     async def _run(self, started: Callable[[], None]) -> None:
         await require_name_free(self.config.mqtt, self.config.rig)
-        stage = self.bench.stage
+        player = self.bench.player
         time = None if self._speed == 1 else use_virtual_time(asyncio.get_running_loop())
         at_real_speed = time.at_real_speed if time else nullcontext
-        remote = Remote(stage, self.config.rig, self.config.mqtt.connector(), at_real_speed)
+        remote = Remote(player, self.config.rig, self.config.mqtt.connector(), at_real_speed)
         if time:
             time.speed = 1.0  # while a broker starts, and again while the daemon takes leave of it
         async with self.bench:
@@ -54,7 +54,7 @@ class Session:
                 started()
                 if time:
                     time.speed = self._speed
-                await self.bench.wait(stage.real_s_until(stage.scenario.planned_s))
+                await self.bench.wait(player.real_s_until(player.scenario.planned_s))
             finally:
                 self.verdicts = self.bench.verdicts()
                 if time:

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from bms_simulators.cli.options import MQTT_PORT, Duration, MqttPort
+from bms_daemon.cli.broker_address import PLAIN_PORT
+from bms_simulators.cli.options import Duration, MqttPort
 
 HTTP_PORT = 8080
 CONFIG = {
@@ -48,9 +49,9 @@ def demo(
     from bms_simulators.bench.brokers import embedded_on, free_port
     from bms_simulators.bench.session import Session
     from bms_simulators.cli.live_table import LiveTable
-    from bms_simulators.scenario import parse_scenario
+    from bms_simulators.scenarios.scenario import parse_scenario
 
-    mqtt = embedded_on(free_port(MQTT_PORT) if mqtt_port is None else mqtt_port)
+    mqtt = embedded_on(free_port(PLAIN_PORT) if mqtt_port is None else mqtt_port)
     config = parse_config(CONFIG, Path("demo")).model_copy(update={"mqtt": mqtt})
     session = Session(config, parse_scenario(SCENARIO | {"duration_s": duration}, "the demo", Path()))
     for package in ("bms_daemon", "bms_simulators"):

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from bms_daemon.errors import RunError
-from bms_simulators.cli.options import MQTT_PORT, check_name, named_broker
+from bms_daemon.cli.broker_address import PLAIN_PORT
+from bms_daemon.core.errors import RunError
+from bms_simulators.cli.options import check_name, named_broker
 
 TIMEOUT_S = 10.0
 
@@ -17,13 +18,13 @@ def inject(
     pairs: Annotated[
         list[str] | None, typer.Argument(metavar="[KEY=VALUE...]", help="As in a scenario: cell=3 duration_s=10.")
     ] = None,
-    broker: Annotated[str, typer.Option(metavar="HOST:PORT", help="The bench's broker.")] = f"127.0.0.1:{MQTT_PORT}",
+    broker: Annotated[str, typer.Option(metavar="HOST:PORT", help="The bench's broker.")] = f"127.0.0.1:{PLAIN_PORT}",
 ) -> None:
     """Inject a fault into a running demo, run or serve."""
     import asyncio
 
     from bms_daemon.mqtt.request import parse_pairs, request
-    from bms_simulators.stage import parse_injection
+    from bms_simulators.scenarios.player import parse_injection
 
     fields = parse_pairs(pairs or ()) | {"kind": kind}
     parse_injection(fields)

@@ -9,7 +9,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from bms_daemon.mqtt.payloads import Event, Record
+from bms_daemon.core.records import Event, Record
 from bms_simulators.bench.session import Session
 from bms_simulators.plant import PlantState
 
@@ -31,8 +31,8 @@ class LiveTable:
         self._started = False
         self._row_due_s = 0.0
         self._records = 0
-        session.bench.stage.truth_listeners.append(self._show_sample)
-        session.bench.stage.event_listeners.append(self._show_event)
+        session.bench.player.truth_listeners.append(self._show_sample)
+        session.bench.player.event_listeners.append(self._show_event)
 
     def __enter__(self) -> Self:
         return self
@@ -46,7 +46,7 @@ class LiveTable:
     def start(self) -> None:
         config = self._session.config
         (name, channel), address = next(iter(config.channels.items())), f"{config.mqtt.host}:{config.mqtt.port}"
-        true_soc, guess = self._session.bench.stage.scenario.plant.initial_soc, channel.initial_soc or 0.0
+        true_soc, guess = self._session.bench.player.scenario.plant.initial_soc, channel.initial_soc or 0.0
         for line in (
             f"A simulated {channel.cell} cell under a dynamic load, read over Modbus at {1 / channel.period_s:g} Hz.",
             f"It is at {true_soc:.0%}, but the daemon was told {guess:.0%}. Ctrl-C stops.",

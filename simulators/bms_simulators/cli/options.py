@@ -5,20 +5,18 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
-from urllib.parse import urlsplit
 
 import typer
 
-from bms_daemon.errors import RunError
+from bms_daemon.cli.broker_address import split_broker_address
+from bms_daemon.core.errors import RunError
 from bms_daemon.mqtt.topics import NAME_PATTERN
 from bms_drivers import InputError
 
 if TYPE_CHECKING:
     from bms_daemon.mqtt.settings import MqttSettings
-    from bms_simulators.expectations import Verdict
-    from bms_simulators.scenario import Scenario
-
-MQTT_PORT = 1883
+    from bms_simulators.scenarios.expectations import Verdict
+    from bms_simulators.scenarios.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +55,7 @@ MqttPort = Annotated[
 
 
 def read_scenario(path: Path | None, seed: int | None, duration_s: float | None) -> "Scenario":
-    from bms_simulators.scenario import Scenario, load_scenario
+    from bms_simulators.scenarios.scenario import Scenario, load_scenario
 
     scenario = load_scenario(path) if path else Scenario()
     if scenario.description:
@@ -68,19 +66,15 @@ def read_scenario(path: Path | None, seed: int | None, duration_s: float | None)
 
 def named_broker(address: str | None, embedded_port: int | None) -> "MqttSettings | None":
     from bms_daemon.mqtt.settings import MqttSettings
+    from bms_drivers.toml_file import validate
     from bms_simulators.bench.brokers import embedded_on
 
     if address is None:
         return None if embedded_port is None else embedded_on(embedded_port)
     if embedded_port is not None:
         raise InputError("give --broker or --mqtt-port, not both.")
-    try:
-        parts = urlsplit(f"//{address}")
-        if parts.netloc == address and "@" not in address:
-            return MqttSettings(host=parts.hostname or "", port=MQTT_PORT if parts.port is None else parts.port)
-    except ValueError:
-        pass
-    raise InputError("--broker takes HOST:PORT, such as 127.0.0.1:1883.")
+    host, port = split_broker_address(address)
+    return validate(MqttSettings, {"host": host, "port": port}, "--broker")
 
 
 def log_in_scenario_time(now_s: Callable[[], float]) -> None:

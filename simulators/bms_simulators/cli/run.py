@@ -49,7 +49,7 @@ def run(
     def announce() -> None:
         print(f"Publishing bms/{session.config.rig}/# at {mqtt.host}:{mqtt.port}", flush=True)
 
-    log_in_scenario_time(session.bench.stage.now_s)
+    log_in_scenario_time(session.bench.player.now_s)
     asyncio.run(session.run(announce))
     for line in session.summary:
         print(line)

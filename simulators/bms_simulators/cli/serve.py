@@ -60,13 +60,13 @@ def serve(
     import asyncio
     import functools
 
+    from bms_daemon.core.signals import until_signalled
     from bms_daemon.mqtt.request import parse_pairs
-    from bms_daemon.rig.signals import until_signalled
     from bms_drivers.toml_file import validate
+    from bms_simulators.bench.served import ServedLog, ServedPlant
     from bms_simulators.emulators import directions, serve_emulator
     from bms_simulators.plant.load import one_way_setup
     from bms_simulators.plant.settings import PlantSettings, Setup
-    from bms_simulators.served import ServedLog, ServedPlant
 
     played, mqtt = read_scenario(scenario, seed, duration), named_broker(broker, mqtt_port)
     if [tcp, pty, serial].count(None) != 2:

@@ -1,0 +1,64 @@
+"""What a channel produces: records and events. Fields are only ever added; an unknown number is null, never NaN."""
+
+from collections.abc import Callable
+from typing import Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field
+
+EventKind = Literal[
+    "trip", "limits_ok", "output_off", "output_off_failed", "set_point_missed", "command",
+    "device_lost", "device_back", "implausible_reading",
+    "filter_inconsistent", "current_sign_wrong", "state_set_aside", "state_carried_over",
+    "procedure_started", "procedure_resumed", "step_done", "procedure_done",
+    "procedure_paused", "procedure_refused", "procedure_skipped",
+    "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",
+]  # fmt: skip
+EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
+Report = Callable[[EventKind, str], None]  # raises an event with its message
+
+
+class Payload(BaseModel):
+    model_config = ConfigDict(serialize_by_alias=True, validate_by_name=True, ser_json_inf_nan="null")
+
+    schema_version: Literal[1] = Field(default=1, alias="schema", description="Version of the payload format")
+
+    def to_json(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self)
+
+
+class Record(Payload):
+    """One sample and its estimate, on `state` and `backfill`."""
+
+    boot: str = Field(description="Differs for each start of the daemon")
+    seq: int = Field(description="Counts the channel's records of this boot from 0, without a gap")
+    time_unix_s: float = Field(description="Wall clock; a label only")
+    time_s: float = Field(description="The time that the filter used; it never falls, across restarts too")
+    current_a: float = Field(description="Positive on discharge")
+    voltage_v: float | None = Field(description="Across the whole cell or string")
+    temperature_c: float | None
+    soc: float = Field(description="0 to 1; for a string, its usable share")
+    soc_sigma: float
+    innovation_v: float | None = Field(description="Measured less predicted voltage")
+    innovation_sigma_v: float | None
+    nis: float | None = Field(description="Normalised innovation squared")
+    r0_ohm: float | None = None
+    capacity_ah: float | None = None
+    soh: float | None = Field(default=None, description="Identified capacity over the cell file's")
+    current_offset_a: float | None = None
+    time_to_empty_s: float | None = Field(default=None, description="Null unless discharging")
+    cell_voltage_v: list[float | None] | None = Field(default=None, description="Strings only")
+    cell_soc: list[float] | None = Field(default=None, description="Strings only")
+    step: str | None = Field(default=None, description="The procedure step that drove this sample")
+    step_index: int | None = Field(default=None, description="Counts the procedure's steps from 0, repeats included")
+    tripped: bool = False
+    simulated: bool = False
+
+
+class Event(Payload):
+    """Something that happened on a channel, on `event`."""
+
+    boot: str
+    seq: int = Field(description="Counts the channel's events of this boot, apart from its records")
+    time_unix_s: float
+    kind: str
+    message: str

@@ -1,0 +1,86 @@
+"""The snapshot's format. Each quantity of a cell is a list, with one number for each cell of the string."""
+
+import math
+from collections.abc import Mapping, Sized
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bms_daemon.core.toml_file import refuse_newer
+from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.layout import Records
+from bms_daemon.estimation.snapshots import version1
+
+SNAPSHOT_VERSION = 2
+
+
+def _numbers_of(dtype: np.dtype[np.void]) -> tuple[str, ...]:
+    return tuple(name for name in dtype.names or () if not dtype[name].shape and not name.startswith("unused"))
+
+
+CHANNEL_FIELDS, CELL_FIELDS = _numbers_of(at.CHANNEL), _numbers_of(at.CELL)
+
+
+class Identity(BaseModel):
+    """Which filter on which cell."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+    model: str  # the cell file's fingerprint
+    filter: str
+    cells: int
+    capacity_ah: Annotated[float, Field(gt=0)]
+    full_v: Annotated[float, Field(gt=0)] | None = None
+
+
+class Snapshot(Identity):
+    version: Literal[2]
+    states: dict[str, list[float]]
+    covariance: dict[str, dict[str, list[float]]]  # each pair of states once
+    cell_memory: dict[str, list[float | None]]  # null is a number that is not known yet
+    channel_memory: dict[str, float | None]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        lists: list[Sized] = [*self.states.values(), *self.cell_memory.values()]
+        lists += [values for row in self.covariance.values() for values in row.values()]
+        if any(len(values) != self.cells for values in lists):
+            raise ValueError("a list has not one number for each cell")
+        if "soc" not in self.states or any(name not in self.covariance.get(name, {}) for name in self.states):
+            raise ValueError("the SOC or a variance is missing")
+        if min(self.covariance["soc"]["soc"], default=0) < 0 or min(self.states.get("inverse_soh", ()), default=1) <= 0:
+            raise ValueError("it holds impossible numbers")
+        return self
+
+
+def pack(identity: Identity, channel: Records, cells: Records) -> dict[str, Any]:
+    covariance = np.moveaxis(cells["p"], 0, -1)
+    return {
+        "version": SNAPSHOT_VERSION,
+        **identity.model_dump(),
+        "states": dict(zip(at.STATE_NAMES, cells["x"][:, : at.STATES].T.tolist(), strict=True)),
+        "covariance": {
+            name: dict(zip(at.STATE_NAMES, covariance[row, : row + 1].tolist(), strict=False))
+            for row, name in enumerate(at.STATE_NAMES)
+        },
+        "cell_memory": {name: _with_nulls(cells[name].tolist()) for name in CELL_FIELDS},
+        "channel_memory": {name: _with_nulls(channel[name].tolist())[0] for name in CHANNEL_FIELDS},
+    }
+
+
+def parse(data: object) -> Snapshot:
+    """Read a snapshot of any released version, or raise ValueError."""
+    if not isinstance(data, Mapping):
+        raise ValueError("the saved filter state is damaged: it is not a table")
+    refuse_newer(data.get("version"), SNAPSHOT_VERSION, "the saved filter state")
+    try:
+        return Snapshot.model_validate(version1.migrate(data) if data.get("version") == 1 else dict(data))
+    except ValidationError as error:
+        first = error.errors()[0]
+        problem = ": ".join([*map(str, first["loc"][:2]), first["msg"].removeprefix("Value error, ")])
+        raise ValueError(f"the saved filter state is damaged: {problem}") from None
+
+
+def _with_nulls(values: list[float]) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values]

@@ -1,0 +1,75 @@
+"""From a snapshot into the kernel's records: all of it, or what still has a meaning."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.layout import Records
+from bms_daemon.estimation.snapshots.format import CELL_FIELDS, CHANNEL_FIELDS, Identity, Snapshot
+
+# Beyond these ratios the file describes another kind of cell, and not the same one better.
+SAME_CELL_RATIOS = {"capacity_ah": 1.25, "full_v": 1.05}
+
+# What belongs to the cell and its sensors, whatever model is laid over them.
+_LASTING_STATES = ("soc", "current_offset_a", "inverse_soh", "voltage_offset_v")
+_LASTING_MEMORY = ("no_initial_soc", "soc_shift", "variance_factor", "offset_shift_a", "inverse_soh_shift")
+_MAY_BE_UNKNOWN = ("voltage_v", "window_voltage_v", "innovation_v", "step_product", "step_voltage_square")
+
+
+def restore_into(channel: Records, cells: Records, saved: Snapshot, identity: Identity) -> bool:
+    """Lay `saved` over fresh records. Returns whether it fitted whole; raises ValueError for another kind of cell.
+
+    A name that the snapshot lacks keeps its fresh value, and one that this filter lacks is passed over.
+    """
+    _require_same_cell(saved, identity)
+    _set_memory(channel, {name: [value] for name, value in saved.channel_memory.items()}, CHANNEL_FIELDS)
+    if (saved.model, saved.filter, saved.capacity_ah) == (identity.model, identity.filter, identity.capacity_ah):
+        _set_states(cells, saved, at.STATE_NAMES)
+        _set_memory(cells, saved.cell_memory, CELL_FIELDS)
+        return saved.states.keys() == set(at.STATE_NAMES)
+    prior_variance = float(cells["p"][0, at.INVERSE_SOH, at.INVERSE_SOH])
+    _set_memory(cells, saved.cell_memory, _LASTING_MEMORY)
+    if saved.filter == identity.filter == "joint":
+        _set_states(cells, saved, _LASTING_STATES)
+        _rebase_capacity(cells, identity.capacity_ah / saved.capacity_ah, prior_variance)
+    else:
+        _set_states(cells, saved, ["soc"])
+        _settle_model_averaging(cells)
+    return False
+
+
+def _require_same_cell(saved: Snapshot, identity: Identity) -> None:
+    for key, most in {"cells": 1.0, **SAME_CELL_RATIOS}.items():
+        was, now = getattr(saved, key), getattr(identity, key)
+        if was is not None and max(was, now) > most * min(was, now):
+            raise ValueError(f"the saved filter state has {key} {was:g}, but this one has {now:g}")
+
+
+def _set_states(cells: Records, saved: Snapshot, names: Collection[str]) -> None:
+    index = {name: at.STATE_NAMES.index(name) for name in names if name in saved.states}
+    for name, row in index.items():
+        cells["x"][:, row] = saved.states[name]
+        for other, values in saved.covariance[name].items():
+            if other in index:
+                cells["p"][:, row, index[other]] = cells["p"][:, index[other], row] = values
+
+
+def _set_memory(records: Records, memory: dict[str, list[float | None]], names: Collection[str]) -> None:
+    for name in memory.keys() & set(names):
+        values = np.array(memory[name], np.float64)
+        records[name] = values if name in _MAY_BE_UNKNOWN else np.where(np.isnan(values), records[name], values)
+
+
+def _rebase_capacity(cells: Records, ratio: float, prior_variance: float) -> None:
+    """Keep the capacity in Ah as far as it was identified. As far as it was only the old file's, take the new one's."""
+    assumed = np.clip(cells["p"][:, at.INVERSE_SOH, at.INVERSE_SOH] / prior_variance, 0, 1) if prior_variance else 1.0
+    cells["x"][:, at.INVERSE_SOH] *= ratio + assumed * (1.0 - ratio)
+
+
+def _settle_model_averaging(cells: Records) -> None:
+    """Make the published SOC and sigma the filter's own."""
+    cells["x"][:, at.SOC] += cells["soc_shift"]
+    cells["p"][:, at.SOC, at.SOC] *= cells["variance_factor"]
+    cells["soc_shift"] = cells["offset_shift_a"] = cells["inverse_soh_shift"] = 0.0
+    cells["variance_factor"] = 1.0

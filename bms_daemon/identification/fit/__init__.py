@@ -1,0 +1,1 @@
+"""`bms-daemon fit`: a cell file from logs. Start at `fitting.py`."""

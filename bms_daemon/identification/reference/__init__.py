@@ -1,0 +1,1 @@
+"""The true SOC along a log, which fits and scores are held against."""

@@ -1,0 +1,171 @@
+"""The SOC at each row of some logs, and the cell's capacity: from `soc_ref`, or by counting charge from a full cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bms_daemon.cell.curves import Floats
+from bms_daemon.core.errors import InputError
+from bms_daemon.estimation.open_loop import filled_temperature_c
+from bms_daemon.identification.reference.counting import Counted, count_from_full, find_gaps
+from bms_daemon.logs.log import Log
+
+LEAST_ROWS = 10
+LEAST_SOC_SPAN = 0.002
+OVERCHARGE = 0.01
+SOC_JUMP = 0.005  # between rows, beyond what the current explains
+
+
+@dataclass(frozen=True)
+class Track:
+    """A log with its SOC. Rows whose SOC could not be found have a made-up one, and no voltage."""
+
+    name: str
+    time_s: Floats
+    current_a: Floats  # zero over a gap
+    voltage_v: Floats  # of a string, the mean of its cells'; NaN in rows that are not to be fitted
+    temperature_c: Floats
+    soc: Floats
+    gaps: NDArray[np.bool_]  # rows that end an interval which was not logged
+
+
+@dataclass(frozen=True)
+class Reference:
+    tracks: list[Track]
+    capacity_ah: float
+    empty_v: float
+    full_v: float
+    notes: list[str] = field(default_factory=list)  # what was assumed
+    warnings: list[str] = field(default_factory=list)
+
+
+def reference_soc(logs: Sequence[Log], capacity_ah: float | None = None, initial_soc: float | None = None) -> Reference:
+    """Give one track for each log, in order. `initial_soc` is for the logs that have no `soc_ref`."""
+    notes: list[str] = []
+    warnings: list[str] = []
+    logs = [_as_one_cell(log, notes) for log in logs]
+    _check(logs)
+    for log in logs:
+        _check_sign(log)
+    referenced_ah = _capacity_by_reference(logs)
+    if capacity_ah and referenced_ah and abs(capacity_ah / referenced_ah - 1) > 0.02:
+        warnings.append(f"soc_ref implies {referenced_ah:.4g} Ah, not the {capacity_ah:.4g} Ah given.")
+    elif referenced_ah:
+        notes.append(f"SOC is taken from soc_ref, which implies a capacity of {referenced_ah:.5g} Ah.")
+    counted = count_from_full(logs, capacity_ah or referenced_ah, initial_soc, notes, warnings)
+    tracks = [_track(log, each, counted.capacity_ah, notes) for log, each in zip(logs, counted.logs, strict=True)]
+    if unmeasured := [log.name for log in logs if log.temperature_c is None]:
+        notes.append(f"No temperature in {', '.join(unmeasured)}: 25 degC is assumed.")
+    for track in tracks:
+        if gaps := int(track.gaps.sum()):
+            notes.append(f"{track.name}: {gaps} gap(s), the first ending at {track.time_s[track.gaps][0]:.0f} s.")
+    empty_v, full_v = _voltage_range(tracks)
+    return Reference(tracks, counted.capacity_ah, empty_v, full_v, notes, warnings)
+
+
+def _as_one_cell(log: Log, notes: list[str]) -> Log:
+    if log.soc_ref is not None and np.isfinite(log.soc_ref).sum() < 2:
+        log = replace(log, soc_ref=None)
+    if log.cell_voltage_v is None:
+        return log
+    notes.append(f"{log.name}: a string of {log.cell_voltage_v.shape[1]}, taken as the mean of its cells.")
+    return replace(log, voltage_v=log.cell_voltage_v.mean(axis=1), cell_voltage_v=None)
+
+
+def _check(logs: Sequence[Log]) -> None:
+    if not logs:
+        raise InputError("no logs were given. Give at least one.")
+    for log in logs:
+        if np.isfinite(log.voltage_v).sum() < LEAST_ROWS or log.time_s[-1] <= log.time_s[0]:
+            raise InputError(f"{log.name}: under {LEAST_ROWS} rows with a voltage, or no time passes. Leave it out.")
+        if np.nanmedian(log.voltage_v) <= 0:
+            raise InputError(f"{log.name}: the voltage is not above zero. Check the sense leads and the column.")
+        if log.soc_ref is not None and np.nanmax(np.abs(log.soc_ref - 0.5)) > 1:
+            raise InputError(f"{log.name}: soc_ref is far outside 0 to 1. Divide percentages by 100.")
+    by_voltage = sorted(logs, key=lambda log: float(np.nanmedian(log.voltage_v)))
+    if np.nanmedian(by_voltage[-1].voltage_v) > 1.8 * np.nanmedian(by_voltage[0].voltage_v):
+        names = f"{by_voltage[0].name} and {by_voltage[-1].name}"
+        raise InputError(f"{names} differ too much in voltage to be of one cell. Fit them apart.")
+
+
+def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
+    """The median over logs of charge counted for each unit of `soc_ref`, weighted by the SOC that each spans."""
+    capacities_ah, spans = [], []
+    for log in logs:
+        if log.soc_ref is None:
+            continue
+        charges_ah, falls = log.current_a[1:] * np.diff(log.time_s) / 3600, -np.diff(log.soc_ref)
+        logged = ~find_gaps(log)[1:] & np.isfinite(falls)
+        # Where a test was cut out with its time, SOC leaps while next to no charge flows.
+        rough_ah = np.abs(charges_ah[logged]).sum() / max(np.abs(falls[logged]).sum(), 1e-9)
+        logged &= (np.abs(falls) < SOC_JUMP) | (np.abs(charges_ah) > 0.3 * rough_ah * np.abs(falls))
+        charge_ah, depth = np.cumsum(charges_ah * logged), np.cumsum(np.where(logged, falls, 0.0))
+        first, last = depth.argmin(), depth.argmax()
+        if (span := depth[last] - depth[first]) >= LEAST_SOC_SPAN:
+            capacities_ah.append((charge_ah[last] - charge_ah[first]) / span)
+            spans.append(span)
+            if capacities_ah[-1] <= 0:
+                raise InputError(f"{log.name}: soc_ref does not fall on discharge. Check the current's sign.")
+    if not spans:
+        return None
+    return float(np.quantile(capacities_ah, 0.5, weights=spans, method="inverted_cdf"))
+
+
+def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[str]) -> Track:
+    if counted is not None:
+        soc, gaps = 1 - counted.depth_ah / capacity_ah, counted.gaps
+    else:
+        assert log.soc_ref is not None
+        unexplained = np.diff(log.soc_ref) + log.current_a[1:] * np.diff(log.time_s) / (3600 * capacity_ah)
+        soc, gaps = _without_overcharge(log, notes), np.r_[False, np.abs(unexplained) > SOC_JUMP]
+    known = np.isfinite(soc)
+    return Track(
+        name=log.name,
+        time_s=log.time_s,
+        current_a=np.where(gaps, 0.0, log.current_a),
+        voltage_v=np.where(known & ~gaps, log.voltage_v, np.nan),
+        temperature_c=filled_temperature_c(log.temperature_c, len(soc)),
+        soc=np.interp(np.arange(len(soc)), np.flatnonzero(known), soc[known])
+        if known.any()
+        else np.full(len(soc), 0.5),
+        gaps=gaps,
+    )
+
+
+def _check_sign(log: Log) -> None:
+    # The voltage is given two rows to answer a step, because it may lag by one.
+    steps_a, steps_v = np.diff(log.current_a)[:-1], np.nan_to_num(log.voltage_v[2:] - log.voltage_v[:-2])
+    large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~find_gaps(log)[1:-1]
+    steps_a, steps_v = steps_a[large], steps_v[large]
+    if len(steps_a) >= 4 and steps_a @ steps_v > 0.5 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
+        raise InputError(f"{log.name}: the voltage rises with discharge current. Reverse it with --current-sign.")
+
+
+def _without_overcharge(log: Log, notes: list[str]) -> Floats:
+    """A slow charge often counts more than the discharge took out. It still ends full, so rescale it."""
+    assert log.soc_ref is not None
+    soc, top = log.soc_ref, int(np.nanargmax(log.soc_ref))
+    charged = np.cumsum(np.fmax(np.diff(soc, prepend=soc[0]), 0))
+    if soc[top] < 1 + OVERCHARGE or charged[top] < 0.5:
+        return soc
+    notes.append(f"{log.name}: soc_ref climbs to {soc[top]:.3f}, so its charge is rescaled to end at 1.")
+    return np.asarray(soc - (soc[top] - 1) * np.minimum(charged / charged[top], 1))
+
+
+def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
+    """The cut-off and the charge voltage: where most of the logs that get near an extreme stop."""
+    lows_v, highs_v = [], []
+    for track in tracks:
+        voltage_v = track.voltage_v[np.isfinite(track.voltage_v)]
+        if len(voltage_v) >= LEAST_ROWS:
+            # A lone spike is no limit, but the last sample of a discharge is.
+            smooth_v = np.median([voltage_v[:-2], voltage_v[1:-1], voltage_v[2:]], axis=0)
+            plausible_v = voltage_v[(voltage_v > 0.9 * smooth_v.min()) & (voltage_v < 1.005 * smooth_v.max())]
+            lows_v.append(plausible_v.min())
+            highs_v.append(plausible_v.max())
+    low_v, high_v = np.array(lows_v), np.array(highs_v)
+    empty_v = float(np.median(low_v[low_v <= 1.06 * low_v.min()]))
+    full_v = float(np.median(high_v[high_v >= 0.997 * high_v.max()]))
+    return round(empty_v, 2), round(full_v, 2)

@@ -1,0 +1,1 @@
+"""`bms-daemon tune`: a search for the filters' noise settings."""

@@ -1,0 +1,72 @@
+"""Files whose columns have names and types: Parquet, and Neware's own."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.reading.columns.layout import Layout, Request, find_headings, lay_out
+from bms_daemon.logs.reading.files.archives import unpacked_blocks
+from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table, in_chunks
+from bms_daemon.logs.reading.limits import check_size
+
+
+def parquet_table(path: Path, request: Request) -> Table:
+    def chunks() -> Iterator[pl.DataFrame]:
+        try:
+            wanted = frame.select(_selection(schema, layout)).with_row_index(ROW, 1)
+            yield from wanted.collect_batches(chunk_size=CHUNK_VALUES // len(layout.positions))
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            raise _damaged("Parquet", error) from None
+
+    try:
+        frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False, low_memory=True)
+        schema = frame.collect_schema()
+        rows = frame.select(pl.len()).collect().item()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise _damaged("Parquet", error) from None
+    layout = _layout(schema, request)
+    check_size(rows, len(layout.columns))
+    return Table(layout, chunks())
+
+
+def neware_table(path: Path, request: Request) -> Table:
+    try:
+        import fastnda
+    except ImportError:
+        raise InputError(
+            "is a Neware binary file. Install the reader with `pip install fastnda`, or export it as CSV."
+        ) from None
+    for _ in unpacked_blocks(path):
+        pass
+    try:
+        frame: pl.DataFrame = fastnda.read(path, cycle_mode="raw")
+    except Exception as error:  # the library does not say what it raises
+        raise _damaged("Neware", error) from None
+    layout = _layout(frame.schema, request)
+    return Table(layout, in_chunks(frame.select(_selection(frame.schema, layout)), 1))
+
+
+def _layout(schema: pl.Schema, request: Request) -> Layout:
+    return lay_out(find_headings([schema.names()], request), request)
+
+
+def _selection(schema: pl.Schema, layout: Layout) -> list[pl.Expr]:
+    kinds = schema.dtypes()
+    return [_as_floats_or_text(pl.nth(at), kinds[at]).alias(str(at)) for at in layout.positions]
+
+
+def _as_floats_or_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
+    if kind.is_numeric():
+        return column.cast(pl.Float64)
+    if kind == pl.Duration:
+        return pl.format("{} s", column.dt.total_microseconds() / 1e6)
+    if kind.is_nested() or kind == pl.Binary:
+        return pl.repeat(f"a value of the type {kind}", pl.len())
+    return column.cast(pl.String)
+
+
+def _damaged(kind: str, error: BaseException) -> InputError:
+    reason = str(error).partition("\n")[0][:200]
+    return InputError(f"cannot be read as a {kind} file ({reason}). Copy it again, or export it as CSV.")

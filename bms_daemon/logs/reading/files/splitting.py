@@ -1,0 +1,100 @@
+"""Lines of text into fields, with an eye for rows whose fields have slipped."""
+
+import csv
+import io
+import re
+
+import polars as pl
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.files.table import ROW
+
+SPACES = " "
+_SURPLUS = "surplus"  # the first field beyond the headings
+_IS_SHORT = "is short"  # the row ends before the last column that is read
+
+
+class Splitter:
+    def __init__(self, layout: Layout, separator: str) -> None:
+        self.notes: list[str] = []
+        self.misshapen_rows: list[int] = []
+        self._layout, self._separator = layout, separator
+        self._names = {at: str(at) for at in layout.positions} | {len(layout.headings): _SURPLUS}
+        self._last_read = max(column.position for column in layout.columns)
+        self._all_have_surplus: bool | None = None
+
+    def split(self, block: str, first_row: int) -> pl.DataFrame:
+        block = block.replace("\0", "").replace("\x1a", "")  # left by a power cut, and by DOS
+        separator = self._separator
+        if separator == SPACES:
+            block, separator = _with_tabs(block, first_row, self._layout), "\t"
+        fields = (self._split_quoted if '"' in block else self._split_plain)(block, first_row, separator)
+        self._check_shapes(fields.filter(pl.col(self._layout.of("current")[0].key).str.contains(r"\d")))
+        return fields.drop(_SURPLUS, _IS_SHORT)
+
+    def _split_plain(self, block: str, first_row: int, separator: str) -> pl.DataFrame:
+        fields = pl.read_csv(
+            f"-\n{block}".encode(),  # a first line of our own, lest the block start like a packed file or be empty
+            has_header=False,
+            separator=separator,
+            quote_char=None,
+            schema={self._names.get(at, f"unread {at}"): pl.String for at in range(max(self._names) + 1)},
+            columns=sorted(self._names),
+            truncate_ragged_lines=True,
+            missing_columns="insert",
+            extra_columns="ignore",
+        ).slice(1)
+        is_short = fields[str(self._last_read)].is_null()
+        if is_short.any():
+            lines = pl.Series(block.split("\n")[: len(fields)])
+            is_short = lines.str.count_matches(separator, literal=True) < self._last_read
+        return fields.with_columns(is_short.alias(_IS_SHORT)).with_row_index(ROW, first_row)
+
+    def _split_quoted(self, block: str, first_row: int, separator: str) -> pl.DataFrame:
+        """Slower than polars, but it bears stray quotes and knows which line each row starts on."""
+        reader = csv.reader(io.StringIO(block), delimiter=separator, skipinitialspace=True)
+        width, row, rows = len(self._layout.headings), first_row, []
+        try:
+            for fields in reader:
+                following = first_row + reader.line_num
+                if following > row + 1 and any("\n" in f and f.count(separator) >= width - 1 for f in fields):
+                    raise csv.Error
+                count = len(fields)
+                rows.append(
+                    [row, count <= self._last_read, *[(at < count and fields[at]) or None for at in self._names]]
+                )
+                row = following
+        except csv.Error:
+            raise InputError(f"row {row}: a quotation mark opens and does not close. Remove it.") from None
+        schema = {ROW: pl.UInt32, _IS_SHORT: pl.Boolean} | dict.fromkeys(self._names.values(), pl.String)
+        return pl.DataFrame(rows, schema, orient="row")
+
+    def _check_shapes(self, rows: pl.DataFrame) -> None:
+        """A number beyond the headings, or a short row among whole ones, means a separator too many or too few."""
+        if rows.is_empty():
+            return
+        has_surplus = rows[_SURPLUS].str.contains(r"^\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*$").fill_null(False)
+        if self._all_have_surplus is None:
+            has_points = rows.head(1000).select(pl.any_horizontal(pl.col(pl.String).str.contains(r"\d\.\d").any()))
+            self._all_have_surplus = has_surplus.all() and (self._separator != "," or has_points.item())
+            if self._all_have_surplus:
+                self.notes.append("Its rows have more fields than it has headings. They were matched from the left.")
+        # Spreadsheets leave off empty last fields for whole runs of rows.
+        is_short = rows[_IS_SHORT]
+        is_slipped = is_short & ~is_short.shift(1, fill_value=False) & ~is_short.shift(-1, fill_value=False)
+        self.misshapen_rows += rows[ROW].filter(is_slipped | (has_surplus & (not self._all_have_surplus))).to_list()
+
+
+def _with_tabs(block: str, first_row: int, layout: Layout) -> str:
+    """Spaces cannot mark an empty field, so every row of data must have them all."""
+    if "date" not in map(str.casefold, layout.headings):
+        block = re.sub(r"(?<=\d)([./-]\d{2,4}) (?=\d\d?:\d\d)", r"\1T", block)
+    rows = [line.split() for line in block.split("\n")]
+    for number, fields in enumerate(rows, first_row):
+        if fields and fields[0][0].isdigit() and len(fields) != len(layout.headings):
+            raise InputError(
+                f"row {number}: has {len(fields)} fields between spaces, for {len(layout.headings)} headings. "
+                "Mend it, or save the file with commas or tabs between fields."
+            )
+    return "\n".join(map("\t".join, rows))

@@ -1,0 +1,143 @@
+"""Delimited text, plain or gzipped, in any encoding, read a block at a time."""
+
+import codecs
+import csv
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import IO, TextIO, cast
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.toml_file import encoding_of
+from bms_daemon.logs.reading import limits
+from bms_daemon.logs.reading.columns.layout import Candidate, Layout, Request, find_headings, lay_out
+from bms_daemon.logs.reading.files.splitting import SPACES, Splitter
+from bms_daemon.logs.reading.files.table import Table
+
+HEAD_BYTES = 2**20
+BLOCK_CHARACTERS = 4 * 2**20
+MOST_LINES_IN_QUOTES = 50
+SEPARATORS = (",", "\t", ";", "|", SPACES)
+# Digits are the same in all of these, so the one that makes most sense of the headings is safe to take.
+CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp950", "cp949", "cp1251")
+
+
+@contextmanager
+def text_table(path: Path, request: Request) -> Iterator[Table]:
+    size = path.stat().st_size
+    limits.check_bytes(size, size, limits.MAX_FILE_BYTES)
+    with path.open("rb") as file:
+        is_gzip = file.peek(2).startswith(b"\x1f\x8b")
+        content = cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzip else file
+        with _gzip_errors():
+            head = content.read(HEAD_BYTES)
+            content.seek(0)
+        encoding, separator, candidate = _dialect(head, request)
+        layout = lay_out(candidate, request)
+        with io.TextIOWrapper(content, encoding, errors="replace") as text:
+            splitter = Splitter(layout, separator)
+            chunks = (splitter.split(*block) for block in _blocks(text, file, layout, separator, splitter.notes))
+            yield Table(layout, chunks, "", separator, splitter.notes, splitter.misshapen_rows)
+
+
+@contextmanager
+def _gzip_errors() -> Iterator[None]:
+    try:
+        yield
+    except (gzip.BadGzipFile, zlib.error, EOFError):
+        raise InputError("is a damaged gzip file, or one that was cut short. Copy it again.") from None
+
+
+def _dialect(head: bytes, request: Request) -> tuple[str, str, Candidate]:
+    """The encoding and the separator under which the file has the best row of headings."""
+    lines = {encoding: _first_lines(head, encoding) for encoding in _encodings(head, request.options.encoding)}
+    dialects = (
+        (encoding, separator, find_headings([_fields(line, separator) for line in lines[encoding]], request))
+        for encoding, separator in product(lines, SEPARATORS)
+    )
+    # Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others need.
+    best = max(dialects, key=lambda dialect: (not dialect[2].missing, _is_likely(*dialect[1:]), dialect[2].merit))
+    start = "".join(lines[best[0]])[:4096]
+    if best[2].missing and len(re.findall(r"[\t -~]", start)) < len(start) / 2:
+        raise InputError("is neither text nor a binary format that can be read. Export it as CSV.")
+    return best
+
+
+def _is_likely(separator: str, candidate: Candidate) -> bool:
+    return separator != SPACES and bool(candidate.quantities)
+
+
+def _encodings(head: bytes, given: str | None) -> tuple[str, ...]:
+    if given:
+        try:
+            "a".encode(given).decode(given, errors="replace")
+        except (LookupError, ValueError):
+            raise InputError(f"--encoding {given}: unknown encoding. Give one such as utf-8 or cp1252.") from None
+        return (given,)
+    marked = encoding_of(head)
+    if marked == "utf-8-sig" and not head.startswith(codecs.BOM_UTF8):
+        try:
+            codecs.getincrementaldecoder(marked)().decode(head)
+        except UnicodeDecodeError:
+            return CODE_PAGES
+    return (marked,)
+
+
+def _first_lines(head: bytes, encoding: str) -> list[str]:
+    lines = re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace"), maxsplit=limits.MAX_PREAMBLE_ROWS)
+    return lines[: limits.MAX_PREAMBLE_ROWS]
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        return re.sub(r"(?<=\S) (?=[(\[])", "", line.lstrip("#%~ ")).split()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _blocks(
+    text: TextIO, packed: IO[bytes], layout: Layout, separator: str, notes: list[str]
+) -> Iterator[tuple[str, int]]:
+    """Yield whole lines, with the number of the first."""
+    row, characters, previous = layout.first_data_row + 1, 0, ""
+    size = os.fstat(packed.fileno()).st_size
+    with _gzip_errors():
+        for _ in range(layout.first_data_row):
+            _read_line(text, row)
+        while block := text.read(BLOCK_CHARACTERS):
+            block += _read_line(text, row + block.count("\n"))
+            for _ in range(MOST_LINES_IN_QUOTES):
+                if block.count('"') % 2 == 0:
+                    break
+                block += _read_line(text, row)
+            lines = block.count("\n")
+            characters += len(block)
+            limits.check_bytes(characters, packed.tell(), limits.MAX_FILE_BYTES)
+            rows = row + lines - layout.first_data_row - 1
+            # A file that is sure to pass the limit is refused without being read to it.
+            limits.check_size(max(rows, rows * size // packed.tell() // 2), len(layout.columns))
+            if lines * len(layout.positions) > 4 * BLOCK_CHARACTERS:
+                raise InputError(f"row {row}: millions of empty rows follow. Remove them.")
+            if not block.endswith("\n"):
+                whole, _, last = block.rpartition("\n")
+                before = (whole or previous).rpartition("\n")[2]
+                if last[0].isdigit() and separator != SPACES and last.count(separator) < before.count(separator):
+                    notes.append(f"Row {row + lines}, the last, is cut short and was left out.")
+                    block = whole
+            yield block, row
+            row, previous = row + lines, block[-limits.MAX_LINE_CHARACTERS : -1]
+
+
+def _read_line(text: TextIO, row: int) -> str:
+    line = text.readline(limits.MAX_LINE_CHARACTERS)
+    if len(line) == limits.MAX_LINE_CHARACTERS:
+        raise InputError(f"row {row}: longer than the limit of {len(line):,} characters. Is it the right file?")
+    return line

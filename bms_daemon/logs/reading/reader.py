@@ -1,0 +1,85 @@
+"""From a file to a `Log`: its table, the table's samples, and then each quantity in our units and sign."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.layout import Column, Request
+from bms_daemon.logs.reading.files import open_tables
+from bms_daemon.logs.reading.times.timeline import build_time
+from bms_daemon.logs.reading.values import sensors
+from bms_daemon.logs.reading.values.samples import Samples, collect
+from bms_daemon.logs.reading.values.screening import screen
+from bms_daemon.logs.reading.values.sign import discharge_positive
+
+LONG_GAP_S = 600.0
+
+
+def read(path: Path, options: ReadOptions, *, needs_voltage: bool) -> Log:
+    request = Request(options, needs_voltage)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):  # absurd numbers are screened out after the sums
+            return _interpret(path.name, collect(open_tables(path, request), options), request)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except UnicodeError as error:
+        raise InputError(f"{path}: {error}. Give another --encoding, or none.") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from None
+
+
+def _interpret(name: str, samples: Samples, request: Request) -> Log:
+    time_column = screen(samples, request.options)
+    time_s = build_time(samples, time_column, request.options)
+    voltage_v, cell_voltage_v = sensors.voltages(samples)
+    if request.needs_voltage and np.isnan(voltage_v).all():
+        raise InputError("has no voltage in any row. Give its column with --column voltage=HEADING.")
+    current_a = sensors.current_in_amperes(samples)
+    current_a = discharge_positive(samples, time_s, current_a, voltage_v, request.options.current_sign)
+    probe, temperature_c = sensors.temperature(samples)
+    soc_ref = sensors.soc_reference(samples)
+    gap_rows = _restarts(samples)
+    _note_long_gaps(samples, time_s, current_a, gap_rows)
+    notes = (*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes)
+    return Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
+
+
+def _restarts(samples: Samples) -> tuple[int, ...]:
+    """The rows at which a daemon's export moves on to another boot."""
+    boots = [samples.values[column] for column in samples.layout.of("boot")]
+    return tuple((np.flatnonzero(np.diff(boots[0])) + 1).tolist()) if boots else ()
+
+
+def _note_long_gaps(samples: Samples, time_s: Floats, current_a: Floats, known: tuple[int, ...]) -> None:
+    """A row's current counts for the whole interval before it, which after a pause in the logging is a guess."""
+    intervals_s = np.diff(time_s, prepend=time_s[0])
+    is_gap = intervals_s > LONG_GAP_S
+    is_gap[list(known)] = False
+    if is_gap.any():
+        is_gap &= intervals_s > 20 * np.quantile(intervals_s, 0.9)
+        is_gap &= np.abs(current_a) > 0.02 * np.abs(current_a).max()
+    if is_gap.any():
+        charge_ah = np.abs(current_a[is_gap]) @ intervals_s[is_gap] / 3600
+        samples.notes.append(
+            f"A long gap ends under load at {samples.name_rows(is_gap)}. That current was taken to have flowed "
+            f"throughout, which comes to {charge_ah:.3g} Ah."
+        )
+
+
+def _choices(samples: Samples, time: Column, probe: Column | None, cell_voltage_v: Floats | None) -> list[str]:
+    """Say which columns were read, unless they have our own names."""
+    layout = samples.layout
+    chosen = {"time_s": time, "current_a": layout.of("current")[0], "temperature_c": probe}
+    chosen["voltage_v"] = next(iter(layout.of("voltage")), None)
+    columns = [chosen[name] for name in ("time_s", "current_a", "voltage_v", "temperature_c")]
+    notes = []
+    if any(column and column.heading.casefold() != name for name, column in chosen.items()):
+        cells = "" if cell_voltage_v is None else f" and {cell_voltage_v.shape[1]} cell voltages"
+        kind = f"Read as {layout.cycler}, from" if layout.cycler else "Read from"
+        notes.append(f"{kind} the columns {', '.join(str(column) for column in columns if column)}{cells}.")
+    if len(samples.sheets) > 1:
+        notes.append(f"Joined the sheets {', '.join(map(repr, samples.sheets.values()))}.")
+    return notes

@@ -1,0 +1,1 @@
+"""Clocks, dates and step times into one time in seconds."""

@@ -1,0 +1,145 @@
+"""Times written with colons, and dates."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.log import Floats
+from bms_daemon.logs.options import DateOrder
+from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.columns.units import HOURS_MINUTES, MINUTES_SECONDS
+from bms_daemon.logs.reading.values.numbers import UNREADABLE
+
+DAY_S = 86400.0
+LOOKS_LIKE_STAMP = r"\d:\d|\d[/-]\d+[/-]\d|\d\.\d\d?\.\d|\d[-/ .]+[A-Za-z]{3}.*\d|^\W*[A-Za-z]{3}.*\d{4}|\d年"
+
+_STAMP = (
+    r"^(?<date>.*?)[\sT_,]*(?<first>[0-9]+):(?<second>[0-9]{1,2})(?::(?<third>[0-9]{1,2}))?"
+    r"(?:[.,](?<fraction>[0-9]+(?:[Ee]-[0-9]+)?)|:(?<milli>[0-9]{3}))?\s*(?:(?<half>[AaPp])\.?[Mm]\.?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:(?<east>[+-])(?<zone_h>[0-9]{2}):?(?<zone_min>[0-9]{2})?)?$"
+)
+_MONTHS = ("jan", "feb|fév", "mar|mär|mrz", "apr|avr", "may|mai", "jun|juin", "jul|juil", "aug|aoû", "sep", "oct|okt")
+_MONTH_PATTERNS = [re.compile(names) for names in (*_MONTHS, "nov", "dec|dez|déc")]
+_EXCEL_DAY_ZERO = date(1899, 12, 31)
+_FIELD = 10_000  # a date is held as its three fields, in the file's order, as digits of this base
+
+
+@dataclass(frozen=True)
+class Stamps:
+    seconds: Floats  # since midnight, or since the start where there is no date
+    dates: Floats  # NaN where there is none
+    has_two_fields: bool  # 12:30 may be minutes and seconds, or hours and minutes
+
+
+def read_stamps(texts: pl.Series, column: Column) -> Stamps:
+    texts = texts.str.strip_chars()
+    fields = texts.str.extract_groups(_STAMP).struct.unnest()
+    fields = fields.with_columns(date=pl.coalesce("date", texts), has_time=pl.col("first").is_not_null())
+    spellings = fields["date"].unique().drop_nulls()
+    meanings = np.array([_read_date(text) for text in spellings], dtype=np.float64).reshape(-1, 2)
+    dates, days = (fields["date"].replace_strict(spellings, part, return_dtype=pl.Float64) for part in meanings.T)
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Float64, strict=False).fill_null(0.0)
+
+    is_short = pl.col("has_time") & pl.col("third").is_null()
+    is_time_of_day = (pl.col("date") != "") | pl.col("half").is_not_null() | (column.unit == HOURS_MINUTES)
+    is_time_of_day |= pl.lit(column.quantity == "clock" and column.unit != MINUTES_SECONDS)
+    is_minutes = is_short & (~is_time_of_day | pl.col("fraction").is_not_null())
+    hours = pl.coalesce(number("first") % 12 + 12 * pl.col("half").is_in(["P", "p"]), number("first"))
+    short_s, long_s = 60 * number("first") + number("second"), 3600 * hours + 60 * number("second") + number("third")
+    whole_s = pl.when(is_minutes).then(short_s).otherwise(long_s)
+    zone_s = (3600 * number("zone_h") + 60 * number("zone_min")) * pl.when(pl.col("east") == "-").then(-1).otherwise(1)
+    whole_s += DAY_S * pl.lit(days) - zone_s
+    # Joined as text, 1:02.1 is exactly the number that 62.1 is.
+    fraction = pl.coalesce("fraction", "milli", pl.lit("0"))
+    exact_s = pl.format("{}.{}", whole_s.cast(pl.Int64, strict=False), fraction).cast(pl.Float64, strict=False)
+    summed_s = whole_s + pl.format("0.{}", fraction).cast(pl.Float64, strict=False)
+    seconds = pl.when((whole_s >= 0) & ~fraction.str.contains("-")).then(exact_s).otherwise(summed_s)
+    is_sound = (number("second") < 60) & (number("third") <= 60)
+    read = fields.select(
+        seconds=pl.when(is_sound).then(seconds).fill_nan(None).fill_null(UNREADABLE),
+        has_two_fields=is_minutes & pl.col("fraction").is_null() & (column.unit != MINUTES_SECONDS),
+    )
+    return Stamps(read["seconds"].to_numpy(), dates.to_numpy(), bool(read["has_two_fields"].any()))
+
+
+def _read_date(text: str) -> tuple[float, float]:
+    """Return the date's packed fields and the days that it adds to a duration, each NaN where there is none."""
+    text = text.strip().casefold()
+    if not text:
+        return np.nan, 0
+    if match := re.fullmatch(r"([0-9]{1,5}) ?(d|days?|[.:-]),?", text):
+        return np.nan, int(match[1])
+    fields = _date_fields(text)
+    if fields is None:
+        return np.nan, np.nan
+    if fields[0] in (1899, 1900) and (day := _day(*fields)):  # how a spreadsheet shows a duration
+        return np.nan, max((day - _EXCEL_DAY_ZERO).days, 0)
+    return (fields[0] * _FIELD + fields[1]) * _FIELD + fields[2], 0
+
+
+def _date_fields(text: str) -> tuple[int, int, int] | None:
+    """Year, month and day where the spelling settles them, and otherwise the fields as they stand."""
+    text = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", r"\1-\2-\3", text)
+    digits = re.findall(r"[0-9]+", text)
+    if any(len(field) > 4 for field in digits):
+        return None
+    numbers, words = list(map(int, digits)), re.findall(r"[a-zäéû]{3,}", text)
+    months = [month for word in words for month, names in enumerate(_MONTH_PATTERNS, 1) if names.match(word)]
+    if len(numbers) == 2 and len(months) == 1:
+        day, year = reversed(numbers) if len(digits[0]) == 4 else numbers
+        return _full_year(year), months[0], day
+    if len(numbers) != 3 or words or re.search("[上下]午|午[前後]|오[전후]", text):
+        return None
+    if "." in text and len(digits[0]) < 4:
+        numbers = [_full_year(numbers[2]), numbers[1], numbers[0]]
+    return numbers[0], numbers[1], numbers[2]
+
+
+def _full_year(year: int) -> int:
+    return year + 2000 if year < 100 else year
+
+
+def _day(year: int, month: int, day: int) -> date | None:
+    try:
+        return date(_full_year(year), month, day)
+    except ValueError:
+        return None
+
+
+def days_of(dates: Floats, seconds: Floats, column: Column, given: DateOrder | None, notes: list[str]) -> Floats:
+    """Days since the first date, in the one order of day, month and year that makes sense of all the dates."""
+    packed, rows = np.unique(dates, return_inverse=True)
+    fields = [(int(code) // _FIELD**2, int(code) // _FIELD % _FIELD, int(code) % _FIELD) for code in packed]
+    readings: dict[tuple[int, ...], DateOrder] = {}
+    orders: tuple[DateOrder, ...] = (given,) if given else ("ymd", "dmy", "mdy")
+    for order in orders:
+        ordinals = [day.toordinal() for three in fields if (day := _day_in_order(three, order))]
+        if len(ordinals) == len(fields):
+            readings.setdefault(tuple(ordinal - ordinals[rows[0]] for ordinal in ordinals), order)
+    if not readings:
+        cure = (
+            "Give another --date-order." if given else "Mend them, or give another column with --column time=HEADING."
+        )
+        raise InputError(f"the dates in the column {column} are not all real dates in one order. {cure}")
+    if len(readings) > 1:
+        # A wrong order turns a midnight into a leap of a month or a year.
+        leaps_s = {days: np.abs(np.diff(DAY_S * np.array(days)[rows] + seconds)).max() for days in readings}
+        readings = {days: order for days, order in readings.items() if leaps_s[days] < 7 * DAY_S}
+        if len(readings) != 1:
+            raise InputError(
+                f"the dates in the column {column} may have the day or the month first. "
+                "Give --date-order dmy, mdy or ymd."
+            )
+        notes.append(f"Dates were read as {next(iter(readings.values()))}, the one order in which time runs on.")
+    return np.array(next(iter(readings)), dtype=np.float64)[rows]
+
+
+def _day_in_order(fields: tuple[int, int, int], order: DateOrder) -> date | None:
+    order = "ymd" if fields[0] > 999 else order
+    return _day(*(fields[order.index(letter)] for letter in "ymd"))

@@ -1,0 +1,216 @@
+"""One time in seconds that never falls, from whichever of total time, step time and wall clock a log has."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.log import Floats
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns import units
+from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.columns.vocabulary import PLAIN_TIME_RANK
+from bms_daemon.logs.reading.times.faults import HOUR_S, repair, unwrap
+from bms_daemon.logs.reading.times.stamps import DAY_S, days_of
+from bms_daemon.logs.reading.values.samples import Mask, Samples
+
+SERIAL_DAYS = (29221, 73051)  # 1980 to 2100, as spreadsheets count
+UNIX_S = (3e8, 4.2e9)
+_FINE_UNITS = (units.MILLISECOND, units.MICROSECOND, units.NANOSECOND)
+_MISTAKEN_UNITS = (units.MILLISECOND, units.MICROSECOND, units.MINUTE, units.HOUR, units.DAY)
+
+
+def build_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+    """May drop rows from `samples`, if the options allow it."""
+    values = samples.values[column]
+    if column not in samples.stamped:
+        column.check_unit()
+    if column.quantity == "clock" or column in samples.dates or _is_time_of_day(samples, column):
+        samples.values[column] = _from_wall_clock(samples, column, options)
+    else:
+        clock_s = _second_opinion(samples, options)
+        elapsed_s = _in_seconds(values, samples, column, clock_s)
+        if column.quantity == "step_time" or _restarts_with_steps(elapsed_s, samples, column, clock_s):
+            samples.notes.append(f"Time in {column} starts again at each step, so the steps were added up.")
+            elapsed_s = _steps_added_up(elapsed_s, _step_changes(samples, "step"), clock_s)
+        elif column in samples.stamped:
+            elapsed_s = unwrap(elapsed_s, (DAY_S, HOUR_S), samples, column)
+        samples.values[column] = elapsed_s
+        repair(samples, column, clock_s, options)
+    time_s = samples.values[column]
+    if len(time_s) > 2 and time_s[-1] == time_s[0]:
+        raise InputError(f"time stands still in the column {column}. Give another with --column time=HEADING.")
+    return time_s
+
+
+def _date_beside(samples: Samples) -> Floats | None:
+    """The dates of a clock column that has no time of day."""
+    clocks = [clock for clock in samples.layout.of("clock") if clock in samples.dates]
+    is_bare = clocks and not samples.values[clocks[0]].any() and np.isfinite(samples.dates[clocks[0]]).all()
+    return samples.dates[clocks[0]] if is_bare else None
+
+
+def _is_time_of_day(samples: Samples, column: Column) -> bool:
+    values = samples.values[column]
+    could_be = column in samples.stamped and column.rank == PLAIN_TIME_RANK and values.max() < DAY_S
+    return could_be and not samples.layout.cycler and (_date_beside(samples) is not None or values[0] >= HOUR_S)
+
+
+def _from_wall_clock(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+    if column.quantity == "clock" and column in samples.dates and not samples.values[column].any():
+        raise InputError(f"the column {column} has dates but no time of day. Give another with --column time=HEADING.")
+    samples.values[column] = _clock_seconds(samples, column, options, samples.notes)
+    repair(samples, column, None, options)
+    time_s = samples.values[column]
+    # Rounding takes away what is left of the large numbers that a clock is made of.
+    return _spread_repeats(np.round(time_s - time_s[0], 6), samples, column)
+
+
+def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes: list[str]) -> Floats:
+    values = samples.values[column]
+    dates = samples.dates.get(column, None if column.quantity == "clock" else _date_beside(samples))
+    if dates is not None:
+        clock_s = DAY_S * days_of(dates, values, column, options.date_order, notes) + values
+        _note_spring_forward(clock_s, values, samples, notes)
+        return unwrap(clock_s, (HOUR_S, DAY_S / 2), samples, column, notes)
+    if column in samples.stamped:
+        _check_two_fields(samples, column)
+        return unwrap(values, (DAY_S, DAY_S / 2, HOUR_S), samples, column, notes)
+    unit = None if column.unit_is_given else _unit_of_a_date(values, column)
+    if column.unit is None and unit is None:
+        notes.append(f"{column} has no unit and was taken as seconds. If it is not, give --unit clock=UNIT.")
+    if unit == units.DAY:
+        return np.round(unit.convert(values), 3)
+    return unit.convert(values) if unit else values
+
+
+def _note_spring_forward(clock_s: Floats, time_of_day_s: Floats, samples: Samples, notes: list[str]) -> None:
+    intervals_s = np.diff(clock_s, prepend=clock_s[0])
+    is_ambiguous = (intervals_s > HOUR_S) & (intervals_s <= HOUR_S + 2 * np.median(intervals_s))
+    is_ambiguous &= (
+        (time_of_day_s >= 2 * HOUR_S) & (time_of_day_s < 4.5 * HOUR_S) & (np.median(intervals_s) < HOUR_S / 4)
+    )
+    if is_ambiguous.any():
+        notes.append(
+            f"The clock jumps an hour at night, at {samples.name_rows(is_ambiguous)}. That was taken as a gap; "
+            "if it is the change to summer time, use a column of elapsed time."
+        )
+
+
+def _unit_of_a_date(values: Floats, column: Column) -> units.Unit | None:
+    """A date that is written as a number shows its unit by its size."""
+    first, interval = values[0], np.ptp(values) / max(len(values) - 1, 1)
+    is_date = column.quantity == "clock" and "stamp" not in column.heading.casefold()
+    if SERIAL_DAYS[0] < first < SERIAL_DAYS[1] and 0 < interval < (0.05 if is_date else 9e-4):
+        return units.DAY
+    return next((unit for unit in (units.SECOND, *_FINE_UNITS) if UNIX_S[0] < unit.convert(first) < UNIX_S[1]), None)
+
+
+def _second_opinion(samples: Samples, options: ReadOptions) -> Floats | None:
+    """The wall clock, if the log has one that can be read without doubt."""
+    if samples.layout.of("boot") or samples.layout.has_own_names:  # a simulation's time outruns the wall clock
+        return None
+    for clock in samples.layout.of("clock"):
+        values, dates = samples.values[clock], samples.dates.get(clock)
+        if not np.isfinite(values).all() or not values.any() or (dates is not None and np.isnan(dates).any()):
+            continue
+        if clock in samples.stamped or _unit_of_a_date(values, clock):
+            with suppress(InputError):
+                return _clock_seconds(samples, clock, options, [])
+    return None
+
+
+def _in_seconds(values: Floats, samples: Samples, column: Column, clock_s: Floats | None) -> Floats:
+    """The wall clock overrules a heading: some Digatron exports say seconds and hold milliseconds."""
+    if column.unit_is_given:
+        return values
+    pace = _pace(values, clock_s) if clock_s is not None else None
+    if pace is None:
+        _check_two_fields(samples, column)
+    elif 0.8 < pace < 1.25:
+        return values
+    unit = None
+    if pace is not None:
+        unit = next((unit for unit in _MISTAKEN_UNITS if 0.9 < unit.convert(1.0) / pace < 1.1), None)
+    elif column not in samples.stamped and not samples.layout.cycler:
+        unit = _unit_of_a_date(values, column)
+    if unit and unit != units.SECOND:
+        reason = "the size of its values" if pace is None else "the wall clock"
+        samples.notes.append(f"{column} was multiplied by {unit.convert(1.0):g} to give seconds, going by {reason}.")
+        return unit.convert(values)
+    if pace is not None and not 0.5 < pace < 2:
+        samples.notes.append(f"The wall clock runs {pace:.3g} times as fast as {column}, which was used.")
+    elif unit is None and column.unit is None and column not in samples.stamped:
+        samples.notes.append(f"{column} has no unit and was taken as seconds. If it is not, give --unit time=UNIT.")
+    return values
+
+
+def _check_two_fields(samples: Samples, column: Column) -> None:
+    if samples.stamped.get(column):
+        raise InputError(
+            f"times such as 12:30 in the column {column} may be minutes and seconds, or hours and minutes. "
+            f"Give --unit {column.quantity}=mm:ss or --unit {column.quantity}=hh:mm."
+        )
+
+
+def _pace(values: Floats, clock_s: Floats) -> float | None:
+    """Clock seconds for each of the column's, as the median over stretches, so that pauses do not count."""
+    advance = np.concatenate([[0.0], np.cumsum(np.maximum(np.diff(values), 0))])
+    clock_s = np.maximum.accumulate(clock_s)
+    ticks_s = np.diff(np.unique(clock_s))
+    if len(ticks_s) < 3:
+        return None
+    edges = np.unique(
+        np.searchsorted(clock_s, np.unique(clock_s)[1:][:: max(min(20, len(ticks_s) - 1), len(ticks_s) // 200)])
+    )
+    rise = np.diff(advance[edges])
+    return float(np.median(np.diff(clock_s[edges])[rise > 0] / rise[rise > 0])) if rise.any() else None
+
+
+def _step_changes(samples: Samples, *quantities: str) -> Mask | None:
+    labels = [values for column, values in samples.values.items() if column.quantity in quantities]
+    return np.logical_or.reduce([np.diff(values) != 0 for values in labels]) if labels else None
+
+
+def _restarts_with_steps(elapsed_s: Floats, samples: Samples, column: Column, clock_s: Floats | None) -> bool:
+    """Neware calls the time in the step just "Time"."""
+    falls = np.flatnonzero(np.diff(elapsed_s) < 0)
+    if column.rank != PLAIN_TIME_RANK or samples.layout.has_own_names or not len(falls):
+        return False
+    after = np.minimum(falls + 2, len(elapsed_s) - 1)
+    if np.mean(elapsed_s[after] >= elapsed_s[falls]) > 0.5:  # single stamps went astray, and time carried on
+        return False
+    changes = _step_changes(samples, "step", "state")
+    if samples.layout.cycler == "Neware" or samples.layout.indent:
+        return True
+    return changes is not None and bool(changes[falls].all()) and bool(changes.sum() <= 2 * len(falls))
+
+
+def _steps_added_up(step_time_s: Floats, changes: Mask | None, clock_s: Floats | None) -> Floats:
+    """A step starts where the last one ended, unless the wall clock shows a pause between them."""
+    is_start = np.diff(step_time_s) < 0
+    starts = np.flatnonzero(is_start if changes is None else is_start | changes) + 1
+    offsets_s = np.zeros(len(step_time_s))
+    offsets_s[starts] = step_time_s[starts - 1]
+    if clock_s is not None:
+        pauses_s = clock_s[starts] - clock_s[starts - 1] - step_time_s[starts]
+        resolution_s = 60 if not (clock_s % 60).any() else 1
+        offsets_s[starts] += np.where(pauses_s > 2 * resolution_s, pauses_s, 0)
+    return np.maximum.accumulate(np.round(step_time_s + np.cumsum(offsets_s), 6))
+
+
+def _spread_repeats(time_s: Floats, samples: Samples, column: Column) -> Floats:
+    """Give times to samples that come faster than the clock ticks, as after a spreadsheet has cut off the seconds."""
+    ticks_s, firsts, counts = np.unique(time_s, return_index=True, return_counts=True)
+    if len(ticks_s) < 2 or np.median(counts) < 2:
+        return time_s
+    tick_s = np.diff(ticks_s).min()
+    samples.notes.append(
+        f"{column} ticks only every {tick_s:g} s, so the rows of each tick were spread evenly over it."
+    )
+    shares = counts.copy()
+    shares[[0, -1]] = np.maximum(counts[[0, -1]], counts[[1, -2]])  # the first and last ticks are only partly there
+    firsts[0] -= shares[0] - counts[0]
+    ranks = np.arange(len(time_s)) - np.repeat(firsts, counts)
+    spread_s = time_s + tick_s * ranks / np.repeat(shares, counts)
+    return np.asarray(spread_s - spread_s[0])

@@ -1,0 +1,1 @@
+"""Fields into numbers, with the sign and the readings that are believed."""

@@ -1,0 +1,192 @@
+"""A table's rows as arrays of numbers: which rows are samples, and what each field says."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.log import Floats
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.headings import recognise, tidy
+from bms_daemon.logs.reading.columns.layout import TIMES, Column, Layout
+from bms_daemon.logs.reading.columns.vocabulary import CHARGE_STATE, COLUMNS, DISCHARGE_STATE, SUMMARY_LABEL
+from bms_daemon.logs.reading.files.table import ROW, Table
+from bms_daemon.logs.reading.limits import check_size
+from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, read_stamps
+from bms_daemon.logs.reading.values.numbers import NumberReader, is_blank
+
+Mask = NDArray[np.bool_]
+
+TEXTS_KEPT = 100
+_COMMENT = r"^\s*(#[^A-Z]|#$|~|//|```)"  # but not a spreadsheet's #N/A
+STEP_STATE = Column(-1, "Step Type", "state", 0, None)
+
+
+@dataclass
+class Samples:
+    """The rows of a log so far. In `values`, a blank is NaN and unreadable text is infinite.
+
+    A state is 1 for discharge, -1 for charge and 0 for any other. A step or a boot is a number that changes with it.
+    """
+
+    layout: Layout
+    rows: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))  # numbered on through the sheets
+    values: dict[Column, Floats] = field(default_factory=dict)
+    dates: dict[Column, Floats] = field(default_factory=dict)  # of the time columns that have any
+    stamped: dict[Column, bool] = field(default_factory=dict)  # those with colons, and whether only one
+    unreadable: dict[Column, dict[int, str]] = field(default_factory=lambda: defaultdict(dict))  # the first, by row
+    sheets: dict[int, str] = field(default_factory=dict)  # by the number of rows before each
+    misshapen_rows: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, index: int) -> str:
+        row = int(self.rows[index])
+        before = max(start for start in self.sheets if start < row)
+        return f"row {row - before}" + (f" of the sheet '{self.sheets[before]}'" if len(self.sheets) > 1 else "")
+
+    def name_rows(self, which: Mask) -> str:
+        count, first = int(np.count_nonzero(which)), self.place(int(which.argmax()))
+        return first if count == 1 else f"{count:,} rows, from {first}"
+
+    def keep(self, which: Mask) -> None:
+        if not which.all():
+            self.rows = self.rows[which]
+            for arrays in (self.values, self.dates):
+                for column in arrays:
+                    arrays[column] = arrays[column][which]
+
+
+def collect(tables: Iterable[Table], options: ReadOptions) -> Samples:
+    collector = None
+    for table in tables:
+        collector = collector or _Collector(table, options)
+        collector.add(table)
+    assert collector
+    return collector.finish()
+
+
+class _Collector:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self._samples = Samples(table.layout)
+        self._numbers = NumberReader(options.decimal, table.separator)
+        self._rows: list[NDArray[np.int32]] = []
+        self._values: dict[Column, list[Floats]] = defaultdict(list)
+        self._dates: dict[Column, dict[int, Floats]] = defaultdict(dict)  # by chunk
+        self._last_row = 0
+        self._step_state = 0.0
+
+    def add(self, table: Table) -> None:
+        rows_before = self._last_row
+        self._samples.sheets[rows_before] = table.sheet
+        for chunk in table.chunks:
+            if chunk.is_empty():
+                continue
+            self._last_row = rows_before + chunk[ROW][-1]
+            check_size(self._last_row - table.layout.first_data_row, len(table.layout.columns))
+            self._add_chunk(chunk.with_columns(pl.col(ROW) + rows_before), table.layout)
+        self._samples.notes += table.notes
+        self._samples.misshapen_rows += table.misshapen_rows
+
+    def finish(self) -> Samples:
+        samples = self._samples
+        if not sum(map(len, self._rows)):
+            raise InputError("has headings but no rows of data. Export it again.")
+        samples.rows = np.concatenate(self._rows)
+        for column, chunks in self._dates.items():
+            parts = [chunks.get(number, np.full(len(rows), np.nan)) for number, rows in enumerate(self._rows)]
+            samples.dates[column] = np.concatenate(parts)
+        while self._values:  # one at a time, so that only one column is ever held twice
+            column, parts = self._values.popitem()
+            samples.values[column] = np.concatenate(parts)
+        return samples
+
+    def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> None:
+        if layout.indent:
+            chunk = self._without_outer_rows(chunk, layout)
+        chunk = _without_remarks(chunk, layout)
+        if chunk.is_empty():
+            return
+        values = self._read(chunk, layout)
+        measured = [values[column] for column in layout.columns if column.quantity in ("current", "voltage")]
+        times = [values[column] for column in layout.columns if column.quantity in TIMES]
+        is_filled = ~np.logical_and.reduce([np.isnan(part) for part in (*measured, *times)])
+        rows = chunk[ROW].to_numpy().astype(np.int32)
+        for column, part in values.items():
+            self._values[column].append(part[is_filled])
+            if column != STEP_STATE and len(self._samples.unreadable[column]) < TEXTS_KEPT:
+                for index in np.flatnonzero(np.isinf(part))[:TEXTS_KEPT].tolist():
+                    self._samples.unreadable[column][int(rows[index])] = tidy(str(chunk[column.key][index]))
+        for chunks in self._dates.values():
+            if len(self._rows) in chunks:
+                chunks[len(self._rows)] = chunks[len(self._rows)][is_filled]
+        self._rows.append(rows[is_filled])
+
+    def _read(self, chunk: pl.DataFrame, layout: Layout) -> dict[Column, Floats]:
+        values = {STEP_STATE: chunk[STEP_STATE.key].to_numpy()} if STEP_STATE.key in chunk.columns else {}
+        numeric, stamps = {}, {}
+        for column in layout.columns:
+            fields = chunk[column.key]
+            if column.quantity == "state":
+                values[column] = _directions(fields).to_numpy()
+            elif not COLUMNS[column.quantity].dimension:
+                values[column] = fields.cast(pl.String).str.strip_chars().hash().to_numpy().astype(np.float32)
+            elif column.quantity in TIMES and (rows := _rows_with_stamps(fields)) is not None:
+                stamps[column] = rows
+                numeric[column] = fields.clone().scatter(rows, None)
+            else:
+                numeric[column] = fields
+        values |= {column: part.to_numpy(writable=True) for column, part in self._numbers.read(numeric).items()}
+        for column, rows in stamps.items():
+            read = read_stamps(chunk[column.key].gather(rows), column)
+            values[column][rows] = read.seconds
+            self._samples.stamped[column] = self._samples.stamped.get(column, False) or read.has_two_fields
+            if not np.isnan(read.dates).all():
+                dates = self._dates[column][len(self._rows)] = np.full(len(chunk), np.nan)
+                dates[rows] = read.dates
+        return values
+
+    def _without_outer_rows(self, chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+        """Drop the rows of cycles and steps, and hand each step's state down to its records."""
+        is_outer = ~chunk.select(pl.all_horizontal(is_blank(chunk[str(at)].cast(pl.String)) for at in layout.indent))[
+            :, 0
+        ]
+        if layout.step_state_position is not None:
+            states = _directions(chunk[str(layout.step_state_position)]).scatter((~is_outer).arg_true(), None)
+            states = states.forward_fill().fill_null(self._step_state)
+            self._step_state = states[-1]
+            chunk = chunk.with_columns(states.alias(STEP_STATE.key))
+        return chunk.filter(~is_outer)
+
+
+def _rows_with_stamps(fields: pl.Series) -> pl.Series | None:
+    if fields.dtype != pl.String or fields.cast(pl.Float64, strict=False).null_count() == fields.null_count():
+        return None
+    rows = fields.str.contains(LOOKS_LIKE_STAMP).arg_true()
+    return None if rows.is_empty() else rows
+
+
+def _directions(states: pl.Series) -> pl.Series:
+    text = pl.first().cast(pl.String).str.strip_chars().str.to_lowercase()
+    direction = pl.when(text.str.contains(DISCHARGE_STATE)).then(1).when(text.str.contains(CHARGE_STATE)).then(-1)
+    return states.to_frame().select(direction.otherwise(0).cast(pl.Float32)).to_series()
+
+
+def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """Drop comments, totals and repeated headings. Other headings mean that another table has begun."""
+    if chunk["0"].dtype == pl.String:
+        chunk = chunk.filter(~pl.col("0").str.contains(f"{_COMMENT}|{SUMMARY_LABEL}").fill_null(False))
+    texts = chunk[layout.of("current")[0].key]
+    if texts.dtype != pl.String:
+        return chunk
+    words = texts.filter(texts.str.contains(r"^[^\d]+$")).unique(maintain_order=True).head(TEXTS_KEPT)
+    headings = list(filter(recognise, words))
+    for row in chunk.filter(texts.is_in(headings)).head(TEXTS_KEPT).iter_rows(named=True):
+        found = {column: tidy(str(row[column.key] or "")) for column in layout.columns}
+        is_units = not any(recognise(text) for column, text in found.items() if column.quantity in TIMES)  # such as mA
+        if not is_units and any(text.casefold() != column.heading.casefold() for column, text in found.items()):
+            raise InputError(f"row {row[ROW]}: a table with other columns begins. Put it in a file of its own.")
+    return chunk.filter(~texts.is_in(headings).fill_null(False)) if headings else chunk

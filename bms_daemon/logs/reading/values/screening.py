@@ -1,0 +1,97 @@
+"""Rows that cannot be used: dropped with a note where that is safe, and otherwise refused by their number."""
+
+import numpy as np
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.layout import TIMES, Column
+from bms_daemon.logs.reading.values.samples import Mask, Samples
+
+LARGEST_CURRENT_A = 1e5  # instruments report an overflow as 9.9e37
+LATEST_TIME_S = 1e19
+
+
+def screen(samples: Samples, options: ReadOptions) -> Column:
+    """Leave only rows with a time and a current, and no stray text for a voltage. Return the column of time."""
+    layout, values = samples.layout, samples.values
+    time = _time_column(samples)
+    current, voltage = layout.of("current")[0], next(iter(layout.of("voltage")), None)
+    current.check_unit()
+    if not np.isfinite(values[current]).any():
+        _refuse(samples, current, 0, cure="Give another column with --column current=HEADING.")
+    _drop_text(samples, time, current, voltage)
+    is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
+    if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
+        raise InputError(
+            f"{samples.place(int(is_misshapen.argmax()))}: has more or fewer fields than there are headings. Mend it, "
+            "or give --skip-bad-rows. If numbers have commas in them, save the file with semicolons between fields."
+        )
+    _drop(samples, is_misshapen, "with too many or too few fields")
+    faults = {time: ~(np.abs(values[time]) < LATEST_TIME_S), current: ~(np.abs(values[current]) < LARGEST_CURRENT_A)}
+    if time in samples.dates:
+        faults[time] |= np.isnan(samples.dates[time])
+    if voltage:
+        faults[voltage] = np.isinf(values[voltage])
+    is_bad = np.logical_or.reduce(list(faults.values()))
+    if is_bad.any():
+        first = int(is_bad.argmax())
+        if not options.skip_bad_rows or is_bad.all():
+            column = next(column for column, fault in faults.items() if fault[first])
+            _refuse(samples, column, first, cure="Mend the row, or give --skip-bad-rows.")
+        _drop(samples, is_bad, "whose time, current or voltage cannot be read")
+    for quantity in (time.quantity, "current", "voltage"):
+        _check_equals_agree(samples, layout.of(quantity))
+    return time
+
+
+def _time_column(samples: Samples) -> Column:
+    """The best one that the export has filled."""
+    columns = [column for quantity in TIMES for column in samples.layout.of(quantity)]
+    return next((column for column in columns if not np.isnan(samples.values[column]).all()), columns[0])
+
+
+def _drop_text(samples: Samples, time: Column, current: Column, voltage: Column | None) -> None:
+    values = samples.values
+    has_time, has_current = np.isfinite(values[time]), np.isfinite(values[current])
+    has_voltage = np.isfinite(values[voltage]) if voltage else has_current
+    is_sample = has_time & (has_current | has_voltage)
+    if not is_sample.any():
+        return
+    is_outside = np.ones(len(is_sample), dtype=bool)
+    is_outside[is_sample.argmax() : len(is_sample) - is_sample[::-1].argmax()] = False
+    is_text = is_outside & ~has_time & ~(has_current & has_voltage)
+    # Such as a message in the time's column, or a row that only an auxiliary channel wrote.
+    is_unmeasured = np.isnan(values[current]) & (np.isnan(values[voltage]) if voltage else ~has_time)
+    _drop(samples, is_text | is_unmeasured, "with no sample")
+
+
+def _drop(samples: Samples, which: Mask, reason: str) -> None:
+    if which.any():
+        samples.notes.append(f"Left out {samples.name_rows(which)}, {reason}.")
+        samples.keep(~which)
+
+
+def _refuse(samples: Samples, column: Column, index: int, cure: str) -> None:
+    value = samples.values[column][index]
+    text = samples.unreadable[column].get(int(samples.rows[index]))
+    kind = "time" if column.quantity in TIMES else column.quantity
+    if np.isnan(value):
+        fault = f"has no {kind} in the column {column}"
+    else:
+        shown = f"'{text}'" if text else f"{value:g}" if np.isfinite(value) else "the text"
+        fault = f"{shown} in the column {column} is not a {kind}"
+    raise InputError(f"{samples.place(index)}: {fault}. {cure}")
+
+
+def _check_equals_agree(samples: Samples, columns: list[Column]) -> None:
+    """Two columns with equal claims are harmless only if they say the same."""
+    if len(columns) < 2:
+        return
+    first, second = (samples.values[column] for column in columns)
+    known = np.isfinite(first) & np.isfinite(second)
+    if known.any() and not np.allclose(first[known], second[known], rtol=0, atol=2e-3 * np.abs(first[known]).max()):
+        quantity = columns[0].quantity
+        raise InputError(
+            f"the columns {columns[0]} and {columns[1]} could each be the {quantity}, and they differ. "
+            f"Choose with {' or '.join(f'--column {quantity}={column.position + 1}' for column in columns)}."
+        )

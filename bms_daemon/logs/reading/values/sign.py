@@ -1,0 +1,99 @@
+"""Which way a log counts current: from the user, our own names, a state column, the cycler or the voltage."""
+
+import numpy as np
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.log import Floats
+from bms_daemon.logs.options import CurrentSign
+from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.columns.vocabulary import MAY_LACK_SIGN
+from bms_daemon.logs.reading.values.samples import Samples
+from bms_daemon.logs.reading.values.voltage_response import (
+    IDLE_SHARE,
+    Response,
+    carried_on,
+    directions_of_steps,
+    flows_both_ways,
+    response_to_charge,
+    response_to_steps,
+    verdict,
+)
+
+STEPS_TO_OVERRULE = 5
+_POSITIVE = {1: "discharge", -1: "charge"}
+
+
+def discharge_positive(
+    samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats, given: CurrentSign | None
+) -> Floats:
+    """Return the current with our sign, and note how that was settled."""
+    column, notes = samples.layout.of("current")[0], samples.notes
+    if given or not current_a.any():
+        return 0.0 - current_a if given == "charge-positive" else current_a
+    response = response_to_steps(current_a, voltage_v)
+    if samples.layout.has_own_names:
+        if response.sign == -1 and response.steps >= STEPS_TO_OVERRULE:
+            notes.append(
+                f"{column} means positive on discharge and was read so, but the voltage rises with it. "
+                "If it is positive on charge, give --current-sign charge-positive."
+            )
+        return current_a
+    for state in sorted((c for c in samples.values if c.quantity == "state"), key=lambda state: state.rank):
+        if (signed_a := _signed_by_state(current_a, samples, state)) is not None:
+            return signed_a
+    if samples.layout.cycler in (None, *MAY_LACK_SIGN) and current_a.min() >= -IDLE_SHARE / 10 * current_a.max():
+        if (signed_a := directions_of_steps(current_a, voltage_v)) is not None:
+            notes.append(f"{column} has no sign, so each step took its direction from the voltage's response.")
+            return signed_a
+        if flows_both_ways(time_s, current_a, voltage_v, response):
+            raise InputError(
+                f"{column} has no sign, yet the voltage shows both charge and discharge. Export it with a sign or a "
+                "state column; or, if it flows one way only, give --current-sign."
+            )
+    sign, reason = _sign_of_whole(samples, time_s, current_a, voltage_v, response)
+    notes.append(f"{column} is positive on {_POSITIVE[sign]}, {reason}.")
+    return 0.0 + sign * current_a
+
+
+def _sign_of_whole(
+    samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats, response: Response
+) -> tuple[int, str]:
+    column, cycler = samples.layout.of("current")[0], samples.layout.cycler
+    drift = response_to_charge(time_s, current_a, voltage_v)
+    if cycler:
+        # With one direction only, the file may have no sign at all, and then the custom says nothing.
+        is_unsigned = cycler in MAY_LACK_SIGN and current_a.min() >= 0
+        is_unsigned_discharge = is_unsigned and (response.sign or drift) == 1 and drift != -1
+        if is_unsigned_discharge or (response.sign == 1 and response.steps >= STEPS_TO_OVERRULE):
+            return 1, f"going by the voltage's response, although {cycler} files mostly have it on charge"
+        doubt = ". If it has no sign and discharges, give --current-sign" if is_unsigned and not response.sign else ""
+        return -1, f"as is usual in {cycler} files{doubt}"
+    if response.sign and (response.steps >= STEPS_TO_OVERRULE or drift != -response.sign):
+        return response.sign, "going by the voltage's response to its steps"
+    if drift and not response.sign:
+        return drift, "going by the voltage's drift alone. If it is not, give --current-sign"
+    if column.heading.casefold().replace(" ", "_") in ("current_a", "current_ma"):
+        return 1, "going by its name alone. If it is not, give --current-sign charge-positive"
+    raise InputError(
+        f"nothing shows whether {column} is positive on charge or on discharge. Give --current-sign "
+        "charge-positive or discharge-positive, or head it current_a if it is in amperes, positive on discharge."
+    )
+
+
+def _signed_by_state(current_a: Floats, samples: Samples, state: Column) -> Floats | None:
+    column, direction = samples.layout.of("current")[0], samples.values[state]
+    if not (current_a * direction).any():
+        return None
+    on_discharge, on_charge = (verdict(current_a[direction == side]) for side in (1, -1))
+    if on_discharge == 1 and on_charge != -1 and current_a.min() >= -IDLE_SHARE * current_a.max():
+        # Maccor's rows at the end of a step or a pause have another state, and still the step's current.
+        is_guess = (direction == 0) & (current_a > IDLE_SHARE * current_a.max())
+        samples.notes.append(f"{column} has no sign, so each row took its direction from {state}.")
+        if is_guess.any():
+            samples.notes.append(f"It gives none in {samples.name_rows(is_guess)}. The one before was kept there.")
+        return 0.0 + current_a * np.where(carried_on(direction) == -1, -1, 1)
+    sign = verdict(current_a * direction)
+    if not sign or (on_discharge and on_discharge == on_charge):
+        return None
+    samples.notes.append(f"{column} is positive on {_POSITIVE[sign]}, going by {state}.")
+    return 0.0 + sign * current_a

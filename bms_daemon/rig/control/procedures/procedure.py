@@ -1,0 +1,155 @@
+"""An outline written out into steps, with the files that it names read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from bms_daemon.cell import Cell
+from bms_daemon.logs import read_current_profile
+from bms_daemon.logs.log import Floats
+from bms_daemon.rig.control.procedures.outline import MAX_DEPTH, MAX_STEPS, Outline
+from bms_daemon.rig.control.procedures.steps import Step, parse_step
+from bms_drivers import InputError
+from bms_drivers.toml_file import load_toml
+
+_SHIPPED = Path(__file__).with_name("shipped")
+
+
+@cache
+def shipped_procedures() -> dict[str, Outline]:
+    return {path.stem: load_toml(Outline, path) for path in sorted(_SHIPPED.glob("*.toml"))}
+
+
+class CurrentProfile:
+    def __init__(self, time_s: Floats, current_a: Floats) -> None:
+        self.duration_s = float(time_s[-1] - time_s[0])
+        self.extremes_a = float(current_a.min()), float(current_a.max())
+        self._time_s = time_s - time_s[0]
+        self._charge_as = np.concatenate([[0.0], np.cumsum(current_a[1:] * np.diff(time_s))])
+
+    def mean_current_a(self, start_s: float, span_s: float) -> float:
+        """The mean over one poll, so that the charge is the profile's at any poll rate. The profile repeats."""
+        mean_a = (self._charge_by(start_s + span_s) - self._charge_by(start_s)) / span_s
+        return min(max(round(mean_a, 9), self.extremes_a[0]), self.extremes_a[1])
+
+    def _charge_by(self, time_s: float) -> float:
+        passes, within_s = divmod(time_s, self.duration_s)
+        return float(passes * self._charge_as[-1] + np.interp(within_s, self._time_s, self._charge_as))
+
+
+@dataclass(frozen=True)
+class Procedure:
+    name: str
+    outline: Outline  # needs no other procedure, so it can be saved and resumed as it was
+    steps: tuple[Step, ...]
+    profiles: Mapping[str, CurrentProfile]
+
+
+@dataclass(frozen=True)
+class Library:
+    """What a channel's procedures are built from."""
+
+    folder: Path
+    cell: Cell
+    capacity_ah: float
+    named: Mapping[str, Outline] = field(default_factory=dict)
+
+    def build(self, outline: Outline, *, trusted: bool) -> Procedure:
+        """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
+        plain = _Builder(self).inline(outline, _Scope(self.folder, trusted, None, 0))
+        return self.rebuild(outline.procedure or "step list", plain)
+
+    def rebuild(self, name: str, plain: Outline) -> Procedure:
+        """From a procedure's own `outline`, which is not looked up again."""
+        builder = _Builder(self)
+        return Procedure(name, plain, tuple(builder.write_out(plain)), builder.profiles)
+
+
+@dataclass(frozen=True)
+class _Scope:
+    folder: Path
+    trusted: bool
+    profile: Path | None
+    depth: int
+
+    def file(self, name: str) -> Path:
+        if "\0" in name:
+            raise InputError(f"{name!r} is not a file's name.")
+        path = (self.folder / name).resolve()
+        if not self.trusted and not path.is_relative_to(self.folder.resolve()):
+            raise InputError(f"{name}: a command may name files only inside the config's folder.")
+        return path
+
+
+class _Builder:
+    def __init__(self, library: Library) -> None:
+        self.profiles: dict[str, CurrentProfile] = {}
+        self._library = library
+        self._parts = 0
+
+    def inline(self, outline: Outline, outer: _Scope) -> Outline:
+        self._parts += 1
+        if outer.depth > 2 * MAX_DEPTH or self._parts > MAX_STEPS:
+            raise InputError(
+                f"the procedure nests deeper than {MAX_DEPTH}, includes itself or has over {MAX_STEPS} steps."
+            )
+        profile = outer.file(outline.profile) if outline.profile else outer.profile
+        scope = _Scope(outer.folder, outer.trusted, profile, outer.depth + 1)
+        if outline.step is not None:
+            return self._inline_step(outline.step, outline.repeat, scope)
+        if outline.procedure is not None:
+            parts = [self.inline(*self._find(outline.procedure, scope))]
+        else:
+            parts = [self.inline(part, scope) for part in outline.steps or ()]
+        return Outline(steps=parts, repeat=outline.repeat)
+
+    def _find(self, name: str, scope: _Scope) -> tuple[Outline, _Scope]:
+        known = {**shipped_procedures(), **self._library.named}
+        if name in known:
+            return known[name], _Scope(self._library.folder, True, scope.profile, scope.depth)
+        if not name.lower().endswith(".toml"):
+            raise InputError(f"{name}: no such procedure. Give one of {', '.join(known)}, or a .toml file.")
+        path = scope.file(name)
+        return load_toml(Outline, path), _Scope(path.parent, True, scope.profile, scope.depth)
+
+    def _inline_step(self, text: str, repeat: int, scope: _Scope) -> Outline:
+        cell = self._library.cell
+        text = text.replace("{full_v}", f"{cell.full_v:g}").replace("{empty_v}", f"{cell.empty_v:g}")
+        step = self._parse(text)
+        if step.kind != "follow":
+            return Outline(step=step.text, repeat=repeat)
+        if step.file == "{profile}" and scope.profile is None:
+            raise InputError(f'"{text}": name the file of currents with `profile`.')
+        path = scope.profile if step.file == "{profile}" else scope.file(step.file)
+        return Outline(step=step.text, profile=str(path), repeat=repeat)
+
+    def _parse(self, text: str) -> Step:
+        try:
+            return parse_step(text, self._library.capacity_ah)
+        except ValueError as error:
+            raise InputError(f'"{text[:100]}": {error}.') from None
+
+    def write_out(self, outline: Outline) -> list[Step]:
+        steps: list[Step] = []
+        if outline.step is not None:
+            steps.append(self._follow(outline.step, outline.profile) if outline.profile else self._parse(outline.step))
+        for part in outline.steps or ():
+            steps += self.write_out(part)
+            if len(steps) > MAX_STEPS:
+                break
+        if len(steps) * outline.repeat > MAX_STEPS:
+            raise InputError(f"the procedure has more than the limit of {MAX_STEPS} steps. Repeat it fewer times.")
+        return steps * outline.repeat
+
+    def _follow(self, text: str, file: str) -> Step:
+        if file not in self.profiles:
+            self.profiles[file] = CurrentProfile(*read_current_profile(file))
+        step, profile = self._parse(text), self.profiles[file]
+        if profile.duration_s <= 0:
+            raise InputError(f"{file}: its time does not advance. A current profile needs two times or more.")
+        whole_s = step.times * profile.duration_s
+        text = step.text.replace("{profile}", Path(file).name)
+        return replace(step, text=text, file=file, duration_s=min(step.duration_s or whole_s, whole_s))

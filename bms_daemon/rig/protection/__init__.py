@@ -1,0 +1,1 @@
+"""Protecting the cell: limits, and what switches an output off."""

@@ -1,0 +1,107 @@
+"""Judges a channel's readings: whether each is fit for the filter, and whether the cell is within its limits."""
+
+import math
+from typing import NamedTuple
+
+from bms_daemon.core.records import Report
+from bms_daemon.rig.plan import ChannelPlan
+from bms_daemon.rig.protection.limits import BreachWatch
+from bms_daemon.rig.sampling.frozen import FrozenWatch
+from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v, without_implausible_temperature
+from bms_drivers import Reading
+
+REPORT_PERIOD_S = 60.0  # of implausible readings, which may come at the poll rate
+
+
+class Verdict(NamedTuple):
+    sample: Reading | None  # what the filter may have
+    breach: str | None  # a confirmed one
+
+
+class Supervisor:
+    def __init__(self, plan: ChannelPlan, report: Report) -> None:
+        self.cells = plan.config.cells  # else that of the first plausible reading
+        self.online = False
+        self.implausible_readings = 0
+        self.problem = "no reading yet"  # why there is no sample, when there is none
+        self._limits = plan.limits
+        self._stale_after_s = plan.stale_after_s
+        self._report = report
+        self._plausibility = Plausibility(plan.cell, plan.limits, plan.capacity_ah)
+        self._frozen = FrozenWatch(plan.cell, plan.capacity_ah, plan.stale_after_s)
+        self._breaches = BreachWatch(plan.limits.breach_polls)
+        self._breach: str | None = None
+        self._overdue: str | None = None
+        self._report_due_s = -math.inf
+        self._lost_is_reported = False
+        self._sample_s = 0.0
+        # When each was last read. One that has never been is not yet missed.
+        self._voltage_s = self._temperature_s = math.inf
+
+    def begin(self, now_s: float) -> None:
+        self._sample_s = now_s
+
+    @property
+    def is_clear(self) -> bool:
+        return self._breaches.is_clear and self.inhibit_reason() is None
+
+    def inhibit_reason(self) -> str | None:
+        """Why the output may not go on now."""
+        return self._breach or self._overdue if self.online else f"the channel is offline: {self.problem}"
+
+    def judge(self, reading: Reading, now_s: float, set_point_a: float | None, is_held_off: bool) -> Verdict:
+        cells = self.cells or len(reading.cell_voltage_v) or 1
+        voltages_v = cell_voltages_v(reading, cells)
+        # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.
+        self._breach = self._limits.breach(reading, voltages_v)
+        breach = self._breach if self._breaches.confirms(self._breach is not None) else None
+        if fault := self._plausibility.fault(reading, cells):
+            self.problem = f"implausible reading: {fault}"
+            self._count_implausible(f"A reading was dropped: {fault}.", now_s)
+            return Verdict(None, breach)
+        if frozen := self._frozen.finding(reading, voltages_v, set_point_a, now_s):
+            self.problem = frozen
+            return Verdict(None, breach)
+        sample = without_implausible_temperature(reading)
+        if sample is not reading:
+            self._count_implausible(f"A temperature of {reading.temperature_c:.4g} degC was dropped.", now_s)
+        self.cells, self._sample_s, self.problem = cells, now_s, "no answer"
+        # Some instruments cannot measure with their output off.
+        if None not in voltages_v or is_held_off or self._voltage_s == math.inf:
+            self._voltage_s = now_s
+        if sample.temperature_c is not None or (self._limits.needs_temperature and self._temperature_s == math.inf):
+            self._temperature_s = now_s
+        if self._overdue:
+            self.find_overdue(now_s)
+        if not self.online and self._lost_is_reported:
+            self._report("device_back", "Readings have resumed.")
+        self.online, self._lost_is_reported = True, False
+        return Verdict(sample, breach)
+
+    def _count_implausible(self, message: str, now_s: float) -> None:
+        self.implausible_readings += 1
+        if now_s >= self._report_due_s:
+            self._report_due_s = now_s + REPORT_PERIOD_S
+            self._report("implausible_reading", f"{message} {self.implausible_readings} so far.")
+
+    def find_silence(self, now_s: float) -> None:
+        if now_s >= self._sample_s + self._stale_after_s and not self._lost_is_reported:
+            self.online, self._lost_is_reported = False, True
+            self._report("device_lost", f"No sample for {self._stale_after_s:g} s: {self.problem.rstrip('.')}.")
+
+    def find_overdue(self, now_s: float) -> str | None:
+        """The breach of `max_reading_age_s`, if there is one."""
+        age_s = self._limits.max_reading_age_s
+        self._overdue = None
+        if now_s >= self._voltage_s + age_s:
+            cause = self.problem.rstrip(".") if now_s >= self._sample_s + age_s else "a voltage is missing"
+            self._overdue = f"no good reading for max_reading_age_s = {age_s:g} ({cause})"
+        elif self._limits.limit_temperature and now_s >= self._temperature_s + age_s:
+            self._overdue = f"no temperature for max_reading_age_s = {age_s:g}, though it has a limit"
+        return self._overdue
+
+    def next_check_s(self, now_s: float) -> float:
+        """The first moment at which silence or an overdue reading could be found."""
+        age_s = self._limits.max_reading_age_s
+        moments_s = (self._sample_s + self._stale_after_s, self._voltage_s + age_s, self._temperature_s + age_s)
+        return min([now_s + min(self._stale_after_s, age_s), *(moment for moment in moments_s if moment > now_s)])

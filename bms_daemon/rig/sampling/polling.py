@@ -1,0 +1,64 @@
+"""Reads one device on absolute deadlines."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.protection.output import DEVICE_FAILURES
+from bms_drivers import Device, Reading
+
+PROMPT_RETRIES = 3  # at the usual period, so that one bad frame costs one sample
+FIRST_BACK_OFF_S = 0.05
+LONGEST_BACK_OFF_S = 1.0
+
+
+class Poller:
+    def __init__(self, device: Device, period_s: float, clock: Clock) -> None:
+        self.polls = 0
+        self.late_polls = 0
+        self.errors = 0
+        self.max_lateness_s = 0.0
+        self.busy_since_s: float | None = None  # None between polls
+        self.has_polled = asyncio.Event()
+        self._device = device
+        self._period_s = period_s
+        self._clock = clock
+
+    async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[str], None]) -> None:
+        deadline_s = self._clock.monotonic_s()
+        failures = 0
+        while True:
+            self.busy_since_s = self._clock.monotonic_s()
+            deadline_s = self._catch_up(deadline_s, self.busy_since_s) + self._period_s
+            self.polls += 1
+            try:
+                reading = await self._device.read()
+            except DEVICE_FAILURES as error:
+                self.errors += 1
+                failures += 1
+                fail(str(error) or type(error).__name__)
+                deadline_s = self._retry_deadline_s(deadline_s, failures)
+            else:
+                failures = 0
+                await take(reading)
+                if self._device.streams:
+                    deadline_s = self._clock.monotonic_s()
+            self.busy_since_s = None
+            self.has_polled.set()
+            wait_s = deadline_s - self._clock.monotonic_s()
+            await (self._clock.sleep(wait_s) if wait_s > 0 else asyncio.sleep(0))
+
+    def _catch_up(self, deadline_s: float, now_s: float) -> float:
+        """Deadlines that have passed are skipped, not made up in a burst."""
+        if self._device.streams:
+            return now_s
+        lateness_s = now_s - deadline_s
+        self.max_lateness_s = max(self.max_lateness_s, lateness_s)
+        missed = max(int(lateness_s / self._period_s), 0)
+        self.late_polls += missed
+        return deadline_s + missed * self._period_s
+
+    def _retry_deadline_s(self, deadline_s: float, failures: int) -> float:
+        back_off_s = min(FIRST_BACK_OFF_S * 2 ** min(failures - PROMPT_RETRIES - 1, 10), LONGEST_BACK_OFF_S)
+        earliest_s = self._clock.monotonic_s() + (back_off_s if failures > PROMPT_RETRIES else 0)
+        return earliest_s if self._device.streams else max(deadline_s, earliest_s)

@@ -1,0 +1,78 @@
+"""From a believed reading to its record."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+from bms_daemon.core.records import EventKind, Record
+from bms_daemon.rig.announcer import Announcer
+from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.plan import ChannelPlan
+from bms_daemon.rig.sampling.tracker import Tracker
+from bms_drivers import Reading
+
+if TYPE_CHECKING:
+    from bms_daemon.estimation import Estimate
+
+
+class Labels(NamedTuple):
+    """What a record says beside its reading and its estimate."""
+
+    step: str | None
+    step_index: int | None
+    tripped: bool
+    simulated: bool
+
+
+class Recorder:
+    def __init__(self, plan: ChannelPlan, tracker: Tracker, clock: Clock, announcer: Announcer) -> None:
+        self.records = 0
+        self._stale_after_s = plan.stale_after_s
+        self._tracker = tracker
+        self._clock = clock
+        self._announcer = announcer
+        self._last_time_s = -math.inf
+
+    def record(self, sample: Reading, now_s: float, was_online: bool, labels: Labels) -> Record:
+        """Filter the sample, and hand its record and any alerts to the announcer."""
+        time_s, current_a = self._tracker.timebase.stamp(sample.time_s, now_s), sample.current_a or 0.0
+        after_gap = not was_online and time_s - self._last_time_s > self._stale_after_s
+        estimate = self._tracker.step(time_s, current_a, sample, after_gap)
+        record = self._make_record(time_s, current_a, sample, estimate, labels)
+        self._announcer.record(record)
+        self.records, self._last_time_s = self.records + 1, time_s
+        for kind, message in estimate.alerts:
+            self._announcer.event(cast(EventKind, kind), message)
+        return record
+
+    def _make_record(
+        self, time_s: float, current_a: float, sample: Reading, estimate: "Estimate", labels: Labels
+    ) -> Record:
+        is_string = len(estimate.cell_soc) > 1
+        voltage_v = sample.voltage_v
+        if voltage_v is None and sample.cell_voltage_v and None not in sample.cell_voltage_v:
+            voltage_v = sum(filter(None, sample.cell_voltage_v))
+        return Record(
+            boot=self._announcer.boot,
+            seq=self.records,
+            time_unix_s=self._clock.unix_s(),
+            time_s=time_s,
+            current_a=current_a,
+            voltage_v=voltage_v if is_string or not sample.cell_voltage_v else sample.cell_voltage_v[0],
+            temperature_c=sample.temperature_c,
+            soc=estimate.soc,
+            soc_sigma=estimate.soc_sigma,
+            innovation_v=estimate.innovation_v,
+            innovation_sigma_v=estimate.innovation_sigma_v,
+            nis=estimate.nis,
+            r0_ohm=estimate.r0_ohm,
+            capacity_ah=estimate.capacity_ah,
+            soh=estimate.soh,
+            current_offset_a=estimate.current_offset_a,
+            time_to_empty_s=estimate.time_to_empty_s,
+            cell_voltage_v=list(sample.cell_voltage_v) if is_string and sample.cell_voltage_v else None,
+            cell_soc=list(estimate.cell_soc) if is_string else None,
+            step=labels.step,
+            step_index=labels.step_index,
+            tripped=labels.tripped,
+            simulated=labels.simulated,
+        )

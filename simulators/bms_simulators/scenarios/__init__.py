@@ -1,0 +1,1 @@
+"""Scenario files, how they are played, and how their expectations are judged."""

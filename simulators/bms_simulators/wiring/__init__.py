@@ -1,0 +1,6 @@
+"""What an emulated instrument is wired to: a battery on one side, a link that may misbehave on the other."""
+
+from bms_simulators.wiring.link_faults import LinkFaults
+from bms_simulators.wiring.terminals import Terminals
+
+__all__ = ["LinkFaults", "Terminals"]

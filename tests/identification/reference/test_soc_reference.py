@@ -1,0 +1,110 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bms_daemon import InputError, load_cell
+from bms_daemon.identification.reference.soc_reference import reference_soc
+from support.made_logs import drive, made_log, pulses
+
+CELL = load_cell("lg-hg2")
+ONE_C = CELL.capacity_ah
+
+
+def bare(log):
+    return replace(log, soc_ref=None)
+
+
+def without(log, first, last):
+    keep = np.r_[:first, last : len(log.time_s)]
+    return replace(log, **{name: value[keep] for name, value in vars(log).items() if isinstance(value, np.ndarray)})
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return made_log(CELL, pulses(CELL, 10), dt_s=5.0)
+
+
+def test_charge_is_counted_from_a_full_cell_and_that_is_said(whole):
+    reference = reference_soc([bare(whole)])
+    assert reference.capacity_ah == pytest.approx(ONE_C)
+    assert reference.tracks[0].soc == pytest.approx(whole.soc_ref, abs=1e-9)
+    assert "counted from a full cell at its start" in reference.notes[0]
+    assert "ended at 1.0C" in reference.warnings[0]
+
+
+@pytest.mark.parametrize("given", [{"capacity_ah": ONE_C, "initial_soc": 0.7}, {}], ids=["told", "by its voltage"])
+def test_a_log_that_starts_part_full_is_placed(whole, given):
+    log = made_log(CELL, drive(CELL, 3000), 0.7)
+    assert reference_soc([whole, bare(log)], **given).tracks[1].soc == pytest.approx(log.soc_ref, abs=0.02)
+
+
+@pytest.mark.parametrize("referenced", [True, False])
+def test_what_follows_a_gap_under_load_is_placed_afresh(whole, referenced):
+    log = without(made_log(CELL, drive(CELL, 6000)), 2000, 3000)
+    reference = reference_soc([whole, log if referenced else bare(log)])
+    assert np.flatnonzero(reference.tracks[1].gaps).tolist() == [2000]
+    assert reference.tracks[1].soc == pytest.approx(log.soc_ref, abs=0.02)
+    assert reference.capacity_ah == pytest.approx(ONE_C, rel=1e-3)
+
+
+def test_a_test_cut_out_with_its_time_does_not_shrink_the_capacity(whole):
+    log = without(whole, 620, 930)
+    reference = reference_soc([replace(log, time_s=whole.time_s[: len(log.time_s)])])
+    assert reference.capacity_ah == pytest.approx(ONE_C, rel=1e-3)
+    assert np.flatnonzero(reference.tracks[0].gaps).tolist() == [620]
+
+
+def test_a_gap_in_a_rest_is_a_rest(whole):
+    log = without(made_log(CELL, pulses(CELL, 10), dt_s=5.0, noise_v=0.0), 250, 300)
+    track = reference_soc([bare(log)]).tracks[0]
+    assert not track.gaps.any()
+    assert track.soc == pytest.approx(log.soc_ref, abs=1e-9)
+
+
+def test_a_gap_beyond_all_other_data_is_bridged_if_the_voltage_agrees_and_else_ends_the_log():
+    log = without(made_log(CELL, drive(CELL, 6000)), 1000, 5000)
+    assert reference_soc([bare(log)], ONE_C).tracks[0].soc == pytest.approx(log.soc_ref, abs=0.08)
+    # A week's pause says nothing of how long the load went on.
+    reference = reference_soc([bare(replace(log, time_s=log.time_s + 6e5 * (log.time_s > 2000)))], ONE_C)
+    assert np.isnan(reference.tracks[0].voltage_v[1000:]).all()
+    assert "after 605000 s: left out" in reference.warnings[0]
+
+
+@pytest.mark.parametrize("referenced", [True, False])
+def test_a_slow_charge_that_counts_too_much_is_rescaled(referenced):
+    log = made_log(CELL, [(72_000, ONE_C / 20), (72_000, -ONE_C / 20)], dt_s=60.0, noise_v=0.0)
+    current_a = np.where(log.current_a < 0, 1.07, 1.0) * log.current_a
+    counted = replace(log, current_a=current_a, soc_ref=1 - np.cumsum(current_a) / (60 * ONE_C) if referenced else None)
+    assert reference_soc([counted]).tracks[0].soc == pytest.approx(log.soc_ref, abs=1e-3)
+
+
+def test_a_voltage_that_lags_its_current_by_a_row_is_not_taken_for_a_reversed_one():
+    log = made_log(CELL, [(1, 3.0), (1, 0.5), (1, 2.0), (1, 0.0)] * 50)
+    assert reference_soc([replace(log, voltage_v=np.roll(log.voltage_v, 1))]).warnings == []
+
+
+def test_a_rested_full_cell_is_known_though_a_charge_pulse_goes_higher():
+    reference = reference_soc([bare(made_log(CELL, [(30, ONE_C), (10, -2 * ONE_C), (10_000, ONE_C / 3)], dt_s=2.0))])
+    assert "full cell at its start" in reference.notes[0]
+
+
+def test_a_gap_that_the_log_itself_declares_is_not_counted(whole):
+    log = without(made_log(CELL, drive(CELL, 6000), dt_s=10.0), 200, 208)
+    assert not reference_soc([whole, bare(log)]).tracks[1].gaps.any()
+    assert reference_soc([whole, bare(replace(log, gap_rows=(200,)))]).tracks[1].gaps[200]
+
+
+def test_logs_that_cannot_be_fitted_are_refused_by_name(whole):
+    cases = {
+        "sign": [replace(whole, current_a=-whole.current_a)],
+        "--current-sign": [bare(replace(whole, current_a=np.r_[0, 1.0, -whole.current_a[2:]]))],
+        "percentages": [replace(whole, soc_ref=100 * whole.soc_ref)],
+        "rows with a voltage": [without(whole, 5, len(whole.time_s))],
+        "one cell": [whole, replace(whole, voltage_v=6 * whole.voltage_v)],
+        "--capacity-ah": [bare(without(whole, 30, len(whole.time_s)))],
+        "no current": [bare(replace(whole, current_a=0 * whole.current_a))],
+    }
+    for message, logs in cases.items():
+        with pytest.raises(InputError, match=message):
+            reference_soc(logs)
