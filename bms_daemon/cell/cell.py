@@ -23,7 +23,7 @@ from bms_daemon.cell.tables import MAX_RC_PAIRS, ROOM_TEMPERATURE_C, Tables
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.toml_file import Table, format_version
 
-CELL_FILE_VERSION = 1
+CELL_FILE_VERSION = 2  # adds keys to version 1
 _LIMIT_MARGIN = 0.012  # of full_v: 50 mV on a 4.2 V cell
 _DEFAULT_ERROR = 0.0012  # of full_v: 5 mV on a 4.2 V cell
 _SHORTEST_TAU_S = 1e-6
@@ -107,14 +107,17 @@ class CellLimits(Table):
     max_charge_a: Positive | None = None
     min_temperature_c: Annotated[float, Field(strict=True)] | None = None
     max_temperature_c: Annotated[float, Field(strict=True)] | None = None
+    min_charge_temperature_c: Annotated[float, Field(strict=True)] | None = None
+    max_charge_temperature_c: Annotated[float, Field(strict=True)] | None = None
+    # False where the charge limits are for sustained charging, which the pulses of somebody else's load may pass.
+    monitor_charge: Annotated[bool, Field(strict=True)] = True
 
     @model_validator(mode="after")
     def _are_in_order(self) -> Self:
-        if self.min_cell_v >= self.max_cell_v:
-            raise ValueError("min_cell_v must be below max_cell_v.")
-        coldest_c, warmest_c = self.min_temperature_c, self.max_temperature_c
-        if coldest_c is not None and warmest_c is not None and coldest_c >= warmest_c:
-            raise ValueError("min_temperature_c must be below max_temperature_c.")
+        for quantity in ("cell_v", "temperature_c", "charge_temperature_c"):
+            low, high = getattr(self, f"min_{quantity}"), getattr(self, f"max_{quantity}")
+            if low is not None and high is not None and low >= high:
+                raise ValueError(f"min_{quantity} must be below max_{quantity}.")
         return self
 
 

@@ -79,7 +79,7 @@ def test_the_fingerprint_follows_the_model_alone():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("capacity_ah = 2", "version = 2\nnovelty = 1", "version: 2 is newer"),
+        ("capacity_ah = 2", "version = 99\nnovelty = 1", "version: 99 is newer"),
         ("capacity_ah = 2", "capacity_ah = 0", "capacity_ah"),
         ("capacity_ah = 2", "capacity_ah = nan", "capacity_ah"),
         ("capacity_ah = 2", "capacity_ah = true", "capacity_ah"),

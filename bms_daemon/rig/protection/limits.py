@@ -68,7 +68,12 @@ class Limits:
 
 def resolve_limits(settings: LimitSettings, of_cell: CellLimits, period_s: float) -> Limits:
     """Raises `ValueError` where the config and the cell file together leave no room."""
-    defaults: dict[str, Any] = of_cell.model_dump(exclude_none=True) | {"max_reading_age_s": max(5 * period_s, 5.0)}
+    defaults: dict[str, Any] = of_cell.model_dump(
+        exclude_none=True,
+        exclude={"max_charge_a", "min_charge_temperature_c", "max_charge_temperature_c", "monitor_charge"}
+        if not of_cell.monitor_charge
+        else {"monitor_charge"},
+    ) | {"max_reading_age_s": max(5 * period_s, 5.0)}
     limits = Limits(
         **defaults | settings.model_dump(exclude_none=True),
         needs_temperature=settings.min_temperature_c is not None or settings.max_temperature_c is not None,
