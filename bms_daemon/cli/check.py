@@ -8,6 +8,7 @@ import typer
 
 from bms_daemon.cli.rig_arguments import ConfigPath
 from bms_drivers import Reading
+from bms_drivers.device import has_thermometer
 
 if TYPE_CHECKING:
     from bms_daemon.rig.plan import ChannelPlan
@@ -22,20 +23,19 @@ def check(
     import time
 
     from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.offline import probe_channels
     from bms_daemon.rig.plan import DeviceOpener, plan_channels
+    from bms_daemon.rig.probing import probe_channels
     from bms_drivers.registry import open_device
 
     rig = load_config(config)
     plans = plan_channels(rig)
     broker = rig.mqtt.connector().address
     opener = DeviceOpener(rig, open_device, time.monotonic)
-    for plan in plans:
-        opener.open_channel(plan.name)
+    unenforced = {plan.name: plan.limits.unenforced(has_thermometer(opener.open_channel(plan.name))) for plan in plans}
     print(
         f"{config} is valid: rig {rig.rig}, {'embedded ' * rig.mqtt.embedded}broker {broker}, state in {rig.state_dir}"
     )
-    print(*map(_describe, plans), sep="\n", flush=True)
+    print(*(_describe(plan, unenforced[plan.name]) for plan in plans), sep="\n", flush=True)
     if not probe:
         return
     probes = asyncio.run(probe_channels(rig, plans))
@@ -43,19 +43,27 @@ def check(
         print(f"{result.channel}: {_describe_reading(result.reading) if result.reading else 'no reading'}")
         for problem in result.problems:
             print(f"  problem: {problem}")
+        for note in result.unenforced:
+            if note not in unenforced.get(result.channel, ()):
+                print(f"  {note}")
         if result.warning and not result.problems:
             print(f"  would trip: {result.warning}")
     if any(result.problems for result in probes):
         raise typer.Exit(1)
 
 
-def _describe(plan: "ChannelPlan") -> str:
+def _describe(plan: "ChannelPlan", unenforced: list[str]) -> str:
     channel = plan.config
     limits = {key: value for key, value in asdict(plan.limits).items() if key.startswith(("min_", "max_"))}
+    if not channel.control:
+        limits = {
+            key: value for key, value in limits.items() if key not in (*plan.limits.commanded_only, "max_stray_a")
+        }
     lines = [
         f"{plan.name}: {plan.cell.name}, {channel.filter} filter, {channel.device.profile} "
         f"every {channel.period_s:g} s, {'with control' if channel.control else 'read-only'}",
         "  limits: " + ", ".join(f"{key} = {value:g}" for key, value in limits.items() if math.isfinite(value)),
+        *(f"  {note}" for note in unenforced),
     ]
     if plan.launch:
         lines.append(f"  starts by itself: {plan.launch.name}, {len(plan.launch.steps)} steps")
@@ -68,5 +76,9 @@ def _describe_reading(reading: Reading) -> str:
 
     fields = asdict(reading)
     cells = fields.pop("cell_voltage_v")
-    parts = [f"{name} = {show(value)}" for name, value in fields.items() if value is not None or name != "time_s"]
+    parts = [
+        f"{name} = {show(value)}"
+        for name, value in fields.items()
+        if value is not None or name not in ("time_s", "coldest_c")
+    ]
     return ", ".join(parts + [f"cell_voltage_v = [{', '.join(map(show, cells))}]"] * bool(cells))

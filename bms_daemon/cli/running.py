@@ -27,5 +27,7 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except (InputError, RunError, DeviceError) as error:
+        for handler in logging.getLogger().handlers:
+            handler.flush()
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

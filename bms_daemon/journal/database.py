@@ -4,7 +4,7 @@ import sqlite3
 import struct
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import chain, count
 from pathlib import Path
@@ -68,6 +68,7 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._prepared = False
         self._first_id: int | None = None
+        self._holds_unread_states = False
         self._synced_s = time.monotonic()
 
     def _connect(self) -> tuple[sqlite3.Connection, int]:
@@ -111,12 +112,18 @@ class Database:
         ).fetchone()[0]
 
     def read_states(self) -> dict[str, SavedState]:
-        connection, _ = self._connect()
-        tail = f"SELECT {','.join(schema.RECORD_COLUMNS)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
-        states = {}
-        for channel, last_id, text in connection.execute("SELECT channel, last_id, state FROM states").fetchall():
-            rows = connection.execute(tail, (last_id, last_id + MAX_TAIL_IDS, channel))
-            states[channel] = SavedState(text, [schema.row_to_record(row) for row in rows])
+        self._holds_unread_states = True
+        try:
+            states = _read_states(self._connect()[0])
+        except sqlite3.Error as error:
+            if is_damage(error):
+                raise
+            self.close()
+            # A full disk has no room for the shared index of the write-ahead log. This mode keeps that in memory.
+            with closing(sqlite3.connect(self.path, timeout=1)) as connection:
+                connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+                states = _read_states(connection) if schema.version_of(connection, self.path) else {}
+        self._holds_unread_states = False
         return states
 
     def write(self, batch: Batch) -> Literal[True]:
@@ -132,6 +139,8 @@ class Database:
         with connection:
             _insert(connection, f"INSERT INTO records (id,channel,{','.join(schema.RECORD_COLUMNS)})", records)
             _insert(connection, f"INSERT INTO events (id,channel,{','.join(schema.EVENT_COLUMNS)})", events)
+            if self._holds_unread_states:
+                connection.execute("INSERT INTO retired_states SELECT channel, state FROM states")
             _insert(connection, "REPLACE INTO states", states)
             _insert(connection, "INSERT INTO retired_states", batch.retired_states)
             added = _insert(
@@ -141,6 +150,7 @@ class Database:
             removal = "DELETE FROM undelivered WHERE id IN (SELECT value FROM json_each(?))"
             removed = connection.execute(removal, (delivered,)).rowcount if batch.delivered else 0
         self.backlog += added - removed
+        self._holds_unread_states = False
         # The batch is committed whatever happens here, and the next write meets the same fault.
         with suppress(sqlite3.Error):
             self._measure(connection)
@@ -191,6 +201,15 @@ class Database:
         if self._connection is not None:
             self._connection.close()
             self._connection = None
+
+
+def _read_states(connection: sqlite3.Connection) -> dict[str, SavedState]:
+    tail = f"SELECT {','.join(schema.RECORD_COLUMNS)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
+    states = {}
+    for channel, last_id, text in connection.execute("SELECT channel, last_id, state FROM states").fetchall():
+        rows = connection.execute(tail, (last_id, last_id + MAX_TAIL_IDS, channel))
+        states[channel] = SavedState(text, [schema.row_to_record(row) for row in rows])
+    return states
 
 
 def _insert(connection: sqlite3.Connection, head: str, rows: Sequence[tuple[Any, ...]]) -> int:

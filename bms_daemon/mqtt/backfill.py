@@ -7,7 +7,8 @@ import aiomqtt
 from bms_daemon.core.records import Record
 from bms_daemon.journal.database import Entry
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.outbox import NO_TIMEOUT, Outbox
+from bms_daemon.mqtt.delivery import NO_TIMEOUT, Delivery
+from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.topics import channel_topic
 
 BURST_S = 0.1
@@ -16,16 +17,17 @@ IDLE_S = 0.5
 
 
 class Backfill:
-    def __init__(self, rig: str, journal: Journal, outbox: Outbox, per_s: float) -> None:
+    def __init__(self, rig: str, journal: Journal, outbox: Outbox, delivery: Delivery, per_s: float) -> None:
         self._rig = rig
         self._journal = journal
         self._outbox = outbox
+        self._delivery = delivery
         self._per_s = per_s
 
     async def serve(self, client: aiomqtt.Client) -> None:
         loop = asyncio.get_running_loop()
         burst = min(max(int(self._per_s * BURST_S), 1), MAX_BURST)
-        await asyncio.sleep(self._outbox.trusted_from_s - loop.time())
+        await asyncio.sleep(self._delivery.trusted_from_s - loop.time())
         last_sent_id = None
         while True:
             started_s = loop.time()
@@ -35,13 +37,14 @@ class Backfill:
             if entries:
                 async with asyncio.TaskGroup() as tasks:
                     for entry in entries:
-                        tasks.create_task(self._send(client, entry))
+                        if entry.id not in self._delivery.awaiting_echo:
+                            tasks.create_task(self._send(client, entry))
                 last_sent_id = entries[-1].id
-            elif self._journal.ok:  # a failing journal cannot forget what was sent, so it is not read twice
-                last_sent_id = None
+            elif self._journal.ok and not self._delivery.is_dropping:
+                last_sent_id = None  # else what was sent still counts as undelivered, and would be sent without end
             await asyncio.sleep(started_s + (len(entries) / self._per_s or IDLE_S) - loop.time())
 
     async def _send(self, client: aiomqtt.Client, entry: Entry) -> None:
         topic = channel_topic(self._rig, entry.channel, "backfill" if isinstance(entry.payload, Record) else "event")
         await client.publish(topic, entry.payload.to_json(), qos=1, timeout=NO_TIMEOUT)
-        self._outbox.acknowledge(entry.id)
+        self._delivery.acknowledge(topic, entry.id)

@@ -19,6 +19,15 @@ class Command(BaseModel):
     id: Annotated[str, Field(min_length=1, max_length=MAX_ID_CHARACTERS)] | StrictInt = Field(
         description="Comes back in the reply. A command whose id was already obeyed does nothing"
     )
+    expires_unix_s: float | None = Field(
+        default=None, description="On the daemon's clock, which `ping` gives. By default, 8 s after it arrives"
+    )
+
+
+class Ping(Command):
+    """Do nothing, but reply at once with the daemon's clock."""
+
+    command: Literal["ping"]
 
 
 class SetCurrent(Command):
@@ -29,8 +38,11 @@ class SetCurrent(Command):
 
 
 class Stop(Command):
-    """Switch the output off and abandon any procedure."""
+    """Switch the output off and abandon any procedure. It goes ahead of all others, whatever else it holds."""
 
+    model_config = ConfigDict(extra="ignore")
+
+    id: str | StrictInt | None = None  # type: ignore[assignment]
     command: Literal["stop"]
 
 
@@ -78,6 +90,7 @@ COMMANDS: dict[str, type[Command]] = {
     "resume": Resume,
     "reset": Reset,
     "set_soc": SetSoc,
+    "ping": Ping,
 }
 
 
@@ -97,6 +110,13 @@ def decode_object(payload: bytes) -> dict[str, Any]:
     if _depth(data) > MAX_NESTING:
         raise InputError(f"the command nests deeper than the limit of {MAX_NESTING}.")
     return data
+
+
+def is_stop(payload: bytes) -> bool:
+    try:
+        return b"stop" in payload and decode_object(payload).get("command") == "stop"
+    except InputError:
+        return False
 
 
 def id_of(data: dict[str, Any]) -> str | int | None:

@@ -2,34 +2,43 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import partial
 
 import aiomqtt
 
+from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.backfill import Backfill
+from bms_daemon.mqtt.delivery import Delivery
 from bms_daemon.mqtt.inbox import Handler, Inbox
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.settings import MqttSettings
-from bms_daemon.mqtt.topics import OFFLINE, ONLINE, channel_topic, rig_topic
+from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic, rig_topic
 
 FIRST_RETRY_S = 0.1
 LAST_RETRY_S = 2.0
 GOODBYE_S = 3.0
+JOURNALLED_LEAVES: tuple[ChannelLeaf, ...] = ("state", "backfill", "event")
 
 log = logging.getLogger(__name__)
 
 
 class Connection:
-    def __init__(self, rig: str, boot: str, settings: MqttSettings, journal: Journal) -> None:
-        self.outbox = Outbox(journal)
+    def __init__(
+        self, rig: str, channels: Collection[str], boot: str, settings: MqttSettings, journal: Journal, report: Report
+    ) -> None:
+        checked = channels if settings.check_delivery and not settings.embedded else ()  # that one has no ACL
+        topics = [channel_topic(rig, channel, leaf) for channel in checked for leaf in JOURNALLED_LEAVES]
+        self._delivery = Delivery(journal, topics, report)
+        self.outbox = Outbox(journal, self._delivery)
         self.disconnects = 0
         self._rig = rig
         self._identifier = f"bms-{rig}-{boot}"
         self._settings = settings
         self._connector = settings.connector()
-        self._backfill = Backfill(rig, journal, self.outbox, settings.backfill_per_s)
+        self._backfill = Backfill(rig, journal, self.outbox, self._delivery, settings.backfill_per_s)
         self._status_topic = rig_topic(rig, "status")
         self._connected = False
         self._leaving = False
@@ -42,6 +51,7 @@ class Connection:
             channel_topic(self._rig, "+", "command"),
             {channel_topic(self._rig, name, "command"): handler for name, handler in commands.items()},
             {**others, self._status_topic: self._correct_status},
+            {topic: partial(self._delivery.hear, topic) for topic in self._delivery.checked_topics},
         )
         retry_s = FIRST_RETRY_S
         while True:
@@ -58,13 +68,15 @@ class Connection:
         will = aiomqtt.Will(self._status_topic, OFFLINE, qos=1, retain=True)
         async with self._connector.client(will, self._identifier) as client, asyncio.TaskGroup() as tasks:
             await inbox.subscribe(client)  # before `online`, so that no command sent after it is missed
+            await self._delivery.listen(client)
             log.info("connected to the broker at %s", self._connector.address)
             if self._last_problem is not None:
                 # Subscribers may be slower to come back than we are, so these first records are sent again later.
-                self.outbox.trusted_from_s = asyncio.get_running_loop().time() + self._settings.backfill_delay_s
+                self._delivery.trusted_from_s = asyncio.get_running_loop().time() + self._settings.backfill_delay_s
             self._connected, self._last_problem = True, None
             tasks.create_task(inbox.serve(client))
             tasks.create_task(self.outbox.serve(client))
+            tasks.create_task(self._delivery.serve(client))
             tasks.create_task(self._backfill.serve(client))
 
     def _note_failure(self, error: BaseException) -> None:
@@ -73,16 +85,16 @@ class Connection:
         if self._connected:
             self._connected = False
             self.disconnects += 1
-            self.outbox.doubt_recent_acks()
+        self._delivery.lose_connection()
         problem = str(error) or "no answer"
         if problem != self._last_problem:
             log.warning("no broker at %s (%s); records wait in the journal", self._connector.address, problem)
         self._last_problem = problem
 
     def _correct_status(self, payload: bytes, retained: bool) -> None:
-        # The will of an earlier connection can fire after this one has said `online`.
+        # The will of an earlier connection can fire after this one has said `online`, and so can a namesake's goodbye.
         if payload == OFFLINE.encode() and not retained and not self._leaving:
-            self.outbox.retain(self._status_topic, ONLINE.encode())
+            self.outbox.retain_all_again()
 
     async def say_goodbye(self) -> None:
         """A clean disconnect fires no will, so `offline` is sent by hand, after the last records."""

@@ -50,7 +50,7 @@ log = logging.getLogger(__name__)
 
 @asynccontextmanager
 async def embedded_broker(port: int) -> AsyncIterator[None]:
-    _require_free(port)
+    require_free(port)
     with ExitStack() as files:
         try:
             config = Path(files.enter_context(tempfile.TemporaryDirectory(prefix="bms-broker-")), "broker.toml")
@@ -67,7 +67,7 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
             await asyncio.wait([supervisor])
 
 
-def _require_free(port: int) -> None:
+def require_free(port: int) -> None:
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:

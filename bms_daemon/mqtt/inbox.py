@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 
 import aiomqtt
 
-from bms_daemon.mqtt.outbox import NO_TIMEOUT
+from bms_daemon.mqtt.commands import is_stop
+from bms_daemon.mqtt.delivery import NO_TIMEOUT
 from bms_drivers.broker import TIMEOUT_S
 
 Handler = Callable[[bytes, bool], None]  # the payload, and whether it is retained
@@ -16,9 +17,18 @@ class Inbox:
     """MQTT 3.1.1 clears the retain flag for a client that is already subscribed.
 
     So before a command is handed over, a second, brief subscription asks the broker whether it has retained it.
+    A fresh `stop` needs no such check.
     """
 
-    def __init__(self, command_filter: str, commands: Mapping[str, Handler], others: Mapping[str, Handler]) -> None:
+    def __init__(
+        self,
+        command_filter: str,
+        commands: Mapping[str, Handler],
+        others: Mapping[str, Handler],
+        echoes: Mapping[str, Handler],
+    ) -> None:
+        """The topics of `echoes` are subscribed to by their owner."""
+        self._handlers = {**echoes, **others, **commands}
         self._command_filter = command_filter
         self._commands = commands
         self._others = others
@@ -32,12 +42,13 @@ class Inbox:
         waiting: deque[aiomqtt.Message] = deque()
         while True:
             batch = [waiting.popleft() for _ in range(len(waiting))] or [await anext(client.messages)]
-            fresh_topics = {m.topic.value for m in batch if not m.retain and m.topic.value in self._commands}
+            fresh = [m for m in batch if not m.retain and m.topic.value in self._commands]
+            fresh_topics = {m.topic.value for m in fresh if not is_stop(bytes(m.payload))}
             retained = await self._ask_retained(client, fresh_topics, waiting) if fresh_topics else set()
             for message in batch:
                 topic, payload = message.topic.value, bytes(message.payload)
-                if handler := self._commands.get(topic) or self._others.get(topic):
-                    handler(payload, message.retain or (topic, payload) in retained)
+                if handler := self._handlers.get(topic):
+                    handler(payload, message.retain or ((topic, payload) in retained and not is_stop(payload)))
                 await asyncio.sleep(0)
 
     async def _ask_retained(

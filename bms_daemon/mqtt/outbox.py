@@ -1,21 +1,16 @@
 """Messages on their way to the broker. Handing one over never waits, and memory is bounded."""
 
 import asyncio
-import math
-from collections import deque
 from typing import NamedTuple
 
 import aiomqtt
 
 from bms_daemon.journal.journal import Journal
+from bms_daemon.mqtt.delivery import NO_TIMEOUT, Delivery
 
 MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
 SENDERS = 64  # messages awaiting their acknowledgement at one time
-DOUBT_S = 2.0  # a dying broker may acknowledge a message and never pass it on
-# The keep-alive finds a dead broker. aiomqtt's own time-outs cost a task for each message, and on Python 3.11 they
-# swallow a cancellation that comes together with the answer.
-NO_TIMEOUT = math.inf
 
 
 class _Message(NamedTuple):
@@ -26,13 +21,12 @@ class _Message(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, journal: Journal) -> None:
-        self.trusted_from_s = -math.inf  # acknowledgements before this time do not count as delivery
+    def __init__(self, journal: Journal, delivery: Delivery) -> None:
+        self._delivery = delivery
         self._journal = journal
         self._loop = asyncio.get_running_loop()
         self._queue: asyncio.Queue[_Message] = asyncio.Queue(MAX_QUEUED)
         self._live_ids: dict[int, None] = {}
-        self._recent_acks: deque[tuple[float, int]] = deque()
         self._retained: dict[str, bytes] = {}
         self._unsent_retained: dict[str, None] = {}
         self._retained_changed = asyncio.Event()
@@ -62,23 +56,13 @@ class Outbox:
         await self._queue.join()
         await self._retained_sent.wait()
 
-    def acknowledge(self, entry_id: int) -> None:
-        now_s = self._loop.time()
-        if now_s < self.trusted_from_s:
-            return
-        self._journal.mark_delivered(entry_id)
-        self._recent_acks.append((now_s, entry_id))
-        while self._recent_acks[0][0] < now_s - DOUBT_S:
-            self._recent_acks.popleft()
-
-    def doubt_recent_acks(self) -> None:
-        self._journal.mark_undelivered(entry_id for _, entry_id in self._recent_acks)
-        self._recent_acks.clear()
+    def retain_all_again(self) -> None:
+        for topic, payload in self._retained.items():
+            self.retain(topic, payload)
 
     async def serve(self, client: aiomqtt.Client) -> None:
         """Publish for as long as this connection lasts."""
-        for topic, payload in self._retained.items():
-            self.retain(topic, payload)
+        self.retain_all_again()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._send_retained(client))
             for _ in range(SENDERS):
@@ -104,7 +88,7 @@ class Outbox:
                 if self._loop.time() - message.queued_s <= MAX_LIVE_AGE_S:
                     await client.publish(message.topic, message.payload, qos=1, timeout=NO_TIMEOUT)
                     if message.entry_id is not None:
-                        self.acknowledge(message.entry_id)
+                        self._delivery.acknowledge(message.topic, message.entry_id)
             finally:
                 self._finish(message)
 

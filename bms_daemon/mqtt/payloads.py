@@ -32,6 +32,9 @@ class Reply(Payload):
     id: str | int | None
     ok: bool
     error: str | None = None
+    time_unix_s: float | None = Field(
+        default=None, exclude_if=lambda value: value is None, description="The daemon's clock, in answer to `ping`"
+    )
 
 
 class ChannelHealth(BaseModel):

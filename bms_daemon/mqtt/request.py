@@ -15,6 +15,8 @@ from bms_daemon.mqtt.topics import ChannelLeaf, channel_topic
 from bms_drivers import InputError
 from bms_drivers.broker import Connector
 
+REPLY_S = 1.0  # left for the reply to travel
+
 
 def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
     """KEY=VALUE arguments. A value is JSON where it can be, and else text."""
@@ -38,20 +40,32 @@ async def request(
     timeout_s: float,
     leaf: ChannelLeaf = "command",
 ) -> Reply:
-    message = {"id": secrets.token_hex(6), **fields}
+    """A command expires before the wait for its reply ends, so one that is reported as failed is not obeyed later."""
+    loop, outcome = asyncio.get_running_loop(), "Is it running, and may this login command it?"
     try:
-        async with connector.client() as client, asyncio.timeout(timeout_s):
+        async with connector.client() as client, asyncio.timeout(timeout_s) as waiting:
             await client.subscribe(channel_topic(rig, channel, "reply"), qos=1)
-            await client.publish(channel_topic(rig, channel, leaf), json.dumps(message), qos=1)
-            while True:
-                answer = await anext(client.messages)
-                with suppress(ValueError):
-                    reply = Reply.model_validate_json(answer.payload)
-                    if reply.id == message["id"] and not answer.retain:
-                        return reply
+            topic = channel_topic(rig, channel, leaf)
+            if leaf == "command" and fields.get("command") not in ("stop", "ping"):
+                # The two hosts' clocks need not agree. A daemon of the first release refuses this, and has no expiry.
+                pong = await _ask(client, topic, {"command": "ping"})
+                left_s = (waiting.when() or 0.0) - loop.time()
+                if pong.time_unix_s is not None:
+                    fields = {"expires_unix_s": pong.time_unix_s + left_s - min(REPLY_S, left_s / 4), **fields}
+                    outcome = "It may have been obeyed, but will not be from now on. Look at the channel."
+            return await _ask(client, topic, fields)
     except aiomqtt.MqttError as error:
         raise RunError(f"no broker at {connector.address} ({error}). Is it running, and is [mqtt] right?") from None
     except TimeoutError:
-        raise RunError(
-            f"no reply from {rig}/{channel} in {timeout_s:g} s. Is it running, and may this login command it?"
-        ) from None
+        raise RunError(f"no reply from {rig}/{channel} in {timeout_s:g} s. {outcome}") from None
+
+
+async def _ask(client: aiomqtt.Client, topic: str, fields: Mapping[str, Any]) -> Reply:
+    message = {"id": secrets.token_hex(6), **fields}
+    await client.publish(topic, json.dumps(message), qos=1)
+    while True:
+        answer = await anext(client.messages)
+        with suppress(ValueError):
+            reply = Reply.model_validate_json(answer.payload)
+            if reply.id == message["id"] and not answer.retain:
+                return reply

@@ -11,6 +11,7 @@ class MqttSettings(BrokerAccess):
     host: str = Field(default="127.0.0.1", pattern=r"^[\w:%-]{1,63}(\.[\w%-]{1,63})*\.?$")
     port: int = Field(default=1883, ge=1, le=65535)
     embedded: bool = False  # start a broker of our own on this port
+    check_delivery: bool = Field(default=True, strict=True)
     backfill_per_s: float = Field(default=500, gt=0, le=20_000)
     backfill_delay_s: float = Field(default=3, ge=0, le=600)  # for subscribers to reconnect after an outage
 

@@ -1,6 +1,7 @@
 """One current through one cell or string: passes each reading to protection, the recorder and control, in turn."""
 
 import asyncio
+from collections.abc import Callable
 
 from bms_daemon.core.records import Record
 from bms_daemon.journal.database import SavedState
@@ -10,16 +11,16 @@ from bms_daemon.rig.announcer import Announcer
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.protection.output import OutputGuard
+from bms_daemon.rig.protection.interlock_file import Memory
+from bms_daemon.rig.protection.limits import NO_DEMAND
 from bms_daemon.rig.protection.supervisor import Supervisor
 from bms_daemon.rig.sampling.polling import Poller
 from bms_daemon.rig.sampling.recorder import Labels, Recorder
 from bms_daemon.rig.sampling.tracker import Tracker
 from bms_daemon.rig.saved_state import ControlState
 from bms_daemon.rig.state_keeper import StateKeeper
-from bms_drivers import Device, Reading, SafeWindow
-
-FLOWING_C_RATE = 0.02
+from bms_drivers import Device, Reading
+from bms_drivers.device import has_thermometer
 
 
 class Channel:
@@ -41,48 +42,54 @@ class Channel:
         self._was_online = False
         self._is_restored = False
         self._breach: str | None = None  # without control, nothing is latched
+        self._kept_control = ControlState()  # without control, what an earlier run saved is passed on untouched
+        self._save_memory: Callable[[bool], None] = lambda _: None
+        self._thermometer = (plan.config.temperature_device or plan.config.device).profile
         if plan.config.control and device.output is not None:
-            guard = OutputGuard(device.output, self._safe_window, clock, announcer.event)
-            self.controller = Controller(plan, guard, self.supervisor, clock, announcer.event, self.note_change)
+            self.controller = Controller(plan, device.output, self.supervisor, clock, announcer.event, self.note_change)
         announcer.availability(False)
-
-    def _safe_window(self) -> SafeWindow:
-        limits, cells = self.plan.limits, self.supervisor.cells or 1
-        watchdog_s = max(limits.max_reading_age_s, self.plan.stale_after_s)
-        return SafeWindow(cells * limits.min_cell_v, cells * limits.max_cell_v, watchdog_s)
 
     @property
     def _trip(self) -> str | None:
-        return self.controller.trip if self.controller else self._breach
+        return self.controller.interlock.trip if self.controller else self._breach
 
-    def restore(self, saved: SavedState | None, journal_was_read: bool) -> None:
-        control = self._keeper.restore(saved) if saved else ControlState() if journal_was_read else None
-        if self.controller:
-            self.controller.restore(control)
+    async def restore(
+        self, saved: SavedState | None, memory: Memory | None, save_memory: Callable[[bool], None]
+    ) -> None:
+        """`save_memory` is called after each change of `memory`, and told whether that is a new trip."""
+        self._kept_control = (self._keeper.restore(saved) if saved else None) or ControlState()
+        self._save_memory = save_memory
+        if self.controller and memory:
+            self.supervisor.has_probe = memory.probe_of == self._thermometer
+            await self.controller.restore(memory, self._kept_control.procedure)
+            if memory.trip:
+                self.announcer.event("still_tripped", f"{memory.trip.rstrip('.')}. Send reset.")
         self._is_restored = True
-        self._announce_info()
+        self.note_change()
 
     def _control_state(self) -> ControlState:
-        return self.controller.state() if self.controller else ControlState()
+        return self.controller.state() if self.controller else self._kept_control
 
-    def note_change(self) -> None:
+    def note_change(self, is_trip: bool = False) -> None:
         """Something changed that a replay of the records would not bring back."""
         if self._is_restored:
+            self._save_memory(is_trip)
             self._keeper.save(urgent=True)
             self._announce_info()
 
     def _announce_info(self) -> None:
-        controller = self.controller
-        procedure = controller.run.procedure.name if controller and controller.run else None
-        activity = controller.activity if controller else "idle"
-        self.announcer.info(self.supervisor.cells, self._simulated, self._trip, procedure, activity)
+        run = self.controller.runner.run if self.controller else None
+        activity = self.controller.activity if self.controller else "idle"
+        self.announcer.info(
+            self.supervisor.cells, self._simulated, self._trip, run.procedure.name if run else None, activity
+        )
 
     async def poll(self) -> None:
         await self.poller.run(self._take, self._note_failure)
 
     async def watch_for_silence(self) -> None:
         """Apart from the polls, because a poll may be stuck in a long time-out."""
-        self.supervisor.begin(self._clock.monotonic_s())
+        self.supervisor.begin(self._clock.monotonic_s(), has_thermometer(self.device))
         while True:
             now_s = self._clock.monotonic_s()
             if overdue := self.supervisor.find_overdue(now_s):
@@ -98,7 +105,7 @@ class Channel:
 
     def _act_on(self, breach: str) -> None:
         if self.controller:
-            self.controller.latch(breach)
+            self.controller.interlock.latch("breach", breach)
         elif self._breach is None:
             self._breach = breach
             self.announcer.event("trip", f"{breach}. This channel has no control: the output is NOT switched off.")
@@ -106,25 +113,33 @@ class Channel:
 
     async def _take(self, reading: Reading) -> None:
         now_s, controller = self._clock.monotonic_s(), self.controller
-        set_point_a = controller.guard.set_point_a if controller else None
-        sample, breach = self.supervisor.judge(reading, now_s, set_point_a, bool(controller) and set_point_a is None)
+        set_point_a = controller.interlock.set_point_a if controller else None
+        is_held_off, demand = (
+            bool(controller) and set_point_a is None,
+            controller.demand(now_s) if controller else NO_DEMAND,
+        )
+        sample, breach = self.supervisor.judge(reading, now_s, set_point_a, is_held_off, demand)
         if breach:
             self._act_on(breach)
         elif self._breach and self.supervisor.is_clear:
             self._breach = None
             self.announcer.event("limits_ok", "The readings are within the limits again.")
             self._announce_info()
-        if controller and controller.trip:
-            controller.guard.hold_off(abs(reading.current_a or 0) > FLOWING_C_RATE * self.plan.capacity_ah)
+        if controller:
+            self._watch_output(controller, reading, now_s)
         if sample is None:
             return
         record = self._record(sample, now_s)
-        if controller and controller.launch_is_due:
-            async with self.commands_turn:
-                await controller.launch()
         if controller:
-            controller.check_set_point(record.current_a)
-            await controller.follow_procedure(record)
+            await controller.runner.follow(record, sample)
+
+    def _watch_output(self, controller: Controller, reading: Reading, now_s: float) -> None:
+        if reading.current_a is not None:
+            controller.interlock.see_current(reading.current_a, now_s)
+        controller.switch.note_poll(now_s)
+        if self.supervisor.has_probe and controller.memory.probe_of != self._thermometer:
+            controller.memory.probe_of = self._thermometer
+            self.note_change()
 
     def _record(self, sample: Reading, now_s: float) -> Record:
         cells = self.supervisor.cells or 1
@@ -136,7 +151,7 @@ class Channel:
         if not was_online:
             self.announcer.availability(True)
             self.note_change()
-        run = self.controller and self.controller.run
+        run = self.controller and self.controller.runner.run
         text, index = (run.step.text, run.index) if run and run.is_driving else (None, None)
         labels = Labels(text, index, self._trip is not None, self._simulated)
         record = self._recorder.record(sample, now_s, was_online, labels)

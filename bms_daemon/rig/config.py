@@ -22,7 +22,7 @@ from bms_drivers.settings import DeviceSettings
 from bms_drivers.toml_file import Table, read_toml, validate
 from bms_drivers.versions import format_version
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2  # adds keys to version 1
 MAX_CHANNELS = 256
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0

@@ -12,9 +12,10 @@ from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.procedure import Library, Procedure
 from bms_daemon.rig.control.procedures.vetting import vet_procedure
 from bms_daemon.rig.protection.limits import Limits, resolve_limits
+from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
 from bms_drivers import Device, InputError
 from bms_drivers.combined import combine
-from bms_drivers.settings import DeviceContext, DeviceSettings
+from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 
 OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
 
@@ -41,10 +42,10 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
         key = f"{config.path}: channels.{name}"
         with _blaming(f"{key}.cell"):
             cell = load_cell_once(channel.cell)
-        with _blaming(f"{key}.limits"):
-            limits = resolve_limits(channel.limits, cell.limits, channel.period_s)
         with _blaming(f"{key}.capacity_ah"):
             capacity_ah = cell.checked_capacity_ah(channel.capacity_ah)
+        with _blaming(f"{key}.limits"):
+            limits = resolve_limits(channel.limits, cell, capacity_ah, channel.period_s)
         library = Library(config.path.absolute().parent, cell, capacity_ah, channel.procedures)
         for procedure_name, outline in channel.procedures.items():
             with _blaming(f"{key}.procedures.{procedure_name}"):
@@ -58,7 +59,7 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
 def _build(outline: Outline, library: Library, limits: Limits, channel: ChannelConfig) -> Procedure:
     procedure = library.build(outline, trusted=True)
     # Until the first reading gives the number of cells, a power's current is not known: take the least.
-    vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6, instrument=None)
+    vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6)
     return procedure
 
 
@@ -70,13 +71,37 @@ def _blaming(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
+def list_outputs(config: RigConfig) -> OutputList:
+    outputs = [
+        ListedOutput(
+            config_path=config.path.absolute(),
+            channel=name,
+            role="control_device" if channel.control_device else "device",
+            device=(channel.control_device or channel.device).model_dump(mode="json", exclude_none=True),
+            cell=channel.cell,
+            cells=channel.cells,
+            period_s=channel.period_s,
+        )
+        for name, channel in config.channels.items()
+        if channel.control
+    ]
+    return OutputList(state_dir=config.state_dir, outputs=outputs)
+
+
 class DeviceOpener:
     """Makes the devices of one rig, which share their links."""
 
-    def __init__(self, config: RigConfig, open_device: OpenDevice, monotonic_s: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        config: RigConfig,
+        open_device: OpenDevice,
+        monotonic_s: Callable[[], float],
+        takeover: Takeover | None = None,
+    ) -> None:
         self._config = config
         self._open_device = open_device
         self._monotonic_s = monotonic_s
+        self._takeover = takeover or Takeover()
         self._shared: dict[Any, Any] = {}
 
     def open_table(self, name: str, key: str) -> Device:
@@ -89,6 +114,7 @@ class DeviceOpener:
             period_s=channel.period_s,
             monotonic_s=self._monotonic_s,
             shared=self._shared,
+            takeover=self._takeover,
         )
         return self._open_device(getattr(channel, key), context)
 

@@ -3,13 +3,14 @@
 import json
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, field_validator
 
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.sampling.timebase import TimeAnchor
+from bms_drivers import InputError
 from bms_drivers.versions import refuse_newer
 
-STATE_VERSION = 2  # version 1 differs only in its snapshot, which the filter migrates
+STATE_VERSION = 2
 
 
 class FilterState(BaseModel):
@@ -20,15 +21,24 @@ class FilterState(BaseModel):
 
 class ProcedureState(BaseModel):
     name: str
-    outline: Outline
+    outline: str  # as JSON, made once: it may be large
     index: int
     elapsed_s: float
+    source: Outline | None = None
+    is_own: bool | None = None  # the config's own; version 1 does not say
+
+    @field_validator("outline", mode="before")
+    @classmethod
+    def _from_version_1(cls, outline: object) -> object:
+        return json.dumps(outline) if isinstance(outline, dict) else outline
 
 
 class ControlState(BaseModel):
+    """`trip` and `launched` count only where there is no interlock file, as in version 1."""
+
     trip: str | None = None
     procedure: ProcedureState | None = None
-    launched: str | None = None  # the config's own procedure, once started, so that a restart does not repeat it
+    launched: str | None = None
 
 
 class ChannelState(BaseModel):
@@ -44,3 +54,13 @@ def parse_state(text: str) -> ChannelState:
     if isinstance(data, dict):
         refuse_newer(data.get("version"), STATE_VERSION, "state_dir: its saved state")
     return ChannelState.model_validate(data)
+
+
+def control_of(text: str) -> ControlState | None:
+    """None for a damaged state."""
+    try:
+        return parse_state(text).control
+    except InputError:
+        raise
+    except ValueError:
+        return None

@@ -2,8 +2,7 @@
 
 import asyncio
 import secrets
-import shutil
-from collections.abc import Coroutine, Mapping
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from importlib import import_module
 from typing import Any, Self
@@ -12,22 +11,27 @@ from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import EventKind
 from bms_daemon.journal.journal import Journal
 from bms_daemon.journal.lock import claim_folder
-from bms_daemon.mqtt.connection import Connection
-from bms_daemon.mqtt.discovery import birth_topic
-from bms_daemon.mqtt.embedded import embedded_broker
-from bms_daemon.mqtt.payloads import Health, Reply
-from bms_daemon.mqtt.topics import ONLINE, rig_topic
+from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.payloads import Reply
 from bms_daemon.rig.announcer import Announcer, Listener
+from bms_daemon.rig.broker_link import BrokerLink
 from bms_daemon.rig.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.control.autostart import start_own_procedure
+from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.control.dispatch import Dispatcher
-from bms_daemon.rig.plan import DeviceOpener, OpenDevice, plan_channels
-from bms_daemon.rig.protection.output import still_on_warning, switch_off_at_last
+from bms_daemon.rig.control.local_requests import LocalRequests
+from bms_daemon.rig.control.local_socket import serve_socket
+from bms_daemon.rig.plan import DeviceOpener, OpenDevice, list_outputs, plan_channels
+from bms_daemon.rig.protection.guard.link import Guard
+from bms_daemon.rig.protection.interlock_file import InterlockFile
+from bms_daemon.rig.protection.outputs import forget_outputs
+from bms_daemon.rig.protection.past import read_memories
+from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
+from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError, registry
-from bms_drivers.tasks import cancel_tasks
-
-HEALTH_PERIOD_S = 2.0
+from bms_drivers.settings import Takeover
 
 
 class Rig:
@@ -42,6 +46,8 @@ class Rig:
         use_broker: bool = True,
         listener: Listener | None = None,
         open_device: OpenDevice = registry.open_device,
+        guard: Guard | None = None,
+        use_socket: bool = False,
     ) -> None:
         self.config = config
         self.boot = secrets.token_hex(6)
@@ -52,7 +58,11 @@ class Rig:
         self._open_device = open_device
         self._channels: dict[str, Channel] = {}
         self._dispatchers: dict[str, Dispatcher] = {}
-        self._working: list[asyncio.Task[None]] = []  # all that can touch an instrument
+        self._guard = guard if any(channel.control for channel in config.channels.values()) else None
+        self._use_socket = use_socket
+        self._working = Tasks(self._fail)  # all that can touch an instrument
+        self._supporting = Tasks(self._fail)  # what runs until the outputs are off
+        self._all_are_off = False
         self._failure: BaseException | None = None
         self._failed = asyncio.Event()
         self._stack = AsyncExitStack()
@@ -99,86 +109,119 @@ class Rig:
         since_s = [channel.poller.busy_since_s for channel in self._channels.values()]
         return now_s - min((moment_s for moment_s in since_s if moment_s is not None), default=now_s)
 
+    @property
+    def _controllers(self) -> list[Controller]:
+        return [channel.controller for channel in self._channels.values() if channel.controller]
+
     async def _start(self) -> None:
-        config, stack = self.config, self._stack
-        journal = Journal(config.state_dir, config.journal, self._report_to_all, track_delivery=self._use_broker)
-        connection = Connection(config.rig, self.boot, config.mqtt, journal) if self._use_broker else None
-        self._build_channels(journal, connection)
+        config, stack, report = self.config, self._stack, self._report_to_all
+        journal = Journal(config.state_dir, config.journal, report, track_delivery=self._use_broker)
+        broker = BrokerLink(config, self.boot, self._clock, journal, report, self._fail) if self._use_broker else None
+        self._build_channels(journal, broker.outbox if broker else None)
         # Before any output is touched: it may be another daemon's.
         stack.enter_context(claim_folder(config.state_dir))
+        if broker:
+            await broker.require_no_other_daemon()
         links = await stack.enter_async_context(AsyncExitStack())
+        interlock_file = InterlockFile(config.state_dir)
+        stack.push_async_callback(self._stop_support, interlock_file)
         stack.push_async_callback(self._stop_channels)
-        for channel in self._channels.values():
-            if channel.controller:
-                self._working.append(self._spawn(channel.controller.guard.keep_off_when_asked()))
+        for controller in self._controllers:
+            self._working.spawn(controller.switch.keep_off_when_asked())
 
-        links.push_async_callback(_finish_journal, journal, self._spawn(journal.run()))
+        links.push_async_callback(_finish_journal, journal, Tasks(self._fail).spawn(journal.run()))
         states = await journal.read_states()
-        if connection:
-            await self._connect(connection, links)
-        await asyncio.to_thread(lambda: import_module("bms_daemon.estimation").warm_up())
+        memories = await read_memories(config, states, interlock_file)
+        self._supporting.spawn(interlock_file.run())
+        if self._use_socket:
+            await links.enter_async_context(
+                serve_socket(config.state_dir, LocalRequests(config, self._channels).answer)
+            )
+        if broker:
+            await broker.connect(
+                self._channels, {name: each.receive for name, each in self._dispatchers.items()}, links
+            )
+            self._working.spawn(broker.report_health())
+        await self._prepare_filter_and_guard()
         for name, channel in self._channels.items():
-            channel.restore(states.get(name) if states else None, journal_was_read=states is not None)
-        for name, channel in self._channels.items():
-            jobs = channel.watch_for_silence(), channel.poll(), self._dispatchers[name].run()
-            self._working += map(self._spawn, jobs)
-        if connection:
-            self._working.append(self._spawn(self._report_health(journal, connection)))
+            await channel.restore(states.get(name) if states else None, memories.get(name), interlock_file.note_change)
+        self._start_channels(interlock_file)
 
-    def _build_channels(self, journal: Journal, connection: Connection | None) -> None:
-        opener = DeviceOpener(self.config, self._open_device, self._clock.monotonic_s)
-        outbox = connection.outbox if connection else None
+    def _build_channels(self, journal: Journal, outbox: Outbox | None) -> None:
+        takeover = Takeover(on_connect=self._guard.share if self._guard else None)
+        opener = DeviceOpener(self.config, self._open_device, self._clock.monotonic_s, takeover)
         for plan in plan_channels(self.config):
             announcer = Announcer(self.config, plan, self.boot, self._clock, journal, outbox, self._listener)
             simulated = self._simulated or plan.config.device.profile == "simulator"
             channel = Channel(plan, opener.open_channel(plan.name), self._clock, journal, announcer, simulated)
-            self._channels[plan.name], self._dispatchers[plan.name] = channel, Dispatcher(channel)
+            self._channels[plan.name] = channel
+            self._dispatchers[plan.name] = Dispatcher(channel, self._clock, self._working.spawn)
 
-    async def _connect(self, connection: Connection, links: AsyncExitStack) -> None:
-        if self.config.mqtt.embedded:
-            await links.enter_async_context(embedded_broker(self.config.mqtt.port))
-        commands = {name: dispatcher.receive for name, dispatcher in self._dispatchers.items()}
-        home_assistant = self.config.home_assistant
-        others = {birth_topic(home_assistant): self._greet_home_assistant} if home_assistant else {}
-        links.push_async_callback(cancel_tasks, [self._spawn(connection.run(commands, others))])
-        links.push_async_callback(connection.say_goodbye)
+    async def _prepare_filter_and_guard(self) -> None:
+        """Side by side, as each takes a while."""
+        jobs = [asyncio.to_thread(lambda: import_module("bms_daemon.estimation").warm_up())]
+        if self._guard:
+            outputs = list_outputs(self.config)
+            jobs += [self._guard.start(outputs), asyncio.to_thread(outputs.save)]
+        for outcome in await asyncio.gather(*jobs, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
+
+    def _start_channels(self, interlock_file: InterlockFile) -> None:
+        if self._guard:
+            interlocks = [controller.interlock for controller in self._controllers]
+            self._supporting.spawn(self._guard.watch(interlocks, self._clock, self._report_to_controlled))
+        for channel in self._channels.values():
+            self._working.spawn(channel.watch_for_silence())
+            self._working.spawn(channel.poll())
+            if channel.controller:
+                self._working.spawn(channel.controller.switch.watch_state())
+                self._working.spawn(channel.controller.runner.end_overruns())
+                self._working.spawn(start_own_procedure(channel, self._clock, interlock_file.save))
 
     async def _stop_channels(self) -> None:
-        await cancel_tasks(self._working)
+        self._withdraw_all()
+        await self._working.cancel()
         problems = await asyncio.gather(*map(self._stop_channel, self._channels.values()))
+        self._all_are_off = not any(problems)
         # Only now, as channels may share a link.
         await asyncio.gather(*(channel.device.close() for channel in self._channels.values()))
         if any(problems):
             raise RunError("\n".join(filter(None, problems)))
+
+    async def _stop_support(self, interlock_file: InterlockFile) -> None:
+        await self._supporting.cancel()
+        await interlock_file.close()
+        if self._guard:
+            await self._guard.close(self._all_are_off)
+            if self._all_are_off:
+                await asyncio.to_thread(forget_outputs, self.config.state_dir)
 
     async def _stop_channel(self, channel: Channel) -> str | None:
         """Returns a warning if the output may still be on."""
         channel.announcer.availability(False)
         if channel.controller is None or channel.device.output is None:
             return None
-        channel.controller.halt()
-        may_be_on = channel.controller.guard.may_be_on
-        problem = await switch_off_at_last(channel.device.output, insist=may_be_on)
-        if problem and may_be_on:
+        switch = channel.controller.switch
+        problem = await switch_off_at_last(channel.device.output, insist=switch.may_be_on)
+        if problem and switch.may_be_on:
             channel.announcer.event("output_off_failed", f"The output may still be on: {problem}.")
             return still_on_warning(channel.plan.name, problem)
-        if may_be_on:
-            channel.announcer.event("output_off", "The output is off.")
+        if switch.may_be_on:
+            switch.note_off()
         return None
 
-    def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(job)
-        task.add_done_callback(self._note_end)
-        return task
+    def _withdraw_all(self) -> None:
+        for dispatcher in self._dispatchers.values():
+            dispatcher.is_closed = True
+        for controller in self._controllers:
+            controller.shut_down()
 
-    def _note_end(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()) and not self._failed.is_set():
+    def _fail(self, error: BaseException) -> None:
+        if not self._failed.is_set():
             self._failure = error
             self._failed.set()
-            # The caller may be busy elsewhere, and nothing watches the limits any more.
-            for channel in self._channels.values():
-                if channel.controller:
-                    channel.controller.halt()
+            self._withdraw_all()  # the caller may be busy elsewhere, and nothing watches the limits any more
 
     def _raise_failure(self) -> None:
         failure, self._failure = self._failure, None
@@ -189,31 +232,10 @@ class Rig:
         for channel in self._channels.values():
             channel.announcer.event(kind, message)
 
-    def _greet_home_assistant(self, payload: bytes, retained: bool) -> None:
-        if payload == ONLINE.encode() and not retained:
-            for channel in self._channels.values():
-                channel.announcer.discovery()
-
-    async def _report_health(self, journal: Journal, connection: Connection) -> None:
-        started_s = self._clock.monotonic_s()
-        while True:
-            disk_free_bytes = None
-            with suppress(OSError):
-                disk_free_bytes = (await asyncio.to_thread(shutil.disk_usage, self.config.state_dir)).free
-            health = Health(
-                boot=self.boot,
-                time_unix_s=self._clock.unix_s(),
-                uptime_s=self._clock.monotonic_s() - started_s,
-                backlog=journal.backlog,
-                journal_ok=journal.ok,
-                journal_bytes=journal.used_bytes,
-                disk_free_bytes=disk_free_bytes,
-                unjournalled=journal.dropped,
-                broker_disconnects=connection.disconnects,
-                channels={name: channel.health() for name, channel in self._channels.items()},
-            )
-            connection.outbox.send(rig_topic(self.config.rig, "health"), health.to_json())
-            await self._clock.sleep(HEALTH_PERIOD_S)
+    def _report_to_controlled(self, kind: EventKind, message: str) -> None:
+        for channel in self._channels.values():
+            if channel.controller:
+                channel.announcer.event(kind, message)
 
 
 async def _finish_journal(journal: Journal, writer: asyncio.Task[None]) -> None:

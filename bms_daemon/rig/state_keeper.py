@@ -37,8 +37,7 @@ class StateKeeper:
                 self._retire(saved.text)
                 self._report(
                     "state_carried_over",
-                    "The cell file or the filter has changed. SOC, capacity and the sensors' offsets carry on; "
-                    "the rest starts afresh.",
+                    "The cell file or the filter has changed. The SOC carries on, with all else that still holds.",
                 )
         except ValueError as error:
             self.set_aside(str(error), saved.text)

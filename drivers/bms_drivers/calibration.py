@@ -4,7 +4,7 @@ from itertools import repeat
 
 from pydantic import Field
 
-from bms_drivers.device import MAX_CELLS, Device, Reading
+from bms_drivers.device import MAX_CELLS, Device, Reading, has_thermometer
 from bms_drivers.errors import DeviceError
 from bms_drivers.profile import Scale
 from bms_drivers.toml_file import Table
@@ -27,6 +27,7 @@ class CalibratedDevice:
     def __init__(self, device: Device, calibration: Calibration) -> None:
         self.streams = device.streams
         self.output = device.output
+        self.has_thermometer = has_thermometer(device)
         self._device = device
         self._calibration = calibration
 
@@ -38,6 +39,7 @@ class CalibratedDevice:
             _corrected(reading.temperature_c, calibration.temperature_gain, calibration.temperature_offset_c),
             reading.time_s,
             self._corrected_cells(reading.cell_voltage_v),
+            _corrected(reading.coldest_c, calibration.temperature_gain, calibration.temperature_offset_c),
         )
 
     async def close(self) -> None:

@@ -4,7 +4,7 @@ import asyncio
 import dataclasses
 import logging
 
-from bms_drivers.device import Device, Reading
+from bms_drivers.device import Device, Reading, has_thermometer
 from bms_drivers.errors import DeviceError
 
 TEMPERATURE_GRACE_S = 0.05
@@ -79,6 +79,7 @@ class _CombinedDevice:
     ) -> None:
         self.streams = device.streams
         self.output = (control or device).output
+        self.has_thermometer = has_thermometer(temperature or device)
         self._device = device
         self._current = current and _Side(current, "current_device")
         self._temperature = temperature and _Side(temperature, "temperature_device")
@@ -96,7 +97,8 @@ class _CombinedDevice:
         if self._current:
             reading = dataclasses.replace(reading, current_a=await self._current_a(self._current))
         if self._temperature:
-            reading = dataclasses.replace(reading, temperature_c=await self._temperature_c(self._temperature))
+            probes = await self._probes(self._temperature)
+            reading = dataclasses.replace(reading, temperature_c=probes.temperature_c, coldest_c=probes.coldest_c)
         return reading
 
     async def close(self) -> None:
@@ -116,7 +118,7 @@ class _CombinedDevice:
             raise DeviceError(f"current_device: {outcome}")
         return outcome.current_a if outcome else None
 
-    async def _temperature_c(self, side: _Side) -> float | None:
+    async def _probes(self, side: _Side) -> Reading:
         """A slow or silent thermometer delays no sample, and costs only the temperature."""
         if side.latest is None:
             await side.next()
@@ -125,4 +127,4 @@ class _CombinedDevice:
                 await asyncio.wait_for(side.next(), TEMPERATURE_GRACE_S)
             except TimeoutError:
                 log.debug("temperature_device is slow, so its previous reading stands")
-        return side.latest.temperature_c if isinstance(side.latest, Reading) else None
+        return side.latest if isinstance(side.latest, Reading) else Reading()

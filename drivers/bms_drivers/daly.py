@@ -9,7 +9,7 @@ from pydantic import Field
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
-from bms_drivers.front_end import Fets, hottest_c
+from bms_drivers.front_end import Fets, hottest_and_coldest_c
 from bms_drivers.links.framing import DAMAGED, Framing, Owed, Reply, Request
 from bms_drivers.links.session import NoReplyError, Session
 from bms_drivers.links.settings import LinkSettings, endpoint_of
@@ -100,12 +100,14 @@ class DalyDevice(PolledDevice):
         async with session:
             cell_count, probe_count = await self._read_counts()
             decivolts, raw_current = struct.unpack(">H2xH2x", await _ask(session, TOTALS))
-            hottest = (await _ask(session, TEMPERATURES))[:1] if probe_count else b""
+            extremes = (await _ask(session, TEMPERATURES))[0:3:2] if probe_count else b""
             cells = await _ask(session, CELLS, shape=(CELLS, math.ceil(cell_count / CELLS_A_FRAME)))
+        hottest_c, coldest_c = hottest_and_coldest_c(float(raw - ZERO_C) for raw in extremes)
         return Reading(
             current_a=self._sign * (raw_current - ZERO_CURRENT) / 10 + 0.0,
             voltage_v=decivolts / 10,
-            temperature_c=hottest_c(float(raw - ZERO_C) for raw in hottest),
+            temperature_c=hottest_c,
+            coldest_c=coldest_c,
             cell_voltage_v=tuple(millivolts / 1000 for millivolts in struct.unpack_from(f">{cell_count}H", cells)),
         )
 

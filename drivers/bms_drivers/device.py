@@ -1,7 +1,7 @@
 """What a driver gives the daemon. Current is positive on discharge throughout."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
 
 MAX_CELLS = 1024
 PLAUSIBLE_TEMPERATURES_C = (-80.0, 200.0)  # beyond these, a probe is unplugged or misread
@@ -13,9 +13,10 @@ class Reading:
 
     current_a: float | None = None
     voltage_v: float | None = None  # across the whole cell or string
-    temperature_c: float | None = None
+    temperature_c: float | None = None  # of the hottest probe
     time_s: float | None = None  # the device's own clock
     cell_voltage_v: tuple[float | None, ...] = ()
+    coldest_c: float | None = field(default=None, compare=False)  # where another probe is colder
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,17 @@ class Output(Protocol):
         """Switch off, and read the state back where the device allows. Needs no `arm`; raises unless it is off."""
 
 
+@runtime_checkable
+class WatchedOutput(Output, Protocol):
+    """An output that lets the daemon respect an "off" from the panel or from the instrument's own protection."""
+
+    async def is_on(self) -> bool | None:
+        """None where the instrument does not tell."""
+
+    async def adjust_current(self, current_a: float) -> None:
+        """Change the current, but never switch on. Raises `OutputOffError` if the output is found off."""
+
+
 class Device(Protocol):
     """An instrument. It connects on first use and again after a fault, and raises `DeviceError` meanwhile."""
 
@@ -64,3 +76,9 @@ class Device(Protocol):
 
     async def close(self) -> None:
         """Release the link. Never raises."""
+
+
+def has_thermometer(device: Device) -> bool | None:
+    """A device's optional attribute of this name. None where only a reading can show it."""
+    known: bool | None = getattr(device, "has_thermometer", None)
+    return known

@@ -11,3 +11,7 @@ class DeviceError(Exception):
 
 class SetPointError(DeviceError):
     """A set point that the instrument cannot serve. Nothing was written."""
+
+
+class OutputOffError(DeviceError):
+    """The output was to be adjusted, but something else has switched it off. Nothing was written."""

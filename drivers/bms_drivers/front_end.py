@@ -1,4 +1,4 @@
-"""What the drivers of BMS boards share: FETs as a bare switch, and the choice of one temperature."""
+"""What the drivers of BMS boards share: FETs as a bare switch, and their temperature probes."""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -10,8 +10,10 @@ from bms_drivers.polled import GuardedOutput
 PROBE_RANGE_C = (-39.9, 150.0)  # an unplugged probe reads -40 or far less
 
 
-def hottest_c(temperatures_c: Iterable[float]) -> float | None:
-    return max((value for value in temperatures_c if PROBE_RANGE_C[0] <= value <= PROBE_RANGE_C[1]), default=None)
+def hottest_and_coldest_c(temperatures_c: Iterable[float]) -> tuple[float | None, float | None]:
+    """As a `Reading` holds them."""
+    known_c = sorted({value for value in temperatures_c if PROBE_RANGE_C[0] <= value <= PROBE_RANGE_C[1]})
+    return known_c[-1] if known_c else None, known_c[0] if len(known_c) > 1 else None
 
 
 class Fets(GuardedOutput):

@@ -6,7 +6,7 @@ from typing import Any
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
-from bms_drivers.front_end import Fets, hottest_c
+from bms_drivers.front_end import Fets, hottest_and_coldest_c
 from bms_drivers.links.framing import DAMAGED, REFUSAL, Framing, Owed, Reply, Request
 from bms_drivers.links.session import Session
 from bms_drivers.links.settings import LinkSettings, endpoint_of
@@ -89,10 +89,12 @@ class JbdDevice(PolledDevice):
         if len(cells) != 2 * cell_count:
             raise DeviceError(f"{self._session.name}: the board has {cell_count} cells, but sent {len(cells) / 2:g}.")
         probes = struct.unpack_from(f">{probe_count}H", basic, BASIC_LAYOUT.size)
+        hottest_c, coldest_c = hottest_and_coldest_c((raw - ZERO_C_IN_DECIKELVIN) / 10 for raw in probes)
         return Reading(
             current_a=-centiamperes / 100,
             voltage_v=centivolts / 100,
-            temperature_c=hottest_c((raw - ZERO_C_IN_DECIKELVIN) / 10 for raw in probes),
+            temperature_c=hottest_c,
+            coldest_c=coldest_c,
             cell_voltage_v=tuple(millivolts / 1000 for millivolts in struct.unpack(f">{cell_count}H", cells)),
         )
 

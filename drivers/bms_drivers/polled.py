@@ -1,5 +1,6 @@
 """What all devices that answer requests have in common, and the rules that their outputs keep."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from asyncio import sleep
@@ -7,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
-from bms_drivers.errors import DeviceError, SetPointError
+from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
 from bms_drivers.links.session import NoReplyError, Session
 
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 
 class PolledDevice:
     streams = False
+    has_thermometer: bool | None = None
 
     def __init__(self, session: Session, output: Output | None) -> None:
         self.output = output
@@ -68,12 +70,34 @@ class GuardedOutput(ABC):
             await self._write_set_point(current_a)
             self._refuse_if_overtaken(offs)
             await self._switch_on()
+            if not self._shows_state:
+                with contextlib.suppress(DeviceError):
+                    await self._read_state()
+
+    async def adjust_current(self, current_a: float) -> None:
+        offs = self._offs
+        async with self._session.control_turn():
+            self._refuse_if_overtaken(offs)
+            if await self._twice(self._read_state) is False:
+                raise OutputOffError(f"{self._session.name}: the output is off.")
+            is_armed = self._armed_at_fault == self._session.faults
+            self._refuse_if_outside(await self._read_range(is_armed), current_a)
+            if not is_armed:
+                await self._arm()
+            await self._write_set_point(current_a)
+
+    async def is_on(self) -> bool | None:
+        async with self._session:
+            return await self._read_state()
 
     async def switch_off(self) -> None:
         self._offs += 1
         async with self._session.control_turn(urgent=True):
             self._armed_at_fault = None  # while it is off, anyone may change it at the panel
             await self._switch_off()
+
+    async def _read_state(self) -> bool | None:
+        return await self._is_on() if self._shows_state else None
 
     async def _read_range(self, is_armed: bool) -> ControlRange:
         return BARE_SWITCH

@@ -1,5 +1,6 @@
 """A config's device table, and what else a driver is given to make a device."""
 
+import socket
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,6 +23,14 @@ class DeviceSettings(Table):
 
 
 @dataclass(frozen=True)
+class Takeover:
+    """How a second process reaches an instrument whose link a stalled daemon still holds."""
+
+    on_connect: Callable[[str, socket.socket], None] | None = None  # the daemon's side: shown each new TCP connection
+    ignore_lock: bool = False  # the other side: open a serial port even if it is locked
+
+
+@dataclass(frozen=True)
 class DeviceContext:
     """Where a device table stands, and the channel that it serves."""
 
@@ -32,6 +41,7 @@ class DeviceContext:
     period_s: float = 1.0
     monotonic_s: Callable[[], float] = time.monotonic
     shared: dict[Any, Any] = field(default_factory=dict)  # one for each rig, so that channels can share a link
+    takeover: Takeover = Takeover()
 
     def path(self, text: str | Path) -> Path:
         return self.config_path.parent / text

@@ -22,7 +22,7 @@ async def test_a_bad_command_does_nothing_and_the_reply_says_why(tmp_path, mosqu
         seen.client.publish("bms/rig/a/command", json.dumps(set_current("old")), qos=1, retain=True).wait_for_publish(
             10
         )
-        channel = {"control": True, "limits": {"max_discharge_a": 5}}
+        channel = {"control": True, "limits": {"max_discharge_a": 5, "max_charge_a": 20}}
         async with running(tmp_path, device, top={"mqtt": {"port": mosquitto.port}}, **channel):
             (at_start,) = await eventually(lambda: seen.payloads("reply"))
             assert (at_start["id"], at_start["ok"]) == ("old", False)

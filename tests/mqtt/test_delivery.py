@@ -7,6 +7,7 @@ import pytest
 
 from bms_daemon.core.errors import RunError
 from bms_daemon.journal.journal import Journal, JournalSettings
+from bms_daemon.mqtt.delivery import Delivery
 from bms_daemon.mqtt.outbox import Outbox
 from bms_drivers import DeviceError
 from support import free_port, is_listening
@@ -44,7 +45,7 @@ async def test_topics_follow_the_rig_from_start_to_stop(tmp_path, mosquitto):
         await eventually(lambda: seen.texts("status")[-1] == "offline")
     assert seen.payloads("state") == [json.loads(record.to_json()) for record in rig.records]
     assert seen.texts("availability")[-1] == "offline"
-    assert seen.kinds() == ["device_lost", "device_back"]
+    assert seen.kinds() == ["limit_not_enforced", "device_lost", "device_back"]
     assert len(seen.texts("config")) == announced + 1
     assert 1 <= len(seen.texts("summary")) < len(rig.records) / 5
 
@@ -93,7 +94,8 @@ async def test_a_stale_will_does_not_leave_a_live_rig_offline(tmp_path, mosquitt
 
 
 async def test_memory_stays_flat_with_no_broker(tmp_path):
-    outbox = Outbox(Journal(tmp_path, JournalSettings(), print))
+    journal = Journal(tmp_path, JournalSettings(), print)
+    outbox = Outbox(journal, Delivery(journal, [], print))
     tracemalloc.start()
     sizes = []
     for batch in range(3):
@@ -109,7 +111,7 @@ async def test_the_embedded_broker_serves_and_ends_with_the_rig(tmp_path):
     async with running(tmp_path, Puppet(), top=on_broker(port, embedded=True), period_s=0.05, control=True):
         with Subscriber(port) as seen:
             await eventually(lambda: seen.texts("state") and seen.texts("status") == ["online"])
-            assert "retained" in (await seen.ask({"id": 1, "command": "stop"}, retain=True))["error"]
+            assert "retained" in (await seen.ask({"id": 1, "command": "reset"}, retain=True))["error"]
             assert (await seen.ask({"id": 2, "command": "stop"}))["ok"]
     assert not is_listening(port)
 

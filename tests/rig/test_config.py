@@ -39,7 +39,7 @@ def test_each_example_passes_check(path, capsys):
         ("period_s = 0.1", "limits.max_reading_age_s = 0.5", "max_reading_age_s"),
         ("period_s = 0.1", 'procedure = "hppc"', "control = true"),
         ("period_s = 0.1", 'control = true\nprocedure = ["Rest"]', "channels.cell1.procedure"),
-        ('rig = "bench1"', 'rig = "a"\nversion = 2', "Upgrade"),
+        ('rig = "bench1"', 'rig = "a"\nversion = 99', "Upgrade"),
         ('rig = "bench1"', 'rig = "a"\nx = ' + "[" * 5000, "nested"),
         ('rig = "bench1"', 'rig = "a"\n' + "".join(f"channels.c{n}.cell = 1\n" for n in range(300)), "limit of 256"),
     ],

@@ -109,7 +109,7 @@ async def test_an_interrupted_procedure_waits_for_resume_and_a_finished_one_is_n
         assert rig.infos[-1].activity == "paused"
         await rig.obey("resume")
         await sleep(20)
-        assert [record.step_index for record in rig.records if record.step] == [1] * 13
+        assert [record.step_index for record in rig.records if record.step] == [1] * 14
         assert rig.messages("procedure_done")
     device = Puppet()
     async with running(tmp_path, device, **channel) as rig:

@@ -73,7 +73,7 @@ class Watched:
         return [event.message for event in self.events if event.kind == kind]
 
     async def send(self, command, **fields):
-        return await self.rig.command("a", {"command": command, **fields})
+        return await self.rig.command(next(iter(self.rig.config.channels)), {"command": command, **fields})
 
     async def obey(self, command, **fields):
         reply = await self.send(command, **fields)
@@ -86,10 +86,10 @@ class Watched:
 
 
 @contextlib.asynccontextmanager
-async def running(folder, puppet=None, *, clock=None, top=None, **channel):
+async def running(folder, puppet=None, *, clock=None, top=None, name="a", **channel):
     """A rig with the one channel `a`, a poll after its start. It has a broker only if `top` names one."""
     channel = {"cell": "lg-hg2", "device": {"profile": "puppet"}} | channel
-    data = {"rig": "rig", "journal": {"commit_period_s": 60}, "channels": {"a": channel}} | (top or {})
+    data = {"rig": "rig", "journal": {"commit_period_s": 60}, "channels": {name: channel}} | (top or {})
     watched = Watched()
     watched.rig = Rig(
         parse_config(data, folder / "rig.toml"),

@@ -1,234 +1,217 @@
-"""What a controlled channel does with its output: set points, procedures and the latched trip."""
+"""What a controlled channel does when it is commanded. Whether the output may be on is the interlock's to say."""
 
 import asyncio
-import hashlib
-import math
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Sequence
 
-from bms_daemon.core.records import EventKind, Record, Report
+from bms_daemon.core.records import EventKind, Report
+from bms_daemon.mqtt.payloads import Activity
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.outline import Outline
-from bms_daemon.rig.control.procedures.procedure import Procedure
-from bms_daemon.rig.control.procedures.run import Bench, ProcedureRun
-from bms_daemon.rig.control.procedures.vetting import current_refusal, vet_procedure
+from bms_daemon.rig.control.procedures.run import ProcedureRun
+from bms_daemon.rig.control.procedures.vetting import charge_refusal, current_refusal, vet_next_step, vet_procedure
+from bms_daemon.rig.control.recovery import as_edited, context_of, recover
+from bms_daemon.rig.control.runner import Runner
 from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.protection.output import DEVICE_FAILURES, OutputGuard
+from bms_daemon.rig.protection.current_watch import CurrentWatch
+from bms_daemon.rig.protection.interlock import Interlock, Phase, Request, Withdrawal
+from bms_daemon.rig.protection.interlock_file import Memory
+from bms_daemon.rig.protection.limits import Demand
 from bms_daemon.rig.protection.supervisor import Supervisor
+from bms_daemon.rig.protection.switch import Switch
+from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.saved_state import ControlState, ProcedureState
-from bms_drivers import ControlRange, InputError, SetPointError
-
-SET_POINT_TRIES = 3
-MISSED_AFTER_S = 30.0
+from bms_drivers import ControlRange, InputError, Output, SafeWindow, SetPointError
 
 
 class Controller:
-    """Commands raise `InputError` or `DeviceError` with the reason for a refusal, and are given one at a time."""
+    """Commands raise `InputError` or `DeviceError` with the reason for a refusal.
+
+    They are given one at a time, but for `stop` and `halt`. `changed` is told whether the change is a new trip.
+    """
 
     def __init__(
         self,
         plan: ChannelPlan,
-        guard: OutputGuard,
+        output: Output,
         supervisor: Supervisor,
         clock: Clock,
         report: Report,
-        changed: Callable[[], None],
+        changed: Callable[[bool], None],
     ) -> None:
-        self.guard = guard
-        self.trip: str | None = None
-        self.run: ProcedureRun | None = None
-        self.launch_is_due = False
+        self.interlock = Interlock(CurrentWatch(plan.limits.max_stray_a), supervisor.inhibit_reason, self._go_off)
+        self.switch = Switch(output, self.interlock, self._safe_window, clock, report, self._stop_step_clock)
+        self.runner = Runner(plan, self.interlock, self.switch, clock, report, self._note_step)
+        self.memory = Memory()
+        self.starts_itself = False  # the config's own procedure has yet to begin
         self._plan = plan
         self._supervisor = supervisor
         self._clock = clock
         self._report = report
         self._changed = changed
-        self._bench = Bench(plan.cell, plan.capacity_ah, plan.limits, plan.config.period_s)
-        self._instrument: ControlRange | None = None  # set while the procedure runs
-        self._launched: str | None = None
-        self._failed_set_points = 0
-        self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
+        self._was_stopped = self._was_halted = False  # which matters if that was before `restore`
 
     @property
-    def activity(self) -> Literal["idle", "current", "running", "paused"]:
-        if self._instrument:
+    def activity(self) -> Activity:
+        if self.runner.is_running:
             return "running"
-        if self.guard.set_point_a is not None:
+        if self.interlock.set_point_a is not None:
             return "current"
-        return "paused" if self.run else "idle"
+        return "paused" if self.runner.run else "idle"
+
+    def demand(self, now_s: float) -> Demand:
+        run = self.runner.run if self.runner.is_running else None
+        charges = (self.interlock.set_point_a or 0) < 0 or bool(run and run.wanted_a < 0)
+        return Demand(self.interlock.currents.recent_a(now_s), charges, run.held_v if run else None)
 
     def state(self) -> ControlState:
-        procedure = self.run and ProcedureState(
-            name=self.run.procedure.name,
-            outline=self.run.procedure.outline,
-            index=self.run.index,
-            elapsed_s=self.run.elapsed_s,
+        run = None if self.starts_itself else self.runner.run
+        procedure = run and ProcedureState(
+            name=run.procedure.name,
+            outline=run.procedure.outline_json,
+            index=run.index,
+            elapsed_s=run.elapsed_s,
+            source=run.procedure.source,
+            is_own=run.procedure is self._plan.launch,
         )
-        return ControlState(trip=self.trip, procedure=procedure, launched=self._launched)
+        return ControlState(trip=self.interlock.trip, procedure=procedure, launched=self.memory.launched)
 
-    def restore(self, state: ControlState | None) -> None:
-        """`state` is None where the journal that may have held one could not be read."""
-        if state is not None:
-            self.trip, self._launched = state.trip, state.launched
-            if state.procedure:
-                self._restore_procedure(state.procedure)
-        launch = self._plan.launch
-        if launch is None:
-            self._launched = None
-        elif self.run is None and self._launched != _fingerprint(launch):
-            self.run, self._launched = ProcedureRun(launch, self._bench), _fingerprint(launch)
-            self.launch_is_due = state is not None and self.trip is None
-            if not self.launch_is_due:
-                self._report("procedure_paused", f"{launch.name} waits for resume: the channel is or may be tripped.")
-        elif self.run is None:
-            self._report("procedure_skipped", f"{launch.name} has run before. Send start_procedure to run it again.")
+    async def restore(self, memory: Memory, saved: ProcedureState | None) -> None:
+        run, events, starts_itself = await asyncio.to_thread(recover, self._plan, memory, saved)
+        self.memory = memory
+        if memory.trip:
+            self.interlock.latch("earlier_trip", memory.trip)
+        self.runner.run = None if self._was_stopped else run
+        self.starts_itself = starts_itself and not self._was_halted
+        if not self.starts_itself:
+            self.note_launch()
+        for event in () if self._was_stopped else events:
+            self._report(*event)
 
-    def _restore_procedure(self, saved: ProcedureState) -> None:
-        try:
-            procedure = self._plan.library.rebuild(saved.name, saved.outline)
-        except InputError as error:
-            self._report("procedure_refused", f"The interrupted {saved.name} cannot be resumed: {error}")
-            return
-        if saved.index < len(procedure.steps):
-            self.run = ProcedureRun(procedure, self._bench, saved.index, saved.elapsed_s)
-            self._report("procedure_paused", f"{saved.name} was interrupted in step {saved.index + 1}. Send resume.")
-
-    def latch(self, reason: str) -> None:
-        if self.trip is None:
-            self.trip = reason
-            self.halt()
-            self._report("trip", f"{reason}. The output is switched off, and stays off until reset.")
+    def note_launch(self) -> None:
+        """From here on the config's procedure does not start by itself, in this run or a later one."""
+        launched = self._plan.launch.fingerprint if self._plan.launch else None
+        if launched != self.memory.launched:
+            self.memory.launched, self.memory.launch_is_done = launched, False
+        self.starts_itself = False
+        self._changed(False)
 
     def halt(self) -> None:
-        self.guard.request_off()
-        self._instrument, self.launch_is_due = None, False
-        if self.run:
-            self.run.pause()
-        self._changed()
+        """Switch off and void the commands that wait, but keep a procedure's place."""
+        self._was_halted = True
+        self.interlock.stop()
 
-    def check_set_point(self, current_a: float) -> None:
-        """An instrument that has tripped by itself, or a loose lead, would stall a test without a word."""
-        set_point_a, now_s = self.guard.set_point_a, self._clock.monotonic_s()
-        if not set_point_a or abs(current_a - set_point_a) <= max(abs(set_point_a) / 2, self._plan.capacity_ah / 50):
-            self._missed_due_s = None
-        elif self._missed_due_s is None:
-            self._missed_due_s = now_s + MISSED_AFTER_S
-        elif now_s >= self._missed_due_s:
-            self._missed_due_s = math.inf
-            self._report(
-                "set_point_missed",
-                f"{current_a:.3g} A flows where {set_point_a:.3g} A is set. Check the leads, the current's sign and "
-                "whether the instrument has tripped or is at a limit of its own.",
-            )
+    def stop(self) -> None:
+        self._was_stopped, self.runner.run = True, None
+        self.halt()
 
-    async def follow_procedure(self, record: Record) -> None:
-        """Called with each record."""
-        run, instrument = self.run, self._instrument
-        if run is None or instrument is None:
-            return
-        now_s = self._clock.monotonic_s()
-        for step, reason in run.advance(record, now_s):
-            self._report("step_done", f"{step.text}: {reason}.")
-            self._changed()
-        if run.is_done:
-            self.run = None
-            self.halt()
-            self._report("procedure_done", f"{run.procedure.name} is done.")
-        elif (current_a := run.set_point_a(record, now_s, instrument)) != self.guard.set_point_a or (
-            self._failed_set_points
-        ):
-            await self._try_set_point(current_a)
+    def shut_down(self) -> None:
+        if self.starts_itself:  # it has not run, so it is still due at the next start
+            self.starts_itself, self.runner.run = False, None
+        self.halt()
 
-    async def _try_set_point(self, current_a: float) -> None:
-        try:
-            await self.guard.set_current(current_a)
-        except DEVICE_FAILURES as error:
-            self._failed_set_points += 1
-            if self._instrument and (isinstance(error, SetPointError) or self._failed_set_points >= SET_POINT_TRIES):
-                self.latch(f"the instrument did not take {current_a:.4g} A: {error}")
-        else:
-            self._failed_set_points = 0
-
-    async def launch(self) -> None:
-        """Start the config's own procedure, or leave it due if the instrument does not answer yet."""
-        if not self.launch_is_due:  # a command came first
-            return
-        try:
-            await self.resume("procedure_started")
-        except DEVICE_FAILURES:
-            return
-        except InputError as error:
-            if self.trip is None and self._supervisor.inhibit_reason() is None:
-                self.run, self._launched, self.launch_is_due = None, None, False
-                self._report("procedure_refused", str(error))
-                self._changed()
-
-    async def _armed(self) -> ControlRange:
-        """The instrument's range, at a moment when the output may go on."""
-        self._require_ready()
-        instrument = await self.guard.arm()
-        self._require_ready()
-        return instrument
-
-    def _require_ready(self) -> None:
-        if self.trip:
-            raise InputError(f"the channel is tripped ({self.trip}). Send reset first.")
-        if self._instrument:
-            raise InputError("a procedure is running. Send pause or stop first.")
-        if inhibit_reason := self._supervisor.inhibit_reason():
-            raise InputError(f"{inhibit_reason}.")
-
-    async def set_current(self, current_a: float) -> None:
+    async def set_current(self, current_a: float, request: Request) -> None:
         limits = self._plan.limits
-        refusal = current_refusal(current_a, limits, None) or current_refusal(current_a, limits, await self._armed())
-        if refusal:
+        refusal = current_refusal(current_a, limits, None) or current_refusal(
+            current_a, limits, await self._arm(request)
+        )
+        if refusal := refusal or charge_refusal(current_a, limits, self._supervisor.latest):
             raise InputError(f"{refusal}.")
+        now_s = self._clock.monotonic_s()
+        self.interlock.grant(request, now_s)
+        # Its sender will be told that it failed, so a slow instrument must not go on after all.
+        expiry = asyncio.get_running_loop().call_later(request.expires_s - now_s, self.interlock.withdraw)
         try:
-            await self.guard.set_current(current_a)
-        except SetPointError:
+            await self.switch.set_current(current_a)
+        except DEVICE_FAILURES as error:
+            if self.interlock.phase is Phase.STARTING or not isinstance(error, SetPointError):
+                self.interlock.withdraw()  # it may have been half obeyed
             raise
-        except DEVICE_FAILURES:
-            self.halt()  # it may have been half obeyed
-            raise
-        self.launch_is_due = False
-        self._changed()
+        finally:
+            expiry.cancel()
+        self._overrule_launch()
+        self._changed(False)
 
-    async def start(self, outline: Outline) -> None:
-        self._require_ready()
-        # A profile's file is read off the loop.
+    async def start(self, outline: Outline, request: Request) -> None:
+        self._require_ready(request)
         procedure = await asyncio.to_thread(self._plan.library.build, outline, trusted=False)
-        await self._drive(ProcedureRun(procedure, self._bench), "procedure_started")
+        await self._drive(ProcedureRun(procedure, context_of(self._plan)), request, "procedure_started")
 
-    async def resume(self, event_kind: EventKind = "procedure_resumed") -> None:
-        if self.run is None:
+    async def resume(self, request: Request, event_kind: EventKind = "procedure_resumed") -> None:
+        if self.runner.run is None:
             raise InputError("there is no procedure to resume.")
-        await self._drive(self.run, event_kind)
-
-    async def _drive(self, run: ProcedureRun, event_kind: EventKind) -> None:
-        instrument = await self._armed()
-        procedure = run.procedure
-        vet_procedure(procedure, self._plan.limits, self._plan.config.period_s, self._supervisor.cells or 1, instrument)
-        self.run, self._instrument, self.launch_is_due, self._failed_set_points = run, instrument, False, 0
-        self._report(event_kind, f"{procedure.name}, step {run.index + 1} of {len(procedure.steps)}: {run.step.text}.")
-        self._changed()
+        self._require_ready(request)
+        if self.interlock.phase is Phase.STOPPING:
+            await self.switch.confirm_off()  # which ends the step's time
+        run, events = await asyncio.to_thread(as_edited, self._plan, self.runner.run)
+        await self._drive(run, request, event_kind, events)
 
     async def pause(self) -> None:
-        if self._instrument is None:
+        if not self.runner.is_running:
             raise InputError("no procedure is running. To switch the output off, send stop.")
-        self.halt()
-        await self.guard.confirm_off()
+        self.interlock.withdraw()
+        await self.switch.confirm_off()
 
-    async def stop(self) -> None:
-        self.run = None
-        self.halt()
-        await self.guard.confirm_off()
+    def reset(self, request: Request) -> None:
+        self.interlock.reset(request, self._clock.monotonic_s())
+        self.memory.trip = None
+        self._changed(False)
 
-    def reset(self) -> None:
-        if self.trip and (inhibit_reason := self._supervisor.inhibit_reason()):
-            raise InputError(f"the trip stays: {inhibit_reason}.")
-        self.trip = None
-        self._changed()
+    async def _drive(
+        self, run: ProcedureRun, request: Request, event_kind: EventKind, events: Sequence[tuple[EventKind, str]] = ()
+    ) -> None:
+        instrument, procedure = await self._arm(request), run.procedure
+        limits, cells = self._plan.limits, self._supervisor.cells or 1
+        await asyncio.to_thread(vet_procedure, procedure, limits, self._plan.config.period_s, cells, instrument)
+        vet_next_step(procedure, run.index, limits, cells, instrument, self._supervisor.latest)
+        self.interlock.grant(request, self._clock.monotonic_s())
+        self.runner.start(run, instrument)
+        self._overrule_launch()
+        for event in events:
+            self._report(*event)
+        self._report(event_kind, f"{procedure.name}, step {run.index + 1} of {len(procedure.steps)}: {run.step.text}.")
+        self._changed(False)
 
+    async def _arm(self, request: Request) -> ControlRange:
+        self._require_ready(request)
+        instrument = await self.switch.arm()
+        self._require_ready(request)
+        return instrument
 
-def _fingerprint(procedure: Procedure) -> str:
-    return hashlib.sha256("\n".join(step.text for step in procedure.steps).encode()).hexdigest()[:16]
+    def _require_ready(self, request: Request) -> None:
+        self.interlock.check(request, self._clock.monotonic_s())
+        if self.runner.is_running:
+            raise InputError("a procedure is running. Send pause or stop first.")
+
+    def _overrule_launch(self) -> None:
+        if self.starts_itself:
+            self.note_launch()
+
+    def _go_off(self, withdrawal: Withdrawal) -> None:
+        self.switch.request_off()
+        self.runner.pause()
+        if withdrawal.off_since_s is not None:
+            self._stop_step_clock(withdrawal.off_since_s)
+        self._overrule_launch()
+        self.memory.trip = self.interlock.trip or self.memory.trip
+        self._changed(withdrawal.trip is not None)
+        if withdrawal.trip:
+            self._report("trip", f"{withdrawal.trip.rstrip('.')}. The output is being switched off, until reset.")
+
+    def _stop_step_clock(self, now_s: float) -> None:
+        if self.runner.run:
+            self.runner.run.stop_clock(now_s)
+            self._changed(False)
+
+    def _note_step(self, run: ProcedureRun) -> None:
+        if not run.is_done:
+            self._changed(False)
+            return
+        self.runner.run = None
+        self.memory.launch_is_done |= run.procedure is self._plan.launch
+        self.interlock.withdraw()
+        self._report("procedure_done", f"{run.procedure.name} is done.")
+
+    def _safe_window(self) -> SafeWindow:
+        limits, cells = self._plan.limits, self._supervisor.cells or 1
+        watchdog_s = max(limits.max_reading_age_s, self._plan.stale_after_s)
+        return SafeWindow(cells * limits.min_cell_v, cells * limits.max_cell_v, watchdog_s)

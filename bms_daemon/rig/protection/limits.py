@@ -2,16 +2,25 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from bms_daemon.cell import CellLimits
+from bms_daemon.cell import Cell
 from bms_drivers import Reading
 from bms_drivers.toml_file import Table
 
 POLLS_WATCHED = 3
+STRAY_C_RATE, LEAST_STRAY_A = 0.05, 0.05  # less may be a sensor's offset
+# How far a reading may lie beyond an accepted set point, for noise and the instrument's accuracy.
+SET_POINT_SHARE = 0.03
+METER_NOISE_A, MOST_SET_POINT_SHARE = 0.03, 0.25
+HOLD_NOISE_V = 0.015
+
+CHARGE_KEYS = ("max_charge_a", "min_charge_temperature_c", "max_charge_temperature_c")
+TEMPERATURE_KEYS = ("min_temperature_c", "max_temperature_c", "min_charge_temperature_c", "max_charge_temperature_c")
 
 
 class LimitSettings(Table):
@@ -23,8 +32,23 @@ class LimitSettings(Table):
     max_charge_a: float | None = Field(default=None, gt=0)
     min_temperature_c: float | None = None
     max_temperature_c: float | None = None
+    min_charge_temperature_c: float | None = None
+    max_charge_temperature_c: float | None = None
+    require_temperature: bool | None = Field(default=None, strict=True)
+    max_stray_a: float | None = Field(default=None, gt=0)
     max_reading_age_s: float | None = Field(default=None, gt=0)
     breach_polls: int = Field(default=2, ge=1, le=2)
+
+
+class Demand(NamedTuple):
+    """What the daemon itself is asking of the cell."""
+
+    set_points_a: Sequence[float] = ()  # those that a reading may show now
+    charges: bool = False
+    held_v: float | None = None
+
+
+NO_DEMAND = Demand()
 
 
 @dataclass(frozen=True)
@@ -34,53 +58,107 @@ class Limits:
     min_cell_v: float
     max_cell_v: float
     max_reading_age_s: float
+    max_stray_a: float
     breach_polls: int
-    needs_temperature: bool  # the config itself limits it, so a device without one is at fault
+    require_temperature: bool | None  # None: only once a probe has been seen
+    commanded_only: frozenset[str]  # keys that do not judge a current which others drive
     max_discharge_a: float = math.inf
     max_charge_a: float = math.inf
     min_temperature_c: float = -math.inf
     max_temperature_c: float = math.inf
+    min_charge_temperature_c: float = -math.inf
+    max_charge_temperature_c: float = math.inf
 
     @property
-    def limit_temperature(self) -> bool:
-        return math.isfinite(self.min_temperature_c) or math.isfinite(self.max_temperature_c)
+    def temperature_keys(self) -> list[str]:
+        return [key for key in TEMPERATURE_KEYS if math.isfinite(getattr(self, key))]
 
-    def current_breach(self, current_a: float) -> str | None:
+    def breach(
+        self, reading: Reading, cell_voltage_v: Sequence[float | None], demand: Demand = NO_DEMAND
+    ) -> str | None:
+        current_a = reading.current_a or 0.0
+        excused = frozenset() if demand.charges else self.commanded_only
+        return (
+            self.voltage_breach(cell_voltage_v, demand.held_v)
+            or self._temperature_breach(reading, "min_temperature_c", "max_temperature_c")
+            or (None if _is_as_set(current_a, demand.set_points_a) else self.current_breach(current_a, excused))
+            or (self.charge_breach(reading, excused) if demand.charges or current_a < -self.max_stray_a else None)
+        )
+
+    def voltage_breach(self, cell_voltage_v: Sequence[float | None], held_v: float | None = None) -> str | None:
+        lowest_v, highest_v = self.min_cell_v, self.max_cell_v
+        if held_v is not None:
+            lowest_v, highest_v = min(lowest_v, held_v - HOLD_NOISE_V), max(highest_v, held_v + HOLD_NOISE_V)
+        for number, voltage_v in enumerate(cell_voltage_v, 1):
+            if voltage_v is not None and voltage_v < lowest_v:
+                return f"cell {number} at {voltage_v:.4f} V is below min_cell_v = {self.min_cell_v:g}"
+            if voltage_v is not None and voltage_v > highest_v:
+                return f"cell {number} at {voltage_v:.4f} V is above max_cell_v = {self.max_cell_v:g}"
+        return None
+
+    def current_breach(self, current_a: float, excused: frozenset[str] = frozenset()) -> str | None:
         if current_a > self.max_discharge_a:
             return f"a discharge of {current_a:.4g} A is above max_discharge_a = {self.max_discharge_a:g}"
-        if -current_a > self.max_charge_a:
+        if -current_a > self.max_charge_a and "max_charge_a" not in excused:
             return f"a charge of {-current_a:.4g} A is above max_charge_a = {self.max_charge_a:g}"
         return None
 
-    def breach(self, reading: Reading, cell_voltage_v: tuple[float | None, ...]) -> str | None:
-        for number, voltage_v in enumerate(cell_voltage_v, 1):
-            if voltage_v is not None and voltage_v < self.min_cell_v:
-                return f"cell {number} at {voltage_v:.4f} V is below min_cell_v = {self.min_cell_v:g}"
-            if voltage_v is not None and voltage_v > self.max_cell_v:
-                return f"cell {number} at {voltage_v:.4f} V is above max_cell_v = {self.max_cell_v:g}"
-        temperature_c = reading.temperature_c
-        if temperature_c is not None and temperature_c > self.max_temperature_c:
-            return f"{temperature_c:.1f} degC is above max_temperature_c = {self.max_temperature_c:g}"
-        if temperature_c is not None and temperature_c < self.min_temperature_c:
-            return f"{temperature_c:.1f} degC is below min_temperature_c = {self.min_temperature_c:g}"
-        return None if reading.current_a is None else self.current_breach(reading.current_a)
+    def charge_breach(self, reading: Reading, excused: frozenset[str] = frozenset()) -> str | None:
+        """Why the cell is too cold or too hot to be charged, if it is."""
+        return self._temperature_breach(reading, "min_charge_temperature_c", "max_charge_temperature_c", excused)
+
+    def _temperature_breach(
+        self, reading: Reading, low_key: str, high_key: str, excused: frozenset[str] = frozenset()
+    ) -> str | None:
+        hottest_c = reading.temperature_c
+        coldest_c = hottest_c if reading.coldest_c is None else reading.coldest_c
+        if hottest_c is not None and hottest_c > getattr(self, high_key) and high_key not in excused:
+            return f"{hottest_c:.1f} degC is above {high_key} = {getattr(self, high_key):g}"
+        if coldest_c is not None and coldest_c < getattr(self, low_key) and low_key not in excused:
+            return f"{coldest_c:.1f} degC is below {low_key} = {getattr(self, low_key):g}"
+        return None
+
+    def unenforced(self, has_temperature: bool | None, mean_of_cells: int = 1) -> list[str]:
+        """The limits that nothing measures. `mean_of_cells` is how many cells share one voltage."""
+        notes = []
+        if has_temperature is False and self.temperature_keys:
+            cure = "Add a probe or a temperature_device"
+            if self.require_temperature:
+                cure = f"The channel trips for want of it. {cure}, or set limits.require_temperature = false"
+            notes.append(f"not enforced: {', '.join(self.temperature_keys)}, as no temperature is measured. {cure}.")
+        if mean_of_cells > 1:
+            notes.append(
+                f"not enforced for single cells: min_cell_v, max_cell_v. Only the sum of {mean_of_cells} is measured."
+            )
+        return notes
 
 
-def resolve_limits(settings: LimitSettings, of_cell: CellLimits, period_s: float) -> Limits:
+def _is_as_set(current_a: float, set_points_a: Sequence[float]) -> bool:
+    """A set point was vetted, so a reading of it is no breach, even where noise takes it past a limit."""
+    for set_point_a in set_points_a:
+        size_a = abs(set_point_a)
+        tolerance_a = max(SET_POINT_SHARE * size_a, min(METER_NOISE_A, MOST_SET_POINT_SHARE * size_a))
+        if math.isfinite(set_point_a) and abs(current_a - set_point_a) <= tolerance_a:
+            return True
+    return False
+
+
+def resolve_limits(settings: LimitSettings, cell: Cell, capacity_ah: float, period_s: float) -> Limits:
     """Raises `ValueError` where the config and the cell file together leave no room."""
-    defaults: dict[str, Any] = of_cell.model_dump(
-        exclude_none=True,
-        exclude={"max_charge_a", "min_charge_temperature_c", "max_charge_temperature_c", "monitor_charge"}
-        if not of_cell.monitor_charge
-        else {"monitor_charge"},
-    ) | {"max_reading_age_s": max(5 * period_s, 5.0)}
-    limits = Limits(
-        **defaults | settings.model_dump(exclude_none=True),
-        needs_temperature=settings.min_temperature_c is not None or settings.max_temperature_c is not None,
-    )
-    for low, high in (("min_cell_v", "max_cell_v"), ("min_temperature_c", "max_temperature_c")):
-        if getattr(limits, low) >= getattr(limits, high):
-            raise ValueError(f"{low} = {getattr(limits, low):g} must be below {high} = {getattr(limits, high):g}.")
+    given = settings.model_dump(exclude_none=True)
+    defaults: dict[str, Any] = cell.limits.model_dump(exclude_none=True, exclude={"monitor_charge"}) | {
+        "max_reading_age_s": max(5 * period_s, 5.0),
+        "max_stray_a": max(STRAY_C_RATE * capacity_ah, LEAST_STRAY_A),
+        "require_temperature": True if given.keys() & TEMPERATURE_KEYS else None,
+    }
+    commanded_only = frozenset(() if cell.limits.monitor_charge else CHARGE_KEYS) - given.keys()
+    if "max_charge_a" in commanded_only & defaults.keys():
+        defaults["max_charge_a"] *= max(1, round(capacity_ah / cell.capacity_ah))  # cells in parallel
+    limits = Limits(**defaults | given, commanded_only=commanded_only)
+    for quantity in ("cell_v", "temperature_c", "charge_temperature_c"):
+        low, high = getattr(limits, f"min_{quantity}"), getattr(limits, f"max_{quantity}")
+        if low >= high:
+            raise ValueError(f"min_{quantity} = {low:g} must be below max_{quantity} = {high:g}.")
     return limits
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from bms_daemon.core.records import Report
 from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.protection.limits import BreachWatch
+from bms_daemon.rig.protection.limits import BreachWatch, Demand
 from bms_daemon.rig.sampling.frozen import FrozenWatch
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v, without_implausible_temperature
 from bms_drivers import Reading
 
+NO_TEMPERATURE = "there is no temperature. Mend the probe, or set limits.require_temperature = false"
 REPORT_PERIOD_S = 60.0  # of implausible readings, which may come at the poll rate
 
 
@@ -22,6 +23,8 @@ class Supervisor:
     def __init__(self, plan: ChannelPlan, report: Report) -> None:
         self.cells = plan.config.cells  # else that of the first plausible reading
         self.online = False
+        self.latest = Reading()  # the last one that was believed
+        self.has_probe = False  # one has been seen, in this run or an earlier one
         self.implausible_readings = 0
         self.problem = "no reading yet"  # why there is no sample, when there is none
         self._limits = plan.limits
@@ -35,11 +38,26 @@ class Supervisor:
         self._report_due_s = -math.inf
         self._lost_is_reported = False
         self._sample_s = 0.0
+        self._limits_temperature = bool(plan.limits.temperature_keys)
+        self._has_read_temperature = False
+        self._unenforced: set[str] = set()
         # When each was last read. One that has never been is not yet missed.
         self._voltage_s = self._temperature_s = math.inf
 
-    def begin(self, now_s: float) -> None:
+    def begin(self, now_s: float, has_thermometer: bool | None) -> None:
         self._sample_s = now_s
+        self._report_unenforced(has_thermometer, 1)
+
+    def _report_unenforced(self, has_temperature: bool | None, mean_of_cells: int) -> None:
+        for note in self._limits.unenforced(has_temperature, mean_of_cells):
+            if note not in self._unenforced:
+                self._unenforced.add(note)
+                self._report("limit_not_enforced", note[0].upper() + note[1:])
+
+    @property
+    def _needs_temperature(self) -> bool:
+        required = self._limits.require_temperature
+        return self._limits_temperature and (self.has_probe if required is None else required)
 
     @property
     def is_clear(self) -> bool:
@@ -47,13 +65,18 @@ class Supervisor:
 
     def inhibit_reason(self) -> str | None:
         """Why the output may not go on now."""
-        return self._breach or self._overdue if self.online else f"the channel is offline: {self.problem}"
+        if not self.online:
+            return f"the channel is offline: {self.problem}"
+        lacks_temperature = self._needs_temperature and not self._has_read_temperature
+        return self._breach or self._overdue or (NO_TEMPERATURE if lacks_temperature else None)
 
-    def judge(self, reading: Reading, now_s: float, set_point_a: float | None, is_held_off: bool) -> Verdict:
+    def judge(
+        self, reading: Reading, now_s: float, set_point_a: float | None, is_held_off: bool, demand: Demand
+    ) -> Verdict:
         cells = self.cells or len(reading.cell_voltage_v) or 1
         voltages_v = cell_voltages_v(reading, cells)
         # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.
-        self._breach = self._limits.breach(reading, voltages_v)
+        self._breach = self._limits.breach(reading, voltages_v, demand)
         breach = self._breach if self._breaches.confirms(self._breach is not None) else None
         if fault := self._plausibility.fault(reading, cells):
             self.problem = f"implausible reading: {fault}"
@@ -65,11 +88,16 @@ class Supervisor:
         sample = without_implausible_temperature(reading)
         if sample is not reading:
             self._count_implausible(f"A temperature of {reading.temperature_c:.4g} degC was dropped.", now_s)
+        if self._voltage_s == math.inf:
+            self._report_unenforced(sample.temperature_c is not None, 1 if sample.cell_voltage_v else cells)
+        self.latest = sample
         self.cells, self._sample_s, self.problem = cells, now_s, "no answer"
         # Some instruments cannot measure with their output off.
         if None not in voltages_v or is_held_off or self._voltage_s == math.inf:
             self._voltage_s = now_s
-        if sample.temperature_c is not None or (self._limits.needs_temperature and self._temperature_s == math.inf):
+        if sample.temperature_c is not None:
+            self._temperature_s, self.has_probe, self._has_read_temperature = now_s, True, True
+        elif self._needs_temperature and self._temperature_s == math.inf:
             self._temperature_s = now_s
         if self._overdue:
             self.find_overdue(now_s)
@@ -96,8 +124,8 @@ class Supervisor:
         if now_s >= self._voltage_s + age_s:
             cause = self.problem.rstrip(".") if now_s >= self._sample_s + age_s else "a voltage is missing"
             self._overdue = f"no good reading for max_reading_age_s = {age_s:g} ({cause})"
-        elif self._limits.limit_temperature and now_s >= self._temperature_s + age_s:
-            self._overdue = f"no temperature for max_reading_age_s = {age_s:g}, though it has a limit"
+        elif self._needs_temperature and now_s >= self._temperature_s + age_s:
+            self._overdue = f"for max_reading_age_s = {age_s:g} {NO_TEMPERATURE}"
         return self._overdue
 
     def next_check_s(self, now_s: float) -> float:

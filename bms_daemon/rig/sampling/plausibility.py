@@ -50,4 +50,4 @@ def without_implausible_temperature(reading: Reading) -> Reading:
     """An unplugged probe spoils only the temperature; the reading is returned itself if that is sound."""
     if reading.temperature_c is None or COLDEST_C <= reading.temperature_c <= HOTTEST_C:
         return reading
-    return replace(reading, temperature_c=None)
+    return replace(reading, temperature_c=None, coldest_c=None)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from bms_daemon.rig.clock import Clock
-from bms_daemon.rig.protection.output import DEVICE_FAILURES
+from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_drivers import Device, Reading
 
 PROMPT_RETRIES = 3  # at the usual period, so that one bad frame costs one sample

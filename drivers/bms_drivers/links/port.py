@@ -15,7 +15,7 @@ from bms_drivers.errors import DeviceError
 from bms_drivers.links.backoff import Backoff
 from bms_drivers.links.causes import why_not_connected, why_not_opened
 from bms_drivers.links.settings import Endpoint, SerialLine, TcpAddress, sharing_key
-from bms_drivers.settings import DeviceContext
+from bms_drivers.settings import DeviceContext, Takeover
 
 CHUNK_BYTES = 4096
 
@@ -30,6 +30,7 @@ class Port(ABC):
         self.protocol = protocol
         self.backoff = Backoff()
         self.losses = 0
+        self.takeover = Takeover()
         self.users: set[object] = set()
         self._handle: socket.socket | serial.Serial | None = None
         self._fd = -1
@@ -55,9 +56,11 @@ class Port(ABC):
             await self.backoff.admit(urgent)
             try:
                 if isinstance(self.endpoint, SerialLine):
-                    self._handle = _open_serial(self.endpoint)
+                    self._handle = _open_serial(self.endpoint, lock=not self.takeover.ignore_lock)
                 else:
                     self._handle = await _connect(self.endpoint, timeout_s)
+                    if self.takeover.on_connect:
+                        self.takeover.on_connect(str(self.endpoint), self._handle)
             except DeviceError as error:
                 self.backoff.cause = str(error)
                 raise
@@ -85,6 +88,9 @@ class Port(ABC):
         # Closing a serial port waits for unsent bytes. On a dead one, each call fails in its own way.
         with contextlib.suppress(termios.error):
             termios.tcflush(self._fd, termios.TCOFLUSH)
+        if isinstance(handle, socket.socket):
+            with contextlib.suppress(OSError):
+                handle.shutdown(socket.SHUT_RDWR)  # a copy in another process would keep it open
         with contextlib.suppress(OSError):
             handle.close()
         self._fd = -1
@@ -121,6 +127,7 @@ def shared_link(endpoint: Endpoint, protocol: str, context: DeviceContext, make:
     key = sharing_key(endpoint)
     if key not in context.shared:
         context.shared[key] = make()
+        context.shared[key].takeover = context.takeover
     link: Link = context.shared[key]
     ours, theirs = _spoken(endpoint, protocol), _spoken(link.endpoint, link.protocol)
     if ours != theirs:
@@ -135,12 +142,12 @@ def _spoken(endpoint: Endpoint, protocol: str) -> str:
     return f"{protocol} at {endpoint.mode}" if isinstance(endpoint, SerialLine) else protocol
 
 
-def _open_serial(line: SerialLine) -> serial.Serial:
+def _open_serial(line: SerialLine, lock: bool) -> serial.Serial:
     # A pseudo-terminal, as an emulator offers, refuses parity and 7 bits.
     is_pty = os.path.realpath(line.path).startswith("/dev/pts/")
     data_bits, parity = (8, "N") if is_pty else (line.data_bits, line.parity)
     try:
-        return serial.Serial(line.path, line.baud, data_bits, parity, line.stop_bits, timeout=0, exclusive=True)
+        return serial.Serial(line.path, line.baud, data_bits, parity, line.stop_bits, timeout=0, exclusive=lock or None)
     except (OSError, ValueError, termios.error) as error:
         raise DeviceError(why_not_opened(line, error)) from None
 

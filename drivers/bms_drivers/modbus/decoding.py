@@ -134,6 +134,8 @@ class Decoder:
                 value = decoded[0] if len(decoded) == 1 else max((v for v in decoded if v is not None), default=None)
                 if value is not None:
                     found[key] = value
+                    if key == "temperature_c" and (coldest_c := min(v for v in decoded if v is not None)) < value:
+                        found["coldest_c"] = coldest_c
                     break
         return Reading(**found, cell_voltage_v=cell_voltage_v)
 

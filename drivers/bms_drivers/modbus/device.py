@@ -44,6 +44,7 @@ class ModbusDevice(PolledDevice):
         session = Session(endpoint, RTU if is_rtu else MBAP, options, context, options.address)
         self._client = Client(session, options.address, is_rtu, anchor=next(iter(profile.fields.given().values())))
         super().__init__(session, ModbusOutput(self._client, profile, profile.control) if profile.control else None)
+        self.has_thermometer = None if profile.fields.temperature_c else False
         self._profile = profile
         self._cells = context.cells
         self._constants: Values = {}

@@ -32,6 +32,9 @@ class ModbusOutput(GuardedOutput):
         self._raw_values: dict[str, float] = {}
         self._values: Values = {}
         self._warned_of_text = False
+        self._reads_back: bool | None = (
+            True if control.is_on else None
+        )  # None until the switch has shown whether it does
 
     async def _read_range(self, is_armed: bool) -> ControlRange:
         """The scale is read afresh: that of the wrong model could command ten times too much."""
@@ -99,6 +102,20 @@ class ModbusOutput(GuardedOutput):
             is_write_only = error.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS) and not self._shows_state
             if failures or not is_write_only:
                 raise (failures[0] if failures else error) from None
+
+    async def _read_state(self) -> bool | None:
+        """A register that is only meant to be written may refuse a read, or always read as off."""
+        if self._reads_back is False:
+            return None
+        try:
+            is_on = await self._is_on()
+        except RefusedError as error:
+            if self._reads_back or error.code not in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS):
+                raise
+            self._reads_back = False
+            return None
+        self._reads_back = self._reads_back or is_on or None
+        return is_on if self._reads_back else None
 
     async def _is_on(self) -> bool:
         if flag := self._control.is_on:

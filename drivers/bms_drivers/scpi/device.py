@@ -30,6 +30,7 @@ class ScpiDevice(PolledDevice):
         first_query = profile.only_if or next(iter(self._fields.values())).query
         self._client = Client(Session(endpoint, SCPI, link, context), terminator, first_query)
         super().__init__(self._client.session, ScpiOutput(self._client, profile.control) if profile.control else None)
+        self.has_thermometer = None if "temperature_c" in self._fields else False
 
     async def read(self) -> Reading:
         replies: dict[str, list[Number]] = {}

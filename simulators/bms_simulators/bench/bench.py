@@ -11,13 +11,14 @@ from typing import Any, Self
 from bms_daemon.core.records import Event, Record
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.rig.clock import Clock
-from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.config import ChannelConfig, RigConfig
 from bms_daemon.rig.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.service import Rig
 from bms_drivers.tasks import cancel_tasks
 from bms_simulators.bench.device_slots import DeviceSlot, default_setup, find_slots
 from bms_simulators.bench.emulation import Emulation
 from bms_simulators.emulators import directions
+from bms_simulators.plant.driver import MAX_CURRENT_A
 from bms_simulators.plant.settings import LoadSettings
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.player import ScenarioPlayer
@@ -81,7 +82,12 @@ class Bench:
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bms-sim-")))
-            self.config = self.config.model_copy(update={"state_dir": self._state_dir or folder / "state"})
+            channels = self.config.channels | {
+                name: _with_own_load(self.config.channels[name]) for name in self._loads_to_start
+            }
+            self.config = self.config.model_copy(
+                update={"state_dir": self._state_dir or folder / "state", "channels": channels}
+            )
             if self._emulate:
                 await self._emulation.start_emulators(stack, folder)
             await self.start_daemon()
@@ -177,3 +183,10 @@ class Bench:
             self._command_verdicts.append(verdict)
             log.warning("%s", verdict)
         return reply.ok
+
+
+def _with_own_load(channel: ChannelConfig) -> ChannelConfig:
+    """The scenario's load draws a current that the daemon has not asked for, which is no fault here."""
+    if channel.limits.max_stray_a is not None:
+        return channel
+    return channel.model_copy(update={"limits": channel.limits.model_copy(update={"max_stray_a": MAX_CURRENT_A})})

@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import Field
 
 from bms_daemon.cell import load_cell
-from bms_drivers import ControlRange, DeviceError, InputError, Reading, SafeWindow
+from bms_drivers import ControlRange, DeviceError, InputError, OutputOffError, Reading, SafeWindow
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.plant import Plant, Setup
@@ -54,6 +54,20 @@ class SimulatedDevice:
         self._plant.set_current(current_a)
         self._plant.set_output(True)
         await self._await_reply()
+
+    async def adjust_current(self, current_a: float) -> None:
+        await self._send_request()
+        if is_on := self._plant.output_on:
+            self._plant.set_current(current_a)
+        await self._await_reply()
+        if not is_on:
+            raise OutputOffError("the simulator's output is off")
+
+    async def is_on(self) -> bool:
+        await self._send_request()
+        is_on = self._plant.output_on
+        await self._await_reply()
+        return is_on
 
     async def switch_off(self) -> None:
         await self._send_request()

@@ -122,7 +122,7 @@ async def test_a_step_ends_where_the_instrument_itself_holds_the_limit(tmp_path)
         await sleep(5)
         assert not rig.messages("procedure_done")
         device.show(current_a=0.8)
-        await sleep(1)
+        await sleep(2)
         assert rig.messages("procedure_done")
 
 

@@ -50,7 +50,8 @@ async def test_an_operator_commands_exports_and_after_a_kill_the_unit_switches_o
             assert pl.read_parquet(tmp_path / "a.parquet")["soc"][0] == seen.payloads("state")[0]["soc"]
             daemon.kill()
             await eventually(lambda: seen.texts("status")[-1] == "offline")
-        assert rig.plant.output_on
+        await eventually(lambda: not rig.plant.output_on)
+        rig.plant.set_output(True)  # as if systemd had ended the guard first
         (line,) = [line for line in UNIT.read_text().splitlines() if line.startswith("ExecStopPost=")]
         assert (await command(*shlex.split(line)[1:-1], rig.config)).returncode == 0
         assert not rig.plant.output_on
@@ -111,4 +112,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     assert run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit).returncode == 0
     settings = [line for line in unit.read_text().splitlines() if not line.startswith("#")]
     assert "DeviceAllow=char-ttyUSB rw" in settings
+    for key in ("Wants=", "After="):  # or an adapter that is plugged in later is denied
+        (line,) = [line for line in settings if line.startswith(key)]
+        assert {"modprobe@usbserial.service", "modprobe@cdc_acm.service"} <= set(line.split())
     assert not [line for line in settings if line.startswith(("PrivateDevices", "MemoryDenyWriteExecute"))]

@@ -47,3 +47,9 @@ class Outline(Table):
         if sum(part is not None for part in (self.step, self.steps, self.procedure)) != 1:
             raise ValueError("give either `steps`, a list, or `procedure`, a name or a file.")
         return self
+
+    @property
+    def names_a_source(self) -> bool:
+        """Whether its steps may change while it does not, as it names another procedure or a file of currents."""
+        follows = self.step is not None and self.step.lstrip().lower().startswith("follow")
+        return follows or self.procedure is not None or any(part.names_a_source for part in self.steps or ())

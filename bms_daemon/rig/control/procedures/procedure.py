@@ -1,5 +1,7 @@
 """An outline written out into steps, with the files that it names read."""
 
+import hashlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -16,6 +18,7 @@ from bms_drivers import InputError
 from bms_drivers.toml_file import load_toml
 
 _SHIPPED = Path(__file__).with_name("shipped")
+NET_SHARE = 0.02  # of a profile's gross charge, below which it neither fills nor empties the cell
 
 
 @cache
@@ -29,6 +32,8 @@ class CurrentProfile:
         self.extremes_a = float(current_a.min()), float(current_a.max())
         self._time_s = time_s - time_s[0]
         self._charge_as = np.concatenate([[0.0], np.cumsum(current_a[1:] * np.diff(time_s))])
+        gross_as = float(np.abs(np.diff(self._charge_as)).sum())
+        self.direction = int(np.sign(self._charge_as[-1])) if abs(self._charge_as[-1]) > NET_SHARE * gross_as else 0
 
     def mean_current_a(self, start_s: float, span_s: float) -> float:
         """The mean over one poll, so that the charge is the profile's at any poll rate. The profile repeats."""
@@ -43,9 +48,11 @@ class CurrentProfile:
 @dataclass(frozen=True)
 class Procedure:
     name: str
-    outline: Outline  # needs no other procedure, so it can be saved and resumed as it was
+    outline_json: str  # needs no other procedure, so it can be saved and resumed as it was
     steps: tuple[Step, ...]
     profiles: Mapping[str, CurrentProfile]
+    fingerprint: str  # of its steps
+    source: Outline | None  # as it was asked for, to see later whether it has been edited
 
 
 @dataclass(frozen=True)
@@ -60,12 +67,16 @@ class Library:
     def build(self, outline: Outline, *, trusted: bool) -> Procedure:
         """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
         plain = _Builder(self).inline(outline, _Scope(self.folder, trusted, None, 0))
-        return self.rebuild(outline.procedure or "step list", plain)
+        return self.rebuild(outline.procedure or "step list", plain, outline if outline.names_a_source else None)
 
-    def rebuild(self, name: str, plain: Outline) -> Procedure:
-        """From a procedure's own `outline`, which is not looked up again."""
+    def rebuild(self, name: str, plain: Outline, source: Outline | None) -> Procedure:
+        """From a procedure's own outline, which is not looked up again."""
         builder = _Builder(self)
-        return Procedure(name, plain, tuple(builder.write_out(plain)), builder.profiles)
+        steps = tuple(builder.write_out(plain))
+        fingerprint = hashlib.sha256("\n".join(step.text for step in steps).encode()).hexdigest()[:16]
+        return Procedure(
+            name, plain.model_dump_json(exclude_defaults=True), steps, builder.profiles, fingerprint, source
+        )
 
 
 @dataclass(frozen=True)
@@ -78,9 +89,11 @@ class _Scope:
     def file(self, name: str) -> Path:
         if "\0" in name:
             raise InputError(f"{name!r} is not a file's name.")
-        path = (self.folder / name).resolve()
-        if not self.trusted and not path.is_relative_to(self.folder.resolve()):
+        path = Path(os.path.realpath(self.folder / name))  # unlike Path.resolve, this takes a loop of links
+        if not self.trusted and not path.is_relative_to(os.path.realpath(self.folder)):
             raise InputError(f"{name}: a command may name files only inside the config's folder.")
+        if os.path.lexists(path) and not os.path.isfile(path):  # noqa: PTH113 - Path's raises for a long name
+            raise InputError(f"{name}: not a file, but a folder, a pipe, a device or a loop of links. Name a file.")
         return path
 
 
@@ -89,6 +102,7 @@ class _Builder:
         self.profiles: dict[str, CurrentProfile] = {}
         self._library = library
         self._parts = 0
+        self._parse = cache(self._parse_afresh)
 
     def inline(self, outline: Outline, outer: _Scope) -> Outline:
         self._parts += 1
@@ -126,7 +140,7 @@ class _Builder:
         path = scope.profile if step.file == "{profile}" else scope.file(step.file)
         return Outline(step=step.text, profile=str(path), repeat=repeat)
 
-    def _parse(self, text: str) -> Step:
+    def _parse_afresh(self, text: str) -> Step:
         try:
             return parse_step(text, self._library.capacity_ah)
         except ValueError as error:

@@ -3,14 +3,18 @@
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.steps import Step
 from bms_daemon.rig.protection.limits import Limits
-from bms_drivers import ControlRange, InputError
+from bms_daemon.rig.sampling.plausibility import cell_voltages_v
+from bms_drivers import ControlRange, InputError, Reading
 
 HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
+SOME_CURRENT_A = 1e-9
+LIFTED_BY = "If the cell allows it, change that key in the channel's limits"
+HOLD_END_SHARE = 0.15  # of the limits' window: a hold this near an end can only be meant to fill or to empty
 
 
 def current_refusal(current_a: float, limits: Limits, instrument: ControlRange | None) -> str | None:
     if breach := limits.current_breach(current_a):
-        return breach
+        return f"{breach}. {LIFTED_BY}"
     if instrument is None:
         return None
     verb, most_a = ("discharge", instrument.max_discharge_a) if current_a > 0 else ("charge", instrument.max_charge_a)
@@ -20,16 +24,42 @@ def current_refusal(current_a: float, limits: Limits, instrument: ControlRange |
 
 
 def vet_procedure(
-    procedure: Procedure, limits: Limits, period_s: float, cells: int, instrument: ControlRange | None
+    procedure: Procedure, limits: Limits, period_s: float, cells: int, instrument: ControlRange | None = None
 ) -> None:
     """Raise an `InputError` for the first step that cannot be served. With no `instrument`, ask only the limits."""
-    for step in dict.fromkeys(procedure.steps):
+    vetted = set()
+    for index, step in enumerate(procedure.steps):
+        case = step, step.kind == "hold" and hold_direction(procedure.steps, index, limits)
+        if case in vetted:
+            continue
+        vetted.add(case)
         refusals = [_voltage_refusal(step, limits)]
-        refusals += [current_refusal(a, limits, instrument) for a in _currents_a(step, procedure, limits, cells)]
+        refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, index, limits, cells)]
         if step.duration_s is not None and step.duration_s < 0.999 * period_s:
             refusals.append(f"it is shorter than period_s = {period_s:g}. Poll faster")
-        if refusal := next(filter(None, refusals), None):
-            raise InputError(f'step {procedure.steps.index(step) + 1}, "{step.text}": {refusal}.')
+        _refuse(procedure, index, refusals)
+
+
+def vet_next_step(
+    procedure: Procedure, index: int, limits: Limits, cells: int, instrument: ControlRange, reading: Reading
+) -> None:
+    """Likewise for what only the cell's present state shows: that it is too cold to charge, or where a hold leads."""
+    step, needed_a = procedure.steps[index], currents_a(procedure, index, limits, cells)
+    known_v = [voltage_v for voltage_v in cell_voltages_v(reading, cells) if voltage_v is not None]
+    if step.kind == "hold" and not needed_a and known_v:
+        needed_a = (SOME_CURRENT_A if min(known_v) > step.level else -SOME_CURRENT_A,)
+    refusals = [current_refusal(a, limits, instrument) or charge_refusal(a, limits, reading) for a in needed_a]
+    _refuse(procedure, index, refusals)
+
+
+def charge_refusal(current_a: float, limits: Limits, reading: Reading) -> str | None:
+    breach = limits.charge_breach(reading) if current_a < 0 else None
+    return breach and f"{breach}. {LIFTED_BY}"
+
+
+def _refuse(procedure: Procedure, index: int, refusals: list[str | None]) -> None:
+    if refusal := next(filter(None, refusals), None):
+        raise InputError(f'step {index + 1}, "{procedure.steps[index].text}": {refusal}.')
 
 
 def _voltage_refusal(step: Step, limits: Limits) -> str | None:
@@ -41,22 +71,29 @@ def _voltage_refusal(step: Step, limits: Limits) -> str | None:
     return None
 
 
-def _currents_a(step: Step, procedure: Procedure, limits: Limits, cells: int) -> tuple[float, ...]:
-    """The largest currents that the step may ask for, or for a hold the least that it needs."""
+def currents_a(procedure: Procedure, index: int, limits: Limits, cells: int) -> tuple[float, ...]:
+    """The largest currents that a step may ask for, or for a hold the least that it needs."""
+    step = procedure.steps[index]
     if step.kind == "follow":
         return procedure.profiles[step.file].extremes_a
     if step.kind == "power":
         lowest_v = step.until_v if step.level > 0 and step.until_v else limits.min_cell_v
         return (step.level / (cells * max(lowest_v, 0.1)),)
     if step.kind == "hold":
-        direction = hold_direction(procedure.steps, procedure.steps.index(step), limits)
-        return (direction * (step.until_a or 1e-9),)
+        direction = hold_direction(procedure.steps, index, limits)
+        return (direction * (step.until_a or SOME_CURRENT_A),) if direction else ()
     return (step.level,)
 
 
+def led_to_hold(steps: tuple[Step, ...], index: int) -> Step | None:
+    """The step that drove the cell to this hold's voltage, as in CC-CV."""
+    before = steps[index - 1]
+    return before if index > 0 and before.until_v == steps[index].level and before.level != 0 else None
+
+
 def hold_direction(steps: tuple[Step, ...], index: int, limits: Limits) -> int:
-    """+1 if the hold at `index` discharges, -1 if it charges."""
-    hold, before = steps[index], steps[index - 1]
-    if index > 0 and before.until_v == hold.level and before.level != 0:
+    """+1 if the hold at `index` discharges, -1 if it charges, and 0 if that depends on the cell."""
+    if before := led_to_hold(steps, index):
         return 1 if before.level > 0 else -1
-    return -1 if hold.level > (limits.min_cell_v + limits.max_cell_v) / 2 else 1
+    share = (steps[index].level - limits.min_cell_v) / (limits.max_cell_v - limits.min_cell_v)
+    return 1 if share < HOLD_END_SHARE else -1 if share > 1 - HOLD_END_SHARE else 0

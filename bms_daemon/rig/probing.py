@@ -1,14 +1,15 @@
-"""What is done to a rig's instruments while no daemon runs: a probe, and switching off."""
+"""Reading a rig's instruments once, while no daemon runs."""
 
 import asyncio
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
-from bms_daemon.rig.protection.output import DEVICE_FAILURES, still_on_warning, switch_off_at_last
+from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
-from bms_drivers import Device, InputError, Reading, registry
+from bms_drivers import Device, Reading, registry
 from bms_drivers.diagnosis import doubts
 
 
@@ -18,6 +19,7 @@ class Probe:
     reading: Reading | None
     problems: list[str]
     warning: str | None = None
+    unenforced: Sequence[str] = ()
 
 
 async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Probe]:
@@ -55,27 +57,5 @@ async def _probe(plan: ChannelPlan, device: Device) -> Probe:
     )
     if not problems and (fault := Plausibility(plan.cell, limits, plan.capacity_ah).fault(reading, cells)):
         problems = [f"the daemon would drop this reading: {fault}."]
-    return Probe(plan.name, reading, problems, limits.breach(reading, cell_voltages_v(reading, cells)))
-
-
-async def switch_all_off(config: RigConfig) -> dict[str, str | None]:
-    """For each controlled channel, None or a warning. Needs neither cell files, nor the journal, nor the broker."""
-    opener = DeviceOpener(config, registry.open_device, time.monotonic)
-    devices: list[Device] = []
-
-    async def switch_off(name: str) -> str | None:
-        try:
-            devices.append(
-                opener.open_table(name, "control_device" if config.channels[name].control_device else "device")
-            )
-        except InputError as error:  # one bad table must not keep the other outputs on
-            return still_on_warning(name, str(error))
-        output = devices[-1].output
-        problem = await switch_off_at_last(output) if output else "its device has no output"
-        return problem and still_on_warning(name, problem)
-
-    names = [name for name, channel in config.channels.items() if channel.control]
-    try:
-        return dict(zip(names, await asyncio.gather(*map(switch_off, names)), strict=True))
-    finally:
-        await asyncio.gather(*(device.close() for device in devices))
+    unenforced = limits.unenforced(reading.temperature_c is not None, 1 if reading.cell_voltage_v else cells)
+    return Probe(plan.name, reading, problems, limits.breach(reading, cell_voltages_v(reading, cells)), unenforced)

@@ -1,0 +1,30 @@
+"""What tells a controlled instrument from the others, whatever its channel is called."""
+
+import os
+from collections import Counter
+from pathlib import Path
+
+from bms_daemon.rig.config import ChannelConfig, RigConfig
+
+
+def identify_controlled(config: RigConfig) -> dict[str, frozenset[str]]:
+    """For each controlled channel, the ways of naming its instrument that fit no other channel."""
+    controlled = {name: channel for name, channel in config.channels.items() if channel.control}
+    names = {name: _names_of(channel, config.path.absolute().parent) for name, channel in controlled.items()}
+    users = Counter(each for own in names.values() for each in own)
+    return {
+        name: frozenset([each for each in own if users[each] == 1] or [f"channel {name}"])
+        for name, own in names.items()
+    }
+
+
+def _names_of(channel: ChannelConfig, folder: Path) -> set[str]:
+    device = channel.control_device or channel.device
+    port = (device.port or "").strip()
+    if not port or "://" in port:
+        ports = {port.lower().rstrip("/").replace("//localhost:", "//127.0.0.1:") or device.profile}
+    else:  # a pty's number passes from one program to the next, so only its link counts
+        ports = {str(folder / port), os.path.realpath(folder / port)}
+        ports = {path for path in ports if not path.startswith("/dev/pts/")} or ports
+    address = f" address {(device.model_extra or {}).get('address', 'default')}"
+    return {port + detail for port in ports for detail in ("", address, f"{address} {device.profile}")}
