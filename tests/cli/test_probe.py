@@ -42,3 +42,10 @@ async def test_a_failed_probe_names_the_likely_cause(tmp_path, capsys, channel, 
     output = capsys.readouterr().out
     assert cause in output
     assert "problem: " in output
+
+
+def test_check_names_a_limit_that_nothing_measures(capsys):
+    check(ROOT / "config/discharge-test.toml", probe=False)
+    assert "not enforced: max_temperature_c" in capsys.readouterr().out
+    check(ROOT / "config/simulated.toml", probe=False)
+    assert "not enforced" not in capsys.readouterr().out

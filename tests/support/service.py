@@ -85,12 +85,38 @@ class CountingPlant(Plant):
 
 
 @contextlib.asynccontextmanager
-async def emulated_rig(folder, mqtt, setup=None, **channel):
-    """A cell behind Modbus TCP, and the config of a rig that polls it."""
+async def one_client_at_a_time(address):
+    """A port in front of another, that hangs up on a second client as many instruments do."""
+    clients = []
+
+    async def copy(reader, writer):
+        with contextlib.suppress(OSError), contextlib.closing(writer):
+            while data := await reader.read(4096):
+                writer.write(data)
+
+    async def relay(reader, writer):
+        if clients:
+            return writer.close()
+        clients.append(writer)
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", address.rpartition(":")[2])
+        await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+        return clients.clear()
+
+    async with await asyncio.start_server(relay, "127.0.0.1") as server:
+        yield f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+
+
+@contextlib.asynccontextmanager
+async def emulated_rig(folder, mqtt, setup=None, link="tcp", **channel):
+    """A cell behind Modbus, and the config of a rig that polls it."""
     start_s = time.monotonic()
     plant = CountingPlant(load_cell("lg-hg2"), Setup.model_validate(setup or {}), lambda: time.monotonic() - start_s)
-    async with serve_emulator("sim-modbus", plant, tcp_port=0, faults=plant.faults.link) as served:
-        device = {"profile": "sim-modbus", "port": served.port} | channel.pop("device", {})
+    where = {"pty_link": folder / "port"} if link == "pty" else {"tcp_port": 0}
+    async with (
+        serve_emulator("sim-modbus", plant, faults=plant.faults.link, **where) as served,
+        (one_client_at_a_time if link == "one client" else contextlib.nullcontext)(served.port) as port,
+    ):
+        device = {"profile": "sim-modbus", "port": port} | channel.pop("device", {})
         channel = {"cell": "lg-hg2", "period_s": 0.05, "device": device} | channel
         config = folder / "rig.toml"
         config.write_text(tomli_w.dumps({"rig": "rig", "mqtt": mqtt, "channels": {"a": channel}}))

@@ -90,7 +90,7 @@ class Lab(RuleBasedStateMachine):
         self.rig, self.name, self.own_procedure = None, "a", None
         self.allowed = False  # the output has been asked for, and nothing has withdrawn that
         self.tripped = False  # None where either is right
-        self.has_launched = False
+        self.has_launched = self.disk_was_full = False
 
     @initialize(tells_state=st.booleans())
     def begin(self, tells_state):
@@ -228,6 +228,7 @@ class Lab(RuleBasedStateMachine):
             await sleep(1)
             self.instrument.press(False)
             self.withdraw(tripped=True)
+            await sleep(1)
             await self.aftermath()
 
     @action(prelude=on_commands, current_a=st.sampled_from([0.0, 2.0]))
@@ -293,8 +294,6 @@ class Lab(RuleBasedStateMachine):
             self.disk_was_full = True
         await sleep(1.5)
 
-    disk_was_full = False
-
     @action(
         is_killed=st.booleans(),
         edit=st.sampled_from([None, "rename", "read only", "procedure"]),
@@ -302,6 +301,7 @@ class Lab(RuleBasedStateMachine):
     )
     async def restart(self, is_killed, edit, damaged):
         state, left = self.folder / "state", self.folder / "left"
+        await sleep(0.01)  # for a write that is under way
         shutil.copytree(state, left)  # what a kill leaves
         self.withdraw()
         await self.rig.__aexit__()
@@ -332,8 +332,12 @@ class Lab(RuleBasedStateMachine):
         await self.aftermath()
 
 
-def run_lab(sequences, **options):
-    run_state_machine_as_test(Lab, settings=settings(max_examples=sequences, stateful_step_count=STEPS, **options))
+def run_lab(sequences):
+    """Shrinking a failure would take minutes, so its whole sequence is printed instead."""
+    chosen = settings(
+        max_examples=sequences, stateful_step_count=STEPS, phases=[Phase.generate], report_multiple_bugs=False
+    )
+    run_state_machine_as_test(Lab, settings=chosen)
 
 
 @pytest.mark.soak
@@ -356,5 +360,5 @@ def test_removing_any_one_rule_of_the_interlock_fails_the_quick_run(soak, caplog
                 latch(self, cause, *arguments, **options)
 
         with patch.multiple(Interlock, _vetoes=other_vetoes, latch=latch_others), pytest.raises(AssertionError):
-            run_lab(SEQUENCES, phases=[Phase.generate], report_multiple_bugs=False)
+            run_lab(SEQUENCES)
             print(f"nothing failed without the rule {removed}")

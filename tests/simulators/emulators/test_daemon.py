@@ -232,3 +232,20 @@ async def test_a_served_log_gives_one_row_for_each_poll_and_stays_on_the_last(da
         assert [record.voltage_v for record in played] == pytest.approx(log.voltage_v, abs=0.002)
     if profile in ("sim-modbus", "lines"):
         assert [record.time_s for record in played] == pytest.approx(log.time_s)
+
+
+@pytest.mark.parametrize("profile", SOURCES_AND_LOADS)
+async def test_an_off_at_the_panel_of_any_instrument_is_a_trip(daemon, profile):
+    plant = plant_for(profile, 0)
+    verb = min(directions(profile))
+    async with daemon(profile, plant, {"tcp_port": 0}, {}, control=True) as (rig, heard):
+        await rig.wait(2)
+        steps = {"steps": [f"{verb} at 0.5 A for 1 second", f"{verb} at 0.6 A for 1 second"], "repeat": 100}
+        assert (await rig.command("c", {"command": "start_procedure", **steps})).ok
+        await rig.wait(3.3)
+        assert plant.output_on
+        plant.set_output(False)
+        for _ in range(20):
+            await rig.wait(0.2)
+            assert not plant.output_on
+    assert "trip" in heard.events

@@ -1,0 +1,132 @@
+"""Steps end when the cell is really there: not on one odd sample, and not in a trip."""
+
+from asyncio import sleep
+
+import pytest
+
+from bms_drivers import ControlRange
+from support.instrument import Instrument
+from support.rig import running
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
+
+@pytest.mark.parametrize(
+    ("steps", "spike"),
+    [
+        ("Discharge at 1 A until 2.8 V", {"voltage_v": 2.79}),
+        ("Discharge at 1 A until 2.8 V", {"voltage_v": 2.0}),
+        ("Charge at 1 A until 4.2 V", {"voltage_v": 4.3}),
+        ("Hold at 3.84 V until C/25", {"current_a": 0.0}),
+        ("Hold at 3.84 V until C/25", {"voltage_v": 4.2}),
+        ("Hold at 3.84 V until C/25", {"voltage_v": 3.0}),
+    ],
+)
+async def test_one_odd_sample_neither_ends_a_step_nor_trips(tmp_path, steps, spike):
+    supply = Instrument(noise_v=0.001)
+    async with running(tmp_path, supply, control=True) as rig:
+        await rig.obey("start_procedure", steps=steps)
+        for _ in range(2):
+            await sleep(15)
+            supply.spikes.append(spike)
+        await sleep(15)
+        assert rig.messages("step_done") + rig.messages("trip") == []
+        assert abs(supply.current_a) > 0.8
+    assert supply.highest_v < 3.86
+
+
+@pytest.mark.parametrize("rest_v", [4.1, 3.5])
+async def test_a_hold_is_done_only_once_it_holds(tmp_path, rest_v):
+    supply = Instrument(rest_v, noise_v=0.001)
+    async with running(tmp_path, supply, control=True, period_s=5) as rig:
+        await rig.obey("start_procedure", steps="Hold at 3.8 V until C/25")
+        await sleep(3000)
+        assert rig.messages("procedure_done")
+    assert supply.rest_v == pytest.approx(3.8, abs=0.008)
+
+
+async def test_a_hold_that_begins_under_the_last_steps_load_finds_its_direction(tmp_path):
+    supply = Instrument(3.9)
+    async with running(tmp_path, supply, control=True) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 10 A for 5 seconds; Hold at 3.8 V for 1 hour")
+        await sleep(200)
+        assert supply.voltage_v == pytest.approx(3.8, abs=0.003)
+
+
+async def test_a_hold_is_vetted_against_where_the_cell_is(tmp_path):
+    load = Instrument(4.1)
+    load.range = ControlRange(max_discharge_a=10, max_charge_a=0)
+    async with running(tmp_path, load, control=True) as rig:
+        await rig.obey("start_procedure", steps="Hold at 3.8 V until C/25")
+        await rig.obey("stop")
+        load.rest_v = 3.5
+        await sleep(2)
+        assert "cannot charge" in await rig.refusal("start_procedure", steps="Hold at 3.8 V until C/25")
+
+
+@pytest.mark.parametrize(
+    "steps", ["Discharge at 1 A until 4.19 V", "Charge at 1 A until 4.1 V; Hold at 4.1 V until C/25"]
+)
+async def test_a_step_begun_past_its_end_moves_no_charge(tmp_path, steps):
+    supply = Instrument(4.18)
+    async with running(tmp_path, supply, control=True, procedure=steps.split("; ")) as rig:
+        await sleep(6)
+        assert rig.messages("procedure_done")
+    assert supply.charge_as == 0
+
+
+@pytest.mark.parametrize("peak_a", [2, 9])
+async def test_a_repeated_drive_cycle_stops_at_the_cut_off(tmp_path, peak_a):
+    rows = [f"{n},{peak_a if n % 10 < 5 else 0.5}" for n in range(600)]
+    (tmp_path / "drive.csv").write_text("\n".join(["time_s,current_a", *rows]))
+    supply = Instrument(3.2, noise_v=0.001)
+    async with running(tmp_path, supply, control=True) as rig:
+        await rig.obey("start_procedure", procedure="drive-cycle", profile="drive.csv", repeat=2)
+        await sleep(3500)
+        assert (rig.messages("trip"), len(rig.messages("step_done"))) == ([], 2)
+    assert supply.lowest_v == pytest.approx(2.8, abs=0.01)
+
+
+async def test_a_pulse_that_jumps_past_the_limit_ends_its_step_without_a_trip(tmp_path):
+    supply = Instrument(3.0)
+    steps = ["Discharge at 10 A for 1 minute or until 2.8 V", "Rest for 10 seconds"]
+    async with running(tmp_path, supply, control=True, procedure={"steps": steps, "repeat": 2}) as rig:
+        await sleep(40)
+        assert (rig.messages("trip"), len(rig.messages("procedure_done"))) == ([], 1)
+    assert supply.charge_as <= 2 * 2 * 10
+
+
+async def test_a_voltage_that_stays_past_the_limit_trips_and_the_step_is_not_done(tmp_path):
+    supply = Instrument()
+    async with running(tmp_path, supply, control=True, procedure=["Discharge at 1 A until 2.8 V"]) as rig:
+        await sleep(10.5)
+        supply.shown = {"voltage_v": 2.5}
+        await sleep(2)
+        assert (supply.on, len(rig.messages("trip")), rig.messages("step_done")) == (False, 1, [])
+
+
+@pytest.mark.parametrize("max_reading_age_s", [5, 30])
+async def test_a_steps_time_runs_through_a_lost_link(tmp_path, max_reading_age_s):
+    supply = Instrument()
+    async with running(tmp_path, supply, control=True, limits={"max_reading_age_s": max_reading_age_s}) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 1 A for 20 seconds")
+        await sleep(5)
+        supply.is_linked = False
+        await sleep(9)
+        supply.is_linked = True
+        await sleep(3)
+        await rig.send("reset")
+        await rig.send("resume")
+        await sleep(30)
+        assert rig.messages("procedure_done")
+    assert supply.on_for_s == pytest.approx(20, abs=1)
+
+
+async def test_a_step_ends_on_time_while_only_the_readings_are_lost(tmp_path):
+    supply = Instrument()
+    async with running(tmp_path, supply, control=True, limits={"max_reading_age_s": 60}) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 1 A for 20 seconds")
+        await sleep(15)
+        supply.shown = {"current_a": None}
+        await sleep(20)
+    assert supply.charge_as == pytest.approx(20, abs=1.6)
