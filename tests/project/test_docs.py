@@ -1,8 +1,10 @@
 import re
+from typing import get_args
 
 import pytest
 
 from bms_daemon.core.records import EVENT_KINDS
+from bms_daemon.rig.protection.interlock import Cause, Veto
 from support import ROOT
 
 README = (ROOT / "README.md").read_text()
@@ -41,3 +43,10 @@ def test_every_link_in_the_docs_leads_somewhere_and_every_page_is_linked():
 def test_every_event_kind_is_documented():
     page = (ROOT / "docs/mqtt.md").read_text()
     assert [kind for kind in EVENT_KINDS if f"`{kind}`" not in page] == []
+
+
+def test_every_rule_of_the_interlock_is_in_the_safety_page_with_a_test_that_exists():
+    rows = dict(re.findall(r"^\| `(\w+)` \|.*\| `(test_\w+)` \|$", (ROOT / "docs/safety.md").read_text(), re.MULTILINE))
+    tests = "".join(path.read_text() for path in (ROOT / "tests/rig/protection").glob("*.py"))
+    assert rows.keys() == {*get_args(Veto), *get_args(Cause)}
+    assert [name for name in rows.values() if f"def {name}(" not in tests] == []

@@ -75,9 +75,9 @@ async def test_a_step_begun_past_its_end_moves_no_charge(tmp_path, steps):
     assert supply.charge_as == 0
 
 
-@pytest.mark.parametrize("peak_a", [2, 9])
-async def test_a_repeated_drive_cycle_stops_at_the_cut_off(tmp_path, peak_a):
-    rows = [f"{n},{peak_a if n % 10 < 5 else 0.5}" for n in range(600)]
+@pytest.mark.parametrize(("peak_a", "peak_s"), [(2, 5), (9, 5), (5, 600)])
+async def test_a_repeated_drive_cycle_stops_at_the_cut_off(tmp_path, peak_a, peak_s):
+    rows = [f"{n},{peak_a if n % (peak_s + 5) < peak_s else 0.5}" for n in range(600)]
     (tmp_path / "drive.csv").write_text("\n".join(["time_s,current_a", *rows]))
     supply = Instrument(3.2, noise_v=0.001)
     async with running(tmp_path, supply, control=True) as rig:

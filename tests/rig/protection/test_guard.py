@@ -73,7 +73,7 @@ async def test_the_output_goes_off_when_the_daemon_is_stopped_suspended_or_kille
                 await eventually(lambda: rig.plant.output_on)
 
             guard = guard_of(rig.daemon)
-            (peak_kb,) = [line.split()[1] for line in Path(f"/proc/{guard}/status").open() if "VmHWM" in line]
+            peak_kb = Path(f"/proc/{guard}/status").read_text().partition("VmHWM:")[2].split()[0]
             rig.daemon.kill()
             took_s = await seconds_until_off(rig.plant)
             print(f"{link}, SIGKILL: off after {took_s:.2f} s; the guard took {int(peak_kb) / 1000:.0f} MB")

@@ -261,9 +261,11 @@ class Lab(RuleBasedStateMachine):
             self.withdraw(tripped=True)
         await self.aftermath()
 
-    @action(prelude=preludes)
-    async def stall(self, prelude):
+    @action(prelude=preludes, is_stopped=st.booleans())
+    async def stall(self, prelude, is_stopped):
         await self.prepare(prelude)
+        if is_stopped:
+            await self.send("stop")
         self.instrument.press(False)  # as the guard does
         self.withdraw(tripped=True)
         self.time._now_s += 3
