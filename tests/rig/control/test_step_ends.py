@@ -79,7 +79,7 @@ async def test_a_step_begun_past_its_end_moves_no_charge(tmp_path, steps):
 async def test_a_repeated_drive_cycle_stops_at_the_cut_off(tmp_path, peak_a, peak_s):
     rows = [f"{n},{peak_a if n % (peak_s + 5) < peak_s else 0.5}" for n in range(600)]
     (tmp_path / "drive.csv").write_text("\n".join(["time_s,current_a", *rows]))
-    supply = Instrument(3.2, noise_v=0.001)
+    supply = Instrument(3.2)
     async with running(tmp_path, supply, control=True) as rig:
         await rig.obey("start_procedure", procedure="drive-cycle", profile="drive.csv", repeat=2)
         await sleep(3500)

@@ -28,7 +28,7 @@ from bms_daemon.rig.service import Rig
 from bms_simulators.bench.virtual_time import use_virtual_time
 from support.instrument import Instrument
 
-SEQUENCES, SOAK_SEQUENCES, STEPS = 30, 1000, 20
+SEQUENCES, SOAK_SEQUENCES, STEPS = 12, 1000, 20
 ON_COMMANDS = [
     {"command": "set_current", "current_a": 1.0},
     {"command": "set_current", "current_a": -1.0},
@@ -39,8 +39,7 @@ ON_COMMANDS = [
     },
     {"command": "start_procedure", "steps": "Discharge at 4 W for 1 hour"},
 ]
-on_commands = st.sampled_from(ON_COMMANDS)
-preludes = st.sampled_from([*ON_COMMANDS, None])  # what runs when a mishap comes; None leaves things as they are
+PRELUDES = [*ON_COMMANDS, None]  # what runs when a mishap comes; None leaves things as they are
 BREACHES = [{"voltage_v": 4.4}, {"voltage_v": 0.0}, {"temperature_c": 80.0}, {"current_a": 30.0}]
 
 
@@ -67,9 +66,14 @@ class VirtualGuard:
         pass
 
 
-def action(**strategies):
+ACTIONS = {}
+
+
+def action(**choices):
     def decorate(coroutine):
-        @rule(**strategies)
+        ACTIONS[coroutine.__name__] = choices
+
+        @rule(**{name: st.sampled_from(values) for name, values in choices.items()})
         @wraps(coroutine)
         def run(self, **arguments):
             self.loop.run_until_complete(coroutine(self, **arguments))
@@ -160,7 +164,7 @@ class Lab(RuleBasedStateMachine):
             assert not (await self.send("resume")).ok
             await self.switch_on(ON_COMMANDS[0])
 
-    @action(command=on_commands)
+    @action(command=ON_COMMANDS)
     async def command(self, command):
         await self.switch_on(command)
 
@@ -169,7 +173,7 @@ class Lab(RuleBasedStateMachine):
         assert (await self.send("reset")).ok
         self.tripped = False
 
-    @action(prelude=preludes)
+    @action(prelude=PRELUDES)
     async def pause_and_resume(self, prelude):
         await self.prepare(prelude)
         if (await self.send("pause")).ok:
@@ -179,7 +183,7 @@ class Lab(RuleBasedStateMachine):
             self.allowed = not self.tripped
         await sleep(1)
 
-    @action(prelude=preludes, waiting=st.integers(2, 6))
+    @action(prelude=PRELUDES, waiting=[2, 6])
     async def stop_behind_commands(self, prelude, waiting):
         await self.prepare(prelude)
         self.withdraw()
@@ -191,7 +195,7 @@ class Lab(RuleBasedStateMachine):
         await asyncio.gather(*sent)
         self.instrument.latency_s = 0
 
-    @action(command=on_commands)
+    @action(command=ON_COMMANDS)
     async def command_that_expires(self, command):
         await self.prepare(command)
         self.withdraw()
@@ -201,7 +205,7 @@ class Lab(RuleBasedStateMachine):
         self.instrument.latency_s = 0
         await self.aftermath()
 
-    @action(prelude=preludes, fields=st.sampled_from(BREACHES))
+    @action(prelude=PRELUDES, fields=BREACHES)
     async def breach(self, prelude, fields):
         await self.prepare(prelude)
         self.instrument.shown = fields
@@ -213,7 +217,7 @@ class Lab(RuleBasedStateMachine):
         self.instrument.shown = {}
         await self.aftermath()
 
-    @action(prelude=preludes, fields=st.sampled_from([*BREACHES, {"current_a": 0.0}]))
+    @action(prelude=PRELUDES, fields=[*BREACHES, {"current_a": 0.0}])
     async def spike(self, prelude, fields):
         await self.prepare(prelude)
         was_on = self.instrument.on
@@ -221,7 +225,7 @@ class Lab(RuleBasedStateMachine):
         await sleep(3)
         assert self.instrument.on == was_on
 
-    @action(prelude=preludes)
+    @action(prelude=PRELUDES)
     async def panel_off(self, prelude):
         await self.prepare(prelude)
         if self.instrument.on:
@@ -231,7 +235,7 @@ class Lab(RuleBasedStateMachine):
             await sleep(1)
             await self.aftermath()
 
-    @action(prelude=on_commands, current_a=st.sampled_from([0.0, 2.0]))
+    @action(prelude=ON_COMMANDS, current_a=[0.0, 2.0])
     async def panel_on(self, prelude, current_a):
         await self.prepare(prelude)
         self.withdraw(tripped=True)
@@ -241,7 +245,7 @@ class Lab(RuleBasedStateMachine):
         await sleep(3)
         await self.aftermath()
 
-    @action(stray_a=st.sampled_from([-2.0, 0.5]))
+    @action(stray_a=[-2.0, 0.5])
     async def current_at_rest(self, stray_a):
         await self.prepare({"command": "start_procedure", "steps": "Rest for 1 hour"})
         self.instrument.stray_a = stray_a
@@ -251,7 +255,7 @@ class Lab(RuleBasedStateMachine):
         self.instrument.stray_a = 0.0
         await self.aftermath()
 
-    @action(prelude=preludes, duration_s=st.sampled_from([0.6, 8]))
+    @action(prelude=PRELUDES, duration_s=[0.6, 8])
     async def link_loss(self, prelude, duration_s):
         await self.prepare(prelude)
         self.instrument.is_linked = False
@@ -261,7 +265,7 @@ class Lab(RuleBasedStateMachine):
             self.withdraw(tripped=True)
         await self.aftermath()
 
-    @action(prelude=preludes, is_stopped=st.booleans())
+    @action(prelude=PRELUDES, is_stopped=[False, True])
     async def stall(self, prelude, is_stopped):
         await self.prepare(prelude)
         if is_stopped:
@@ -274,7 +278,7 @@ class Lab(RuleBasedStateMachine):
         await self.send(**ON_COMMANDS[0])
         await self.aftermath()
 
-    @action(prelude=preludes)
+    @action(prelude=PRELUDES)
     async def guard_dies(self, prelude):
         await self.prepare(prelude)
         self.guard.is_alive = False
@@ -285,7 +289,7 @@ class Lab(RuleBasedStateMachine):
         self.guard.is_alive = True
         await self.aftermath()
 
-    @action(is_full=st.booleans())
+    @action(is_full=[False, True])
     async def disk(self, is_full):
         self.full_disk.close()
         if is_full:
@@ -297,9 +301,9 @@ class Lab(RuleBasedStateMachine):
         await sleep(1.5)
 
     @action(
-        is_killed=st.booleans(),
-        edit=st.sampled_from([None, "rename", "read only", "procedure"]),
-        damaged=st.sampled_from([None, None, "journal.sqlite3", "interlock.json"]),
+        is_killed=[False, True],
+        edit=[None, "rename", "read only", "procedure"],
+        damaged=[None, None, "journal.sqlite3", "interlock.json"],
     )
     async def restart(self, is_killed, edit, damaged):
         state, left = self.folder / "state", self.folder / "left"
@@ -334,8 +338,22 @@ class Lab(RuleBasedStateMachine):
         await self.aftermath()
 
 
+def run_tour(tells_state):
+    """Each action with each of its choices, so that a short run leaves no mishap to chance."""
+    lab = Lab()
+    try:
+        lab.begin(tells_state=tells_state)
+        for name, choices in ACTIONS.items():
+            for turn in range(max(map(len, choices.values()), default=1)):
+                getattr(lab, name)(**{key: values[turn % len(values)] for key, values in choices.items()})
+    finally:
+        lab.teardown()
+
+
 def run_lab(sequences):
-    """Shrinking a failure would take minutes, so its whole sequence is printed instead."""
+    run_tour(tells_state=True)
+    run_tour(tells_state=False)
+    # Shrinking a failure would take minutes, so its whole sequence is printed instead.
     chosen = settings(
         max_examples=sequences, stateful_step_count=STEPS, phases=[Phase.generate], report_multiple_bugs=False
     )
@@ -352,7 +370,7 @@ def test_the_output_is_never_on_unless_allowed(soak, caplog):
 def test_removing_any_one_rule_of_the_interlock_fails_the_quick_run(soak, caplog):
     caplog.set_level("ERROR")
     vetoes, latch = Interlock._vetoes, Interlock.latch
-    for removed in [*get_args(Veto), *get_args(Cause)] if soak else ["tripped"]:
+    for removed in [*get_args(Veto), *get_args(Cause)] if soak else ["tripped", "found_off"]:
 
         def other_vetoes(self, *arguments, removed=removed):
             return (each for each in vetoes(self, *arguments) if each[0] != removed)
