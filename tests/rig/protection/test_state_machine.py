@@ -278,9 +278,11 @@ class Lab(RuleBasedStateMachine):
         await self.send(**ON_COMMANDS[0])
         await self.aftermath()
 
-    @action(prelude=PRELUDES)
-    async def guard_dies(self, prelude):
+    @action(prelude=PRELUDES, is_stopped=[False, True])
+    async def guard_dies(self, prelude, is_stopped):
         await self.prepare(prelude)
+        if is_stopped:
+            await self.send("stop")
         self.guard.is_alive = False
         self.withdraw(tripped=self.instrument.on)
         await sleep(0.5)
