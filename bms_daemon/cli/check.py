@@ -40,7 +40,10 @@ def check(
         return
     probes = asyncio.run(probe_channels(rig, plans))
     for result in probes:
-        print(f"{result.channel}: {_describe_reading(result.reading) if result.reading else 'no reading'}")
+        if result.listed:
+            print(f"{result.channel}:", *result.listed, sep="\n  ")
+        else:
+            print(f"{result.channel}: {_describe_reading(result.reading) if result.reading else 'no reading'}")
         for problem in result.problems:
             print(f"  problem: {problem}")
         for note in result.unenforced:

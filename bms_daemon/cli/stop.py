@@ -37,6 +37,6 @@ def _switch_off(path: Path, command: Literal["stop", "off"], channel: str | None
     if not warnings and config.problems:
         raise RunError("No controlled output could be found in the config. Switch the instruments off by hand.")
     if not warnings:
-        print("No channel has control = true, so nothing was switched.")
+        print("The daemon drives no output of this rig, so nothing was switched.")
     if any(warnings.values()):
         raise RunError("\n".join(filter(None, warnings.values())))

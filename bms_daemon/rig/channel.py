@@ -92,7 +92,8 @@ class Channel:
         self.supervisor.begin(self._clock.monotonic_s(), has_thermometer(self.device))
         while True:
             now_s = self._clock.monotonic_s()
-            if overdue := self.supervisor.find_overdue(now_s):
+            overdue = self.supervisor.find_overdue(now_s)
+            if overdue and (self.controller is None or self.controller.drives):  # a cycler needs no readings from us
                 self._act_on(overdue)
             self.supervisor.find_silence(now_s)
             if self._was_online and not self.supervisor.online:
@@ -100,12 +101,14 @@ class Channel:
                 self.announcer.availability(False)
             await self._clock.sleep(self.supervisor.next_check_s(now_s) - now_s + 0.001)
 
-    def _note_failure(self, problem: str) -> None:
+    def _note_failure(self, problem: str, has_answered: bool) -> None:
         self.supervisor.problem = problem
+        if has_answered and not (self.controller and self.controller.drives):  # an output that is driven needs readings
+            self.supervisor.note_idle(self._clock.monotonic_s())
 
-    def _act_on(self, breach: str) -> None:
+    def _act_on(self, breach: str, current_a: float | None = None) -> None:
         if self.controller:
-            self.controller.interlock.latch("breach", breach)
+            self.controller.interlock.see_breach(breach, current_a, self._clock.monotonic_s())
         elif self._breach is None:
             self._breach = breach
             self.announcer.event("trip", f"{breach}. This channel has no control: the output is NOT switched off.")
@@ -120,7 +123,7 @@ class Channel:
         )
         sample, breach = self.supervisor.judge(reading, now_s, set_point_a, is_held_off, demand)
         if breach:
-            self._act_on(breach)
+            self._act_on(breach, reading.current_a)
         elif self._breach and self.supervisor.is_clear:
             self._breach = None
             self.announcer.event("limits_ok", "The readings are within the limits again.")

@@ -14,6 +14,7 @@ from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import NAME_PATTERN
+from bms_daemon.rig.channel_ranges import expand_ranges
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.protection.limits import LimitSettings
 from bms_drivers import InputError
@@ -23,7 +24,6 @@ from bms_drivers.toml_file import Table, read_toml, validate
 from bms_drivers.versions import format_version
 
 CONFIG_VERSION = 2  # adds keys to version 1
-MAX_CHANNELS = 256
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
 DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device")
@@ -79,10 +79,8 @@ class RigConfig(Table):
 
     @field_validator("channels", mode="before")
     @classmethod
-    def _limit_channels(cls, channels: Any) -> Any:
-        if isinstance(channels, Mapping) and len(channels) > MAX_CHANNELS:
-            raise ValueError(f"more than the limit of {MAX_CHANNELS} channels. Share them out among several rigs.")
-        return channels
+    def _expand_ranges(cls, channels: Any) -> Any:
+        return expand_ranges(channels) if isinstance(channels, Mapping) else channels
 
 
 def load_config(path: str | Path) -> RigConfig:

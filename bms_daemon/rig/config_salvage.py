@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bms_daemon.rig.channel_ranges import expand_ranges
 from bms_daemon.rig.protection.outputs import ListedOutput
 from bms_drivers import InputError
 from bms_drivers.toml_file import read_text, read_toml
@@ -33,7 +34,12 @@ def salvage_config(path: Path) -> Salvage:
         data, problems = _line_by_line(read_text(path)), [str(error)]
     path, state_dir = path.absolute(), data.get("state_dir")
     state_dir = state_dir if isinstance(state_dir, str) and "\0" not in state_dir else "state"
-    channels = {name: table for name, table in _table(data.get("channels")).items() if isinstance(table, dict)}
+    channels = {}
+    for name, table in _table(data.get("channels")).items():
+        try:
+            channels |= expand_ranges({name: _table(table)})
+        except ValueError as error:
+            problems.append(f"{path}: channels.{error}")
     outputs = []
     for name, channel in channels.items():
         role = "control_device" if "control_device" in channel else "device"

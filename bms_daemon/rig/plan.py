@@ -15,6 +15,7 @@ from bms_daemon.rig.protection.limits import Limits, resolve_limits
 from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
 from bms_drivers import Device, InputError
 from bms_drivers.combined import combine
+from bms_drivers.device import runs_own_schedule
 from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 
 OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
@@ -129,5 +130,10 @@ class DeviceOpener:
             raise InputError(
                 f"{self._config.path}: channels.{name}.control: this device has no output to control. "
                 "Add a [control] table to its profile or a control_device to the channel, or set control = false."
+            )
+        if runs_own_schedule(device.output) and (channel.procedure or channel.procedures):
+            raise InputError(
+                f"{self._config.path}: channels.{name}.procedure: this cycler runs its own schedule. "
+                "Start its tests there, and remove the procedure."
             )
         return device

@@ -9,7 +9,8 @@ from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
-from bms_drivers import Device, Reading, registry
+from bms_drivers import Device, NoNewSampleError, Reading, registry
+from bms_drivers.device import channel_list
 from bms_drivers.diagnosis import doubts
 
 
@@ -20,6 +21,7 @@ class Probe:
     problems: list[str]
     warning: str | None = None
     unenforced: Sequence[str] = ()
+    listed: Sequence[str] = ()  # the channels of its cycler
 
 
 async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Probe]:
@@ -35,7 +37,11 @@ async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Pr
     }
     try:
         probes = await asyncio.gather(*map(_probe, plans, devices))
-        return probes + await asyncio.gather(*map(_read, sides, sides.values()))
+        ports = {plan.config.device.port: plan.name for plan in reversed(plans)}
+        cyclers = await asyncio.gather(
+            *(_list(port, opener.open_table(name, "device")) for port, name in ports.items())
+        )
+        return [*probes, *await asyncio.gather(*map(_read, sides, sides.values())), *filter(None, cyclers)]
     finally:
         await asyncio.gather(*(device.close() for device in [*devices, *sides.values()]))
 
@@ -43,8 +49,20 @@ async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Pr
 async def _read(name: str, device: Device) -> Probe:
     try:
         return Probe(name, await device.read(), [])
+    except NoNewSampleError as error:
+        return Probe(name, None, [], listed=[str(error)])
     except DEVICE_FAILURES as error:
         return Probe(name, None, [str(error)])
+
+
+async def _list(port: str | None, device: Device) -> Probe | None:
+    try:
+        lines = await channel_list(device)
+    except DEVICE_FAILURES:
+        return None  # its channels say why
+    finally:
+        await device.close()
+    return Probe(str(port), None, [], listed=lines) if lines else None
 
 
 async def _probe(plan: ChannelPlan, device: Device) -> Probe:

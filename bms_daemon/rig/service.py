@@ -58,7 +58,7 @@ class Rig:
         self._open_device = open_device
         self._channels: dict[str, Channel] = {}
         self._dispatchers: dict[str, Dispatcher] = {}
-        self._guard = guard if any(channel.control for channel in config.channels.values()) else None
+        self._guard = guard
         self._use_socket = use_socket
         self._working = Tasks(self._fail)  # all that can touch an instrument
         self._supporting = Tasks(self._fail)  # what runs until the outputs are off
@@ -118,6 +118,8 @@ class Rig:
         journal = Journal(config.state_dir, config.journal, report, track_delivery=self._use_broker)
         broker = BrokerLink(config, self.boot, self._clock, journal, report, self._fail) if self._use_broker else None
         self._build_channels(journal, broker.outbox if broker else None)
+        if not any(controller.drives for controller in self._controllers):
+            self._guard = None
         # Before any output is touched: it may be another daemon's.
         stack.enter_context(claim_folder(config.state_dir))
         if broker:
@@ -169,7 +171,7 @@ class Rig:
 
     def _start_channels(self, interlock_file: InterlockFile) -> None:
         if self._guard:
-            interlocks = [controller.interlock for controller in self._controllers]
+            interlocks = [controller.interlock for controller in self._controllers if controller.drives]
             self._supporting.spawn(self._guard.watch(interlocks, self._clock, self._report_to_controlled))
         for channel in self._channels.values():
             self._working.spawn(channel.watch_for_silence())
@@ -203,6 +205,8 @@ class Rig:
         if channel.controller is None or channel.device.output is None:
             return None
         switch = channel.controller.switch
+        if not (channel.controller.drives or switch.may_be_on):
+            return None
         problem = await switch_off_at_last(channel.device.output, insist=switch.may_be_on)
         if problem and switch.may_be_on:
             channel.announcer.event("output_off_failed", f"The output may still be on: {problem}.")
@@ -234,7 +238,7 @@ class Rig:
 
     def _report_to_controlled(self, kind: EventKind, message: str) -> None:
         for channel in self._channels.values():
-            if channel.controller:
+            if channel.controller and channel.controller.drives:
                 channel.announcer.event(kind, message)
 
 

@@ -34,7 +34,7 @@ def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str 
             raise InputError(f"{config.path}: {channel} only reads, so it has no output to switch off.")
         raise InputError(f"{config.path}: there is no channel {channel!r}. Give one of {', '.join(config.channels)}.")
 
-    outputs, warnings = Outputs(wanted), dict(answered or {})
+    outputs, warnings = Outputs(wanted, stops_schedules=command == "stop"), dict(answered or {})
     for name, warning in asyncio.run(outputs.switch_off(LAST_CHANCE_S)):
         warnings.setdefault(name, warning)
     for name, problem in outputs.unopened.items():

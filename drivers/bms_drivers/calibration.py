@@ -28,6 +28,7 @@ class CalibratedDevice:
         self.streams = device.streams
         self.output = device.output
         self.has_thermometer = has_thermometer(device)
+        self.list_channels = getattr(device, "list_channels", None)
         self._device = device
         self._calibration = calibration
 

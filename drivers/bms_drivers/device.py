@@ -82,3 +82,14 @@ def has_thermometer(device: Device) -> bool | None:
     """A device's optional attribute of this name. None where only a reading can show it."""
     known: bool | None = getattr(device, "has_thermometer", None)
     return known
+
+
+def runs_own_schedule(output: Output | None) -> bool:
+    """An output's optional attribute of this name. Of such a one only `switch_off` is called, and only for a cause."""
+    return bool(getattr(output, "runs_own_schedule", False))
+
+
+async def channel_list(device: Device) -> list[str]:
+    """From a device's optional method `list_channels`: a line about each channel of its instrument."""
+    list_channels = getattr(device, "list_channels", None)
+    return list(await list_channels()) if list_channels else []

@@ -15,3 +15,7 @@ class SetPointError(DeviceError):
 
 class OutputOffError(DeviceError):
     """The output was to be adjusted, but something else has switched it off. Nothing was written."""
+
+
+class NoNewSampleError(DeviceError):
+    """The device answers, but has measured nothing new, as with a cycler's idle channel. That is no fault."""

@@ -21,6 +21,7 @@ from bms_daemon.rig.protection.switch import Switch
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.saved_state import ControlState, ProcedureState
 from bms_drivers import ControlRange, InputError, Output, SafeWindow, SetPointError
+from bms_drivers.device import runs_own_schedule
 
 
 class Controller:
@@ -38,9 +39,15 @@ class Controller:
         report: Report,
         changed: Callable[[bool], None],
     ) -> None:
-        self.interlock = Interlock(CurrentWatch(plan.limits.max_stray_a), supervisor.inhibit_reason, self._go_off)
+        self.interlock = Interlock(
+            CurrentWatch(plan.limits.max_stray_a),
+            supervisor.inhibit_reason,
+            self._go_off,
+            not runs_own_schedule(output),
+        )
         self.switch = Switch(output, self.interlock, self._safe_window, clock, report, self._stop_step_clock)
         self.runner = Runner(plan, self.interlock, self.switch, clock, report, self._note_step)
+        self.drives = self.interlock.drives  # else it only ever stops a cycler's channel
         self.memory = Memory()
         self.starts_itself = False  # the config's own procedure has yet to begin
         self._plan = plan
@@ -49,6 +56,8 @@ class Controller:
         self._report = report
         self._changed = changed
         self._was_stopped = self._was_halted = False  # which matters if that was before `restore`
+        if self.drives:
+            self.switch.request_off()  # nothing is known of it
 
     @property
     def activity(self) -> Activity:
@@ -107,9 +116,11 @@ class Controller:
     def shut_down(self) -> None:
         if self.starts_itself:  # it has not run, so it is still due at the next start
             self.starts_itself, self.runner.run = False, None
-        self.halt()
+        if self.drives:
+            self.halt()
 
     async def set_current(self, current_a: float, request: Request) -> None:
+        self._require_ready(request)
         limits = self._plan.limits
         refusal = current_refusal(current_a, limits, None) or current_refusal(
             current_a, limits, await self._arm(request)

@@ -27,6 +27,8 @@ class LocalRequests:
         stopped = {}
         for name, channel in self._channels.items():
             if channel.controller and request.get("channel") in (None, name):
+                if command == "off" and not channel.controller.drives:
+                    continue
                 channel.controller.stop() if command == "stop" else channel.controller.halt()
                 channel.announcer.event("command", f'{{"command":"{command}"}}')
                 stopped[name] = _problem_of(channel.controller)

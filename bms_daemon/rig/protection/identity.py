@@ -26,5 +26,8 @@ def _names_of(channel: ChannelConfig, folder: Path) -> set[str]:
     else:  # a pty's number passes from one program to the next, so only its link counts
         ports = {str(folder / port), os.path.realpath(folder / port)}
         ports = {path for path in ports if not path.startswith("/dev/pts/")} or ports
-    address = f" address {(device.model_extra or {}).get('address', 'default')}"
+    keys = device.model_extra or {}
+    if "channel" in keys:  # of a cycler, whose other channels hold other cells
+        return {f"{port} channel {keys['channel']}" for port in ports}
+    address = f" address {keys.get('address', 'default')}"
     return {port + detail for port in ports for detail in ("", address, f"{address} {device.profile}")}

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 from bms_daemon.rig.protection.current_watch import CurrentWatch
 from bms_drivers import InputError
 
-Veto = Literal["tripped", "overtaken", "expired", "bad_readings", "no_guard"]
+Veto = Literal["own_schedule", "tripped", "overtaken", "expired", "bad_readings", "no_guard"]
 Cause = Literal[
     "earlier_trip", "breach", "found_off", "current_lost", "found_on", "stray_current", "stall", "guard_lost"
 ]
@@ -44,13 +44,21 @@ class Withdrawal(NamedTuple):
 
 
 class Interlock:
-    """Begins in STOPPING, since nothing is known of the output."""
+    """Begins in STOPPING, since nothing is known of the output.
+
+    A cycler runs its own schedule. Its interlock never permits anything, and stops it only for a breach or a `stop`.
+    """
 
     def __init__(
-        self, currents: CurrentWatch, inhibit: Callable[[], str | None], listener: Callable[[Withdrawal], None]
+        self,
+        currents: CurrentWatch,
+        inhibit: Callable[[], str | None],
+        listener: Callable[[Withdrawal], None],
+        drives: bool = True,
     ) -> None:
         """`inhibit` says what is wrong with the readings, if anything is."""
-        self.phase = Phase.STOPPING
+        self.drives = drives
+        self.phase = Phase.STOPPING if drives else Phase.OFF
         self.trip: str | None = None
         self.set_point_a: float | None = None  # None unless ON
         self.currents = currents
@@ -110,13 +118,25 @@ class Interlock:
         if self.trip is None:
             self.trip = reason
             self._stops += 1
-            self.withdraw(Withdrawal(None if cause == "earlier_trip" else reason, off_since_s))
+            if self.drives or cause != "earlier_trip":
+                self.withdraw(Withdrawal(None if cause == "earlier_trip" else reason, off_since_s))
+
+    def see_breach(self, reason: str, current_a: float | None, now_s: float) -> None:
+        """A confirmed one. A cycler's channel that was started again while it is tripped is stopped again."""
+        if (
+            self.trip
+            and not self.drives
+            and self.phase is Phase.OFF
+            and self.currents.trickles(current_a or 0.0, now_s)
+        ):
+            self.withdraw()
+        self.latch("breach", reason)
 
     def reset(self, request: Request, now_s: float) -> None:
         self._check_lease(now_s)
         if self.trip:
             try:
-                self.check(request, now_s, excused=("tripped", "no_guard"))
+                self.check(request, now_s, excused=("own_schedule", "tripped", "no_guard"))
             except InputError as error:
                 raise InputError(f"the trip stays: {error}") from None
             self.trip = None
@@ -129,12 +149,12 @@ class Interlock:
         if is_on is False and self.phase is Phase.ON:
             reason = "the output was found off. Was it switched at the panel, or has the instrument tripped?"
             self.latch("found_off", reason, off_since_s=now_s)
-        elif is_on and self.phase is Phase.OFF:
+        elif is_on and self.phase is Phase.OFF and self.drives:
             self._found_live("found_on", "the output was found on, though nothing had asked for that")
 
     def see_current(self, current_a: float, now_s: float) -> None:
         self._check_lease(now_s)
-        if self.phase is Phase.STOPPING:
+        if self.phase is Phase.STOPPING or not self.drives:
             return
         if stray := self.currents.stray(current_a, now_s):
             self._found_live("stray_current", stray)
@@ -163,6 +183,8 @@ class Interlock:
             self.latch("guard_lost", reason)
 
     def _vetoes(self, request: Request, now_s: float) -> Iterator[tuple[Veto, str]]:
+        if not self.drives:
+            yield "own_schedule", "this cycler runs its own schedule, so it takes no set point. Start its test there"
         if self.trip:
             yield "tripped", f"the channel is tripped ({self.trip}). Send reset first"
         if request.stops != self._stops:

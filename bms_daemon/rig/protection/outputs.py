@@ -12,6 +12,7 @@ from bms_daemon.core.errors import RunError
 from bms_daemon.core.output_files import written_whole
 from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
 from bms_drivers import Device, InputError, registry
+from bms_drivers.device import runs_own_schedule
 from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 from bms_drivers.toml_file import validate
 
@@ -54,7 +55,8 @@ def forget_outputs(state_dir: Path) -> None:
 class Outputs:
     """Touches no port until it is asked to switch off."""
 
-    def __init__(self, listed: Iterable[ListedOutput]) -> None:
+    def __init__(self, listed: Iterable[ListedOutput], stops_schedules: bool = False) -> None:
+        """A cycler runs its own schedule, and is left out unless `stops_schedules`."""
         self.unopened: dict[str, str] = {}  # why, by channel
         self._devices: list[tuple[str, Device | None]] = []
         shared: dict[Any, Any] = {}
@@ -75,7 +77,8 @@ class Outputs:
             except InputError as error:  # one bad table must not keep the other outputs on
                 self.unopened[each.channel] = str(error)
             else:
-                self._devices.append((each.channel, device))
+                if stops_schedules or not (device and runs_own_schedule(device.output)):
+                    self._devices.append((each.channel, device))
 
     async def switch_off(self, for_s: float | None) -> list[tuple[str, str | None]]:
         """Each channel that could be opened, with None or a warning."""

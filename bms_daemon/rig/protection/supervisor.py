@@ -38,6 +38,7 @@ class Supervisor:
         self._report_due_s = -math.inf
         self._lost_is_reported = False
         self._sample_s = 0.0
+        self._idle_s = -math.inf
         self._limits_temperature = bool(plan.limits.temperature_keys)
         self._has_read_temperature = False
         self._unenforced: set[str] = set()
@@ -65,6 +66,8 @@ class Supervisor:
 
     def inhibit_reason(self) -> str | None:
         """Why the output may not go on now."""
+        if self._idle_s > self._sample_s and not self._lost_is_reported:
+            return None
         if not self.online:
             return f"the channel is offline: {self.problem}"
         lacks_temperature = self._needs_temperature and not self._has_read_temperature
@@ -106,6 +109,12 @@ class Supervisor:
         self.online, self._lost_is_reported = True, False
         return Verdict(sample, breach)
 
+    def note_idle(self, now_s: float) -> None:
+        """The device answers, but has nothing new. Its channel goes offline in time, but is neither lost nor overdue."""
+        self._idle_s = now_s
+        self._voltage_s, self._temperature_s = (max(read_s, now_s) for read_s in (self._voltage_s, self._temperature_s))
+        self._breach = None
+
     def _count_implausible(self, message: str, now_s: float) -> None:
         self.implausible_readings += 1
         if now_s >= self._report_due_s:
@@ -113,8 +122,10 @@ class Supervisor:
             self._report("implausible_reading", f"{message} {self.implausible_readings} so far.")
 
     def find_silence(self, now_s: float) -> None:
-        if now_s >= self._sample_s + self._stale_after_s and not self._lost_is_reported:
-            self.online, self._lost_is_reported = False, True
+        if now_s >= self._sample_s + self._stale_after_s:
+            self.online = False
+        if now_s >= max(self._sample_s, self._idle_s) + self._stale_after_s and not self._lost_is_reported:
+            self._lost_is_reported = True
             self._report("device_lost", f"No sample for {self._stale_after_s:g} s: {self.problem.rstrip('.')}.")
 
     def find_overdue(self, now_s: float) -> str | None:

@@ -25,7 +25,7 @@ class Switch:
         report: Report,
         went_off: Callable[[float], None],
     ) -> None:
-        self.may_be_on = True  # as far as this daemon's own commands go
+        self.may_be_on = interlock.drives  # as far as this daemon's own commands go
         self._went_off = went_off
         self._output = output
         self._watched = output if isinstance(output, WatchedOutput) else None
@@ -39,9 +39,9 @@ class Switch:
         self._state_wanted = asyncio.Event()
         self._state_due_s = -math.inf
         self._problem: Exception | None = None
-        self.request_off()
 
     def request_off(self) -> None:
+        self.may_be_on |= not self._interlock.drives
         self._off_settled.clear()
         self._off_wanted.set()
 

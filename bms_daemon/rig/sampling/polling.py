@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
-from bms_drivers import Device, Reading
+from bms_drivers import Device, NoNewSampleError, Reading
 
 PROMPT_RETRIES = 3  # at the usual period, so that one bad frame costs one sample
 FIRST_BACK_OFF_S = 0.05
@@ -24,7 +24,8 @@ class Poller:
         self._period_s = period_s
         self._clock = clock
 
-    async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[str], None]) -> None:
+    async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[str, bool], None]) -> None:
+        """`fail` is told why there is no reading, and whether the device answered all the same."""
         deadline_s = self._clock.monotonic_s()
         failures = 0
         while True:
@@ -33,10 +34,15 @@ class Poller:
             self.polls += 1
             try:
                 reading = await self._device.read()
+            except NoNewSampleError as error:
+                failures = 0
+                fail(str(error), True)
+                if self._device.streams:
+                    deadline_s = self._clock.monotonic_s() + FIRST_BACK_OFF_S
             except DEVICE_FAILURES as error:
                 self.errors += 1
                 failures += 1
-                fail(str(error) or type(error).__name__)
+                fail(str(error) or type(error).__name__, False)
                 deadline_s = self._retry_deadline_s(deadline_s, failures)
             else:
                 failures = 0
