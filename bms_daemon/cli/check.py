@@ -32,6 +32,8 @@ def check(
     broker = rig.mqtt.connector().address
     opener = DeviceOpener(rig, open_device, time.monotonic)
     unenforced = {plan.name: plan.limits.unenforced(has_thermometer(opener.open_channel(plan.name))) for plan in plans}
+    for name in rig.chambers:
+        opener.open_chamber(name)
     print(
         f"{config} is valid: rig {rig.rig}, {'embedded ' * rig.mqtt.embedded}broker {broker}, state in {rig.state_dir}"
     )

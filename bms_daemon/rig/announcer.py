@@ -26,6 +26,7 @@ ROUTINE_EVENTS = {
     "procedure_done",
     "command",
     "limits_ok",
+    "chamber_set",
 }
 
 log = logging.getLogger(__name__)

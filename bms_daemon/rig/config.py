@@ -14,7 +14,7 @@ from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import NAME_PATTERN
-from bms_daemon.rig.channel_ranges import expand_ranges
+from bms_daemon.rig.channel_ranges import MAX_CHANNELS, expand_ranges
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.protection.limits import LimitSettings
 from bms_drivers import InputError
@@ -26,7 +26,7 @@ from bms_drivers.versions import format_version
 CONFIG_VERSION = 2  # adds keys to version 1
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
-DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device")
+DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device", "charge_device")
 
 
 def _check_name(name: str) -> str:
@@ -52,8 +52,15 @@ class ChannelConfig(Table):
     current_device: DeviceSettings | None = None
     temperature_device: DeviceSettings | None = None
     control_device: DeviceSettings | None = None
+    charge_device: DeviceSettings | None = None
+    chamber: str | None = None
     procedure: Outline | None = None
     procedures: dict[Name, Outline] = Field(default_factory=dict)
+
+    @property
+    def output_keys(self) -> list[str]:
+        """The device tables that control would drive."""
+        return ["control_device" if self.control_device else "device", *["charge_device"] * bool(self.charge_device)]
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -73,6 +80,7 @@ class RigConfig(Table):
     mqtt: MqttSettings = MqttSettings(embedded=True)
     journal: JournalSettings = JournalSettings()
     home_assistant: DiscoverySettings | None = None
+    chambers: dict[Name, DeviceSettings] = Field(default_factory=dict, max_length=MAX_CHANNELS)
     channels: dict[Name, ChannelConfig] = Field(min_length=1)
 
     _check_version = format_version(CONFIG_VERSION)
@@ -92,6 +100,10 @@ def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
     if "path" in data:
         raise InputError(f"{path}: path: unknown key. Check its spelling and its table, or remove it.")
     config = validate(RigConfig, {**data, "path": path}, path)
+
+    for name, channel in config.channels.items():
+        if channel.chamber is not None and channel.chamber not in config.chambers:
+            raise InputError(f"{path}: channels.{name}.chamber: there is no such chamber. Add a [chambers.NAME] table.")
 
     def anchor(relative: Path) -> Path:
         if "\0" in str(relative):

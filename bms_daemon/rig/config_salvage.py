@@ -34,7 +34,7 @@ def salvage_config(path: Path) -> Salvage:
         data, problems = _line_by_line(read_text(path)), [str(error)]
     path, state_dir = path.absolute(), data.get("state_dir")
     state_dir = state_dir if isinstance(state_dir, str) and "\0" not in state_dir else "state"
-    channels = {}
+    channels: dict[str, Any] = {}
     for name, table in _table(data.get("channels")).items():
         try:
             channels |= expand_ranges({name: _table(table)})
@@ -42,10 +42,13 @@ def salvage_config(path: Path) -> Salvage:
             problems.append(f"{path}: channels.{error}")
     outputs = []
     for name, channel in channels.items():
-        role = "control_device" if "control_device" in channel else "device"
-        if channel.get("control") is True and (device := _table(channel.get(role))).keys() & {"port", "profile"}:
-            cell = str(channel.get("cell", ""))
-            outputs.append(ListedOutput(config_path=path, channel=name, role=role, device=device, cell=cell))
+        roles = ["control_device" if "control_device" in channel else "device", "charge_device"]
+        devices = {role: device for role in roles if (device := _table(channel.get(role))).keys() & {"port", "profile"}}
+        if channel.get("control") is True and devices:
+            outputs += [
+                ListedOutput(config_path=path, channel=name, role=role, device=device, cell=str(channel.get("cell", "")))
+                for role, device in devices.items()
+            ]
         elif channel.get("control") not in (None, False):
             problems.append(f"{path}: channels.{name} names no instrument to control.")
     rig = data["rig"] if isinstance(data.get("rig"), str) else None

@@ -10,12 +10,14 @@ from bms_daemon.cell import Cell, load_cell
 from bms_daemon.rig.config import DEVICE_KEYS, ChannelConfig, RigConfig
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.procedure import Library, Procedure
-from bms_daemon.rig.control.procedures.vetting import vet_procedure
+from bms_daemon.rig.control.procedures.vetting import ANY_RANGE_C, vet_chamber_steps, vet_procedure
 from bms_daemon.rig.protection.limits import Limits, resolve_limits
 from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
 from bms_drivers import Device, InputError
 from bms_drivers.combined import combine
 from bms_drivers.device import runs_own_schedule
+from bms_drivers.chamber import Chamber
+from bms_drivers.load_and_supply import LoadAndSupply
 from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 
 OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
@@ -59,6 +61,7 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
 
 def _build(outline: Outline, library: Library, limits: Limits, channel: ChannelConfig) -> Procedure:
     procedure = library.build(outline, trusted=True)
+    vet_chamber_steps(procedure, limits, ANY_RANGE_C if channel.chamber else None)
     # Until the first reading gives the number of cells, a power's current is not known: take the least.
     vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6)
     return procedure
@@ -77,14 +80,15 @@ def list_outputs(config: RigConfig) -> OutputList:
         ListedOutput(
             config_path=config.path.absolute(),
             channel=name,
-            role="control_device" if channel.control_device else "device",
-            device=(channel.control_device or channel.device).model_dump(mode="json", exclude_none=True),
+            role=key,
+            device=getattr(channel, key).model_dump(mode="json", exclude_none=True),
             cell=channel.cell,
             cells=channel.cells,
             period_s=channel.period_s,
         )
         for name, channel in config.channels.items()
         if channel.control
+        for key in channel.output_keys
     ]
     return OutputList(state_dir=config.state_dir, outputs=outputs)
 
@@ -119,16 +123,27 @@ class DeviceOpener:
         )
         return self._open_device(getattr(channel, key), context)
 
+    def open_chamber(self, name: str) -> Chamber:
+        context = DeviceContext(
+            self._config.path, ("chambers", name), "", monotonic_s=self._monotonic_s, shared=self._shared, takeover=self._takeover
+        )
+        chamber = self._open_device(self._config.chambers[name], context)
+        if not isinstance(chamber, Chamber):
+            raise context.error("profile", "this is no chamber. Give one such as watlow-f4, with no calibration.")
+        return chamber
+
     def open_channel(self, name: str) -> Device:
         channel = self._config.channels[name]
-        main, current, temperature, control = (
+        main, current, temperature, control, supply = (
             self.open_table(name, key) if getattr(channel, key) else None for key in DEVICE_KEYS
         )
         assert main is not None
         device = combine(main, current=current, temperature=temperature, control=control)
+        if supply:
+            device = LoadAndSupply(device, supply, adds_current=not (current or control))
         if channel.control and device.output is None:
             raise InputError(
-                f"{self._config.path}: channels.{name}.control: this device has no output to control. "
+                f"{self._config.path}: channels.{name}.control: a device has no output to control. "
                 "Add a [control] table to its profile or a control_device to the channel, or set control = false."
             )
         if runs_own_schedule(device.output) and (channel.procedure or channel.procedures):

@@ -10,6 +10,7 @@ from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
 from bms_drivers import Device, NoNewSampleError, Reading, registry
+from bms_drivers.chamber import Chamber
 from bms_drivers.device import channel_list
 from bms_drivers.diagnosis import doubts
 
@@ -41,6 +42,7 @@ async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Pr
         cyclers = await asyncio.gather(
             *(_list(port, opener.open_table(name, "device")) for port, name in ports.items())
         )
+        probes += await asyncio.gather(*(_probe_chamber(name, opener.open_chamber(name)) for name in config.chambers))
         return [*probes, *await asyncio.gather(*map(_read, sides, sides.values())), *filter(None, cyclers)]
     finally:
         await asyncio.gather(*(device.close() for device in [*devices, *sides.values()]))
@@ -53,6 +55,16 @@ async def _read(name: str, device: Device) -> Probe:
         return Probe(name, None, [], listed=[str(error)])
     except DEVICE_FAILURES as error:
         return Probe(name, None, [str(error)])
+
+
+async def _probe_chamber(name: str, chamber: Chamber) -> Probe:
+    try:
+        state = await chamber.read_state()
+    except DEVICE_FAILURES as error:
+        return Probe(f"chambers.{name}", None, [str(error)])
+    finally:
+        await chamber.close()
+    return Probe(f"chambers.{name}", None, [], listed=[f"{state.temperature_c:g} degC, set to {state.set_point_c:g}"])
 
 
 async def _list(port: str | None, device: Device) -> Probe | None:

@@ -23,6 +23,7 @@ from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.control.dispatch import Dispatcher
 from bms_daemon.rig.control.local_requests import LocalRequests
 from bms_daemon.rig.control.local_socket import serve_socket
+from bms_daemon.rig.control.shared_chamber import SharedChamber
 from bms_daemon.rig.plan import DeviceOpener, OpenDevice, list_outputs, plan_channels
 from bms_daemon.rig.protection.guard.link import Guard
 from bms_daemon.rig.protection.interlock_file import InterlockFile
@@ -57,6 +58,7 @@ class Rig:
         self._listener = listener
         self._open_device = open_device
         self._channels: dict[str, Channel] = {}
+        self._chambers: list[SharedChamber] = []
         self._dispatchers: dict[str, Dispatcher] = {}
         self._guard = guard
         self._use_socket = use_socket
@@ -158,6 +160,13 @@ class Rig:
             channel = Channel(plan, opener.open_channel(plan.name), self._clock, journal, announcer, simulated)
             self._channels[plan.name] = channel
             self._dispatchers[plan.name] = Dispatcher(channel, self._clock, self._working.spawn)
+        for name in self.config.chambers:
+            inside = [channel for channel in self._channels.values() if channel.plan.config.chamber == name]
+            reports = {channel.plan.name: channel.announcer.event for channel in inside}
+            self._chambers.append(SharedChamber(name, opener.open_chamber(name), self._clock, reports))
+            for channel in inside:
+                if channel.controller:
+                    channel.controller.runner.chamber = self._chambers[-1]
 
     async def _prepare_filter_and_guard(self) -> None:
         """Side by side, as each takes a while."""
@@ -173,6 +182,8 @@ class Rig:
         if self._guard:
             interlocks = [controller.interlock for controller in self._controllers if controller.drives]
             self._supporting.spawn(self._guard.watch(interlocks, self._clock, self._report_to_controlled))
+        for chamber in self._chambers:
+            self._working.spawn(chamber.run())
         for channel in self._channels.values():
             self._working.spawn(channel.watch_for_silence())
             self._working.spawn(channel.poll())
@@ -187,7 +198,7 @@ class Rig:
         problems = await asyncio.gather(*map(self._stop_channel, self._channels.values()))
         self._all_are_off = not any(problems)
         # Only now, as channels may share a link.
-        await asyncio.gather(*(channel.device.close() for channel in self._channels.values()))
+        await asyncio.gather(*(each.device.close() for each in (*self._channels.values(), *self._chambers)))
         if any(problems):
             raise RunError("\n".join(filter(None, problems)))
 

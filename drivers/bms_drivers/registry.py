@@ -98,7 +98,7 @@ def _load_driver(name: str) -> Driver:
 
 
 def _profile_names() -> list[str]:
-    return sorted({*_built_in_profiles(), *_drivers()} - PROFILE_MODELS.keys())
+    return sorted({*_built_in_profiles(), *_drivers()} - {*PROFILE_MODELS, "chamber"})
 
 
 @functools.cache

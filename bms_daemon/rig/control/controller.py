@@ -8,7 +8,7 @@ from bms_daemon.mqtt.payloads import Activity
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.run import ProcedureRun
-from bms_daemon.rig.control.procedures.vetting import charge_refusal, current_refusal, vet_next_step, vet_procedure
+from bms_daemon.rig.control.procedures.vetting import charge_refusal, current_refusal, vet_chamber_steps, vet_next_step, vet_procedure
 from bms_daemon.rig.control.recovery import as_edited, context_of, recover
 from bms_daemon.rig.control.runner import Runner
 from bms_daemon.rig.plan import ChannelPlan
@@ -173,6 +173,8 @@ class Controller:
         instrument, procedure = await self._arm(request), run.procedure
         limits, cells = self._plan.limits, self._supervisor.cells or 1
         await asyncio.to_thread(vet_procedure, procedure, limits, self._plan.config.period_s, cells, instrument)
+        range_c = self.runner.chamber.device.range_c if self.runner.chamber else None
+        await asyncio.to_thread(vet_chamber_steps, procedure, limits, range_c, self._supervisor.has_probe)
         vet_next_step(procedure, run.index, limits, cells, instrument, self._supervisor.latest)
         self.interlock.grant(request, self._clock.monotonic_s())
         self.runner.start(run, instrument)

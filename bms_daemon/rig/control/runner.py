@@ -10,6 +10,7 @@ from bms_daemon.core.records import Record, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.ends import READINGS_KEPT
 from bms_daemon.rig.control.procedures.run import ProcedureRun
+from bms_daemon.rig.control.shared_chamber import SharedChamber
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock import Interlock
 from bms_daemon.rig.protection.switch import Switch
@@ -33,6 +34,7 @@ class Runner:
         stepped: Callable[[ProcedureRun], None],
     ) -> None:
         self.run: ProcedureRun | None = None  # kept while it is paused
+        self.chamber: SharedChamber | None = None
         self._plan = plan
         self._interlock = interlock
         self._switch = switch
@@ -42,6 +44,7 @@ class Runner:
         self._instrument: ControlRange | None = None  # set while the procedure runs
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._failed_set_points = 0
+        self._latest = self._previous = Reading()
         self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
         self._overrun = asyncio.Event()
         self._overrun_timer: asyncio.TimerHandle | None = None
@@ -58,6 +61,7 @@ class Runner:
     def pause(self) -> None:
         self._instrument = None
         self._set_overrun_timer(None)
+        self._leave_chamber()
         if self.run:
             self.run.pause()
 
@@ -68,7 +72,8 @@ class Runner:
         if run is None or not self.is_running or self._interlock.currents.is_in_doubt:
             return
         run.take(record, now_s)
-        if run.is_driving and run.end_reason():
+        self._previous, self._latest = self._latest, reading
+        if run.is_driving and self._end_reason(run):
             await self._switch.read_state()  # a step that has lost its output is not done
         if self._advance(run) and self._instrument:
             current_a = run.set_point_a(now_s, self._instrument)
@@ -92,13 +97,28 @@ class Runner:
         for _ in range(MOST_STEPS_A_POLL):
             if run is not self.run or not self.is_running:
                 return False
-            if not (reason := run.end_reason()):
+            if not (reason := self._end_reason(run)):
                 return True
             self._report("step_done", f"{run.step.text}: {reason}.")
             run.next_step()
+            self._leave_chamber()
             self._stepped(run)
         self._overrun.set()
         return False
+
+    def _end_reason(self, run: ProcedureRun) -> str | None:
+        step, chamber, name = run.step, self.chamber, self._plan.name
+        if chamber and step.chamber_c is not None and chamber.ask(name, step.chamber_c):
+            return "it is set"
+        if chamber and (within_c := step.until_within_c) is not None:
+            reached = [chamber.has_reached(name, reading, within_c) for reading in (self._previous, self._latest)]
+            if all(reached):
+                return f"the cell is at {self._latest.temperature_c:.1f} degC"
+        return run.end_reason()
+
+    def _leave_chamber(self) -> None:
+        if self.chamber:
+            self.chamber.withdraw(self._plan.name)
 
     def _set_overrun_timer(self, left_s: float | None) -> None:
         if self._overrun_timer:

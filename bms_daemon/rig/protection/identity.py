@@ -4,13 +4,15 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from bms_daemon.rig.config import ChannelConfig, RigConfig
+from bms_daemon.rig.config import RigConfig
+from bms_drivers.settings import DeviceSettings
 
 
 def identify_controlled(config: RigConfig) -> dict[str, frozenset[str]]:
     """For each controlled channel, the ways of naming its instrument that fit no other channel."""
     controlled = {name: channel for name, channel in config.channels.items() if channel.control}
-    names = {name: _names_of(channel, config.path.absolute().parent) for name, channel in controlled.items()}
+    folder = config.path.absolute().parent
+    names = {name: {each for key in channel.output_keys for each in _names_of(getattr(channel, key), folder)} for name, channel in controlled.items()}
     users = Counter(each for own in names.values() for each in own)
     return {
         name: frozenset([each for each in own if users[each] == 1] or [f"channel {name}"])
@@ -18,8 +20,7 @@ def identify_controlled(config: RigConfig) -> dict[str, frozenset[str]]:
     }
 
 
-def _names_of(channel: ChannelConfig, folder: Path) -> set[str]:
-    device = channel.control_device or channel.device
+def _names_of(device: DeviceSettings, folder: Path) -> set[str]:
     port = (device.port or "").strip()
     if not port or "://" in port:
         ports = {port.lower().rstrip("/").replace("//localhost:", "//127.0.0.1:") or device.profile}

@@ -80,7 +80,7 @@ class Limits:
         excused = frozenset() if demand.charges else self.commanded_only
         return (
             self.voltage_breach(cell_voltage_v, demand.held_v)
-            or self._temperature_breach(reading, "min_temperature_c", "max_temperature_c")
+            or self.temperature_breach(reading)
             or (None if _is_as_set(current_a, demand.set_points_a) else self.current_breach(current_a, excused))
             or (self.charge_breach(reading, excused) if demand.charges or current_a < -self.max_stray_a else None)
         )
@@ -102,6 +102,9 @@ class Limits:
         if -current_a > self.max_charge_a and "max_charge_a" not in excused:
             return f"a charge of {-current_a:.4g} A is above max_charge_a = {self.max_charge_a:g}"
         return None
+
+    def temperature_breach(self, reading: Reading) -> str | None:
+        return self._temperature_breach(reading, "min_temperature_c", "max_temperature_c")
 
     def charge_breach(self, reading: Reading, excused: frozenset[str] = frozenset()) -> str | None:
         """Why the cell is too cold or too hot to be charged, if it is."""

@@ -110,7 +110,7 @@ class Supervisor:
         return Verdict(sample, breach)
 
     def note_idle(self, now_s: float) -> None:
-        """The device answers, but has nothing new. Its channel goes offline in time, but is neither lost nor overdue."""
+        """The device answers, but has nothing new. Its channel goes offline, but is neither lost nor overdue."""
         self._idle_s = now_s
         self._voltage_s, self._temperature_s = (max(read_s, now_s) for read_s in (self._voltage_s, self._temperature_s))
         self._breach = None

@@ -11,7 +11,7 @@ from bms_drivers.modbus.client import Client, RefusedError
 from bms_drivers.modbus.decoding import Decoder, with_model
 from bms_drivers.modbus.framing import MBAP, RTU
 from bms_drivers.modbus.output import ModbusOutput
-from bms_drivers.modbus.profile import ModbusLink, ModbusProfile
+from bms_drivers.modbus.profile import ModbusLink, ModbusProfile, Register
 from bms_drivers.modbus.registers import Values, bit_of
 from bms_drivers.polled import PolledDevice
 from bms_drivers.profile import PositiveCurrent, required_sign
@@ -33,16 +33,8 @@ class ModbusDevice(PolledDevice):
     def __init__(self, settings: DeviceSettings, profile: ModbusProfile, context: DeviceContext) -> None:
         options = context.options(ModbusOptions, settings, profile.link.model_dump())
         self._sign = _current_sign(profile, options, context)
-        endpoint = endpoint_of(settings.port, options, context)
-        is_rtu = options.framing == "rtu"
-        if isinstance(endpoint, SerialLine):
-            if options.framing == "tcp":
-                raise context.error("framing", 'a serial port carries only "rtu". Remove this key.')
-            is_rtu = True
-            gap_s = max(options.gap_s, RTU_GAP_BITS / endpoint.baud, MIN_RTU_GAP_S)
-            options = options.model_copy(update={"gap_s": gap_s})
-        session = Session(endpoint, RTU if is_rtu else MBAP, options, context, options.address)
-        self._client = Client(session, options.address, is_rtu, anchor=next(iter(profile.fields.given().values())))
+        self._client = open_client(settings.port, options, context, anchor=next(iter(profile.fields.given().values())))
+        session = self._client.session
         super().__init__(session, ModbusOutput(self._client, profile, profile.control) if profile.control else None)
         self.has_thermometer = None if profile.fields.temperature_c else False
         self._profile = profile
@@ -116,6 +108,18 @@ class ModbusDevice(PolledDevice):
         if index not in self._warned_of:
             self._warned_of.add(index)
             log.warning("%s The other values are still read.", error)
+
+
+def open_client(port: str | None, link: ModbusLink, context: DeviceContext, anchor: Register) -> Client:
+    endpoint = endpoint_of(port, link, context)
+    is_rtu = link.framing == "rtu"
+    if isinstance(endpoint, SerialLine):
+        if link.framing == "tcp":
+            raise context.error("framing", 'a serial port carries only "rtu". Remove this key.')
+        is_rtu = True
+        link = link.model_copy(update={"gap_s": max(link.gap_s, RTU_GAP_BITS / endpoint.baud, MIN_RTU_GAP_S)})
+    session = Session(endpoint, RTU if is_rtu else MBAP, link, context, link.address)
+    return Client(session, link.address, is_rtu, anchor)
 
 
 def _current_sign(profile: ModbusProfile, options: ModbusOptions, context: DeviceContext) -> float:

@@ -15,6 +15,7 @@ from bms_daemon.rig.config import ChannelConfig, RigConfig
 from bms_daemon.rig.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.service import Rig
 from bms_drivers.tasks import cancel_tasks
+from bms_simulators.bench.chambers import emulate_chambers
 from bms_simulators.bench.device_slots import DeviceSlot, default_setup, find_slots
 from bms_simulators.bench.emulation import Emulation
 from bms_simulators.emulators import directions
@@ -47,6 +48,9 @@ class Bench:
         clock: Clock | None = None,
     ) -> None:
         scenario.require_channels_among(config.channels)
+        if not emulate:  # the plant itself works both ways
+            channels = {name: each.model_copy(update={"charge_device": None}) for name, each in config.channels.items()}
+            config = config.model_copy(update={"channels": channels})
         self.config = config
         self.player = ScenarioPlayer(scenario)
         self.latest: dict[str, Record] = {}
@@ -88,6 +92,7 @@ class Bench:
             self.config = self.config.model_copy(
                 update={"state_dir": self._state_dir or folder / "state", "channels": channels}
             )
+            self.config = await emulate_chambers(self.config, self.player.plants, stack)
             if self._emulate:
                 await self._emulation.start_emulators(stack, folder)
             await self.start_daemon()

@@ -15,6 +15,7 @@ from bms_simulators.emulators import EmulatedDevice, serve_bus
 from bms_simulators.plant import Plant
 from bms_simulators.plant.driver import TIMEOUT_S, SimulatedDevice, read_settings
 from bms_simulators.plant.sensors import SensorFaults
+from bms_simulators.wiring import Terminals, in_parallel
 
 PTY_LINE = {"parity": "N", "data_bits": 8}  # a pty refuses anything else
 
@@ -68,8 +69,17 @@ class Emulation:
         self._plants = plants
         self._seed = seed
         self._swapped: dict[tuple[str, ...], DeviceSettings] = {}
+        self.leads: dict[tuple[str, ...], Terminals] = {
+            slot.key: Leads(plants[slot.channel], slot.calibration) for slot in slots
+        }
+        for name, channel in config.channels.items():
+            if channel.charge_device:
+                keys = [("channels", name, role) for role in channel.output_keys]
+                self.leads |= zip(keys, in_parallel([self.leads[key] for key in keys]), strict=True)
 
     def open_device(self, settings: DeviceSettings, context: DeviceContext) -> Device:
+        if context.key[0] == "chambers":  # whose ports are an emulator's already
+            return registry.open_device(settings, context)
         if context.key in self._swapped:
             return registry.open_device(self._swapped[context.key], context)
         slot = self._slots[context.key]
@@ -121,5 +131,5 @@ class Emulation:
         assert slot.emulator is not None
         plant = self._plants[slot.channel]
         return EmulatedDevice(
-            slot.emulator, Leads(plant, slot.calibration), slot.options, plant.faults.links[slot.role]
+            slot.emulator, self.leads[slot.key], slot.options, plant.faults.links[slot.role]
         )

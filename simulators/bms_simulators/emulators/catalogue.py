@@ -15,6 +15,7 @@ from bms_drivers.settings import DeviceSettings
 from bms_drivers.streams.samples import StreamSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.emulators import loads
+from bms_simulators.emulators.chambers import CHAMBERS
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
 from bms_simulators.emulators.instrument import Instrument, Setup, SignOptions
@@ -58,6 +59,7 @@ _BOTH = frozenset({"charge", "discharge"})
 
 
 def emulator_names() -> list[str]:
+    """Of the instruments that read a battery, and so not of the chambers."""
     return sorted([*_INSTRUMENTS, "sim-modbus", "sim-scpi", "simulator"])
 
 
@@ -70,6 +72,8 @@ def make_instrument(setup: Setup) -> Instrument:
 
 
 def _instrument_for(setup: Setup) -> Instrument:
+    if setup.profile in CHAMBERS:
+        return CHAMBERS[setup.profile](setup)
     if setup.profile in _INSTRUMENTS:
         return _INSTRUMENTS[setup.profile](setup)
     profile = load_profile("sim-modbus" if setup.profile == "simulator" else setup.profile)

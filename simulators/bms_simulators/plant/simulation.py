@@ -51,7 +51,7 @@ class Plant:
 
         self._now_s = now_s
         self._time_s = 0.0
-        model = CellModel(cell, setup.plant)
+        self._model = model = CellModel(cell, setup.plant)
         self._cells = _make_cells(model, setup.plant, chance("spread"))
         self._sensors = Sensors(setup.sensors, model.one_c_a, chance("noise"))
         self._sensor_faults = SensorFaults()
@@ -104,6 +104,11 @@ class Plant:
         self.advance()
         self._charge_allowed, self._discharge_allowed = charge, discharge
         self._settle()
+
+    def set_ambient_c(self, ambient_c: float) -> None:
+        if ambient_c != self._model.thermal.ambient_c:
+            self.advance()
+            self._model.thermal = self._model.thermal._replace(ambient_c=ambient_c)
 
     def start_load(self) -> None:
         """Switch the output on, and go on with the plant's own load in place of any set point."""

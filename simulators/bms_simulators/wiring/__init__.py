@@ -1,6 +1,7 @@
 """What an emulated instrument is wired to: a battery on one side, a link that may misbehave on the other."""
 
 from bms_simulators.wiring.link_faults import LinkFaults
-from bms_simulators.wiring.terminals import Terminals
+from bms_simulators.wiring.terminals import Enclosure, Terminals
+from bms_simulators.wiring.parallel import in_parallel
 
-__all__ = ["LinkFaults", "Terminals"]
+__all__ = ["Enclosure", "LinkFaults", "Terminals", "in_parallel"]

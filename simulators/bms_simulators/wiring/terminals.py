@@ -1,6 +1,6 @@
 """The battery side of an emulated instrument."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from bms_drivers import Reading
 
@@ -25,3 +25,10 @@ class Terminals(Protocol):
 
     def set_fets(self, charge: bool, discharge: bool) -> None:
         """Allow or block each direction, as a BMS does."""
+
+
+@runtime_checkable
+class Enclosure(Protocol):
+    """What a chamber can hold."""
+
+    def set_ambient_c(self, ambient_c: float) -> None: ...

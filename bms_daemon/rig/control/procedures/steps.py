@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
-Kind = Literal["current", "power", "hold", "follow"]
+Kind = Literal["current", "power", "hold", "follow", "chamber"]
 
 MAX_CHARACTERS = 300
 
@@ -29,9 +29,12 @@ _STEP = re.compile(
     r"(?P<ends> (?:for|until) .+)?",
     re.IGNORECASE | re.ASCII,
 )
+_DEGREES = r"([-+]?\d{1,3}(?:\.\d+)?) ?(?:deg ?c|\xb0c)"
+_SET_CHAMBER = re.compile(rf"set (?:the )?chamber to {_DEGREES}", re.IGNORECASE | re.ASCII)
+_NEAR_CHAMBER = re.compile(rf"(?:the )?cell is within {_DEGREES} of (?:the )?chamber", re.ASCII)
 _EXAMPLES = (
     '"Discharge at 1C until 2.8 V", "Charge at 500 mA for 1 hour or until 80% SOC", "Hold at 4.2 V until C/25", '
-    '"Rest for 2 hours" or "Follow drive.csv 3 times"'
+    '"Rest for 2 hours", "Set chamber to 10 degC" or "Follow drive.csv 3 times"'
 )
 
 
@@ -41,13 +44,15 @@ class Step:
 
     text: str
     kind: Kind
-    level: float = 0.0  # amperes or watts, positive on discharge; volts for a hold
+    level: float = 0.0  # amperes or watts, positive on discharge; volts for a hold; 0 for the others
     file: str = ""
     times: int = 1
     duration_s: float | None = None
     until_v: float | None = None
     until_a: float | None = None
     until_soc: float | None = None
+    chamber_c: float | None = None  # what a step of that kind sets it to
+    until_within_c: float | None = None  # of the chamber
 
 
 def parse_step(text: str, capacity_ah: float) -> Step:
@@ -55,6 +60,8 @@ def parse_step(text: str, capacity_ah: float) -> Step:
     text = " ".join(text.split())
     if len(text) > MAX_CHARACTERS:
         raise ValueError(f"longer than the limit of {MAX_CHARACTERS} characters")
+    if match := _SET_CHAMBER.fullmatch(text):
+        return Step(text, "chamber", chamber_c=float(match[1]))
     match = _STEP.fullmatch(text)
     if match is None:
         raise ValueError(f"not a step. Write it like {_EXAMPLES}")
@@ -88,17 +95,21 @@ def _with_end(step: Step, unit: str, value: float) -> Step:
         raise ValueError("only a hold can end on a current, and no step on a power")
     if unit == "V" and step.kind == "hold":
         raise ValueError("a hold cannot end on a voltage. Give it a current, a time or an SOC")
+    if unit == "degC" and (step.kind != "current" or step.level or value < 0):
+        raise ValueError("only a rest can wait for the chamber, to within a positive number of degrees")
     if unit == "SOC" and value > 1:
         raise ValueError("an SOC runs from 0 to 100%")
     if value == 0 and unit != "SOC":
         raise ValueError("an end of 0 is never met")
-    field = {"s": "duration_s", "V": "until_v", "A": "until_a", "SOC": "until_soc"}[unit]
+    field = {"s": "duration_s", "V": "until_v", "A": "until_a", "SOC": "until_soc", "degC": "until_within_c"}[unit]
     if getattr(step, field) is not None:
         raise ValueError("it has two ends of one kind. Keep one")
     return replace(step, **{field: value})  # type: ignore[arg-type]
 
 
 def _quantity(text: str, capacity_ah: float) -> tuple[str, float]:
+    if match := _NEAR_CHAMBER.fullmatch(text):
+        return "degC", float(match[1])
     compact = text.lower().replace(" ", "")
     if (match := re.fullmatch(rf"{_NUMBER}?c(?:/{_NUMBER})?", compact)) and float(match[2] or 1) > 0:
         return "A", capacity_ah * float(match[1] or 1) / float(match[2] or 1)

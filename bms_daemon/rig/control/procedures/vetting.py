@@ -1,5 +1,7 @@
 """Set points and procedures that the limits or the instrument cannot serve."""
 
+import math
+
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.steps import Step
 from bms_daemon.rig.protection.limits import Limits
@@ -7,6 +9,7 @@ from bms_daemon.rig.sampling.plausibility import cell_voltages_v
 from bms_drivers import ControlRange, InputError, Reading
 
 HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
+ANY_RANGE_C = (-math.inf, math.inf)
 SOME_CURRENT_A = 1e-9
 LIFTED_BY = "If the cell allows it, change that key in the channel's limits"
 HOLD_END_SHARE = 0.15  # of the limits' window: a hold this near an end can only be meant to fill or to empty
@@ -38,6 +41,25 @@ def vet_procedure(
         if step.duration_s is not None and step.duration_s < 0.999 * period_s:
             refusals.append(f"it is shorter than period_s = {period_s:g}. Poll faster")
         _refuse(procedure, index, refusals)
+
+
+def vet_chamber_steps(
+    procedure: Procedure, limits: Limits, range_c: tuple[float, float] | None, has_temperature: bool = True
+) -> None:
+    """`range_c` is that of the channel's chamber, or None if it has none."""
+    for index, step in enumerate(procedure.steps):
+        if step.chamber_c is None and step.until_within_c is None:
+            continue
+        refusal = None
+        if range_c is None:
+            refusal = "this channel has no chamber. Name one with its key `chamber`"
+        elif step.chamber_c is None:
+            refusal = None if has_temperature else "the cell's temperature is not measured. Rest for a time instead"
+        elif not range_c[0] <= step.chamber_c <= range_c[1]:
+            refusal = f"it is outside the chamber's min_c = {range_c[0]:g} to max_c = {range_c[1]:g}"
+        elif breach := limits.temperature_breach(Reading(temperature_c=step.chamber_c)):
+            refusal = f"{breach}. {LIFTED_BY}"
+        _refuse(procedure, index, [refusal])
 
 
 def vet_next_step(
