@@ -1,6 +1,6 @@
 """The Thevenin model and its cell file. Importing this does not import numba."""
 
-from bms_daemon.cell.cell import Cell, CellLimits, Hysteresis, Model, RcPair
+from bms_daemon.cell.cell import Cell, CellLimits, Coverage, Hysteresis, Model, RcPair
 from bms_daemon.cell.curves import Curve
 from bms_daemon.cell.files import load_cell, preset_names, save_cell
 from bms_daemon.cell.filter_settings import AekfSettings, EkfSettings, FilterSettings, JointSettings
@@ -11,6 +11,7 @@ __all__ = [
     "Cell",
     "CellLimits",
     "Circuit",
+    "Coverage",
     "Curve",
     "EkfSettings",
     "FilterSettings",

@@ -2,12 +2,13 @@
 
 import hashlib
 from functools import lru_cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
+from bms_daemon.cell import arrhenius
 from bms_daemon.cell.curves import (
     MAX_TEMPERATURES,
     SOC_GRID,
@@ -18,6 +19,7 @@ from bms_daemon.cell.curves import (
     PositiveParameter,
     sample_parameter,
 )
+from bms_daemon.cell.datasheet import Chemistry, typical_model
 from bms_daemon.cell.filter_settings import FilterSettings
 from bms_daemon.cell.tables import MAX_RC_PAIRS, ROOM_TEMPERATURE_C, Tables
 from bms_daemon.core.errors import InputError
@@ -54,6 +56,13 @@ class Hysteresis(Table):
     rate: Positive
 
 
+class Coverage(Table):
+    """The largest currents, as means over two minutes, that the model was fitted to at most SOCs."""
+
+    discharge_a: Annotated[float, Field(strict=True, ge=0, le=1e9)]
+    charge_a: Annotated[float, Field(strict=True, ge=0, le=1e9)]
+
+
 class Model(Table):
     ocv_v: Parameter
     r0_ohm: NonNegativeParameter
@@ -63,6 +72,8 @@ class Model(Table):
     charge_efficiency: Efficiency = 1.0
     discharge_efficiency: Efficiency = 1.0
     error_v: PositiveParameter | None = None
+    activation_energy_j_per_mol: Annotated[float, Field(strict=True, ge=0, le=1e5)] | None = None
+    coverage: Coverage | None = None
 
     @field_validator("ocv_v")
     @classmethod
@@ -121,13 +132,30 @@ class CellLimits(Table):
         return self
 
 
+class _Datasheet(Table):
+    chemistry: Chemistry
+    capacity_ah: Positive
+    empty_v: Positive
+    full_v: Positive
+
+    @model_validator(mode="after")
+    def _voltages_are_in_order(self) -> Self:
+        if self.empty_v >= self.full_v:
+            raise ValueError("empty_v must be below full_v.")
+        return self
+
+
 class Cell(Table):
-    """A cell, or a module treated as one. `empty_v` and `full_v` are the cut-off and the charge voltage."""
+    """A cell, or a module treated as one. `empty_v` and `full_v` are the cut-off and the charge voltage.
+
+    Given a `chemistry` and no `model`, it is a datasheet cell, whose model is a typical one.
+    """
 
     version: Annotated[int, Field(strict=True, ge=1)] = CELL_FILE_VERSION
     name: Annotated[str, Field(min_length=1, max_length=200)]
     description: str = ""
     credit: str = ""
+    chemistry: Chemistry | None = None
     capacity_ah: Positive
     empty_v: Positive
     full_v: Positive
@@ -142,6 +170,8 @@ class Cell(Table):
     def _complete(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
+        if "model" not in data:
+            data = data | {"model": _datasheet_model(data)}
         empty_v, full_v, limits = data.get("empty_v"), data.get("full_v"), data.get("limits", {})
         if not isinstance(limits, dict):
             return data
@@ -162,6 +192,11 @@ class Cell(Table):
                 f"model.ocv_v: {middle_v:.4g} V at SOC 0.5 is outside empty_v to full_v. Give all in volts."
             )
         return self
+
+    @property
+    def is_datasheet(self) -> bool:
+        """Whether the model is only typical of the chemistry, and the capacity only a rating."""
+        return self.chemistry is not None and self.model == _datasheet_model(dict(self))
 
     @property
     def tables(self) -> Tables:
@@ -188,12 +223,25 @@ class Cell(Table):
 
     def replace(self, **changes: object) -> "Cell":
         """A validated copy with these top-level keys changed."""
-        return Cell.model_validate(dict(self) | changes)
+        kept = {key: value for key, value in self if key != "model" or not self.is_datasheet}
+        return Cell.model_validate(kept | changes)
+
+
+def _datasheet_model(data: dict[str, Any]) -> Model:
+    if data.get("chemistry") is None:
+        raise ValueError(
+            "model: is missing. Give a [model], or for a cell known only from its datasheet a chemistry: "
+            f"{', '.join(get_args(Chemistry))}."
+        )
+    sheet = _Datasheet.model_validate({key: data[key] for key in _Datasheet.model_fields if key in data})
+    return Model.model_validate(typical_model(sheet.chemistry, sheet.capacity_ah, sheet.empty_v, sheet.full_v))
 
 
 @lru_cache(maxsize=32)
 def _sample(model: Model, capacity_ah: float, full_v: float) -> Tables:
-    temperature_c = np.array(model.temperatures_c())
+    given_c, activation = np.array(model.temperatures_c()), model.activation_energy_j_per_mol
+    temperature_c = arrhenius.extended(given_c) if activation else given_c
+    factors = arrhenius.resistance_factors(temperature_c, given_c, activation or 0.0)[:, None]
 
     def grid(curves: tuple[Curve, ...] | None, default: float = 0.0) -> Floats:
         return sample_parameter(curves or (Curve(value=default),), temperature_c)
@@ -204,9 +252,9 @@ def _sample(model: Model, capacity_ah: float, full_v: float) -> Tables:
     return Tables.stack(
         temperature_c,
         ocv_v=sample_parameter(model.ocv_v, temperature_c, continue_slope=True),
-        r0_ohm=grid(model.r0_ohm),
+        r0_ohm=factors * grid(model.r0_ohm),
         capacity_ah=capacity_ah * grid(model.relative_capacity, 1.0),
         hysteresis_v=grid(model.hysteresis.voltage_v if model.hysteresis else None),
         error_v=grid(model.error_v, _DEFAULT_ERROR * full_v),
-        pairs=[(grid(pair.r_ohm), tau_s(pair), grid(pair.saturation_a)) for pair in model.rc],
+        pairs=[(factors * grid(pair.r_ohm), tau_s(pair), grid(pair.saturation_a)) for pair in model.rc],
     )

@@ -46,5 +46,6 @@ def _as_toml(cell: Cell) -> str:
             return f"= [{numbers.rstrip(',')}]"
         return "= [\n" + textwrap.fill(numbers, 116, initial_indent="    ", subsequent_indent="    ") + "\n]"
 
-    written = {key: value for key, value in cell.model_dump(exclude_none=True).items() if value != ""}
+    dumped = cell.model_dump(exclude_none=True, exclude={"model"} if cell.is_datasheet else None)
+    written = {key: value for key, value in dumped.items() if value != ""}
     return _ONE_NUMBER_A_LINE.sub(fill, tomli_w.dumps(written))

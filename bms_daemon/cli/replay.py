@@ -38,6 +38,9 @@ def replay(
     ] = None,
     initial_soc_sigma: Annotated[float | None, typer.Option(metavar="S", help="How unsure the start is.")] = None,
     capacity_ah: Annotated[float | None, typer.Option(metavar="Q", help="In place of the cell file's.")] = None,
+    current_accuracy_a: Annotated[
+        float | None, typer.Option(metavar="A", help="The most that the current's meter may be out, by its datasheet.")
+    ] = None,
     cells: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, max=MAX_CELLS, help="Cells in series, where a log has only their sum."),
@@ -65,7 +68,9 @@ def replay(
             progress(f"reading {path.name}", index / len(logs))
             log = read_log_aloud(path, read_options)
             in_series = _cells_in_series(log, cells)
-            estimator = Estimator(model, filter_name, in_series, initial_soc, initial_soc_sigma, capacity_ah)
+            estimator = Estimator(
+                model, filter_name, in_series, initial_soc, initial_soc_sigma, capacity_ah, current_accuracy_a
+            )
             doubts = list(_doubts(log, estimator, capacity_ah or model.capacity_ah))
             for doubt in doubts:
                 print(f"{path}: {doubt}", file=sys.stderr)

@@ -9,6 +9,7 @@ EventKind = Literal[
     "trip", "limits_ok", "output_off", "output_off_failed", "set_point_missed", "command",
     "device_lost", "device_back", "implausible_reading",
     "filter_inconsistent", "current_sign_wrong", "state_set_aside", "state_carried_over",
+    "model_mismatch",
     "procedure_started", "procedure_resumed", "step_done", "procedure_done",
     "procedure_paused", "procedure_refused", "procedure_skipped",
     "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bms_daemon.cell import Cell, load_cell
+from bms_daemon.cell import Cell, CellLimits, load_cell
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.bounds import MAX_CELLS
 from bms_daemon.core.errors import InputError
@@ -18,11 +18,12 @@ from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.layout import IN_VOLTAGE, OUT_ALERTS, OUT_CELL_SOC
 from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 from bms_daemon.estimation.kernel.rows import advance
-from bms_daemon.estimation.kernel_records import new_cells, new_channel, new_setup, new_step
+from bms_daemon.estimation.kernel_records import new_cells, new_channel, new_setups, new_steps
 from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS
 
 SET_SOC_SIGMA = 0.01
 _LEAST_SIGMA = 1e-9
+_LEAST_ACCURACY_A = 1e-12
 
 
 class Alert(NamedTuple):
@@ -38,6 +39,11 @@ _ALERTS = {
     at.SIGN_WRONG: Alert(
         "current_sign_wrong",
         "The voltage rises with discharge current. Current must be positive on discharge: reverse its sign.",
+    ),
+    at.MODEL_MISMATCH: Alert(
+        "model_mismatch",
+        "The model does not foretell this cell's voltage, so SOC is now mostly counted, with a wider sigma. "
+        "Check the cell file, or fit one to logs at this load and temperature.",
     ),
 }
 
@@ -57,6 +63,16 @@ class Estimate(NamedTuple):
     time_to_empty_s: float | None
     alerts: tuple[Alert, ...]
     cell_soc: Sequence[float]
+    time_to_cutoff_s: float | None = None
+    discharge_limit_a: float | None = None
+    charge_limit_a: float | None = None
+    discharge_limit_w: float | None = None
+    charge_limit_w: float | None = None
+    capacity_sigma_ah: float | None = None
+
+
+_ALERTS_FIELD = Estimate._fields.index("alerts")
+_OF_JOINT_ONLY = (*at.RESULTS[at.OUT_R0 : at.OUT_TIME_TO_EMPTY], *at.RESULTS[at.OUT_TIME_TO_CUTOFF :])
 
 
 class Estimator:
@@ -70,11 +86,16 @@ class Estimator:
         initial_soc: float | None = None,
         initial_soc_sigma: float | None = None,
         capacity_ah: float | None = None,
+        current_accuracy_a: float | None = None,
+        limits: CellLimits | None = None,
     ) -> None:
+        """`current_accuracy_a` is the most that the meter may be out. `limits` stand in for the cell file's."""
         if filter not in FILTERS:
             raise InputError(f"no filter is called {filter!r}. Give one of {', '.join(FILTERS)}.")
         if not 1 <= cells <= MAX_CELLS:
             raise InputError(f"cells is {cells}. Give 1 to {MAX_CELLS}.")
+        if current_accuracy_a is not None and not _LEAST_ACCURACY_A <= current_accuracy_a < math.inf:
+            raise InputError(f"current_accuracy_a is {current_accuracy_a:g}. Give the meter's bound in A, above zero.")
         capacity_ah = cell.checked_capacity_ah(capacity_ah)
         self.cell, self.filter, self.cells = cell, filter, cells
         self._identity = snapshots.Identity(
@@ -84,9 +105,10 @@ class Estimator:
             capacity_ah=float(capacity_ah),
             full_v=cell.full_v,
         )
-        self._setup = setup = new_setup(cell, filter, capacity_ah)
-        self._channel, self._cells = new_channel(), new_cells(setup, cells)
-        self._records = (cell.tables.values, setup, self._channel, new_step(), self._cells)
+        self._setups = setups = new_setups(cell, filter, capacity_ah, current_accuracy_a, limits)
+        self._channel, self._cells = new_channel(), new_cells(setups, cells)
+        self._records = (cell.tables.values, setups, self._channel, new_steps(), self._cells)
+        self._cutoff_v = setups["cutoff_v"]
         self._advance = _kernel()
 
         # `step` is `run` on one column; these are its buffers, and the quickest views of them from Python.
@@ -97,7 +119,7 @@ class Estimator:
         self._summary, self._cell_soc = result[:OUT_CELL_SOC, 0], result[OUT_CELL_SOC:, 0]
 
         if initial_soc_sigma is None:
-            initial_soc_sigma = UNKNOWN_SOC_SIGMA if initial_soc is None else float(setup["initial_soc_sigma"][0])
+            initial_soc_sigma = UNKNOWN_SOC_SIGMA if initial_soc is None else float(setups["initial_soc_sigma"][0])
         self.set_soc(0.5 if initial_soc is None else initial_soc, initial_soc_sigma)
         self._cells["no_initial_soc"] = initial_soc is None
         self.last_run_alerts: list[tuple[int, Alert]] = []
@@ -118,8 +140,8 @@ class Estimator:
         if not self._advance(*self._step_arguments):
             raise self._refusal(time_s, current_a)
         fields: list[Any] = [None if value != value else value for value in self._summary.tolist()]
-        fields[OUT_ALERTS] = _alerts_of(fields[OUT_ALERTS]) if fields[OUT_ALERTS] else ()
-        fields.append(self._cell_soc.tolist())
+        flags = fields.pop()
+        fields[_ALERTS_FIELD:_ALERTS_FIELD] = _alerts_of(flags) if flags else (), self._cell_soc.tolist()
         return tuple.__new__(Estimate, fields)
 
     def run(
@@ -151,7 +173,7 @@ class Estimator:
         ]
         run = dict(zip(at.RESULTS, results, strict=False)) | {"cell_soc": results[OUT_CELL_SOC:].T}
         if self.filter != "joint":
-            run |= dict.fromkeys(at.RESULTS[at.OUT_R0 : at.OUT_TIME_TO_EMPTY], np.broadcast_to(np.nan, rows))
+            run |= dict.fromkeys(_OF_JOINT_ONLY, np.broadcast_to(np.nan, rows))
         return run
 
     def set_soc(self, soc: float, sigma: float | None = None) -> None:
@@ -162,12 +184,19 @@ class Estimator:
         if not 0 <= sigma <= 1:
             raise InputError(f"an SOC sigma of {sigma:g} is outside 0 to 1. Give a share, not a percentage.")
         p = self._cells["p"]
-        p[:, at.SOC, :] = p[:, :, at.SOC] = 0.0
-        p[:, at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
-        self._cells["x"][:, at.SOC] = soc
+        p[..., at.SOC, :] = p[..., at.SOC] = 0.0
+        p[..., at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
+        self._cells["x"][..., at.SOC] = soc
         for name in ("no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift"):
             self._cells[name] = 0.0
         self._cells["variance_factor"] = 1.0
+        self._channel["forecast_load_a"] = 0.0
+
+    def set_cutoff_v(self, cell_v: float | None) -> None:
+        """Set the cell voltage that `time_to_cutoff_s` runs to. None is the cell's `empty_v`."""
+        if cell_v is not None and not math.isfinite(cell_v):
+            raise InputError(f"a cut-off of {cell_v} V is no voltage. Give that of one cell, or None for empty_v.")
+        self._cutoff_v[at.TRUSTING] = self.cell.empty_v if cell_v is None else cell_v
 
     def mark_gap(self) -> None:
         """Say that the interval before the next sample was not observed."""
@@ -184,7 +213,7 @@ class Estimator:
         saved = snapshots.parse(snapshot)
         if saved.filter != self.filter and not across_filters:
             raise ValueError(f"the saved filter state has filter {saved.filter!r}, but this one has {self.filter!r}")
-        channel, cells = new_channel(), new_cells(self._setup, self.cells)
+        channel, cells = new_channel(), new_cells(self._setups, self.cells)
         is_whole = snapshots.restore_into(channel, cells, saved, self._identity)
         self._channel[:], self._cells[:] = channel, cells
         return is_whole
@@ -217,5 +246,6 @@ def _alerts_of(flags: float) -> tuple[Alert, ...]:
 
 @cache
 def _kernel() -> Callable[..., int]:
-    records = (np.zeros(1, dtype) for dtype in (at.SETUP, at.CHANNEL, at.STEP, at.CELL))
-    return compile_entry(advance, load_cell("cell-b").tables.values, *records, np.empty((2, 2)), np.empty((2, 2)))
+    records = (np.zeros(1, dtype) for dtype in (at.SETUP, at.CHANNEL, at.STEP))
+    cells, grid = np.zeros((2, 2), at.CELL), np.empty((2, 2))
+    return compile_entry(advance, load_cell("cell-b").tables.values, *records, cells, grid, grid)

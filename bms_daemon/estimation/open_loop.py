@@ -12,7 +12,7 @@ from bms_daemon.cell.tables import ROOM_TEMPERATURE_C, likely_hysteresis
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.open_loop import run_model
-from bms_daemon.estimation.kernel_records import new_setup, new_step
+from bms_daemon.estimation.kernel_records import new_setups, new_steps
 
 
 def simulate(
@@ -35,8 +35,8 @@ def simulate(
         x[at.HYSTERESIS_V] = (
             likely_hysteresis(start) * cell.tables.at(start, samples[at.IN_TEMPERATURE, 0]).hysteresis_v
         )
-        setup = new_setup(cell, "coulomb", cell.capacity_ah)
-        _kernel()(cell.tables.values, setup, new_step(), x, samples, track, voltage_v)
+        setup = new_setups(cell, "coulomb", cell.capacity_ah)
+        _kernel()(cell.tables.values, setup, new_steps(), x, samples, track, voltage_v)
     return track, voltage_v
 
 
@@ -52,4 +52,6 @@ def filled_temperature_c(temperature_c: ArrayLike | None, rows: int) -> Floats:
 @cache
 def _kernel() -> Callable[..., None]:
     tables, vector = load_cell("cell-b").tables.values, np.empty(1)
-    return compile_entry(run_model, tables, np.zeros(1, at.SETUP), new_step(), vector, np.empty((2, 2)), vector, vector)
+    return compile_entry(
+        run_model, tables, np.zeros(1, at.SETUP), new_steps(), vector, np.empty((2, 2)), vector, vector
+    )

@@ -6,12 +6,14 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, R0
 from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, look_up, ocv_at, pairs_of, relax, soc_per_ampere
 from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.doubt import load_sigma_v, ocv_sigma_v
 from bms_daemon.estimation.kernel.kalman import correct, project, propagate
 from bms_daemon.estimation.kernel.layout import (
     CURRENT_OFFSET,
     FAST_ERROR,
     HYSTERESIS_V,
     INVERSE_SOH,
+    LOAD_ERROR,
     POLARISATION,
     RC,
     RESISTANCE,
@@ -28,11 +30,18 @@ TIGHTEST_GATE = 0.6  # the share of that which is left where innovations have be
 STRAIN = 6.0  # sigmas of their priors, for the states that soak up error
 LEAST_RESISTANCE = 0.12  # below this the voltage is not following the current
 NOISE_MEMORY = 100.0  # samples, or seconds if there are fewer of those
-LEAST_SCALE = 0.01
 SLOW_ERROR_S = 2e4  # at rest the slow error fades too, in the end
 SLOWEST_POLL_S = 16.0  # beyond this a sample stands for no more time
 NARROWEST_SECANT = 0.006
 RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
+WIDEST_SECANT = 0.3
+BEND_WEIGHT = 2.0  # of the squared distance between the OCV curve and its secant
+STEP_SHARE = 0.5  # of a step of current: the doubt about what drove the pairs over its interval
+GATE_SLACK = 4.0  # times the variance that innovations have had
+# No cell is outside these ranges.
+LEAST_INVERSE_SOH, LARGEST_INVERSE_SOH = 0.3, 4.0
+LEAST_LASTING_RESISTANCE, LARGEST_LASTING_RESISTANCE = 0.1, 10.0
+LEAST_WHOLE_RESISTANCE = 0.05
 
 
 @part
@@ -57,8 +66,10 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     x[RESISTANCE_SWING] *= step.swing_decay
     x[FAST_ERROR] *= step.fast_decay
     x[SLOW_ERROR] *= slow_decay
+    step.decay[LOAD_ERROR] = 1.0 / (1.0 + abs(soc_change) / setup.LOAD_ERROR_SOC + step.dt_s / setup.LOAD_ERROR_S)
+    x[LOAD_ERROR] *= step.decay[LOAD_ERROR]
 
-    current_variance = (0.5 * step.current_step_a) ** 2 + step.unseen_a**2
+    current_variance = (STEP_SHARE * step.current_step_a) ** 2 + step.unseen_a**2
     for state in range(RC, RC + pairs_of(setup)):
         step.by_soc[state] *= RC_SLOPE_TRUST
         noise[state] = (setup.polarisation_swing * x[state]) ** 2 * (1.0 - step.decay[state] ** 2)
@@ -71,13 +82,14 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[RESISTANCE_SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
     noise[FAST_ERROR] = setup.fast_error**2 * (1.0 - step.fast_decay**2)
     noise[SLOW_ERROR] = setup.slow_error**2 * (1.0 - slow_decay**2)
+    noise[LOAD_ERROR] = 1.0 - step.decay[LOAD_ERROR] ** 2
     propagate(cell.p, STATES, step)
 
 
 @inlined
 def _secant(tables: Floats, step: Record, soc: float, soc_variance: float) -> tuple[float, float]:
     """The OCV's slope across a sigma of SOC either way, and how far the curve bends away from that line."""
-    reach = clip(math.sqrt(soc_variance), NARROWEST_SECANT, 0.3)
+    reach = clip(math.sqrt(soc_variance), NARROWEST_SECANT, WIDEST_SECANT)
     low = max(soc - reach, min(soc - NARROWEST_SECANT, 0.0))
     high = min(soc + reach, max(soc + NARROWEST_SECANT, 1.0))
     low_v = ocv_at(tables, step, low)
@@ -96,14 +108,17 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
         h[state] = -resistance - x[POLARISATION]
     drop_v = r0_ohm * current_a + pairs_v
     ocv_slope, bend_v = _secant(tables, step, x[SOC], cell.p[SOC, SOC])
-    error_v = math.sqrt(step.value[ERROR] ** 2 + 2.0 * bend_v**2)
+    mapped_variance = step.value[ERROR] ** 2 + BEND_WEIGHT * bend_v**2
+    h[LOAD_ERROR] = load_sigma_v(setup, step, pairs_v, drop_v)
+    h[SLOW_ERROR] = math.sqrt(mapped_variance + ocv_sigma_v(setup, x[SOC], ocv_slope) ** 2)
+    h[FAST_ERROR] = error_v = math.sqrt(mapped_variance + (setup.fast_load_share * h[LOAD_ERROR]) ** 2)
     h[SOC] = ocv_slope - resistance * step.slope[R0] / setup.parallel * current_a
     h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
     h[CURRENT_OFFSET] = resistance * r0_ohm
     h[RESISTANCE] = h[RESISTANCE_SWING] = -drop_v
     h[POLARISATION] = -pairs_v
-    h[FAST_ERROR] = h[SLOW_ERROR] = error_v
-    open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * (x[FAST_ERROR] + x[SLOW_ERROR])
+    lasting_error_v = h[SLOW_ERROR] * x[SLOW_ERROR] + h[LOAD_ERROR] * x[LOAD_ERROR]
+    open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * x[FAST_ERROR] + lasting_error_v
     return open_v - resistance * drop_v - x[POLARISATION] * pairs_v, error_v, drop_v
 
 
@@ -111,7 +126,7 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
 def _is_gated(step: Record, cell: Record, innovation_v: float, variance: float, persists: bool) -> bool:
     """Judge an innovation, and learn from it how noisy the sensor is."""
     # An error that showed while the voltage was well predicted is not excused by a load that blurs the prediction.
-    judged = variance * clip(4.0 * cell.innovation_scale, TIGHTEST_GATE**2, 1.0)
+    judged = variance * clip(GATE_SLACK * cell.innovation_scale, TIGHTEST_GATE**2, 1.0)
     if persists and cell.gated_variance:
         judged = min(judged, cell.gated_variance)
     square, share = min(innovation_v**2, GATE**2 * judged), step.weight * (1.0 / NOISE_MEMORY)
@@ -133,19 +148,28 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     sensor_variance = cell.mean_square_v - state_variance - step_variance
     variance = state_variance + step_variance + max(model_variance, sensor_variance)
     persists = innovation_v * cell.innovation_v > 0
-    cell.innovation_v, cell.innovation_variance = innovation_v, variance * max(cell.innovation_scale, LEAST_SCALE)
-    if step.weight == 0 or _is_gated(step, cell, innovation_v, variance, persists):
+    cell.innovation_v, cell.innovation_variance = innovation_v, variance
+    if step.weight == 0:
         return
     # The model's share is stated for one second, so a sample that stands for more of them has less of it.
-    noise = step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)
-    correct(cell, STATES, step, innovation_v, state_variance, noise / step.weight)
-    x = cell.x
+    noise = (step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)) / step.weight
+    step.variance = state_variance + noise
+    step.surprise = min(innovation_v**2 / step.variance, GATE**2 * step.weight)
+    if _is_gated(step, cell, innovation_v, variance, persists):
+        return
+    correct(cell, STATES, step, innovation_v, state_variance, noise)
     cell.corrected += step.gain[SOC] * innovation_v
+    keep_possible(cell.x)
+    cell.model_error_v = step.h[SLOW_ERROR] * cell.x[SLOW_ERROR] + step.h[LOAD_ERROR] * cell.x[LOAD_ERROR]
+
+
+@inlined
+def keep_possible(x: Floats) -> None:
     x[SOC] = clip(x[SOC], -SOC_MARGIN, 1.0 + SOC_MARGIN)
-    x[INVERSE_SOH] = clip(x[INVERSE_SOH], 0.3, 4.0)
-    x[RESISTANCE] = clip(x[RESISTANCE], 0.1, 10.0)
+    x[INVERSE_SOH] = clip(x[INVERSE_SOH], LEAST_INVERSE_SOH, LARGEST_INVERSE_SOH)
+    x[RESISTANCE] = clip(x[RESISTANCE], LEAST_LASTING_RESISTANCE, LARGEST_LASTING_RESISTANCE)
     x[POLARISATION] = max(x[POLARISATION], -x[RESISTANCE])
-    x[RESISTANCE_SWING] = max(x[RESISTANCE_SWING], 0.05 - x[RESISTANCE])
+    x[RESISTANCE_SWING] = max(x[RESISTANCE_SWING], LEAST_WHOLE_RESISTANCE - x[RESISTANCE])
 
 
 @inlined

@@ -57,6 +57,13 @@ def correct(cell: Record, size: int, step: Record, innovation_v: float, state_va
 
 
 @part
+def measure_state(cell: Record, step: Record, state: int, value: float, noise: float) -> None:
+    """Update with a direct measurement of one state."""
+    assign(step.h, 1.0, step.identity[state], STATES)
+    correct(cell, STATES, step, value - cell.x[state], project(cell.p, STATES, step), noise)
+
+
+@part
 def symmetrise(p: Floats) -> None:
     """Rounding lets the two halves of P drift apart, very slowly."""
     for row in range(STATES):

@@ -5,9 +5,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_daemon.cell import JointSettings
+from bms_daemon.cell import CellLimits, JointSettings
+from bms_daemon.cell.arrhenius import EXTENDED_C
 from bms_daemon.cell.curves import MAX_TEMPERATURES
 from bms_daemon.cell.tables import MAX_RC_PAIRS
+from bms_daemon.estimation.kernel.knobs import KNOBS
 
 Record: TypeAlias = Any  # an element of an array of one of the dtypes below
 Records: TypeAlias = NDArray[np.void]
@@ -15,6 +17,9 @@ Records: TypeAlias = NDArray[np.void]
 _CACHE_LINE = 64
 
 JOINT, AEKF, EKF, COULOMB = range(4)  # as in names.FILTERS
+
+# `joint` runs two filters on each cell. They are the rows of `cells`, and each has its own setup.
+TRUSTING, CAUTIOUS = range(2)
 
 # A cell's state vector. `ekf` and `aekf` have a covariance over SOC and their RC voltages only.
 SOC, RC = 0, 1
@@ -28,8 +33,9 @@ SOC, RC = 0, 1
     VOLTAGE_OFFSET,
     FAST_ERROR,  # model error that fades with time, in units of the error map
     SLOW_ERROR,  # model error that fades as SOC moves, likewise
+    LOAD_ERROR,  # model error that comes with the load, in units of its own sigma
     STATES,
-) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 10)
+) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 11)
 # What a snapshot calls each state. A state whose meaning changes needs a new name.
 STATE_NAMES = (
     "soc",
@@ -43,7 +49,9 @@ STATE_NAMES = (
     "voltage_offset_v",
     "fast_error",
     "slow_error",
+    "load_error",
 )
+CASES = 12  # of model averaging
 WIDTH = 16  # vectors are padded to this, for SIMD
 
 # Rows of `samples`; cell k's voltage is in row IN_VOLTAGE + k.
@@ -61,6 +69,12 @@ RESULTS = (
     "soh",
     "current_offset_a",
     "time_to_empty_s",
+    "time_to_cutoff_s",
+    "discharge_limit_a",
+    "charge_limit_a",
+    "discharge_limit_w",
+    "charge_limit_w",
+    "capacity_sigma_ah",
 )
 (
     OUT_SOC,
@@ -73,11 +87,20 @@ RESULTS = (
     OUT_SOH,
     OUT_CURRENT_OFFSET,
     OUT_TIME_TO_EMPTY,
+    OUT_TIME_TO_CUTOFF,
+    OUT_DISCHARGE_LIMIT_A,
+    OUT_CHARGE_LIMIT_A,
+    OUT_DISCHARGE_LIMIT_W,
+    OUT_CHARGE_LIMIT_W,
+    OUT_CAPACITY_SIGMA,
     OUT_ALERTS,
     OUT_CELL_SOC,
 ) = range(len(RESULTS) + 2)
 
-INCONSISTENT, SIGN_WRONG = 1, 2  # bits of OUT_ALERTS
+INCONSISTENT, SIGN_WRONG, MODEL_MISMATCH = 1, 2, 4  # bits of OUT_ALERTS
+
+# Each is infinite where there is none.
+LIMITS = tuple(name for name in CellLimits.model_fields if name.startswith(("min_", "max_")))
 
 
 def _record(*names: str, **arrays: tuple[int, ...]) -> np.dtype[np.void]:
@@ -93,14 +116,16 @@ def zeros(count: int, dtype: np.dtype[np.void]) -> Records:
     return raw[-raw.ctypes.data % _CACHE_LINE :][: count * dtype.itemsize].view(dtype)
 
 
-# What never changes.
+# What the kernel never changes.
 SETUP = _record(
     "filter",
     "pairs",
     "capacity_ah",  # as configured
     "capacity_scale",  # that over the cell file's
     "parallel",  # how many of the file's cells share the current
+    "empty_v",
     "full_v",
+    "cutoff_v",
     "charge_efficiency",
     "discharge_efficiency",
     "hysteresis_rate",
@@ -110,10 +135,26 @@ SETUP = _record(
     "rc_error",
     "voltage_error",
     "noise_ceiling",
+    "current_accuracy_a",  # infinite if nobody has said
+    "capacity_odds",  # that the capacity is as configured
+    # What the model was fitted to.
+    "covered_discharge_a",
+    "covered_charge_a",
+    "coldest_c",
+    "warmest_c",
+    # How far this filter doubts the model beyond its error map: see `Doubt`.
+    "ocv_error",
+    "ocv_soc_error",
+    "polarisation_error",
+    "uncovered_load_error",
+    "uncovered_error_per_c",
+    "fast_load_share",
+    *LIMITS,
     *JointSettings.model_fields,
+    *KNOBS,
     prior_mean=(WIDTH,),
     prior_variance=(WIDTH,),
-    temperature_c=(MAX_TEMPERATURES,),
+    temperature_c=(MAX_TEMPERATURES + len(EXTENDED_C),),
 )
 
 # What a channel remembers from sample to sample, beside its cells.
@@ -128,6 +169,26 @@ CHANNEL = _record(
     "current_activity",  # the squared steps of current in the last second or so
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
+    "mismatch_until_s",  # and that of a model which does not fit
+    "uncovered_a",  # by how much the recent load has passed those that the model was fitted to
+    # The present stretch of steady current, and the reading at the likeliest rest so far.
+    "steady_a",
+    "steady_s",
+    "steady_rows",
+    "steady_from_step",
+    "has_been_loaded",
+    "rest_a",
+    "has_rested",
+    # The load that `time_to_cutoff_s` is for, and what the cells' `cutoff_soc` was last found for.
+    "load_a",
+    "load_weight",
+    "forecast_load_a",
+    "forecast_cutoff_v",
+    "forecast_until_s",
+    # The published innovation's variance, and how large its two parts have proved to be.
+    "innovation_variance",
+    "steady_variance_scale",
+    "step_variance_scale",
     # Evidence on the current's sign.
     "voltage_v",
     "step_product",
@@ -158,6 +219,10 @@ STEP = _record(
     "capacity_ah",  # nominal, at this temperature
     "swing_decay",
     "fast_decay",
+    "uncovered_a",
+    "uncovered_c",  # how far the temperature is outside those that the model was fitted to
+    "surprise",  # the last innovation's square over its variance, and that variance
+    "variance",
     value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
     slope=(WIDTH,),
     decay=(WIDTH,),  # F's diagonal
@@ -170,9 +235,10 @@ STEP = _record(
     gain=(WIDTH,),
     excess=(WIDTH,),
     identity=(STATES, WIDTH),
-    case_mean=(8, 4),  # for model averaging
-    case_covariance=(8, 4, 4),
-    case_log_weight=(8,),
+    x=(WIDTH,),  # a copy of a cell's state, to run ahead
+    case_mean=(CASES, 4),  # for model averaging
+    case_covariance=(CASES, 4, 4),
+    case_log_weight=(CASES,),
     pair_tau_s=(MAX_RC_PAIRS,),  # the last time constant and interval, with their exponential
     pair_dt_s=(MAX_RC_PAIRS,),
     pair_decay=(MAX_RC_PAIRS,),
@@ -196,10 +262,20 @@ CELL = _record(
     "innovation_v",
     "innovation_variance",
     "r0_ohm",  # nominal, at this SOC and temperature
-    "soc_shift",  # from model averaging, as are the next three
+    "model_error_v",  # what the slow and the load error come to
+    "soc_shift",  # from model averaging, as are the next five
     "variance_factor",
     "offset_shift_a",
     "inverse_soh_shift",
+    "inverse_soh_variance_factor",
+    "log_evidence",
+    # The rest is kept by the trusting filter, for both.
+    "log_likelihood_ratio",  # for the cautious filter
+    "caution",  # that filter's share of the estimate
+    "hold_s",  # for how long a charge has been held at the full voltage
+    "hold_v",
+    "hold_a",  # its current when it began, or when it last set SOC
+    "cutoff_soc",  # where the present load will bring the voltage to the cut-off
     x=(WIDTH,),
     p=(STATES, WIDTH),
 )

@@ -2,56 +2,88 @@
 
 The filter must allow for all three at once, and so spreads any one fault, or plain model error, across them. But most
 benches have none of them, or one. The posterior under a narrower prior follows from the filter's own in closed form,
-and so does its evidence. So the eight combinations are weighed here at a small part of the cost of eight filters.
+and so does its evidence. So the combinations are weighed here at a small part of the cost of a filter for each.
+The current offset may also be what the meter read during what seemed to be a rest.
 """
 
 import math
 
-from bms_daemon.estimation.kernel.compiling import part
+from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, INVERSE_SOH, SOC, VOLTAGE_OFFSET, Record
+from bms_daemon.estimation.kernel.load import ZERO_C_RATE
 
-NOMINAL_SHARE = 0.04  # the sigma of a state that is nominal, over that of one that is in error
+REST_SIGMAS = 3.0  # of the offset: a larger reading is a load
+LARGEST_CAPACITY_SHIFT = 0.5
 _STATES = (SOC, CURRENT_OFFSET, INVERSE_SOH, VOLTAGE_OFFSET)
+_SOC, _OFFSET, _INVERSE_SOH, _VOLTAGE_OFFSET = range(4)
+_TINY = 1e-30
 
 
 @part
-def average_models(setup: Record, step: Record, cell: Record) -> None:
-    """Set what the cell's reported SOC, variance, offset and inverse_soh differ by from the filter's own."""
+def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, value: float, odds: float) -> int:
+    """Copy the first `cases` to `into`, with this parameter known to be near `value`. Returns the new count."""
+    mean, covariance, log_weight = step.case_mean, step.case_covariance, step.case_log_weight
+    wide = setup.prior_variance[_STATES[parameter]]
+    if wide == 0 or odds == 0:
+        return into
+    # Narrowing a prior is the same as measuring the state, with this noise.
+    share = setup.NOMINAL_CAPACITY_SHARE if parameter == _INVERSE_SOH else setup.NOMINAL_SHARE
+    noise = wide * share**2 / (1.0 - share**2)
+    for case in range(cases):
+        new, total = into + case, max(covariance[case, parameter, parameter], 0.0) + noise
+        miss = mean[case, parameter] - value
+        log_weight[new] = log_weight[case] + 0.5 * (
+            math.log(odds**2 * (wide + noise) / total) - miss**2 / total + value**2 / (wide + noise)
+        )
+        for row in range(4):
+            gain = covariance[case, row, parameter] / total
+            mean[new, row] = mean[case, row] - gain * miss
+            for column in range(4):
+                covariance[new, row, column] = (
+                    covariance[case, row, column] - gain * covariance[case, parameter, column]
+                )
+    return into + cases
+
+
+@inlined
+def _list_cases(setup: Record, channel: Record, step: Record) -> int:
+    sound_odds, cases = setup.sound_odds, 1
+    reads_zero = channel.has_rested > 0 and abs(channel.rest_a) < ZERO_C_RATE * setup.capacity_ah
+    cases = _narrow(setup, step, 1, cases, _OFFSET, 0.0, sound_odds * (setup.ZERO_REST_ODDS if reads_zero else 1.0))
+    if (
+        channel.has_rested
+        and not reads_zero
+        and channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]
+    ):
+        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, sound_odds * setup.REST_ODDS)
+    cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, setup.capacity_odds)
+    return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, sound_odds)
+
+
+@part
+def average_models(setup: Record, channel: Record, step: Record, cell: Record) -> None:
+    """Set what the cell's reported SOC, offset and inverse_soh, and their variances, differ by from the filter's."""
     mean, covariance, log_weight = step.case_mean, step.case_covariance, step.case_log_weight
     for row in range(4):
         mean[0, row] = cell.x[_STATES[row]] - setup.prior_mean[_STATES[row]]
         for column in range(4):
             covariance[0, row, column] = cell.p[_STATES[row], _STATES[column]]
-    log_weight[0], cases, best = 0.0, 1, 0.0
-    for parameter in range(1, 4):
-        wide = setup.prior_variance[_STATES[parameter]]
-        if wide == 0 or setup.sound_odds == 0:
-            continue
-        # Narrowing a prior is the same as measuring the state as nominal, with this noise.
-        noise = wide * NOMINAL_SHARE**2 / (1.0 - NOMINAL_SHARE**2)
-        for case in range(cases):
-            new, total = cases + case, max(covariance[case, parameter, parameter], 0.0) + noise
-            log_weight[new] = log_weight[case] + 0.5 * (
-                math.log(setup.sound_odds**2 * (wide + noise) / total) - mean[case, parameter] ** 2 / total
-            )
-            best = max(best, log_weight[new])
-            for row in range(4):
-                gain = covariance[case, row, parameter] / total
-                mean[new, row] = mean[case, row] - gain * mean[case, parameter]
-                for column in range(4):
-                    covariance[new, row, column] = (
-                        covariance[case, row, column] - gain * covariance[case, parameter, column]
-                    )
-        cases *= 2
-    total = soc = square = offset_a = inverse_soh = 0.0
+    log_weight[0] = best = 0.0
+    cases = _list_cases(setup, channel, step)
     for case in range(cases):
-        weight, shift = math.exp(log_weight[case] - best), mean[case, 0] - mean[0, 0]
-        total, soc = total + weight, soc + weight * shift
-        square += weight * (max(covariance[case, 0, 0], 0.0) + shift * shift)
-        offset_a, inverse_soh = (
-            offset_a + weight * (mean[case, 1] - mean[0, 1]),
-            inverse_soh + weight * (mean[case, 2] - mean[0, 2]),
-        )
-    cell.soc_shift, cell.offset_shift_a, cell.inverse_soh_shift = soc / total, offset_a / total, inverse_soh / total
-    cell.inverse_soh_shift = max(cell.inverse_soh_shift, -0.5 * cell.x[INVERSE_SOH])
-    cell.variance_factor = max(square / total - cell.soc_shift**2, 1e-30) / max(covariance[0, 0, 0], 1e-30)
+        best = max(best, log_weight[case])
+    total = soc = soc_square = offset_a = inverse_soh = inverse_soh_square = 0.0
+    for case in range(cases):
+        weight = math.exp(log_weight[case] - best)
+        soc_shift, soh_shift = mean[case, _SOC] - mean[0, _SOC], mean[case, _INVERSE_SOH] - mean[0, _INVERSE_SOH]
+        total, soc, inverse_soh = total + weight, soc + weight * soc_shift, inverse_soh + weight * soh_shift
+        soc_square += weight * (max(covariance[case, _SOC, _SOC], 0.0) + soc_shift**2)
+        inverse_soh_square += weight * (max(covariance[case, _INVERSE_SOH, _INVERSE_SOH], 0.0) + soh_shift**2)
+        offset_a += weight * (mean[case, _OFFSET] - mean[0, _OFFSET])
+    cell.log_evidence = best + math.log(total)
+    cell.soc_shift, cell.offset_shift_a = soc / total, offset_a / total
+    cell.inverse_soh_shift = max(inverse_soh / total, -LARGEST_CAPACITY_SHIFT * cell.x[INVERSE_SOH])
+    cell.variance_factor = max(soc_square / total - cell.soc_shift**2, _TINY) / max(covariance[0, _SOC, _SOC], _TINY)
+    cell.inverse_soh_variance_factor = max(inverse_soh_square / total - (inverse_soh / total) ** 2, _TINY) / max(
+        covariance[0, _INVERSE_SOH, _INVERSE_SOH], _TINY
+    )

@@ -1,5 +1,7 @@
 """`coulomb`, `ekf` and `aekf`: the filters that take the cell file at its word."""
 
+import math
+
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR
 from bms_daemon.estimation.kernel.circuit import (
@@ -12,15 +14,40 @@ from bms_daemon.estimation.kernel.circuit import (
     terminal_voltage,
 )
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.kalman import correct, project, propagate
+from bms_daemon.estimation.kernel.joint import GATE
+from bms_daemon.estimation.kernel.kalman import correct, project, propagate, symmetrise
 from bms_daemon.estimation.kernel.layout import AEKF, COULOMB, RC, SOC, Record
+from bms_daemon.estimation.kernel.restart import begin, has_misfitted_for_long, note_gap
 from bms_daemon.estimation.kernel.vectors import add
 
 COUNTING_ERROR = 0.01  # what `coulomb` adds to its sigma, as a share of the charge counted
+SYMMETRY_PERIOD_S = 100.0
 
 
 @inlined
-def predict_plain(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
+def advance_plain(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
+    """Take one cell's voltage, which may be NaN. Returns whether it has stopped fitting."""
+    if step.dt_s == 0:
+        look_up(tables, step, cell.x[SOC])
+    else:
+        _predict(tables, setup, step, cell)
+    note_gap(step, cell)
+    if math.isnan(voltage_v):
+        cell.innovation_v = math.nan
+        return False
+    if cell.uninitialised:
+        begin(tables, setup, step, cell, voltage_v)
+    _update(setup, step, cell, voltage_v)
+    cell.since_symmetrised_s += step.dt_s
+    if cell.since_symmetrised_s >= SYMMETRY_PERIOD_S:
+        cell.since_symmetrised_s = 0.0
+        symmetrise(cell.p)
+    misfits = cell.innovation_v**2 > GATE**2 * cell.innovation_variance
+    return has_misfitted_for_long(step, cell, misfits) and setup.filter != COULOMB
+
+
+@inlined
+def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     x, p, size = cell.x, cell.p, 1 + pairs_of(setup)
     soc_change = -step.counted_a * soc_per_ampere(setup, step, step.counted_a)
     margin = 0.0 if setup.filter == COULOMB else SOC_MARGIN
@@ -56,7 +83,7 @@ def _adapt(setup: Record, step: Record, cell: Record, innovation_v: float) -> No
 
 
 @inlined
-def update_plain(setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
+def _update(setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
     x, size = cell.x, 1 + pairs_of(setup)
     expected_v, step.h[SOC] = terminal_voltage(setup, step, x, step.current_a)
     for state in range(RC, size):

@@ -7,65 +7,103 @@ from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import inlined
 from bms_daemon.estimation.kernel.layout import (
+    CAUTIOUS,
     CURRENT_OFFSET,
     INVERSE_SOH,
     JOINT,
     RESISTANCE,
     RESISTANCE_SWING,
     SOC,
+    TRUSTING,
     Record,
     Records,
 )
 
 LEAST_DISCHARGE_C_RATE = 0.005
 LARGEST_SOC_SIGMA = 0.5
+_TINY = 1e-30
 
 
 @inlined
-def report(setup: Record, channel: Record, step: Record, cells: Records, out: Floats) -> None:
+def _mixed(caution: float, mean: float, variance: float, other: float, other_variance: float) -> tuple[float, float]:
+    """The mean and variance of the two filters' estimates together. Where they differ, that is doubt too."""
+    spread = caution * (1.0 - caution) * (other - mean) ** 2
+    return mean + caution * (other - mean), variance + caution * (other_variance - variance) + spread
+
+
+@inlined
+def soc_of(cells: Records, index: int) -> tuple[float, float]:
+    """A cell's published SOC, before it is clipped, and its variance."""
+    one: Record = cells[TRUSTING, index]
+    other: Record = cells[len(cells) - 1, index]  # a plain filter is its own other
+    return _mixed(
+        one.caution,
+        one.x[SOC] + one.soc_shift,
+        one.p[SOC, SOC] * one.variance_factor,
+        other.x[SOC] + other.soc_shift,
+        other.p[SOC, SOC] * other.variance_factor,
+    )
+
+
+@inlined
+def inverse_soh_of(cells: Records, index: int) -> tuple[float, float]:
+    one: Record = cells[TRUSTING, index]
+    other: Record = cells[len(cells) - 1, index]
+    return _mixed(
+        one.caution,
+        one.x[INVERSE_SOH] + one.inverse_soh_shift,
+        one.p[INVERSE_SOH, INVERSE_SOH] * one.inverse_soh_variance_factor,
+        other.x[INVERSE_SOH] + other.inverse_soh_shift,
+        other.p[INVERSE_SOH, INVERSE_SOH] * other.inverse_soh_variance_factor,
+    )
+
+
+@inlined
+def report_soc(setup: Record, channel: Record, step: Record, cells: Records, out: Floats) -> None:
     """A string can give what its emptiest cell holds, and take what its fullest has room for."""
     held_ah = room_ah = least_ah = math.inf
-    held_variance = room_variance = innovation_v = sigma_v = soc = 0.0
-    for index in range(len(cells)):
-        cell: Record = cells[index]
-        out[at.OUT_CELL_SOC + index] = soc = clip(cell.x[SOC] + cell.soc_shift, 0.0, 1.0)
-        variance = cell.p[SOC, SOC] * cell.variance_factor
-        capacity_ah = step.capacity_ah / (cell.x[INVERSE_SOH] + cell.inverse_soh_shift)
+    held_variance = room_variance = soc = 0.0
+    for index in range(cells.shape[1]):
+        soc, variance = soc_of(cells, index)
+        out[at.OUT_CELL_SOC + index] = soc = clip(soc, 0.0, 1.0)
+        capacity_ah = step.capacity_ah / inverse_soh_of(cells, index)[0]
         if soc * capacity_ah < held_ah:
             held_ah, held_variance = soc * capacity_ah, variance
         if (1.0 - soc) * capacity_ah < room_ah:
             room_ah, room_variance = (1.0 - soc) * capacity_ah, variance
         least_ah = min(least_ah, capacity_ah)
-        # Cells of one kind under one current share their model error, so their sigmas add.
-        innovation_v, sigma_v = innovation_v + cell.innovation_v, sigma_v + math.sqrt(cell.innovation_variance)
     soc_sigma = math.sqrt(abs(held_variance))
-    if len(cells) > 1:
+    if cells.shape[1] > 1:
         usable_ah = max(held_ah + room_ah, 1e-9 * least_ah)
         soc = held_ah / usable_ah
         soc_sigma = ((1.0 - soc) * soc_sigma + soc * math.sqrt(abs(room_variance))) * least_ah / usable_ah
     out[at.OUT_SOC], out[at.OUT_SOC_SIGMA] = soc, min(soc_sigma, LARGEST_SOC_SIGMA)
-    out[at.OUT_INNOVATION], out[at.OUT_NIS] = innovation_v, (innovation_v / sigma_v) ** 2
-    out[at.OUT_INNOVATION_SIGMA] = math.nan if math.isnan(innovation_v) else sigma_v
     load_a = channel.mean_current_a / channel.mean_weight if channel.mean_weight else channel.current_a
     if setup.filter == JOINT:
-        out[at.OUT_CAPACITY] = least_ah
-        load_a -= _report_identified(setup, channel, cells, out)
+        load_a -= out[at.OUT_CURRENT_OFFSET]
     discharging = load_a > LEAST_DISCHARGE_C_RATE * setup.capacity_ah
     out[at.OUT_TIME_TO_EMPTY] = 3600.0 * held_ah / load_a if discharging else math.nan
 
 
 @inlined
-def _report_identified(setup: Record, channel: Record, cells: Records, out: Floats) -> float:
-    """Returns the current offset. There is one sensor, so the cells' views of it are pooled by their certainty."""
-    r0_ohm = inverse_soh = offset_a = shift_a = certainty = 0.0
-    for index in range(len(cells)):
-        cell: Record = cells[index]
-        r0_ohm += cell.r0_ohm * (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING])
-        inverse_soh = max(inverse_soh, cell.x[INVERSE_SOH] + cell.inverse_soh_shift)
-        weight = 1.0 / (cell.p[CURRENT_OFFSET, CURRENT_OFFSET] + 1e-30)
-        offset_a, shift_a = offset_a + weight * cell.x[CURRENT_OFFSET], shift_a + weight * cell.offset_shift_a
-        certainty += weight
+def report_identified(setup: Record, channel: Record, step: Record, cells: Records, out: Floats) -> None:
+    """There is one current sensor, so the cells' views of its offset are pooled by their certainty."""
+    r0_ohm = inverse_soh = inverse_soh_variance = offset_a = shift_a = certainty = 0.0
+    for index in range(cells.shape[1]):
+        caution = cells[TRUSTING, index].caution
+        cell_certainty = 1.0 / (cells[TRUSTING, index].p[CURRENT_OFFSET, CURRENT_OFFSET] + _TINY)
+        certainty += cell_certainty
+        for member in range(2):
+            cell: Record = cells[member, index]
+            weight = caution if member == CAUTIOUS else 1.0 - caution
+            r0_ohm += weight * cell.r0_ohm * (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING])
+            offset_a += weight * cell_certainty * cell.x[CURRENT_OFFSET]
+            shift_a += weight * cell_certainty * cell.offset_shift_a
+        mean, variance = inverse_soh_of(cells, index)
+        if mean > inverse_soh:
+            inverse_soh, inverse_soh_variance = mean, variance
     channel.current_offset_a = offset_a / certainty
     out[at.OUT_R0], out[at.OUT_SOH] = r0_ohm / setup.parallel, setup.capacity_scale / (setup.parallel * inverse_soh)
     out[at.OUT_CURRENT_OFFSET] = (offset_a + shift_a) / certainty
-    return float(out[at.OUT_CURRENT_OFFSET])
+    out[at.OUT_CAPACITY] = step.capacity_ah / inverse_soh
+    out[at.OUT_CAPACITY_SIGMA] = step.capacity_ah * math.sqrt(abs(inverse_soh_variance)) / inverse_soh**2

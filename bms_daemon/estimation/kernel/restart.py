@@ -5,7 +5,7 @@ import math
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import HYSTERESIS
 from bms_daemon.estimation.kernel.circuit import look_up
-from bms_daemon.estimation.kernel.compiling import part
+from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.kalman import forget
 from bms_daemon.estimation.kernel.layout import COULOMB, CURRENT_OFFSET, HYSTERESIS_V, JOINT, RC, SOC, STATES, Record
 from bms_daemon.estimation.kernel.search import (
@@ -25,8 +25,28 @@ REST_C_RATE = 0.01
 DYNAMIC_C_RATE = 0.2
 WATCH_S = 60.0
 TRIAL_S = 600.0
-KEPT_DOUBT = 8.0
 EXPLICABLE_SIGMAS = 5.0
+LOST_AFTER_S = 20.0
+LEAST_BAD_READINGS = 4.0  # however slow the polls, one is never enough
+FORGIVEN_SHARE = 0.5  # of a second of misfit, for each that fits
+# The voltage may move a confident start by this many sigmas, this much SOC, and this share of what was counted.
+TRIAL_SIGMAS, TRIAL_SOC, TRIAL_COUNTED_SHARE = 3.0, 0.02, 0.2
+
+
+@inlined
+def note_gap(step: Record, cell: Record) -> None:
+    if step.unobserved and step.uncounted_variance > SURE_SOC_SIGMA**2:
+        cell.uninitialised = 1.0
+
+
+@inlined
+def has_misfitted_for_long(step: Record, cell: Record, misfits: bool) -> bool:
+    stands_for_s = min(step.dt_s, LOST_AFTER_S / LEAST_BAD_READINGS)
+    cell.misfit_s = max(cell.misfit_s + (1.0 if misfits else -FORGIVEN_SHARE) * stands_for_s, 0.0)
+    if cell.misfit_s < LOST_AFTER_S:
+        return False
+    cell.misfit_s = 0.0
+    return True
 
 
 @part
@@ -47,7 +67,7 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     if cell.no_initial_soc or (unsure and setup.filter != COULOMB):
         x[SOC], variance, _ = search_soc(tables, setup, step, x[SOC], p[SOC, SOC], voltage_v, past)
         # A Kalman filter is about to use this voltage again, so it keeps most of its doubt.
-        forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], KEPT_DOUBT * variance))
+        forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], setup.KEPT_DOUBT * variance))
         cell.soc_shift, cell.variance_factor = 0.0, 1.0
     look_up(tables, step, x[SOC])
     assign(step.gain, 0.0, step.identity[0], STATES)
@@ -74,7 +94,8 @@ def contradicts_initial_soc(step: Record, cell: Record) -> bool:
     """Whether the voltage has moved SOC further from a confident start than its sigma and the count could explain."""
     cell.trial_s -= step.dt_s
     counted = cell.x[SOC] - cell.first_soc - cell.corrected
-    return bool(abs(cell.corrected) > 3.0 * math.sqrt(cell.first_variance) + 0.02 + 0.2 * abs(counted))
+    allowed = TRIAL_SIGMAS * math.sqrt(cell.first_variance) + TRIAL_SOC + TRIAL_COUNTED_SHARE * abs(counted)
+    return bool(abs(cell.corrected) > allowed)
 
 
 @part
@@ -86,5 +107,6 @@ def reinitialise(tables: Floats, setup: Record, step: Record, cell: Record, volt
         cell.x[state] = setup.prior_mean[state]
         forget(cell.p, state, setup.prior_variance[state])
     forget(cell.p, SOC, UNKNOWN_SOC_SIGMA**2)
-    cell.uninitialised = cell.variance_factor = 1.0
+    cell.uninitialised = cell.variance_factor = cell.inverse_soh_variance_factor = 1.0
+    cell.log_likelihood_ratio = cell.misfit_s = cell.model_error_v = 0.0
     cell.gated_variance = cell.mean_square_v = cell.soc_shift = cell.offset_shift_a = cell.inverse_soh_shift = 0.0

@@ -3,35 +3,29 @@
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import R0
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.circuit import look_up, set_temperature
-from bms_daemon.estimation.kernel.compiling import inlined
+from bms_daemon.estimation.kernel.bank import advance_bank
+from bms_daemon.estimation.kernel.circuit import set_temperature
+from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
-from bms_daemon.estimation.kernel.joint import GATE, misfits_joint, predict_joint, update_joint
-from bms_daemon.estimation.kernel.kalman import symmetrise
-from bms_daemon.estimation.kernel.layout import COULOMB, JOINT, SOC, Record, Records
-from bms_daemon.estimation.kernel.model_averaging import average_models
-from bms_daemon.estimation.kernel.plain import predict_plain, update_plain
-from bms_daemon.estimation.kernel.report import report
-from bms_daemon.estimation.kernel.restart import (
-    SURE_SOC_SIGMA,
-    UNKNOWN_SOC_SIGMA,
-    begin,
-    contradicts_initial_soc,
-    load_turns_dynamic,
-    reinitialise,
-)
+from bms_daemon.estimation.kernel.cutoff import report_time_to_cutoff
+from bms_daemon.estimation.kernel.doubt import measure_uncovered
+from bms_daemon.estimation.kernel.innovation import report_innovation
+from bms_daemon.estimation.kernel.layout import JOINT, TRUSTING, Record, Records
+from bms_daemon.estimation.kernel.load import MEAN_CURRENT_S, follow_load
+from bms_daemon.estimation.kernel.plain import advance_plain
+from bms_daemon.estimation.kernel.pulse_limits import report_pulse_limits
+from bms_daemon.estimation.kernel.report import report_identified, report_soc
+from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 
 BRIDGED_GAP_S = 30.0  # across a gap up to this long, the current is taken to have carried on
 GAP_C_RATE = 0.5  # the least doubt about the current during a gap
-MEAN_CURRENT_S = 120.0
-LOST_AFTER_S = 20.0
 EPISODE_S = 600.0
-WEIGHING_PERIOD_S = 10.0
-SYMMETRY_PERIOD_S = 100.0
+MISMATCH_CAUTION = 0.99  # the cautious filter's weight at which the model is said not to fit
+MISMATCH_EPISODE_S = 86_400.0  # a model that is poor in one part of each cycle is reported once
 LARGEST_READING = 1e9
 LARGEST_TIME_S = 1e15
+_REPEATED = math.inf  # stands for the voltage of a sample that was taken already
 
 
 @inlined
@@ -49,7 +43,7 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
         step.counted_a = 0.5 * (current_a + channel.current_a) if dt_s <= BRIDGED_GAP_S else 0.0
         step.unseen_a = max(abs(current_a), abs(channel.current_a), GAP_C_RATE * setup.capacity_ah)
     if setup.filter == JOINT or channel.unobserved:
-        doubt_a = step.unseen_a or 0.3 * step.current_step_a  # a step came at some unknown moment of the interval
+        doubt_a = step.unseen_a or setup.STEP_MOMENT * step.current_step_a
         step.uncounted_variance = min((doubt_a * dt_s / (3600.0 * setup.capacity_ah)) ** 2, UNKNOWN_SOC_SIGMA**2)
     if setup.filter == JOINT:
         step.swing_decay = math.exp(-dt_s / setup.resistance_swing_s)
@@ -60,55 +54,79 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
     channel.started, channel.time_s, channel.current_a, channel.unobserved = 1.0, time_s, current_a, 0.0
 
 
-@inlined
-def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
-    """Leaves the parameters at the new SOC in `step`."""
-    if step.dt_s == 0:
-        look_up(tables, step, cell.x[SOC])
-    elif setup.filter == JOINT:
-        predict_joint(tables, setup, step, cell)
-    else:
-        predict_plain(tables, setup, step, cell)
-    cell.r0_ohm = step.value[R0]
-    if step.unobserved and step.uncounted_variance > SURE_SOC_SIGMA**2:
-        cell.uninitialised = 1.0
+@part
+def _advance_joint(
+    tables: Floats, setups: Records, channel: Record, steps: Records, cells: Records, voltages_v: Floats, out: Floats
+) -> bool:
+    """Returns whether some cell's voltage has stopped fitting."""
+    setup: Record = setups[TRUSTING]
+    step: Record = steps[0]
+    follow_load(setup, channel, step)
+    measure_uncovered(setup, channel, step)
+    lost = is_new = False
+    for index in range(cells.shape[1]):
+        voltage_v = _new_voltage(step, cells[TRUSTING, index], voltages_v[index])
+        if voltage_v != _REPEATED:
+            lost |= advance_bank(tables, setups, channel, step, cells, index, voltage_v)
+            is_new = True
+    report_identified(setup, channel, step, cells, out)
+    report_innovation(setup, channel, step, cells, is_new, out)
+    report_time_to_cutoff(tables, setup, channel, steps[1], cells, out)
+    report_pulse_limits(tables, setup, channel, steps[2], cells, out)
+    return lost
 
 
 @inlined
-def _update(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
-    """Returns whether the cell's voltage has stopped fitting."""
-    if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
-        begin(tables, setup, step, cell, voltage_v)
-    joint = setup.filter == JOINT
-    if joint:
-        update_joint(tables, setup, step, cell, voltage_v)
-    else:
-        update_plain(setup, step, cell, voltage_v)
-    cell.since_symmetrised_s += step.dt_s
-    if cell.since_symmetrised_s >= (WEIGHING_PERIOD_S if joint else SYMMETRY_PERIOD_S):
-        cell.since_symmetrised_s = 0.0
-        symmetrise(cell.p)
-        if joint:
-            average_models(setup, step, cell)
-    if joint:
-        misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and contradicts_initial_soc(step, cell))
-    else:
-        misfits = cell.innovation_v**2 > GATE**2 * cell.innovation_variance
-    # However slow the polls, one bad reading is never enough.
-    cell.misfit_s = max(cell.misfit_s + (1.0 if misfits else -0.5) * min(step.dt_s, LOST_AFTER_S / 4), 0.0)
-    if cell.misfit_s < LOST_AFTER_S or setup.filter == COULOMB:
-        return False
-    cell.misfit_s = 0.0
-    if joint:
-        reinitialise(tables, setup, step, cell, voltage_v)
-    return True
+def _advance_plain(
+    tables: Floats, setup: Record, step: Record, cells: Records, voltages_v: Floats, out: Floats
+) -> bool:
+    lost, innovation_v, sigma_v = False, 0.0, 0.0
+    for index in range(cells.shape[1]):
+        cell: Record = cells[TRUSTING, index]
+        voltage_v = _new_voltage(step, cell, voltages_v[index])
+        if voltage_v != _REPEATED:
+            lost |= advance_plain(tables, setup, step, cell, voltage_v)
+        # Cells of one kind under one current share their model error, so their sigmas add.
+        innovation_v, sigma_v = innovation_v + cell.innovation_v, sigma_v + math.sqrt(cell.innovation_variance)
+    out[at.OUT_INNOVATION], out[at.OUT_NIS] = innovation_v, (innovation_v / sigma_v) ** 2
+    out[at.OUT_INNOVATION_SIGMA] = math.nan if math.isnan(innovation_v) else sigma_v
+    return lost
+
+
+@inlined
+def _new_voltage(step: Record, cell: Record, voltage_v: float) -> float:
+    """NaN for one that is missing."""
+    if step.weight == 0 and step.current_step_a == 0 and voltage_v == cell.voltage_v:
+        return _REPEATED
+    cell.voltage_v = voltage_v if abs(voltage_v) < LARGEST_READING else math.nan
+    return float(cell.voltage_v)
+
+
+@inlined
+def _alerts(setup: Record, channel: Record, step: Record, cells: Records, lost: bool) -> int:
+    alerts, total_v, caution = 0, 0.0, 0.0
+    for index in range(cells.shape[1]):
+        cell: Record = cells[TRUSTING, index]
+        total_v, caution = total_v + cell.voltage_v, max(caution, cell.caution)
+    if lost:
+        alerts = at.INCONSISTENT if channel.time_s >= channel.quiet_until_s else 0
+        channel.quiet_until_s = channel.time_s + EPISODE_S
+    if caution > MISMATCH_CAUTION:
+        alerts |= at.MODEL_MISMATCH if channel.time_s >= channel.mismatch_until_s else 0
+        channel.mismatch_until_s = channel.time_s + MISMATCH_EPISODE_S
+    if step.weight > 0 and sign_turns_wrong(setup, channel, step, total_v / cells.shape[1]):
+        alerts |= at.SIGN_WRONG
+    return alerts
 
 
 def advance(
     tables: Floats, setups: Records, channels: Records, steps: Records, cells: Records, samples: Floats, results: Floats
 ) -> int:
-    """Filter each column of `samples` into that of `results`. Returns how many were done: it stops at a bad one."""
-    setup: Record = setups[0]
+    """Filter each column of `samples` into that of `results`. Returns how many were done: it stops at a bad one.
+
+    Of `steps`, the first is the sample's, and the two forecasts have one each.
+    """
+    setup: Record = setups[TRUSTING]
     channel: Record = channels[0]
     step: Record = steps[0]
     set_temperature(tables, setup, step, channel.temperature_c)
@@ -125,28 +143,11 @@ def advance(
             channel.temperature_c = temperature_c
             set_temperature(tables, setup, step, temperature_c)
         _open_step(setup, channel, step, time_s, current_a)
-        repeated = step.weight == 0 and step.current_step_a == 0
-        lost, total_v = False, 0.0
-        for index in range(len(cells)):
-            cell: Record = cells[index]
-            voltage_v = samples[at.IN_VOLTAGE + index, row]
-            if repeated and voltage_v == cell.voltage_v:
-                continue
-            _predict(tables, setup, step, cell)
-            if not abs(voltage_v) < LARGEST_READING:
-                voltage_v = cell.innovation_v = math.nan
-                if len(cells) > 1:
-                    cell.x[at.CURRENT_OFFSET] = channel.current_offset_a
-            else:
-                lost |= _update(tables, setup, step, cell, voltage_v)
-            cell.voltage_v = voltage_v
-            total_v += voltage_v
-        report(setup, channel, step, cells, results[:, row])
-        alerts = 0
-        if lost:
-            alerts = at.INCONSISTENT if time_s >= channel.quiet_until_s else 0
-            channel.quiet_until_s = time_s + EPISODE_S
-        if step.weight > 0 and sign_turns_wrong(setup, channel, step, total_v / len(cells)):
-            alerts |= at.SIGN_WRONG
-        results[at.OUT_ALERTS, row] = alerts
+        voltages_v, out = samples[at.IN_VOLTAGE :, row], results[:, row]
+        if setup.filter == JOINT:
+            lost = _advance_joint(tables, setups, channel, steps, cells, voltages_v, out)
+        else:
+            lost = _advance_plain(tables, setup, step, cells, voltages_v, out)
+        report_soc(setup, channel, step, cells, out)
+        out[at.OUT_ALERTS] = _alerts(setup, channel, step, cells, lost)
     return len(samples[0])

@@ -6,13 +6,20 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM, SATURATION, TAU, likely_hysteresis
 from bms_daemon.estimation.kernel.circuit import INTERVALS, clip, drive, look_up
 from bms_daemon.estimation.kernel.compiling import part
-from bms_daemon.estimation.kernel.layout import Record
+from bms_daemon.estimation.kernel.doubt import load_sigma_v, ocv_sigma_v
+from bms_daemon.estimation.kernel.layout import JOINT, Record
 
 # What the load seems to have been before a start: long at rest, at rest for now, as it is now, or ever changing.
 RESTED, IDLE, STEADY, DYNAMIC = 0.0, 1.0, 2.0, 3.0
 DYNAMIC_S = 5.0  # how long a changing current is likely to have been what it is
 STEADY_S = 1000.0  # and a steady one
 PAUSE_S = 400.0
+# The doubt about the current that went before, as shares of the usual one or of the present one.
+RESTED_SHARE, PAUSE_SHARE, SHARED_SHARE, PRESENT_SHARE = 0.15, 0.5, 0.5, 0.5
+FULL_SLACK, LEAST_LOAD_S = 0.002, 100.0  # how much SOC, over how long at least, a full cell may have moved
+HYSTERESIS_SPREAD, DYNAMIC_HYSTERESIS_SPREAD = 0.6, 0.04  # variances, over the hysteresis voltage's square
+START_ERROR = 2.0  # times the error map
+PRIOR_FREEDOM = 3.0  # the degrees of freedom of the Student's t that stands for a guess at SOC
 
 _likely_hysteresis = part(likely_hysteresis)
 
@@ -26,17 +33,17 @@ def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past
     at = PER_PAIR * pair
     r_ohm, tau_s, saturation_a = step.value[at + RC_OHM], step.value[at + TAU], step.value[at + SATURATION]
     usual_a, recent = setup.usual_c_rate * setup.capacity_ah, DYNAMIC_S / (DYNAMIC_S + tau_s)
-    mean_a, sigma_a, shared_a = 0.0, 0.15 * usual_a, 0.0
+    mean_a, sigma_a, shared_a = 0.0, RESTED_SHARE * usual_a, 0.0
     if past == IDLE:  # as likely a pause in a test as a long rest, and a slow pair outlasts a pause
-        mean_a, sigma_a = 0.5 * usual_a * tau_s / (tau_s + PAUSE_S), usual_a
+        mean_a, sigma_a = PAUSE_SHARE * usual_a * tau_s / (tau_s + PAUSE_S), usual_a
     elif past == STEADY:
-        mean_a, sigma_a = step.current_a * STEADY_S / (STEADY_S + tau_s), usual_a + 0.5 * abs(step.current_a)
+        mean_a, sigma_a = step.current_a * STEADY_S / (STEADY_S + tau_s), usual_a + PRESENT_SHARE * abs(step.current_a)
     elif past == DYNAMIC:
-        mean_a, sigma_a, shared_a = usual_a, usual_a * math.sqrt(recent), 0.5 * usual_a * (1.0 - recent)
+        mean_a, sigma_a, shared_a = usual_a, usual_a * math.sqrt(recent), SHARED_SHARE * usual_a * (1.0 - recent)
     # A cell that is nearly full cannot have been discharging for long, nor charging hard.
-    most_a = (1.002 - min(soc, 1.0)) * 3600.0 * setup.capacity_ah / (tau_s + 100.0)
+    most_a = (1.0 + FULL_SLACK - min(soc, 1.0)) * 3600.0 * setup.capacity_ah / (tau_s + LEAST_LOAD_S)
     mean_a = (1.0 - recent) * clip(mean_a, -most_a, most_a) + recent * step.current_a
-    sigma_a = min(sigma_a, most_a) + 0.5 * recent * abs(step.current_a)
+    sigma_a = min(sigma_a, most_a) + PRESENT_SHARE * recent * abs(step.current_a)
     mean_a, sigma_a = drive(mean_a / setup.parallel, saturation_a)[0], drive(sigma_a / setup.parallel, saturation_a)[0]
     return r_ohm * mean_a, r_ohm * sigma_a, r_ohm * min(shared_a, most_a) / setup.parallel
 
@@ -44,9 +51,9 @@ def likely_polarisation(setup: Record, step: Record, soc: float, pair: int, past
 @part
 def likely_hysteresis_v(setup: Record, step: Record, soc: float, past: float) -> tuple[float, float]:
     """The mean and variance of the hysteresis voltage, likewise."""
-    share, spread = _likely_hysteresis(soc), 0.6
+    share, spread = _likely_hysteresis(soc), HYSTERESIS_SPREAD
     if past == DYNAMIC:
-        share, spread = share - setup.usual_net_share * (1.0 - abs(share)), 0.04
+        share, spread = share - setup.usual_net_share * (1.0 - abs(share)), DYNAMIC_HYSTERESIS_SPREAD
     return share * step.value[HYSTERESIS], spread * (1.0 - share**2) * step.value[HYSTERESIS] ** 2
 
 
@@ -63,16 +70,22 @@ def search_soc(
         candidate = point / INTERVALS
         look_up(tables, step, candidate)
         hysteresis_v, variance = likely_hysteresis_v(setup, step, candidate, past)
-        drop_v, all_shared_v = step.value[R0] * step.current_a / setup.parallel, 0.0
+        pairs_v = all_shared_v = 0.0
         for pair in range(int(setup.pairs)):
             mean_v, sigma_v, shared_v = likely_polarisation(setup, step, candidate, pair, past)
-            drop_v, variance, all_shared_v = drop_v + mean_v, variance + sigma_v**2, all_shared_v + shared_v
-        variance += all_shared_v**2 + (2.0 * step.value[ERROR]) ** 2 + (0.2 * drop_v) ** 2
+            pairs_v, variance, all_shared_v = pairs_v + mean_v, variance + sigma_v**2, all_shared_v + shared_v
+        drop_v = pairs_v + step.value[R0] * step.current_a / setup.parallel
+        variance += all_shared_v**2 + (START_ERROR * step.value[ERROR]) ** 2 + (setup.START_DROP * drop_v) ** 2
+        variance += load_sigma_v(setup, step, pairs_v, drop_v) ** 2
+        variance += (setup.slow_error * ocv_sigma_v(setup, candidate, step.slope[OCV])) ** 2
         variance += (0.5 * step.slope[OCV] / INTERVALS) ** 2
         misfit = (voltage_v - step.value[OCV] - hysteresis_v + drop_v) ** 2 / variance
         least_misfit = min(least_misfit, misfit)
         # The prior has heavy tails, because a guess at SOC is often far worse than its sigma says.
-        cost = 0.5 * (misfit + math.log(variance)) + 1.5 * math.log1p((candidate - soc) ** 2 / (3.0 * soc_variance))
+        remoteness = math.log1p((candidate - soc) ** 2 / (PRIOR_FREEDOM * soc_variance))
+        cost = 0.5 * (misfit + math.log(variance) + PRIOR_FREEDOM * remoteness)
+        if point == INTERVALS and setup.filter == JOINT:  # far more tests start full than at any other one SOC
+            cost -= math.log1p(setup.FULL_START_SHARE * INTERVALS)
         if cost < best:
             shrink = math.exp(cost - best)
             best, total, first, second = cost, total * shrink, first * shrink, second * shrink

@@ -34,38 +34,58 @@ class Identity(BaseModel):
     full_v: Annotated[float, Field(gt=0)] | None = None
 
 
-class Snapshot(Identity):
-    version: Literal[2]
+class FilterState(BaseModel):
+    """One filter's state on every cell."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
     states: dict[str, list[float]]
     covariance: dict[str, dict[str, list[float]]]  # each pair of states once
     cell_memory: dict[str, list[float | None]]  # null is a number that is not known yet
-    channel_memory: dict[str, float | None]
 
-    @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def require_whole(self, cells: int) -> None:
         lists: list[Sized] = [*self.states.values(), *self.cell_memory.values()]
         lists += [values for row in self.covariance.values() for values in row.values()]
-        if any(len(values) != self.cells for values in lists):
+        if any(len(values) != cells for values in lists):
             raise ValueError("a list has not one number for each cell")
         if "soc" not in self.states or any(name not in self.covariance.get(name, {}) for name in self.states):
             raise ValueError("the SOC or a variance is missing")
         if min(self.covariance["soc"]["soc"], default=0) < 0 or min(self.states.get("inverse_soh", ()), default=1) <= 0:
             raise ValueError("it holds impossible numbers")
+
+
+class Snapshot(Identity, FilterState):
+    version: Literal[2]
+    channel_memory: dict[str, float | None]
+    cautious: FilterState | None = None  # `joint`'s second filter
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        self.require_whole(self.cells)
+        if self.cautious:
+            self.cautious.require_whole(self.cells)
         return self
 
 
 def pack(identity: Identity, channel: Records, cells: Records) -> dict[str, Any]:
-    covariance = np.moveaxis(cells["p"], 0, -1)
     return {
         "version": SNAPSHOT_VERSION,
         **identity.model_dump(),
+        **_pack_filter(cells[at.TRUSTING]),
+        **({"cautious": _pack_filter(cells[at.CAUTIOUS])} if len(cells) > at.CAUTIOUS else {}),
+        "channel_memory": {name: _with_nulls(channel[name].tolist())[0] for name in CHANNEL_FIELDS},
+    }
+
+
+def _pack_filter(cells: Records) -> dict[str, Any]:
+    covariance = np.moveaxis(cells["p"], 0, -1)
+    return {
         "states": dict(zip(at.STATE_NAMES, cells["x"][:, : at.STATES].T.tolist(), strict=True)),
         "covariance": {
             name: dict(zip(at.STATE_NAMES, covariance[row, : row + 1].tolist(), strict=False))
             for row, name in enumerate(at.STATE_NAMES)
         },
         "cell_memory": {name: _with_nulls(cells[name].tolist()) for name in CELL_FIELDS},
-        "channel_memory": {name: _with_nulls(channel[name].tolist())[0] for name in CHANNEL_FIELDS},
     }
 
 

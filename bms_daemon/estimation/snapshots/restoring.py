@@ -6,14 +6,17 @@ import numpy as np
 
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.layout import Records
-from bms_daemon.estimation.snapshots.format import CELL_FIELDS, CHANNEL_FIELDS, Identity, Snapshot
+from bms_daemon.estimation.snapshots.format import CELL_FIELDS, CHANNEL_FIELDS, FilterState, Identity, Snapshot
 
 # Beyond these ratios the file describes another kind of cell, and not the same one better.
 SAME_CELL_RATIOS = {"capacity_ah": 1.25, "full_v": 1.05}
 
 # What belongs to the cell and its sensors, whatever model is laid over them.
 _LASTING_STATES = ("soc", "current_offset_a", "inverse_soh", "voltage_offset_v")
-_LASTING_MEMORY = ("no_initial_soc", "soc_shift", "variance_factor", "offset_shift_a", "inverse_soh_shift")
+_LASTING_MEMORY = (
+    "no_initial_soc", "soc_shift", "variance_factor", "offset_shift_a", "inverse_soh_shift",
+    "inverse_soh_variance_factor", "caution",
+)  # fmt: skip
 _MAY_BE_UNKNOWN = ("voltage_v", "window_voltage_v", "innovation_v", "step_product", "step_voltage_square")
 
 
@@ -24,19 +27,25 @@ def restore_into(channel: Records, cells: Records, saved: Snapshot, identity: Id
     """
     _require_same_cell(saved, identity)
     _set_memory(channel, {name: [value] for name, value in saved.channel_memory.items()}, CHANNEL_FIELDS)
-    if (saved.model, saved.filter, saved.capacity_ah) == (identity.model, identity.filter, identity.capacity_ah):
-        _set_states(cells, saved, at.STATE_NAMES)
-        _set_memory(cells, saved.cell_memory, CELL_FIELDS)
-        return saved.states.keys() == set(at.STATE_NAMES)
+    is_same = (saved.model, saved.filter, saved.capacity_ah) == (identity.model, identity.filter, identity.capacity_ah)
+    if saved.filter != identity.filter:
+        _set_published_soc(cells, saved)
+        return False
+    # From a snapshot of one filter, the cautious one takes what outlasts a model.
+    for row, state in zip(cells, (saved, saved.cautious), strict=False):
+        if is_same and state:
+            _set_states(row, state, at.STATE_NAMES)
+            _set_memory(row, state.cell_memory, CELL_FIELDS)
+        else:
+            _carry_over(row, state or saved, identity.capacity_ah / saved.capacity_ah)
+    return is_same and saved.states.keys() == set(at.STATE_NAMES)
+
+
+def _carry_over(cells: Records, saved: FilterState, capacity_ratio: float) -> None:
     prior_variance = float(cells["p"][0, at.INVERSE_SOH, at.INVERSE_SOH])
     _set_memory(cells, saved.cell_memory, _LASTING_MEMORY)
-    if saved.filter == identity.filter == "joint":
-        _set_states(cells, saved, _LASTING_STATES)
-        _rebase_capacity(cells, identity.capacity_ah / saved.capacity_ah, prior_variance)
-    else:
-        _set_states(cells, saved, ["soc"])
-        _settle_model_averaging(cells)
-    return False
+    _set_states(cells, saved, _LASTING_STATES)
+    _rebase_capacity(cells, capacity_ratio, prior_variance)
 
 
 def _require_same_cell(saved: Snapshot, identity: Identity) -> None:
@@ -46,7 +55,7 @@ def _require_same_cell(saved: Snapshot, identity: Identity) -> None:
             raise ValueError(f"the saved filter state has {key} {was:g}, but this one has {now:g}")
 
 
-def _set_states(cells: Records, saved: Snapshot, names: Collection[str]) -> None:
+def _set_states(cells: Records, saved: FilterState, names: Collection[str]) -> None:
     index = {name: at.STATE_NAMES.index(name) for name in names if name in saved.states}
     for name, row in index.items():
         cells["x"][:, row] = saved.states[name]
@@ -67,9 +76,16 @@ def _rebase_capacity(cells: Records, ratio: float, prior_variance: float) -> Non
     cells["x"][:, at.INVERSE_SOH] *= ratio + assumed * (1.0 - ratio)
 
 
-def _settle_model_averaging(cells: Records) -> None:
-    """Make the published SOC and sigma the filter's own."""
-    cells["x"][:, at.SOC] += cells["soc_shift"]
-    cells["p"][:, at.SOC, at.SOC] *= cells["variance_factor"]
-    cells["soc_shift"] = cells["offset_shift_a"] = cells["inverse_soh_shift"] = 0.0
-    cells["variance_factor"] = 1.0
+def _set_published_soc(cells: Records, saved: Snapshot) -> None:
+    """Make the SOC and sigma that another filter published this one's own."""
+    scratch = np.zeros((2, saved.cells), at.CELL)
+    scratch["variance_factor"] = 1.0
+    for row, state in zip(scratch, (saved, saved.cautious or saved), strict=True):
+        _set_states(row, state, ["soc"])
+        _set_memory(row, state.cell_memory, _LASTING_MEMORY)
+    caution = scratch["caution"][at.TRUSTING]
+    weights, each = np.array([1 - caution, caution]), scratch["x"][..., at.SOC] + scratch["soc_shift"]
+    cells["x"][..., at.SOC] = soc = (weights * each).sum(axis=0)
+    squares = scratch["p"][..., at.SOC, at.SOC] * scratch["variance_factor"] + (each - soc) ** 2
+    cells["p"][..., at.SOC, at.SOC] = (weights * squares).sum(axis=0)
+    cells["no_initial_soc"] = scratch["no_initial_soc"][at.TRUSTING]

@@ -1,0 +1,141 @@
+"""`joint`'s two filters on one cell, weighed by how well each has foretold the voltage.
+
+The trusting filter takes the model to be as good as its fit says. The cautious one allows it such errors that it does
+little more than count charge, so there is an unspoilt estimate to fall back on when the model proves poor.
+"""
+
+import math
+
+from bms_daemon.cell.curves import Floats
+from bms_daemon.cell.tables import R0
+from bms_daemon.estimation.kernel.circuit import clip, look_up
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.full_charge import has_tapered, measure_full
+from bms_daemon.estimation.kernel.joint import misfits_joint, predict_joint, update_joint
+from bms_daemon.estimation.kernel.kalman import forget, measure_state, symmetrise
+from bms_daemon.estimation.kernel.layout import (
+    CAUTIOUS,
+    CURRENT_OFFSET,
+    FAST_ERROR,
+    SOC,
+    STATES,
+    TRUSTING,
+    Record,
+    Records,
+)
+from bms_daemon.estimation.kernel.model_averaging import average_models
+from bms_daemon.estimation.kernel.restart import (
+    begin,
+    contradicts_initial_soc,
+    has_misfitted_for_long,
+    load_turns_dynamic,
+    note_gap,
+    reinitialise,
+)
+from bms_daemon.estimation.kernel.vectors import assign
+
+WEIGHING_PERIOD_S = 10.0
+LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
+
+
+@part
+def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
+    """Leaves the parameters at the new SOC in `step`."""
+    if step.dt_s == 0:
+        look_up(tables, step, cell.x[SOC])
+    else:
+        predict_joint(tables, setup, step, cell)
+    cell.r0_ohm = step.value[R0]
+    note_gap(step, cell)
+
+
+@part
+def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
+    """Returns whether the voltage has stopped fitting."""
+    _predict(tables, setup, step, cell)
+    if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
+        begin(tables, setup, step, cell, voltage_v)
+    update_joint(tables, setup, step, cell, voltage_v)
+    misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and contradicts_initial_soc(step, cell))
+    return has_misfitted_for_long(step, cell, misfits)
+
+
+@inlined
+def advance_bank(
+    tables: Floats, setups: Records, channel: Record, step: Record, cells: Records, index: int, voltage_v: float
+) -> bool:
+    """Take one cell's voltage, which may be NaN. Returns whether it has stopped fitting."""
+    setup: Record = setups[TRUSTING]
+    trusting: Record = cells[TRUSTING, index]
+    cautious: Record = cells[CAUTIOUS, index]
+    if not LEAST_VOLTAGE * setup.empty_v < voltage_v < LARGEST_VOLTAGE * setup.full_v:
+        for member in range(2):
+            _predict(tables, setups[member], step, cells[member, index])
+            if cells.shape[1] > 1:
+                cells[member, index].x[CURRENT_OFFSET] = channel.current_offset_a
+        trusting.innovation_v = cautious.innovation_v = math.nan
+        return not math.isnan(voltage_v) and has_misfitted_for_long(step, trusting, True)
+
+    step.surprise, step.variance = 0.0, 1.0
+    trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
+    surprise, variance = step.surprise, step.variance
+    is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
+    log_ratio = 0.5 * setup.LIKELIHOOD_WEIGHT * (surprise - step.surprise + math.log(variance / step.variance))
+    if not (trusting.gated_variance and cautious.gated_variance):  # what neither can explain favours neither
+        trusting.log_likelihood_ratio = clip(
+            trusting.log_likelihood_ratio + log_ratio, -setup.LARGEST_LOG_RATIO, setup.LARGEST_LOG_RATIO
+        )
+
+    if is_lost:
+        for member in range(2):
+            reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
+    elif trusting_is_lost and not cautious.gated_variance:
+        _follow_cautious(setup, trusting, cautious)
+        trusting.log_likelihood_ratio = setup.LARGEST_LOG_RATIO
+    charge_a = trusting.x[CURRENT_OFFSET] + trusting.offset_shift_a - step.current_a
+    is_full = has_tapered(setup, step, trusting, voltage_v, charge_a)
+    if is_full:
+        measure_full(setup, step, trusting, voltage_v)
+        measure_full(setup, step, cautious, voltage_v)
+    trusting.since_symmetrised_s += step.dt_s
+    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or is_full:
+        trusting.since_symmetrised_s = 0.0
+        _weigh(setups, channel, step, cells, index)
+    return is_lost
+
+
+@part
+def _follow_cautious(setup: Record, trusting: Record, cautious: Record) -> None:
+    """Start the trusting filter again from the other, so that it can earn its weight back where the model is good."""
+    assign(trusting.x, 1.0, cautious.x, STATES)
+    for state in range(STATES):
+        assign(trusting.p[state], 1.0, cautious.p[state], STATES)
+    for state in range(FAST_ERROR, STATES):  # their units differ
+        trusting.x[state] = 0.0
+        forget(trusting.p, state, setup.prior_variance[state])
+    trusting.gated_variance = trusting.trial_s = 0.0
+    trusting.since_symmetrised_s = WEIGHING_PERIOD_S
+
+
+@part
+def _weigh(setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
+    for member in range(2):
+        setup: Record = setups[member]
+        cell: Record = cells[member, index]
+        symmetrise(cell.p)
+        if cell.p[CURRENT_OFFSET, CURRENT_OFFSET] > setup.current_accuracy_a**2:  # as after a restore
+            measure_state(cell, step, CURRENT_OFFSET, 0.0, setup.prior_variance[CURRENT_OFFSET])
+        cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
+        average_models(setup, channel, step, cell)
+    trusting: Record = cells[TRUSTING, index]
+    evidence = clip(
+        cell.log_evidence - trusting.log_evidence, -setup.LARGEST_LOG_RATIO / 2, setup.LARGEST_LOG_RATIO / 2
+    )
+    odds = setup.CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + setup.LIKELIHOOD_WEIGHT * evidence)
+    trusting.caution = odds / (1.0 + odds)
+
+
+@inlined
+def leader_of(cells: Records, index: int) -> int:
+    """The filter with the greater weight."""
+    return CAUTIOUS if cells[TRUSTING, index].caution > 0.5 else TRUSTING

@@ -1,0 +1,73 @@
+"""`time_to_cutoff_s`: the model is run ahead at the present load and temperature until it reaches the cut-off."""
+
+import math
+
+from bms_daemon.cell.curves import Floats
+from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.bank import leader_of
+from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, look_up, set_temperature, soc_per_ampere
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.forecast import run_ahead, voltage_of
+from bms_daemon.estimation.kernel.layout import INVERSE_SOH, RESISTANCE_SWING, SOC, STATES, TRUSTING, Record, Records
+from bms_daemon.estimation.kernel.load import present_load_a
+from bms_daemon.estimation.kernel.report import LEAST_DISCHARGE_C_RATE, inverse_soh_of, soc_of
+from bms_daemon.estimation.kernel.vectors import assign
+
+FORECAST_PERIOD_S = 10.0  # in between, the forecast only counts down
+LOAD_CHANGE = 0.1  # a share: a load that differs by more is forecast at once
+STRIDE_SOC = 0.015
+ERROR_FADES_SOC = 0.15  # the present model error says little of that further on
+
+
+@inlined
+def report_time_to_cutoff(
+    tables: Floats, setup: Record, channel: Record, ahead: Record, cells: Records, out: Floats
+) -> None:
+    offset_a, least_a = out[at.OUT_CURRENT_OFFSET], LEAST_DISCHARGE_C_RATE * setup.capacity_ah
+    load_a = present_load_a(channel) - offset_a
+    out[at.OUT_TIME_TO_CUTOFF] = math.nan
+    # A meter that reads nothing shows no discharge, whatever its offset seems to be.
+    if min(channel.current_a, channel.current_a - offset_a) <= least_a:
+        return
+    if load_a <= least_a:
+        load_a = channel.current_a - offset_a
+    set_temperature(tables, setup, ahead, channel.temperature_c)
+    if (
+        channel.time_s >= channel.forecast_until_s
+        or abs(load_a - channel.forecast_load_a) > LOAD_CHANGE * load_a
+        or setup.cutoff_v != channel.forecast_cutoff_v
+    ):
+        channel.forecast_until_s = channel.time_s + FORECAST_PERIOD_S
+        channel.forecast_load_a, channel.forecast_cutoff_v = load_a, setup.cutoff_v
+        for index in range(cells.shape[1]):
+            cells[TRUSTING, index].cutoff_soc = _cutoff_soc(tables, setup, ahead, cells, index, load_a)
+    left = math.inf
+    for index in range(cells.shape[1]):
+        cell: Record = cells[TRUSTING, index]
+        soc_left = 0.0 if cell.voltage_v <= setup.cutoff_v else soc_of(cells, index)[0] - cell.cutoff_soc
+        left = min(left, max(soc_left, 0.0) / inverse_soh_of(cells, index)[0])
+    out[at.OUT_TIME_TO_CUTOFF] = 3600.0 * left * ahead.capacity_ah / (setup.discharge_efficiency * load_a)
+
+
+@part
+def _cutoff_soc(tables: Floats, setup: Record, ahead: Record, cells: Records, index: int, load_a: float) -> float:
+    cell: Record = cells[leader_of(cells, index), index]
+    x, error_v = ahead.x, cell.model_error_v
+    assign(x, 1.0, cell.x, STATES)
+    look_up(tables, ahead, x[SOC])
+    own_v = voltage_of(setup, ahead, load_a)
+    x[SOC], x[INVERSE_SOH] = soc_of(cells, index)[0], inverse_soh_of(cells, index)[0]
+    look_up(tables, ahead, x[SOC])
+    # The published SOC is not quite the filter's own, and the voltage that this changes is model error too.
+    above_v = own_v + error_v - setup.cutoff_v
+    error_v += own_v - voltage_of(setup, ahead, load_a)
+    ahead.dt_s = 1.0
+    ahead.dt_s = STRIDE_SOC / (load_a * soc_per_ampere(setup, ahead, load_a) * x[INVERSE_SOH])
+    swing_decay = math.exp(-ahead.dt_s / setup.resistance_swing_s)
+    while above_v > 0 and x[SOC] > -SOC_MARGIN:
+        x[RESISTANCE_SWING] *= swing_decay
+        error_v *= math.exp(-STRIDE_SOC / ERROR_FADES_SOC)
+        before_v, above_v = above_v, run_ahead(tables, setup, ahead, load_a) + error_v - setup.cutoff_v
+        if above_v <= 0:
+            return float(x[SOC] + STRIDE_SOC * above_v / (above_v - before_v))
+    return float(x[SOC])

@@ -1,0 +1,106 @@
+"""The current and power that can be held for ten seconds inside the limits. A string's are its weakest cell's."""
+
+import math
+
+from bms_daemon.cell.curves import Floats
+from bms_daemon.cell.tables import OCV, R0
+from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.bank import leader_of
+from bms_daemon.estimation.kernel.circuit import clip, look_up, pairs_of, set_temperature
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.forecast import run_ahead, voltage_of
+from bms_daemon.estimation.kernel.layout import RC, RESISTANCE, RESISTANCE_SWING, SOC, STATES, Record, Records
+from bms_daemon.estimation.kernel.vectors import assign
+
+PULSE_S = 10.0
+MARGIN = 0.92  # the share that is published of the current which would just reach a voltage limit
+UNSURE_RESISTANCE = 0.1  # a sigma of the resistance beyond this share takes from that margin too
+LARGEST_C_RATE = 200.0
+TOLERANCE = 0.01  # of the current
+MOST_ROUNDS = 12
+
+
+@inlined
+def report_pulse_limits(
+    tables: Floats, setup: Record, channel: Record, ahead: Record, cells: Records, out: Floats
+) -> None:
+    temperature_c = channel.temperature_c
+    may_run = setup.min_temperature_c <= temperature_c <= setup.max_temperature_c
+    may_charge = may_run and setup.min_charge_temperature_c <= temperature_c <= setup.max_charge_temperature_c
+    set_temperature(tables, setup, ahead, temperature_c)
+    ahead.dt_s = PULSE_S
+    out[at.OUT_DISCHARGE_LIMIT_A], out[at.OUT_DISCHARGE_LIMIT_W] = _limit(
+        tables, setup, ahead, cells, 1.0, setup.max_discharge_a if may_run else 0.0
+    )
+    out[at.OUT_CHARGE_LIMIT_A], out[at.OUT_CHARGE_LIMIT_W] = _limit(
+        tables, setup, ahead, cells, -1.0, setup.max_charge_a if may_charge else 0.0
+    )
+
+
+@part
+def _limit(
+    tables: Floats, setup: Record, ahead: Record, cells: Records, sign: float, most_a: float
+) -> tuple[float, float]:
+    """The sizes of the current and the power, for a discharge if `sign` is 1 and for a charge if it is -1."""
+    limit_a = min(most_a, LARGEST_C_RATE * setup.capacity_ah)
+    for index in range(cells.shape[1]):
+        if limit_a > 0:
+            cell: Record = cells[leader_of(cells, index), index]
+            margin = _margin(cell)
+            limit_a = min(limit_a, margin * _reaching_a(tables, setup, ahead, cell, sign, limit_a / margin))
+    if not limit_a > 0:
+        return 0.0, 0.0
+    # A constant power draws most where the voltage is least: at the end of a discharge, and the start of a charge.
+    string_v = 0.0
+    for index in range(cells.shape[1]):
+        cell = cells[leader_of(cells, index), index]
+        assign(ahead.x, 1.0, cell.x, STATES)
+        if sign > 0:
+            string_v += run_ahead(tables, setup, ahead, limit_a) + cell.model_error_v
+        else:
+            look_up(tables, ahead, cell.x[SOC])
+            string_v += voltage_of(setup, ahead, -limit_a) + cell.model_error_v
+    return limit_a, limit_a * clip(string_v, 0.0, cells.shape[1] * setup.max_cell_v)
+
+
+@inlined
+def _margin(cell: Record) -> float:
+    p = cell.p
+    variance = p[RESISTANCE, RESISTANCE] + 2.0 * p[RESISTANCE, RESISTANCE_SWING] + p[RESISTANCE_SWING, RESISTANCE_SWING]
+    doubt = math.sqrt(abs(variance)) / (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING])
+    return MARGIN / (1.0 + clip(doubt - UNSURE_RESISTANCE, 0.0, 1.0))
+
+
+@inlined
+def _reaching_a(tables: Floats, setup: Record, ahead: Record, cell: Record, sign: float, most_a: float) -> float:
+    """The size of the current that just reaches the voltage limit, or infinity if `most_a` does not.
+
+    It is found by Newton's method, kept inside a bracket.
+    """
+    bound_v = setup.min_cell_v if sign > 0 else setup.max_cell_v
+    low_a, high_a, size_a = 0.0, most_a, most_a
+    for _ in range(MOST_ROUNDS):
+        assign(ahead.x, 1.0, cell.x, STATES)
+        room_v = sign * (run_ahead(tables, setup, ahead, sign * size_a) + cell.model_error_v - bound_v)
+        if room_v < 0:
+            high_a = size_a
+        elif size_a == most_a:
+            return math.inf
+        else:
+            low_a = size_a
+        next_a = size_a + room_v / _pulse_ohm(setup, ahead)
+        if abs(next_a - size_a) < TOLERANCE * size_a:
+            return next_a
+        size_a = next_a if low_a < next_a < high_a else math.sqrt(high_a * max(low_a, TOLERANCE * high_a))
+    return low_a
+
+
+@inlined
+def _pulse_ohm(setup: Record, ahead: Record) -> float:
+    """How much further the voltage would have moved in the last run ahead, for each further ampere."""
+    x, ohm = ahead.x, ahead.value[R0] / setup.parallel
+    for pair in range(pairs_of(setup)):
+        ohm -= ahead.by_offset[RC + pair]
+    return float(
+        (x[RESISTANCE] + x[RESISTANCE_SWING]) * ohm + ahead.slope[OCV] * PULSE_S / (3600.0 * ahead.capacity_ah)
+    )
