@@ -1,11 +1,14 @@
 """`bms-daemon fit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.fit_sources import read_sources
+from bms_daemon.cli.journal_options import Since, Until
+from bms_daemon.cli.log_options import with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
 from bms_daemon.core.output_files import check_outputs
@@ -14,7 +17,10 @@ from bms_daemon.logs import ReadOptions
 
 @with_log_options
 def fit(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of one kind of cell, under any load.")],
+    logs: Annotated[
+        list[Path],
+        typer.Argument(metavar="LOG...", help="Logs of one kind of cell, or a rig's config for its journal."),
+    ],
     out: Annotated[Path, typer.Option(metavar="CELL.toml", help="The cell file to write.")],
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a report with plots.")] = None,
     name: Annotated[
@@ -58,6 +64,11 @@ def fit(
     ocv_degree: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=12, help="The degree of the OCV; that of --degree by default.")
     ] = None,
+    channel: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With a config: the channel, if it has several.")
+    ] = None,
+    since: Since = None,
+    until: Until = None,
     *,
     read_options: ReadOptions,
 ) -> None:
@@ -85,7 +96,8 @@ def fit(
         hysteresis=hysteresis,
         saturation=saturation,
     )
-    read = [read_log_aloud(path, read_options) for path in logs]
+    sources = read_sources(logs, read_options, channel, since, until)
+    read = sources.logs
     with show_progress() as progress:
         if method == "pulse-edges":
             fitted, measured = fit_pulse_edges(read, options, progress)
@@ -94,6 +106,7 @@ def fit(
     forms: list[PolynomialForm] = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
+    fitted = replace(fitted, cell=sources.with_ratings(fitted.cell))
     save_cell(fitted.cell, out)
 
     print_remarks(fitted.notes, fitted.warnings)

@@ -48,6 +48,15 @@ class Record(Payload):
     soh: float | None = Field(default=None, description="Identified capacity over the cell file's")
     current_offset_a: float | None = None
     time_to_empty_s: float | None = Field(default=None, description="Null unless discharging")
+    time_to_cutoff_s: float | None = Field(
+        default=None,
+        description="Until the first cell reaches its cut-off or the step's voltage; null unless discharging",
+    )
+    discharge_limit_a: float | None = Field(default=None, description="What can be held for 10 s inside the limits")
+    charge_limit_a: float | None = Field(default=None, description="Likewise, as a positive number")
+    discharge_limit_w: float | None = None
+    charge_limit_w: float | None = None
+    capacity_sigma_ah: float | None = None
     cell_voltage_v: list[float | None] | None = Field(default=None, description="Strings only")
     cell_soc: list[float] | None = Field(default=None, description="Strings only")
     step: str | None = Field(default=None, description="The procedure step that drove this sample")

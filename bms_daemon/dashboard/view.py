@@ -8,7 +8,7 @@ from bms_daemon.dashboard.board import Board, ChannelKey
 from bms_daemon.dashboard.channel import Channel, ShownEvent
 from bms_daemon.dashboard.history import Sample
 
-CARD_FIELDS = {"soc", "soc_sigma", "voltage_v", "current_a", "temperature_c", "time_to_empty_s", "capacity_ah", "step"}
+CARD_FIELDS = {"soc", "soc_sigma", "voltage_v", "current_a", "temperature_c", "time_to_cutoff_s", "capacity_ah", "step"}
 
 Status = Literal["live", "stale", "offline", "waiting", "unknown"]
 

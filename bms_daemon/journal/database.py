@@ -84,8 +84,8 @@ class Database:
         return self._connection, self._first_id
 
     def _prepare(self, connection: sqlite3.Connection) -> None:
-        is_new = schema.version_of(connection, self.path) == 0
-        if is_new and connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        version = schema.version_of(connection, self.path)
+        if version == 0 and connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
             raise DamageError("it holds another program's tables")
         if self.path.stat().st_size < FULL_CHECK_BELOW_BYTES:
             verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
@@ -94,9 +94,7 @@ class Database:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = NORMAL")
         connection.execute(f"PRAGMA journal_size_limit = {4 * 2**20}")
-        if is_new:
-            with connection:
-                connection.executescript(schema.TABLES)
+        schema.upgrade(connection, version)
         self.backlog = connection.execute("SELECT count(*) FROM undelivered").fetchone()[0]
         self._measure(connection)
 
@@ -114,7 +112,7 @@ class Database:
     def read_states(self) -> dict[str, SavedState]:
         self._holds_unread_states = True
         try:
-            states = _read_states(self._connect()[0])
+            states = _read_states(self._connect()[0], schema.VERSION)
         except sqlite3.Error as error:
             if is_damage(error):
                 raise
@@ -122,7 +120,8 @@ class Database:
             # A full disk has no room for the shared index of the write-ahead log. This mode keeps that in memory.
             with closing(sqlite3.connect(self.path, timeout=1)) as connection:
                 connection.execute("PRAGMA locking_mode = EXCLUSIVE")
-                states = _read_states(connection) if schema.version_of(connection, self.path) else {}
+                version = schema.version_of(connection, self.path)
+                states = _read_states(connection, version) if version else {}
         self._holds_unread_states = False
         return states
 
@@ -203,8 +202,8 @@ class Database:
             self._connection = None
 
 
-def _read_states(connection: sqlite3.Connection) -> dict[str, SavedState]:
-    tail = f"SELECT {','.join(schema.RECORD_COLUMNS)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
+def _read_states(connection: sqlite3.Connection, version: int) -> dict[str, SavedState]:
+    tail = f"SELECT {schema.record_selection(version)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
     states = {}
     for channel, last_id, text in connection.execute("SELECT channel, last_id, state FROM states").fetchall():
         rows = connection.execute(tail, (last_id, last_id + MAX_TAIL_IDS, channel))

@@ -26,14 +26,15 @@ class RecordRange:
         self._choice = (channel, since_unix_s, until_unix_s)
         with self._connect() as connection:
             ends = "SELECT (SELECT min(id) FROM records), (SELECT max(id) FROM records)"
-            first_id, last_id = connection.execute(ends).fetchone() if schema.version_of(connection, path) else (0, 0)
+            self._version = schema.version_of(connection, path)
+            first_id, last_id = connection.execute(ends).fetchone() if self._version else (0, 0)
         self._ids = range(first_id, last_id + 1) if first_id else range(0)
         widths = [width or 0 for rows in self._select("max(length(cell_soc)), count(*)") for width, n in rows if n]
         self.is_empty = not widths
         self.cells = max(max(widths, default=0) // 8, 1)
 
     def batches(self) -> Iterator[list[dict[str, Any]]]:
-        for rows in self._select(",".join(schema.RECORD_COLUMNS)):
+        for rows in self._select(schema.record_selection(self._version)):
             if rows:
                 yield [schema.row_to_fields(row) for row in rows]
 

@@ -12,10 +12,11 @@ from bms_daemon.core.records import Event, Record
 from bms_daemon.core.toml_file import refuse_newer
 
 FILE_NAME = "journal.sqlite3"
-VERSION = 1
+VERSION = 2
 
-# Records and events draw their ids from one counter, so `undelivered` can name either.
-TABLES = f"""
+# The first version, which `upgrade` takes further. Records and events draw their ids from one counter, so
+# `undelivered` can name either.
+_TABLES = """
 BEGIN;
 CREATE TABLE records (
     id INTEGER PRIMARY KEY, channel TEXT NOT NULL, boot TEXT NOT NULL, seq INTEGER NOT NULL,
@@ -31,9 +32,24 @@ CREATE TABLE events (
 CREATE TABLE undelivered (id INTEGER PRIMARY KEY);
 CREATE TABLE states (channel TEXT PRIMARY KEY, last_id INTEGER NOT NULL, state TEXT NOT NULL);
 CREATE TABLE retired_states (channel TEXT NOT NULL, state TEXT NOT NULL);
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
+
+# The columns of `records` that each later version adds. Adding one takes no time, however large the file.
+_ADDED_COLUMNS = {
+    2: dict.fromkeys(
+        (
+            "time_to_cutoff_s",
+            "discharge_limit_a",
+            "charge_limit_a",
+            "discharge_limit_w",
+            "charge_limit_w",
+            "capacity_sigma_ah",
+        ),
+        "REAL",
+    ),
+}
 
 _ARRAYS = ("cell_voltage_v", "cell_soc")
 _SCALARS = tuple(name for name in Record.model_fields if name not in ("schema_version", *_ARRAYS))
@@ -49,6 +65,24 @@ def version_of(connection: sqlite3.Connection, path: Path) -> int:
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     refuse_newer(version, VERSION, path)
     return version
+
+
+def upgrade(connection: sqlite3.Connection, version: int) -> None:
+    """Bring a file from `version`, which is 0 for an empty one, to the present one. Each step is done whole or not."""
+    scripts = [] if version else [_TABLES]
+    for later, columns in _ADDED_COLUMNS.items():
+        if later > version:
+            additions = "".join(f"ALTER TABLE records ADD COLUMN {name} {kind};" for name, kind in columns.items())
+            scripts.append(f"BEGIN; {additions} PRAGMA user_version = {later}; COMMIT;")
+    for script in scripts:
+        with connection:
+            connection.executescript(script)
+
+
+def record_selection(version: int) -> str:
+    """`RECORD_COLUMNS` for a query on a file that may not have been upgraded."""
+    missing = {name for later, columns in _ADDED_COLUMNS.items() if later > version for name in columns}
+    return ",".join("NULL" if name in missing else name for name in RECORD_COLUMNS)
 
 
 def record_to_row(record: Record) -> tuple[Any, ...]:

@@ -16,6 +16,10 @@ _NUMBERS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "soc", "soc_sigma", "innovation_v", "innovation_sigma_v"),
     *("nis", "r0_ohm", "capacity_ah", "soh", "current_offset_a", "time_to_empty_s", "time_unix_s"),
 )
+_FORECASTS = (
+    *("time_to_cutoff_s", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w"),
+    "capacity_sigma_ah",
+)
 _FIELDS: dict[str, type[pl.DataType]] = {
     **dict.fromkeys(_NUMBERS, pl.Float64),
     "boot": pl.String,
@@ -24,6 +28,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "step_index": pl.Int64,
     "tripped": pl.Boolean,
     "simulated": pl.Boolean,
+    **dict.fromkeys(_FORECASTS, pl.Float64),
 }
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {

@@ -41,6 +41,7 @@ _SENSORS = (
     _Sensor("current", "Discharge current", "value_json.current_a", "A", 3, "current"),
     _Sensor("temperature", "Temperature", "value_json.temperature_c", "°C", 1, "temperature"),
     _Sensor("time_to_empty", "Time to empty", "value_json.time_to_empty_s", "s", 0, "duration"),
+    _Sensor("time_to_cutoff", "Time to cut-off", "value_json.time_to_cutoff_s", "s", 0, "duration"),
     _Sensor("soh", "State of health", "value_json.soh", "%", 1, scale=100, diagnostic=True),
     _Sensor("capacity", "Capacity", "value_json.capacity_ah", "Ah", 3, diagnostic=True),
     _Sensor("resistance", "Resistance", "value_json.r0_ohm", "mΩ", 2, scale=1000, diagnostic=True),

@@ -153,6 +153,7 @@ class Channel:
             self.note_change()
         run = self.controller and self.controller.runner.run
         text, index = (run.step.text, run.index) if run and run.is_driving else (None, None)
+        self.tracker.set_cutoff_v(run.cutoff_v if run and run.is_driving else None)
         labels = Labels(text, index, self._trip is not None, self._simulated)
         record = self._recorder.record(sample, now_s, was_online, labels)
         self._keeper.save()

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from bms_daemon.cell import preset_names
+from bms_daemon.cell import Cell, preset_names
 from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
 from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
@@ -39,13 +39,14 @@ Name = Annotated[str, AfterValidator(_check_name)]
 
 
 class ChannelConfig(Table):
-    cell: str = Field(min_length=1)
+    cell: str | Cell
     cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
     period_s: float = Field(default=1.0, ge=MIN_PERIOD_S, le=MAX_PERIOD_S)
     filter: FilterName = DEFAULT_FILTER
     initial_soc: float | None = Field(default=None, ge=0, le=1)
     initial_soc_sigma: float | None = Field(default=None, ge=0, le=1)
     capacity_ah: float | None = Field(default=None, ge=1e-9, le=1e9)
+    current_accuracy_a: float | None = Field(default=None, ge=1e-12, le=1e6)
     control: bool = Field(default=False, strict=True)
     limits: LimitSettings = LimitSettings()
     device: DeviceSettings
@@ -54,6 +55,15 @@ class ChannelConfig(Table):
     control_device: DeviceSettings | None = None
     procedure: Outline | None = None
     procedures: dict[Name, Outline] = Field(default_factory=dict)
+
+    @field_validator("cell", mode="before")
+    @classmethod
+    def _read_inline_cell(cls, cell: Any) -> Any:
+        if isinstance(cell, dict):
+            return Cell.model_validate({"name": f"{cell.get('chemistry', 'inline')} cell"} | cell)
+        if not (cell and isinstance(cell, str | Cell)):
+            raise ValueError("give a preset's name, a cell file, or a table of datasheet numbers.")
+        return cell
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -103,7 +113,9 @@ def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
     mqtt_files = {key: anchor(value) for key, value in config.mqtt if isinstance(value, Path)}
     channels = {
         name: channel
-        if channel.cell in preset_names() or not (Path(channel.cell).suffix or anchor(Path(channel.cell)).exists())
+        if isinstance(channel.cell, Cell)
+        or channel.cell in preset_names()
+        or not (Path(channel.cell).suffix or anchor(Path(channel.cell)).exists())
         else channel.model_copy(update={"cell": str(anchor(Path(channel.cell)))})
         for name, channel in config.channels.items()
     }

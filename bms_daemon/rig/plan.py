@@ -41,7 +41,7 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
     for name, channel in config.channels.items():
         key = f"{config.path}: channels.{name}"
         with _blaming(f"{key}.cell"):
-            cell = load_cell_once(channel.cell)
+            cell = load_cell_once(channel.cell) if isinstance(channel.cell, str) else channel.cell
         with _blaming(f"{key}.capacity_ah"):
             capacity_ah = cell.checked_capacity_ah(channel.capacity_ah)
         with _blaming(f"{key}.limits"):
@@ -78,7 +78,7 @@ def list_outputs(config: RigConfig) -> OutputList:
             channel=name,
             role="control_device" if channel.control_device else "device",
             device=(channel.control_device or channel.device).model_dump(mode="json", exclude_none=True),
-            cell=channel.cell,
+            cell=channel.cell if isinstance(channel.cell, str) else "",
             cells=channel.cells,
             period_s=channel.period_s,
         )

@@ -36,7 +36,7 @@ class DeviceContext:
 
     config_path: Path  # relative paths start at its folder
     key: tuple[str, ...]  # the table's place in that file, for messages
-    cell: str  # a preset's name or an absolute path
+    cell: Any  # a preset's name or an absolute path; or the daemon's `Cell`, where the config has it inline
     cells: int | None = None  # None where the config does not say
     period_s: float = 1.0
     monotonic_s: Callable[[], float] = time.monotonic

@@ -39,7 +39,7 @@ class Publisher:
     def _run(self):
         for seq in range(3000):
             for channel, changes in list(self.running.items()):
-                self._client.publish(f"bms/{channel}/state", record(seq, current_a=math.sin(seq / 5), **changes))
+                self._client.publish(f"bms/{channel}/state", record(seq, **{"current_a": math.sin(seq / 5)} | changes))
             if self._stop.wait(0.1):
                 return
 
@@ -92,11 +92,14 @@ def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_rest
     publisher.send("rig/old/state", record(0), retain=True)
     publisher.send("rig/pack/info", info(cells=3, simulated=True).to_json(), retain=True)
     publisher.running["rig/pack"] = {"cell_soc": [0.8, 0.75, 0.85], "cell_voltage_v": [3.7, 3.6, None]}
-    publisher.running["rig/plain"] = {}
+    times = {"time_to_empty_s": 1800, "time_to_cutoff_s": 900, "current_a": 1.0}
+    publisher.running["rig/plain"], publisher.running["rig/regen"] = times, times | {"current_a": -1.0}
     with dashboard(mosquitto) as (url, _):
         page.goto(url + "#/")
         expect(card(page, "rig/plain")).to_contain_text("Live")
         expect(card(page, "rig/plain").locator(".soc")).to_contain_text("80.0 %± 2.0")
+        expect(card(page, "rig/plain").locator(".left")).to_contain_text("15 min")
+        expect(card(page, "rig/regen").locator(".left")).to_have_text("")
         expect(card(page, "rig/old")).to_contain_text("retained")
         expect(card(page, "rig/pack")).to_contain_text("Simulated")
 

@@ -143,7 +143,7 @@ async def test_a_damaged_journal_is_kept_as_it_is_and_a_new_one_begun(tmp_path, 
 async def test_a_newer_journal_is_refused_untouched(tmp_path):
     path = tmp_path / schema.FILE_NAME
     with contextlib.closing(sqlite3.connect(path)) as newer:
-        newer.execute("PRAGMA user_version = 2")
+        newer.execute("PRAGMA user_version = 99")
     before = path.read_bytes()
     with pytest.raises(InputError, match="Upgrade"):
         async with opened(tmp_path):

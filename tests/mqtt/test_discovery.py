@@ -36,7 +36,9 @@ def summary(**changes):
 def test_templates_give_each_value_in_its_unit():
     message = announce(cells=3)
     identified = {"r0_ohm": 0.02512, "capacity_ah": 2.9, "soh": 0.967, "time_to_empty_s": 5568.4}
-    shown = states(message, "summary", summary(**identified, cell_voltage_v=[3.71, None, 3.65], step="Rest"))
+    shown = states(
+        message, "summary", summary(**identified, time_to_cutoff_s=5000, cell_voltage_v=[3.71, None, 3.65], step="Rest")
+    )
     units = {key: entity.get("unit_of_measurement") for key, entity in message["components"].items()}
     assert {key: (state, units[key]) for key, state in shown.items()} == {
         "soc": ("80.0", "%"),
@@ -45,6 +47,7 @@ def test_templates_give_each_value_in_its_unit():
         "current": ("1.5", "A"),
         "temperature": ("25.0", "°C"),
         "time_to_empty": ("5568.0", "s"),
+        "time_to_cutoff": ("5000.0", "s"),
         "soh": ("96.7", "%"),
         "capacity": ("2.9", "Ah"),
         "resistance": ("25.12", "mΩ"),

@@ -125,3 +125,7 @@ async def test_the_journal_brings_back_its_trip_its_procedure_and_the_soc(releas
             assert (await rig.command("c", {"command": command})).ok
         await asyncio.sleep(0.5)
         assert (seen.records[-1].step, device.on) == ("Discharge at 1 A for 1 hour", True)
+    run("bms-daemon", "export", release / "rig.toml", "--channel", "c", "--out", release / "all.csv", check=True)
+    old, both = rows(release / "export.csv"), rows(release / "all.csv")
+    assert [{key: row[key] for key in old[0]} for row in both[: len(old)]] == old
+    assert (both[0]["discharge_limit_a"], float(both[-1]["discharge_limit_a"]) > 0) == ("", True)

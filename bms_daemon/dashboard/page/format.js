@@ -25,6 +25,10 @@ export function direction({ current_a, capacity_ah }) {
   return current_a > 0 ? "discharging" : "charging";
 }
 
+export function timeToCutoffS(record) {
+  return direction(record) === "discharging" ? record.time_to_cutoff_s : null;
+}
+
 export function duration(seconds) {
   if (!Number.isFinite(seconds) || seconds < 0) return UNKNOWN;
   const minutes = Math.floor(seconds / 60);

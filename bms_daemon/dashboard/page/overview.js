@@ -2,7 +2,7 @@
 
 import { byId, fill, fromTemplate, setAttributes, setText, showChoices, syncChildren } from "./dom.js";
 import { showEvents } from "./events.js";
-import { band, celsius, direction, duration, percent, quantity } from "./format.js";
+import { band, celsius, direction, duration, percent, quantity, timeToCutoffS } from "./format.js";
 import { LABELS, doubtOf, kindsOf, showStatus, tripOf } from "./status.js";
 
 const BACKLOG_SHOWN = 2000; // fewer may simply be in flight
@@ -55,7 +55,7 @@ function showCard(card, channel) {
     name: channel.name,
     soc: percent(record.soc),
     band: band(record.soc_sigma),
-    timeToEmpty: Number.isFinite(record.time_to_empty_s) ? `${duration(record.time_to_empty_s)} left` : "",
+    timeToCutoff: Number.isFinite(timeToCutoffS(record)) ? `${duration(timeToCutoffS(record))} left` : "",
     voltage: quantity(record.voltage_v, "V"),
     current: quantity(record.current_a, "A"),
     temperature: celsius(record.temperature_c),

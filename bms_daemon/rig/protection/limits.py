@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from bms_daemon.cell import Cell
+from bms_daemon.cell import Cell, CellLimits
 from bms_drivers import Reading
 from bms_drivers.toml_file import Table
 
@@ -72,6 +72,10 @@ class Limits:
     @property
     def temperature_keys(self) -> list[str]:
         return [key for key in TEMPERATURE_KEYS if math.isfinite(getattr(self, key))]
+
+    def as_cell_limits(self) -> CellLimits:
+        limits = {key: getattr(self, key) for key in CellLimits.model_fields if hasattr(self, key)}
+        return CellLimits.model_construct(**{key: value for key, value in limits.items() if math.isfinite(value)})
 
     def breach(
         self, reading: Reading, cell_voltage_v: Sequence[float | None], demand: Demand = NO_DEMAND

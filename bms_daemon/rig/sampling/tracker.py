@@ -27,7 +27,14 @@ class Tracker:
     def _new_estimator(self, cells: int) -> "estimation.Estimator":
         config = self._plan.config
         return estimation.Estimator(
-            self._plan.cell, config.filter, cells, config.initial_soc, config.initial_soc_sigma, config.capacity_ah
+            self._plan.cell,
+            config.filter,
+            cells,
+            config.initial_soc,
+            config.initial_soc_sigma,
+            config.capacity_ah,
+            config.current_accuracy_a,
+            self._plan.limits.as_cell_limits(),
         )
 
     def _require_estimator(self) -> "estimation.Estimator":
@@ -41,6 +48,9 @@ class Tracker:
             estimator.mark_gap()
         voltage_v = _filter_voltage(reading.voltage_v, reading.cell_voltage_v)
         return estimator.step(time_s, current_a, voltage_v, reading.temperature_c)
+
+    def set_cutoff_v(self, cell_v: float | None) -> None:
+        self._require_estimator().set_cutoff_v(cell_v)
 
     def set_soc(self, soc: float, sigma: float | None) -> None:
         self._require_estimator().set_soc(soc, sigma)

@@ -7,13 +7,12 @@ from typing import Self
 
 from pydantic import Field
 
-from bms_daemon.cell import load_cell
 from bms_drivers import ControlRange, DeviceError, InputError, OutputOffError, Reading, SafeWindow
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.plant import Plant, Setup
 from bms_simulators.plant.sensors import SensorFaults
-from bms_simulators.plant.settings import PlantSettings
+from bms_simulators.plant.settings import PlantSettings, as_cell
 
 TIMEOUT_S = 1.0
 MAX_CURRENT_A = 1e5
@@ -115,7 +114,7 @@ def open_simulator(settings: DeviceSettings, _profile: object, context: DeviceCo
 
     try:
         channel = Setup(plant=PlantSettings(cells=context.cells))
-        plant = Plant(load_cell(setup.plant.cell or context.cell), setup.over(channel), now_s, ".".join(context.key))
+        plant = Plant(as_cell(setup.plant.cell or context.cell), setup.over(channel), now_s, ".".join(context.key))
     except InputError as error:
         raise InputError(f"{context.config_path}: {'.'.join(context.key)}: {error}") from None
     return SimulatedDevice(plant, setup.timeout_s)

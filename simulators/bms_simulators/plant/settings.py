@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BaseModel, Field, InstanceOf, ValidationInfo, field_validator, model_validator
 
-from bms_daemon.cell import preset_names
+from bms_daemon.cell import Cell, load_cell, preset_names
 from bms_drivers.device import MAX_CELLS
 from bms_drivers.toml_file import Table
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Celsius, Fault, Seconds
@@ -21,10 +21,14 @@ Magnitude = Annotated[float, Field(ge=0, le=1e5)]
 Resolution = Annotated[float, Field(ge=1e-12, le=1e5)]
 
 
+def as_cell(cell: str | Cell) -> Cell:
+    return load_cell(cell) if isinstance(cell, str) else cell
+
+
 class PlantSettings(Table):
     """How the plant differs from the cell file. A spread is the half-width of the range that a string's cells span."""
 
-    cell: str | None = Field(default=None, min_length=1)
+    cell: Annotated[str, Field(min_length=1)] | InstanceOf[Cell] | None = None
     cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
     parallel: int = Field(default=1, ge=1, le=10_000)
     initial_soc: Soc = 0.8
@@ -116,7 +120,7 @@ class Setup(Table):
     def anchored(self, folder: Path) -> Self:
         """With its relative paths taken from `folder`."""
         changes: dict[str, Table] = {}
-        if self.plant.cell and self.plant.cell not in preset_names():
+        if isinstance(self.plant.cell, str) and self.plant.cell not in preset_names():
             changes["plant"] = self.plant.model_copy(update={"cell": str(folder / self.plant.cell)})
         if self.load and self.load.file:
             changes["load"] = self.load.model_copy(update={"file": folder / self.load.file})

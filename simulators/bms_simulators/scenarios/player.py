@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 from pydantic import RootModel, field_validator
 
-from bms_daemon.cell import load_cell
 from bms_daemon.core.records import Event, Record
 from bms_drivers import InputError
 from bms_drivers.toml_file import Table, validate
 from bms_simulators.plant import Plant, PlantState, Setup
 from bms_simulators.plant.faults import FAULT_KINDS, TIME_TOLERANCE_S, Fault
+from bms_simulators.plant.settings import as_cell
 from bms_simulators.scenarios.expectations import Judge, Verdict, judge
 from bms_simulators.scenarios.scenario import Scenario
 
@@ -62,7 +62,7 @@ class ScenarioPlayer:
     def add_plant(self, channel: str, setup: Setup, output_on: bool = True) -> Plant:
         assert setup.plant.cell is not None
         try:
-            plant = Plant(load_cell(setup.plant.cell), setup, self.now_s, channel, output_on)
+            plant = Plant(as_cell(setup.plant.cell), setup, self.now_s, channel, output_on)
         except InputError as error:
             raise InputError(f"the plant of {channel}: {error}") from None
         self.plants[channel] = plant

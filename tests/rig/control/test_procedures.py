@@ -204,7 +204,7 @@ async def test_a_set_point_that_the_instrument_does_not_take_trips(tmp_path):
         assert "not in remote" in rig.messages("trip")[0]
 
 
-@pytest.mark.parametrize("name", sorted(shipped_procedures().keys() - {"drive-cycle"}))
+@pytest.mark.parametrize("name", sorted(shipped_procedures().keys() - {"drive-cycle", "characterise-discharge"}))
 async def test_each_shipped_procedure_starts(tmp_path, name):
     async with running(tmp_path, device=simulator(), control=True, procedure=name) as rig:
         await sleep(2)

@@ -44,6 +44,13 @@ class ProcedureRun:
     def held_v(self) -> float | None:
         return self.step.level if self._hold and self.is_driving else None
 
+    @property
+    def cutoff_v(self) -> float | None:
+        """The voltage at which this step ends, if it is heading down."""
+        step = self.step
+        direction = self.procedure.profiles[step.file].direction if step.kind == "follow" else step.level
+        return step.until_v if direction > 0 else None
+
     def begin(self, recent: Iterable[Record]) -> None:
         """Start or resume, with the channel's last records to confirm an end that is met already."""
         self._samples = deque((Sample(record, None) for record in recent), READINGS_KEPT)
