@@ -46,7 +46,9 @@ def salvage_config(path: Path) -> Salvage:
         devices = {role: device for role in roles if (device := _table(channel.get(role))).keys() & {"port", "profile"}}
         if channel.get("control") is True and devices:
             outputs += [
-                ListedOutput(config_path=path, channel=name, role=role, device=device, cell=str(channel.get("cell", "")))
+                ListedOutput(
+                    config_path=path, channel=name, role=role, device=device, cell=str(channel.get("cell", ""))
+                )
                 for role, device in devices.items()
             ]
         elif channel.get("control") not in (None, False):

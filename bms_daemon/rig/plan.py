@@ -14,9 +14,9 @@ from bms_daemon.rig.control.procedures.vetting import ANY_RANGE_C, vet_chamber_s
 from bms_daemon.rig.protection.limits import Limits, resolve_limits
 from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
 from bms_drivers import Device, InputError
+from bms_drivers.chamber import Chamber
 from bms_drivers.combined import combine
 from bms_drivers.device import runs_own_schedule
-from bms_drivers.chamber import Chamber
 from bms_drivers.load_and_supply import LoadAndSupply
 from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 
@@ -44,7 +44,7 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
     for name, channel in config.channels.items():
         key = f"{config.path}: channels.{name}"
         with _blaming(f"{key}.cell"):
-            cell = load_cell_once(channel.cell)
+            cell = load_cell_once(channel.cell) if isinstance(channel.cell, str) else channel.cell
         with _blaming(f"{key}.capacity_ah"):
             capacity_ah = cell.checked_capacity_ah(channel.capacity_ah)
         with _blaming(f"{key}.limits"):
@@ -82,7 +82,7 @@ def list_outputs(config: RigConfig) -> OutputList:
             channel=name,
             role=key,
             device=getattr(channel, key).model_dump(mode="json", exclude_none=True),
-            cell=channel.cell,
+            cell=channel.cell if isinstance(channel.cell, str) else "",
             cells=channel.cells,
             period_s=channel.period_s,
         )
@@ -125,7 +125,12 @@ class DeviceOpener:
 
     def open_chamber(self, name: str) -> Chamber:
         context = DeviceContext(
-            self._config.path, ("chambers", name), "", monotonic_s=self._monotonic_s, shared=self._shared, takeover=self._takeover
+            self._config.path,
+            ("chambers", name),
+            "",
+            monotonic_s=self._monotonic_s,
+            shared=self._shared,
+            takeover=self._takeover,
         )
         chamber = self._open_device(self._config.chambers[name], context)
         if not isinstance(chamber, Chamber):

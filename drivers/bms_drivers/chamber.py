@@ -94,7 +94,9 @@ class ModbusChamber(PolledDevice):
             degree_c, zero_c = await self._read_scale()
             raw = (temperature_c - zero_c) / degree_c
             if not all(RAW_RANGES[each.type][0] <= raw <= RAW_RANGES[each.type][1] for each in self._options.set_point):
-                raise SetPointError(f"{self._session.name}: {temperature_c:g} degC does not fit the set point's register.")
+                raise SetPointError(
+                    f"{self._session.name}: {temperature_c:g} degC does not fit the set point's register."
+                )
             for register in self._options.set_point:
                 await self._client.write(register, raw if register.type == "f32" else round(raw))
         for _ in range(READ_BACKS):
@@ -118,7 +120,9 @@ class ModbusChamber(PolledDevice):
         address = unit.address if self._client.is_rtu or unit.tcp_address is None else unit.tcp_address
         code = await self._client.read_value(Register(address=address))
         if code not in (unit.celsius, unit.fahrenheit):
-            raise DeviceError(f"{self._session.name}: its unit's code is {code:g}, which is not known. Is the profile right?")
+            raise DeviceError(
+                f"{self._session.name}: its unit's code is {code:g}, which is not known. Is the profile right?"
+            )
         return (degree, 0.0) if code == unit.celsius else (degree / 1.8, -32 / 1.8)
 
     async def _read_state(self, degree_c: float, zero_c: float) -> ChamberState:
@@ -126,7 +130,9 @@ class ModbusChamber(PolledDevice):
         temperature_c = round(await self._client.read_value(self._options.temperature) * degree_c + zero_c, 3)
         set_point_c = round(await self._client.read_value(shown) * degree_c + zero_c, 3)
         if not PLAUSIBLE_TEMPERATURES_C[0] <= temperature_c <= PLAUSIBLE_TEMPERATURES_C[1]:
-            raise DeviceError(f"{self._session.name}: it reads {temperature_c:g} degC. Check its sensor and the profile.")
+            raise DeviceError(
+                f"{self._session.name}: it reads {temperature_c:g} degC. Check its sensor and the profile."
+            )
         return ChamberState(temperature_c, set_point_c, 0.0 if shown.type == "f32" else degree_c)
 
 

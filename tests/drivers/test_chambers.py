@@ -21,7 +21,9 @@ async def chamber_on(folder, profile, link, faults=None, **emulated):
     plant = Plant(load_cell("cell-a"), Setup(load={"current_a": 0}), asyncio.get_running_loop().time)
     where = {"tcp_port": 0} if link == "tcp" else {"pty_link": folder / "port"}
     async with serve_emulator(profile, plant, settings=emulated, faults=faults, **where) as served:
-        chamber = open_device(DeviceSettings(profile=profile, port=served.port), DeviceContext(folder / "c", ("c",), ""))
+        chamber = open_device(
+            DeviceSettings(profile=profile, port=served.port), DeviceContext(folder / "c", ("c",), "")
+        )
         try:
             yield chamber, plant, served.port
         finally:

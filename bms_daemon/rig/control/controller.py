@@ -8,7 +8,13 @@ from bms_daemon.mqtt.payloads import Activity
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.run import ProcedureRun
-from bms_daemon.rig.control.procedures.vetting import charge_refusal, current_refusal, vet_chamber_steps, vet_next_step, vet_procedure
+from bms_daemon.rig.control.procedures.vetting import (
+    charge_refusal,
+    current_refusal,
+    vet_chamber_steps,
+    vet_next_step,
+    vet_procedure,
+)
 from bms_daemon.rig.control.recovery import as_edited, context_of, recover
 from bms_daemon.rig.control.runner import Runner
 from bms_daemon.rig.plan import ChannelPlan

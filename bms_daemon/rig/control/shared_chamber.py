@@ -74,7 +74,9 @@ class SharedChamber:
 
     async def _tend(self) -> None:
         state = await self.device.read_state()
-        if wanted_c := {temperature_c for temperature_c in self._asked_c.values() if not state.is_set_to(temperature_c)}:
+        if wanted_c := {
+            temperature_c for temperature_c in self._asked_c.values() if not state.is_set_to(temperature_c)
+        }:
             first_c = min(wanted_c)
             awaited = [name for name in self._reports if self._asked_c.get(name) != first_c]
             if not awaited:
@@ -83,7 +85,8 @@ class SharedChamber:
                 self._report_to_waiting("chamber_set", f"It is set to {first_c:g} degC.")
             elif awaited != self._awaited:
                 self._report_to_waiting(
-                    "chamber_waiting", f"It moves to {first_c:g} degC once these ask for that too: {', '.join(awaited)}."
+                    "chamber_waiting",
+                    f"It moves to {first_c:g} degC once these ask for that too: {', '.join(awaited)}.",
                 )
             self._awaited = awaited
         is_near = abs(state.temperature_c - state.set_point_c) <= SETTLED_WITHIN_C

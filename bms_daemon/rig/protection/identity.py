@@ -12,7 +12,10 @@ def identify_controlled(config: RigConfig) -> dict[str, frozenset[str]]:
     """For each controlled channel, the ways of naming its instrument that fit no other channel."""
     controlled = {name: channel for name, channel in config.channels.items() if channel.control}
     folder = config.path.absolute().parent
-    names = {name: {each for key in channel.output_keys for each in _names_of(getattr(channel, key), folder)} for name, channel in controlled.items()}
+    names = {
+        name: {each for key in channel.output_keys for each in _names_of(getattr(channel, key), folder)}
+        for name, channel in controlled.items()
+    }
     users = Counter(each for own in names.values() for each in own)
     return {
         name: frozenset([each for each in own if users[each] == 1] or [f"channel {name}"])

@@ -130,6 +130,4 @@ class Emulation:
     def _emulated(self, slot: DeviceSlot) -> EmulatedDevice:
         assert slot.emulator is not None
         plant = self._plants[slot.channel]
-        return EmulatedDevice(
-            slot.emulator, self.leads[slot.key], slot.options, plant.faults.links[slot.role]
-        )
+        return EmulatedDevice(slot.emulator, self.leads[slot.key], slot.options, plant.faults.links[slot.role])

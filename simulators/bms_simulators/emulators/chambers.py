@@ -95,7 +95,9 @@ class Chamber(ModbusInstrument):
 
     def _ramp(self) -> None:
         now_s, to_go_c = self.setup.now_s(), self._set_point_c + self._options.offset_c - self._air_c
-        self._air_c += math.copysign(min(RAMP_C_PER_S * (now_s - self._time_s) * self.setup.speed, abs(to_go_c)), to_go_c)
+        self._air_c += math.copysign(
+            min(RAMP_C_PER_S * (now_s - self._time_s) * self.setup.speed, abs(to_go_c)), to_go_c
+        )
         self._time_s = now_s
         if isinstance(self.terminals, Enclosure):
             self.terminals.set_ambient_c(self._air_c)

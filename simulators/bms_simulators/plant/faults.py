@@ -18,7 +18,7 @@ TIME_TOLERANCE_S = 1e-6  # times this close are the same instant, whatever the r
 Seconds = Annotated[float, Field(ge=0, le=MAX_TIME_S)]
 Celsius = Annotated[float, Field(ge=-80, le=300)]
 Error = Annotated[float, Field(ge=-1e6, le=1e6)]
-Role = Literal["device", "current_device", "temperature_device", "control_device"]
+Role = Literal["device", "current_device", "temperature_device", "control_device", "charge_device"]
 
 
 class BaseFault(Table):

@@ -128,7 +128,8 @@ async def test_the_rig_characterises_a_cell_at_two_temperatures_and_fit_recovers
     current_a = 1 + 1.2 * np.sign(np.sin(time_s / 40))
     for temperature_c in (25, 10):
         fitted_v, true_v = (
-            simulate(load_cell(cell), time_s, current_a, temperature_c)[1] for cell in (tmp_path / "fitted.toml", "lg-hg2")
+            simulate(load_cell(cell), time_s, current_a, temperature_c)[1]
+            for cell in (tmp_path / "fitted.toml", "lg-hg2")
         )
         rmse_v = np.sqrt(np.mean((fitted_v - true_v) ** 2))
         print(f"\n{bms_bench.time_s / 3600:.0f} h; at {temperature_c} degC, {1000 * rmse_v:.1f} mV on an unseen load")
