@@ -104,7 +104,7 @@ class ModbusChamber(PolledDevice):
                 return state
             await asyncio.sleep(READ_BACK_PAUSE_S)
         raise DeviceError(
-            f"{self._session.name}: its set point stays at {state.set_point_c:g} degC. Is it running a program, or locked?"
+            f"{self._session.name}: its set point stays at {state.set_point_c:g} degC. Is it in a program, or locked?"
         )
 
     async def _read_scale(self) -> tuple[float, float]:

@@ -107,7 +107,7 @@ async def test_an_unknown_chamber_is_refused(bms_bench):
 
 @pytest.mark.soak
 async def test_the_rig_characterises_a_cell_at_two_temperatures_and_fit_recovers_it(bms_bench, tmp_path, soak):
-    """The short form has a quicker procedure, and a looser bound."""
+    """The short form has a quicker procedure than `characterise`."""
     quick = [
         "Charge at 1C until 4.2 V",
         "Hold at 4.2 V until C/25",
@@ -133,4 +133,4 @@ async def test_the_rig_characterises_a_cell_at_two_temperatures_and_fit_recovers
         )
         rmse_v = np.sqrt(np.mean((fitted_v - true_v) ** 2))
         print(f"\n{bms_bench.time_s / 3600:.0f} h; at {temperature_c} degC, {1000 * rmse_v:.1f} mV on an unseen load")
-        assert rmse_v < (0.01 if soak else 0.04)
+        assert rmse_v < 0.01
