@@ -1,6 +1,5 @@
 """`bms-daemon stop` and `bms-daemon off`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -27,16 +26,15 @@ def _switch_off(path: Path, command: Literal["stop", "off"], channel: str | None
     from bms_daemon.rig.config_salvage import salvage_config
     from bms_daemon.rig.stopping import stop_outputs
 
-    config = salvage_config(path)
-    warnings = stop_outputs(config, command, channel)
+    warnings, doubts = stop_outputs(salvage_config(path), command, channel)
     for name, warning in warnings.items():
         if warning is None:
-            print(f"{name}: the output is off")
-    for problem in config.problems:
-        print(f"note: {problem}", file=sys.stderr)
-    if not warnings and config.problems:
-        raise RunError("No controlled output could be found in the config. Switch the instruments off by hand.")
+            print(f"{name}: the output is off" + " at the instrument that could be read from the config" * bool(doubts))
+    problems = [
+        *filter(None, warnings.values()),
+        *(f"{path}: {doubt}, so AN OUTPUT MAY STILL BE ON." for doubt in doubts),
+    ]
+    if problems:
+        raise RunError("\n".join(problems))
     if not warnings:
         print("The daemon drives no output of this rig, so nothing was switched.")
-    if any(warnings.values()):
-        raise RunError("\n".join(filter(None, warnings.values())))

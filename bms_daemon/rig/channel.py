@@ -54,11 +54,13 @@ class Channel:
         return self.controller.interlock.trip if self.controller else self._breach
 
     async def restore(
-        self, saved: SavedState | None, memory: Memory | None, save_memory: Callable[[bool], None]
+        self, saved: SavedState | None, memory: Memory | None, save_memory: Callable[[bool], None], was_stopped: bool
     ) -> None:
         """`save_memory` is called after each change of `memory`, and told whether that is a new trip."""
         self._kept_control = (self._keeper.restore(saved) if saved else None) or ControlState()
         self._save_memory = save_memory
+        if was_stopped:
+            self._kept_control.procedure = None
         if self.controller and memory:
             self.supervisor.has_probe = memory.probe_of == self._thermometer
             await self.controller.restore(memory, self._kept_control.procedure)

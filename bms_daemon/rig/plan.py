@@ -1,9 +1,10 @@
 """A config with all that it names loaded and checked. Nothing here touches a port."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from bms_daemon.cell import Cell, load_cell
@@ -19,6 +20,7 @@ from bms_drivers.combined import combine
 from bms_drivers.device import runs_own_schedule
 from bms_drivers.load_and_supply import LoadAndSupply
 from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
+from bms_drivers.toml_file import read_text
 
 OpenDevice = Callable[[DeviceSettings, DeviceContext], Device]
 
@@ -85,12 +87,19 @@ def list_outputs(config: RigConfig) -> OutputList:
             cell=channel.cell if isinstance(channel.cell, str) else "",
             cells=channel.cells,
             period_s=channel.period_s,
+            profile_text=_text_of(config.path.absolute().parent / getattr(channel, key).profile),
         )
         for name, channel in config.channels.items()
         if channel.control
         for key in channel.output_keys
     ]
     return OutputList(state_dir=config.state_dir, outputs=outputs)
+
+
+def _text_of(profile: Path) -> str | None:
+    with suppress(InputError):
+        return read_text(profile) if profile.suffix.lower() == ".toml" else None
+    return None
 
 
 class DeviceOpener:

@@ -1,6 +1,7 @@
 """The daemon itself: starts a rig's parts in order, and stops them with every output off."""
 
 import asyncio
+import logging
 import secrets
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
@@ -27,12 +28,15 @@ from bms_daemon.rig.control.shared_chamber import SharedChamber
 from bms_daemon.rig.plan import DeviceOpener, OpenDevice, list_outputs, plan_channels
 from bms_daemon.rig.protection.guard.link import Guard
 from bms_daemon.rig.protection.interlock_file import InterlockFile
-from bms_daemon.rig.protection.outputs import forget_outputs
+from bms_daemon.rig.protection.outputs import forget_outputs, saved_outputs
 from bms_daemon.rig.protection.past import read_memories
 from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
+from bms_daemon.rig.stopping import take_stops
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError, registry
 from bms_drivers.settings import Takeover
+
+log = logging.getLogger(__name__)
 
 
 class Rig:
@@ -146,9 +150,12 @@ class Rig:
                 self._channels, {name: each.receive for name, each in self._dispatchers.items()}, links
             )
             self._working.spawn(broker.report_health())
+        abandoned = await asyncio.to_thread(take_stops, config.state_dir)
+        await self._warn_of_outputs_left_on()
         await self._prepare_filter_and_guard()
         for name, channel in self._channels.items():
-            await channel.restore(states.get(name) if states else None, memories.get(name), interlock_file.note_change)
+            saved = states.get(name) if states else None
+            await channel.restore(saved, memories.get(name), interlock_file.note_change, name in abandoned)
         self._start_channels(interlock_file)
 
     def _build_channels(self, journal: Journal, outbox: Outbox | None) -> None:
@@ -168,11 +175,19 @@ class Rig:
                 if channel.controller:
                     channel.controller.runner.chamber = self._chambers[-1]
 
+    async def _warn_of_outputs_left_on(self) -> None:
+        for output in await asyncio.to_thread(saved_outputs, self.config.state_dir):
+            if not (output.channel in self._channels and self._channels[output.channel].controller):
+                log.warning(
+                    "%s: the last daemon was killed, and this one does not control it. See that its output is off.",
+                    output.channel,
+                )
+
     async def _prepare_filter_and_guard(self) -> None:
         """Side by side, as each takes a while."""
         jobs = [asyncio.to_thread(lambda: import_module("bms_daemon.estimation").warm_up())]
         if self._guard:
-            outputs = list_outputs(self.config)
+            outputs = await asyncio.to_thread(list_outputs, self.config)
             jobs += [self._guard.start(outputs), asyncio.to_thread(outputs.save)]
         for outcome in await asyncio.gather(*jobs, return_exceptions=True):
             if isinstance(outcome, BaseException):
@@ -180,7 +195,11 @@ class Rig:
 
     def _start_channels(self, interlock_file: InterlockFile) -> None:
         if self._guard:
-            interlocks = [controller.interlock for controller in self._controllers if controller.drives]
+            interlocks = {
+                name: each.controller.interlock
+                for name, each in self._channels.items()
+                if each.controller and each.controller.drives
+            }
             self._supporting.spawn(self._guard.watch(interlocks, self._clock, self._report_to_controlled))
         for chamber in self._chambers:
             self._working.spawn(chamber.run())

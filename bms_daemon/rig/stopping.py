@@ -2,7 +2,9 @@
 
 import asyncio
 import os
-from typing import Literal
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 from bms_daemon.rig.config_salvage import Salvage
 from bms_daemon.rig.control.local_socket import ask_daemon, daemon_listens
@@ -11,6 +13,12 @@ from bms_daemon.rig.protection.switching_off import LAST_CHANCE_S, still_on_warn
 from bms_drivers import InputError
 
 Warnings = dict[str, str | None]  # for each channel, None if its output is off
+STOP_PREFIX = "stopped."
+
+
+class Outcome(NamedTuple):
+    warnings: Warnings
+    doubts: list[str]  # mistakes in the config that may hide an output
 
 
 def stop_through_daemon(config: Salvage, command: Literal["stop", "off"], channel: str | None) -> Warnings | None:
@@ -22,26 +30,38 @@ def stop_through_daemon(config: Salvage, command: Literal["stop", "off"], channe
     return {name: problem and still_on_warning(name, problem) for name, problem in problems.items()}
 
 
-def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str | None = None) -> Warnings:
+def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str | None = None) -> Outcome:
     answered = stop_through_daemon(config, command, channel)
     # As the last daemon had them, and as the config has them now: either may be the one that is on.
     saved = [each for each in saved_outputs(config.state_dir) if each.config_path.resolve() == config.path.resolve()]
-    known = {each.channel: each.device for each in saved}
-    listed = [*saved, *(each for each in config.outputs if each.device != known.get(each.channel))]
+    known = {(each.channel, each.role): each.device for each in saved}
+    listed = [*saved, *(each for each in config.outputs if each.device != known.get((each.channel, each.role)))]
     wanted = [each for each in listed if channel in (None, each.channel) and each.channel not in (answered or ())]
-    if channel is not None and not wanted and not answered:
+    is_listed_by_daemon = answered is not None or bool(saved)
+    doubts = [] if is_listed_by_daemon else config.doubts
+    if channel is not None and not (wanted or answered or doubts):
         if channel in config.channels:
             raise InputError(f"{config.path}: {channel} only reads, so it has no output to switch off.")
         raise InputError(f"{config.path}: there is no channel {channel!r}. Give one of {', '.join(config.channels)}.")
 
     outputs, warnings = Outputs(wanted, stops_schedules=command == "stop"), dict(answered or {})
-    for name, warning in asyncio.run(outputs.switch_off(LAST_CHANCE_S)):
-        warnings.setdefault(name, warning)
-    for name, problem in outputs.unopened.items():
-        if answered is None and not saved:  # else a daemon's own word shows that it never drove this table
-            warnings[name] = still_on_warning(name, problem)
-        elif name in known:
-            warnings.setdefault(name, still_on_warning(name, problem))
-    if saved and channel is None and not any(warnings.values()) and not daemon_listens(config.state_dir):
-        forget_outputs(config.state_dir)
-    return warnings
+    unopened = [(each, still_on_warning(each.channel, problem)) for each, problem in outputs.unopened]
+    for each, warning in [*asyncio.run(outputs.switch_off(LAST_CHANCE_S)), *unopened]:
+        if each in saved or not is_listed_by_daemon or warning is None:  # else no daemon has driven this table
+            warnings[each.channel] = warnings.get(each.channel) or warning
+    if answered is None and not daemon_listens(config.state_dir):
+        for name in warnings if command == "stop" else ():
+            with suppress(OSError, ValueError):
+                (config.state_dir / f"{STOP_PREFIX}{name}").touch()
+        if channel is None and saved and not any(warnings.values()):
+            forget_outputs(config.state_dir)
+    return Outcome(warnings, doubts)
+
+
+def take_stops(state_dir: Path) -> set[str]:
+    """The channels that were stopped while no daemon ran, whose interrupted procedures are therefore abandoned."""
+    marks = list(state_dir.glob(f"{STOP_PREFIX}*"))
+    for mark in marks:
+        with suppress(OSError):
+            mark.unlink()
+    return {mark.name.removeprefix(STOP_PREFIX) for mark in marks}

@@ -51,7 +51,15 @@ class Controller:
             self._go_off,
             not runs_own_schedule(output),
         )
-        self.switch = Switch(output, self.interlock, self._safe_window, clock, report, self._stop_step_clock)
+        self.switch = Switch(
+            output,
+            self.interlock,
+            self._safe_window,
+            clock,
+            report,
+            self._stop_step_clock,
+            plan.limits.max_reading_age_s,
+        )
         self.runner = Runner(plan, self.interlock, self.switch, clock, report, self._note_step)
         self.drives = self.interlock.drives  # else it only ever stops a cycler's channel
         self.memory = Memory()
@@ -86,7 +94,7 @@ class Controller:
             index=run.index,
             elapsed_s=run.elapsed_s,
             source=run.procedure.source,
-            is_own=run.procedure is self._plan.launch,
+            is_own=run.procedure.is_own,
         )
         return ControlState(trip=self.interlock.trip, procedure=procedure, launched=self.memory.launched)
 
@@ -185,6 +193,8 @@ class Controller:
         self.interlock.grant(request, self._clock.monotonic_s())
         self.runner.start(run, instrument)
         self._overrule_launch()
+        if procedure.is_own:
+            self.memory.launched = procedure.fingerprint
         for event in events:
             self._report(*event)
         self._report(event_kind, f"{procedure.name}, step {run.index + 1} of {len(procedure.steps)}: {run.step.text}.")
@@ -226,7 +236,7 @@ class Controller:
             self._changed(False)
             return
         self.runner.run = None
-        self.memory.launch_is_done |= run.procedure is self._plan.launch
+        self.memory.launch_is_done |= run.procedure.is_own
         self.interlock.withdraw()
         self._report("procedure_done", f"{run.procedure.name} is done.")
 

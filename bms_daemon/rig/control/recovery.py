@@ -50,9 +50,9 @@ def recover(plan: ChannelPlan, memory: Memory, saved: ProcedureState | None) -> 
 
 def as_edited(plan: ChannelPlan, run: ProcedureRun) -> tuple[ProcedureRun, Events]:
     """The run with its procedure's files read again. One that is gone or broken changes nothing."""
-    if run.procedure.source is not None and run.procedure is not plan.launch:
+    if run.procedure.source is not None:
         with suppress(InputError):
-            return _replaced(plan, run, plan.library.build(run.procedure.source, trusted=False))
+            return _replaced(plan, run, plan.library.build(run.procedure.source, trusted=run.procedure.is_own))
     return run, []
 
 

@@ -65,7 +65,8 @@ class CurrentWatch:
     def stray(self, current_a: float, now_s: float) -> str | None:
         """Describes a confirmed current that nothing asked for."""
         size_a, is_closed = abs(current_a), self.is_bare_switch and self._set_point_a is not None
-        is_stray = not is_closed and size_a > EXCESS * max(map(abs, self.recent_a(now_s))) + self._max_stray_a
+        asked_a = [abs(each) for each in self.recent_a(now_s) if each * current_a > 0 or math.isinf(each)]
+        is_stray = not is_closed and size_a > EXCESS * max(asked_a, default=0.0) + self._max_stray_a
         if not self._stray.readings or size_a < STILL_FALLING * self._first_stray_a:
             self._stray.readings, self._first_stray_a = 0, size_a
         if size_a <= TRICKLE_SHARE * self._max_stray_a:

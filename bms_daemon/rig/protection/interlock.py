@@ -123,6 +123,7 @@ class Interlock:
 
     def see_breach(self, reason: str, current_a: float | None, now_s: float) -> None:
         """A confirmed one. A cycler's channel that was started again while it is tripped is stopped again."""
+        self._check_lease(now_s)
         if (
             self.trip
             and not self.drives
@@ -147,7 +148,7 @@ class Interlock:
         self._check_lease(now_s)
         self.shows_state = is_on is not None
         if is_on is False and self.phase is Phase.ON:
-            reason = "the output was found off. Was it switched at the panel, or has the instrument tripped?"
+            reason = "the output was found off: it was switched at the panel, or the instrument has tripped"
             self.latch("found_off", reason, off_since_s=now_s)
         elif is_on and self.phase is Phase.OFF and self.drives:
             self._found_live("found_on", "the output was found on, though nothing had asked for that")
@@ -161,9 +162,7 @@ class Interlock:
         elif self.shows_state:
             return
         elif self.currents.is_lost(current_a, now_s):
-            self.latch(
-                "current_lost", "the current has stopped. Was the output switched off, or has a lead come loose?"
-            )
+            self.latch("current_lost", "the current has stopped: the output was switched off, or a lead has come loose")
         elif self.trip and self.currents.trickles(current_a, now_s):
             self.withdraw()
 

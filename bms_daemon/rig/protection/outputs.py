@@ -1,8 +1,10 @@
 """The outputs that a daemon drives, listed so that its guard, or `off`, can reach them without it."""
 
 import asyncio
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Collection, Iterable
 from contextlib import suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from bms_drivers.settings import DeviceContext, DeviceSettings, Takeover
 from bms_drivers.toml_file import validate
 
 FILE_NAME = "outputs.json"  # there from a start until every output is known to be off
+ADDRESSING_KEYS = ("address", "channel", "port")
 IN_PROCESS_PROFILE = "simulator"  # its output ends with the daemon
 
 
@@ -28,6 +31,7 @@ class ListedOutput(BaseModel):
     cell: str = ""
     cells: int | None = None
     period_s: float = 1.0
+    profile_text: str | None = None  # the user's own profile as it was at the start, since the file may be edited
 
 
 class OutputList(BaseModel):
@@ -57,39 +61,60 @@ class Outputs:
 
     def __init__(self, listed: Iterable[ListedOutput], stops_schedules: bool = False) -> None:
         """A cycler runs its own schedule, and is left out unless `stops_schedules`."""
-        self.unopened: dict[str, str] = {}  # why, by channel
-        self._devices: list[tuple[str, Device | None]] = []
+        self.unopened: list[tuple[ListedOutput, str]] = []
+        self._devices: list[tuple[ListedOutput, Device | None]] = []
         shared: dict[Any, Any] = {}
         for each in listed:
-            key = ("channels", each.channel, each.role)
-            context = DeviceContext(
-                each.config_path,
-                key,
-                each.cell,
-                each.cells,
-                each.period_s,
-                shared=shared,
-                takeover=Takeover(ignore_lock=True),
-            )
             try:
-                settings = validate(DeviceSettings, each.device, each.config_path, key)
-                device = None if settings.profile == IN_PROCESS_PROFILE else registry.open_device(settings, context)
+                device = None if each.device.get("profile") == IN_PROCESS_PROFILE else _open(each, shared)
             except InputError as error:  # one bad table must not keep the other outputs on
-                self.unopened[each.channel] = str(error)
+                self.unopened.append((each, str(error)))
             else:
                 if stops_schedules or not (device and runs_own_schedule(device.output)):
-                    self._devices.append((each.channel, device))
+                    self._devices.append((each, device))
 
-    async def switch_off(self, for_s: float | None) -> list[tuple[str, str | None]]:
-        """Each channel that could be opened, with None or a warning."""
+    async def switch_off(
+        self, for_s: float | None, first: Collection[str] = ()
+    ) -> list[tuple[ListedOutput, str | None]]:
+        """Each that could be opened, with None or a warning. On a shared bus, the channels in `first` go ahead."""
 
-        async def switch_off(channel: str, device: Device | None) -> tuple[str, str | None]:
+        async def switch_off(listed: ListedOutput, device: Device | None) -> tuple[ListedOutput, str | None]:
             if device is None:
-                return channel, None
+                return listed, None
             problem = await switch_off_at_last(device.output, for_s=for_s) if device.output else "it has no output"
-            return channel, problem and still_on_warning(channel, problem)
+            return listed, problem and still_on_warning(listed.channel, problem)
 
         try:
-            return await asyncio.gather(*(switch_off(*each) for each in self._devices))
+            in_order = sorted(self._devices, key=lambda each: each[0].channel not in first)
+            return await asyncio.gather(*(switch_off(*each) for each in in_order))
         finally:
             await asyncio.gather(*(device.close() for _, device in self._devices if device))
+
+
+def _open(listed: ListedOutput, shared: dict[Any, Any]) -> Device:
+    key, table = ("channels", listed.channel, listed.role), dict(listed.device)
+    context = DeviceContext(
+        listed.config_path,
+        key,
+        listed.cell,
+        listed.cells,
+        listed.period_s,
+        shared=shared,
+        takeover=Takeover(ignore_lock=True),
+    )
+    while True:
+        try:
+            return registry.open_device(validate(DeviceSettings, table, listed.config_path, key), context)
+        except InputError as error:
+            # A misspelt key is passed over, unless it may be the one that tells two instruments apart.
+            unknown = [name for name in table if f".{name}: unknown key" in str(error)]
+            if unknown and not any(get_close_matches(name, ADDRESSING_KEYS) for name in unknown):
+                table = {name: value for name, value in table.items() if name not in unknown}
+            elif listed.profile_text is None:
+                raise
+            else:
+                with suppress(OSError), tempfile.TemporaryDirectory() as folder:
+                    (copy := Path(folder, "profile.toml")).write_text(listed.profile_text)
+                    as_it_was = {"device": table | {"profile": str(copy)}, "profile_text": None}
+                    return _open(listed.model_copy(update=as_it_was), shared)
+                raise

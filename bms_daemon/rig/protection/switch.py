@@ -24,6 +24,7 @@ class Switch:
         clock: Clock,
         report: Report,
         went_off: Callable[[float], None],
+        most_silence_s: float,
     ) -> None:
         self.may_be_on = interlock.drives  # as far as this daemon's own commands go
         self._went_off = went_off
@@ -38,6 +39,8 @@ class Switch:
         self._off_settled = asyncio.Event()
         self._state_wanted = asyncio.Event()
         self._state_due_s = -math.inf
+        self._most_silence_s = most_silence_s
+        self._silent_since_s = math.inf
         self._problem: Exception | None = None
 
     def request_off(self) -> None:
@@ -83,10 +86,24 @@ class Switch:
         if self._watched is None:
             return
         transitions = self._interlock.transitions
-        with suppress(*DEVICE_FAILURES):  # the polls report a bad link
+        try:
             is_on = await self._watched.is_on()
+        except DEVICE_FAILURES as error:
+            self._note_silence(error, self._clock.monotonic_s())
+        else:
+            self._silent_since_s = math.inf
             if transitions == self._interlock.transitions:
                 self._interlock.see_state(is_on, self._clock.monotonic_s())
+
+    def _note_silence(self, error: Exception, now_s: float) -> None:
+        """The readings may come from another device, and go on while the output is out of reach."""
+        if self._interlock.phase is not Phase.ON:
+            self._silent_since_s = math.inf
+            return
+        self._silent_since_s = min(self._silent_since_s, now_s)
+        if now_s >= self._silent_since_s + self._most_silence_s:
+            reason = f"no answer from the output for max_reading_age_s = {self._most_silence_s:g} ({error})"
+            self._interlock.see_breach(reason, None, now_s)
 
     def note_poll(self, now_s: float) -> None:
         if self._watched and now_s >= self._state_due_s:
@@ -119,7 +136,7 @@ class Switch:
                 self.note_off()
 
     def note_off(self) -> None:
-        self._problem, self.may_be_on = None, False
+        self._problem, self.may_be_on, self._silent_since_s = None, False, math.inf
         self._off_wanted.clear()
         self._off_settled.set()
         self._interlock.confirm_off(self._clock.monotonic_s())

@@ -90,7 +90,7 @@ async def test_a_full_charge_holds_its_voltage_whatever_the_real_resistance(tmp_
     charge, hold = by_step(rig.records)
     assert charge[-1].step == "Charge at C/2 until 4.1 V"
     assert max(abs(max(record.cell_voltage_v) - 4.1) for record in hold[10:]) < 0.008
-    assert -hold[-1].current_a == pytest.approx(2.78 / 25, abs=0.02)
+    assert -sum(record.current_a for record in hold[-3:]) / 3 == pytest.approx(2.78 / 25, abs=0.02)
     assert rig.messages("procedure_done")
     assert not rig.messages("trip")
 

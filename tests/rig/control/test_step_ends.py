@@ -1,11 +1,12 @@
 """Steps end when the cell is really there: not on one odd sample, and not in a trip."""
 
 from asyncio import sleep
+from collections import deque
 
 import pytest
 
 from bms_drivers import ControlRange
-from support.instrument import Instrument
+from support.instrument import OHM, Instrument
 from support.rig import running
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -130,3 +131,52 @@ async def test_a_step_ends_on_time_while_only_the_readings_are_lost(tmp_path):
         supply.shown = {"current_a": None}
         await sleep(20)
     assert supply.charge_as == pytest.approx(20, abs=1.6)
+
+
+@pytest.mark.parametrize(("lag_s", "period_s"), [(1, 0.2), (2, 1)])
+async def test_a_hold_on_a_lagging_meter_ends_at_its_current(tmp_path, lag_s, period_s):
+    supply = Instrument(4.15, noise_v=0.001)
+    read, earlier = supply.read, deque(maxlen=round(lag_s / period_s) + 1)
+
+    async def lagging_read():
+        earlier.append(await read())
+        return earlier[0]
+
+    supply.read = lagging_read
+    async with running(tmp_path, supply, control=True, period_s=period_s) as rig:
+        await rig.obey("start_procedure", steps="Charge at 1.5 A until 4.2 V; Hold at 4.2 V until 0.5 A")
+        await sleep(450)
+        assert rig.messages("procedure_done")
+    assert (4.2 - supply.rest_v) / OHM == pytest.approx(0.5, abs=0.06)
+    assert supply.highest_v < 4.21
+
+
+CHARGE, DISCHARGE = (
+    "Charge at 1C until 4.2 V; Hold at 4.2 V until C/5",
+    "Discharge at 2C until 2.8 V; Hold at 2.8 V until C/5",
+)
+
+
+@pytest.mark.parametrize(
+    ("steps", "period_s", "scenario"),
+    [
+        *(
+            (CHARGE, 1, {"seed": seed, "plant": {"initial_soc": 0.9}, "sensors": {"voltage_noise_v": 0.007}})
+            for seed in range(3)
+        ),
+        (CHARGE, 1, {"plant": {"initial_soc": 1.0}}),
+        (CHARGE, 5, {"plant": {"initial_soc": 0.95, "resistance_factor": 4}}),
+        (DISCHARGE, 1, {"plant": {"initial_soc": 0.03, "ambient_c": 0}}),
+    ],
+)
+async def test_a_hold_neither_wanders_on_noise_nor_jumps_back_to_a_current_that_was_too_much(
+    bms_bench, steps, period_s, scenario
+):
+    await bms_bench.start(scenario=scenario, control=True, period_s=period_s)
+    assert (await bms_bench.command("start_procedure", steps=steps)).ok
+    for _ in range(20):
+        await bms_bench.run(0 if bms_bench.events("procedure_done") else 100)
+    assert (bms_bench.events("trip"), len(bms_bench.events("procedure_done"))) == ([], 1)
+    pairs = zip(bms_bench.records(), bms_bench.truths(), strict=True)
+    held_v = [truth.voltage_v for record, truth in pairs if record.step_index == 1]
+    assert 2.775 < min(held_v[5:], default=3) <= max(held_v[5:], default=3) < 4.22

@@ -325,11 +325,13 @@ async def test_a_new_procedure_starts_by_itself_once_the_last_has_ended(tmp_path
     assert supply.charge_as == pytest.approx(5 + 10)
 
 
-async def test_a_procedure_file_that_was_edited_during_a_pause_is_read_again(tmp_path):
+@pytest.mark.parametrize("is_own", [False, True])
+async def test_a_procedure_file_that_was_edited_during_a_pause_is_read_again(tmp_path, is_own):
     supply, file = Instrument(), tmp_path / "mine.toml"
     file.write_text('steps = ["Rest for 2 seconds", "Discharge at 3 A for 1 hour"]')
-    async with running(tmp_path, supply, control=True) as rig:
-        await rig.obey("start_procedure", procedure="mine.toml")
+    async with running(tmp_path, supply, control=True, procedure="mine.toml" if is_own else None) as rig:
+        if not is_own:
+            await rig.obey("start_procedure", procedure="mine.toml")
         await sleep(5)
         await rig.obey("pause")
         file.write_text(file.read_text().replace("3 A", "0.5 A"))
@@ -385,3 +387,23 @@ async def test_the_coldest_probe_is_held_to_the_minimum(tmp_path, key):
             await sleep(5)
     assert rig.records[-1].temperature_c == 6
     assert rig.messages("trip")[0].startswith(f"-14.0 degC is below {key}")
+
+
+async def test_a_current_in_the_wrong_direction_trips(tmp_path):
+    supply = Instrument()
+    async with running(tmp_path, supply, control=True) as rig:
+        await rig.obey("set_current", current_a=2.0)
+        await sleep(5)
+        supply.set_a = -2.0
+        await sleep(4)
+        assert (supply.on, len(rig.messages("trip"))) == (False, 1)
+
+
+async def test_an_output_that_is_out_of_reach_trips_though_the_readings_go_on(bms_bench):
+    await bms_bench.start(control=True, control_device={"profile": "simulator"})
+    assert (await bms_bench.command("set_current", current_a=-1.0)).ok
+    bms_bench.inject("link_silence", device="control_device", duration_s=12)
+    await bms_bench.run(10)
+    assert "no answer from the output" in bms_bench.events("trip")[0].message
+    await bms_bench.run(5)
+    assert not bms_bench.truth().output_on

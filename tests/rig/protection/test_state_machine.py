@@ -57,7 +57,7 @@ class VirtualGuard:
 
     async def watch(self, interlocks, clock, report):
         while True:
-            for interlock in interlocks:
+            for interlock in interlocks.values():
                 now_s = clock.monotonic_s()
                 interlock.renew_guard(now_s, now_s + 2) if self.is_alive else interlock.lose_guard("it has died")
             await sleep(0.25)

@@ -53,6 +53,7 @@ class Procedure:
     profiles: Mapping[str, CurrentProfile]
     fingerprint: str  # of its steps
     source: Outline | None  # as it was asked for, to see later whether it has been edited
+    is_own: bool  # the config's, and not a command's
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,17 @@ class Library:
     def build(self, outline: Outline, *, trusted: bool) -> Procedure:
         """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
         plain = _Builder(self).inline(outline, _Scope(self.folder, trusted, None, 0))
-        return self.rebuild(outline.procedure or "step list", plain, outline if outline.names_a_source else None)
+        return self.rebuild(
+            outline.procedure or "step list", plain, outline if outline.names_a_source else None, trusted
+        )
 
-    def rebuild(self, name: str, plain: Outline, source: Outline | None) -> Procedure:
+    def rebuild(self, name: str, plain: Outline, source: Outline | None, is_own: bool = False) -> Procedure:
         """From a procedure's own outline, which is not looked up again."""
         builder = _Builder(self)
         steps = tuple(builder.write_out(plain))
         fingerprint = hashlib.sha256("\n".join(step.text for step in steps).encode()).hexdigest()[:16]
         return Procedure(
-            name, plain.model_dump_json(exclude_defaults=True), steps, builder.profiles, fingerprint, source
+            name, plain.model_dump_json(exclude_defaults=True), steps, builder.profiles, fingerprint, source, is_own
         )
 
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from bms_daemon.core.records import Record
 from bms_daemon.rig.control.procedures.context import RunContext
-from bms_daemon.rig.control.procedures.ends import READINGS_KEPT, Ends, Sample
+from bms_daemon.rig.control.procedures.ends import READINGS_KEPT, Ends, Sample, cell_voltages_v
 from bms_daemon.rig.control.procedures.hold import Hold
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.steps import Step
 from bms_daemon.rig.protection.limits import POLLS_WATCHED
 from bms_drivers import ControlRange
 
+TELLING_C_RATE = 0.2  # a step of current that shows the resistance
 EASIER = 1.05  # the ratio of two loads beyond which they differ by more than noise
 
 
@@ -31,6 +32,8 @@ class ProcedureRun:
         self._hold: Hold | None = None
         self._current_a = 0.0
         self._polls_to_rest = 0
+        self._seen_ohm = 0.0
+        self._before: tuple[float, float] | None = None  # the last current and mean cell voltage
 
     @property
     def is_done(self) -> bool:
@@ -66,6 +69,7 @@ class ProcedureRun:
         self._counted_to_s = None
 
     def take(self, record: Record, now_s: float) -> None:
+        self._note_resistance(record)
         self._record, driven_from_s = record, self.elapsed_s
         self.stop_clock(now_s)
         if self._polls_to_rest:
@@ -99,6 +103,8 @@ class ProcedureRun:
         """Call after `end_reason` has found none."""
         self.is_driving = True
         if self._polls_to_rest and (self.step.until_v is not None or self._hold):
+            if self._hold:
+                self._current_a = 0.0  # the last current was too much, so it works its way up
             return 0.0
         self._polls_to_rest, self._counted_to_s = 0, now_s
         self.wanted_a, limits = self._wanted_a(), self._context.limits
@@ -106,10 +112,16 @@ class ProcedureRun:
         self._current_a = min(max(self.wanted_a, -most_charge_a), limits.max_discharge_a, instrument.max_discharge_a)
         return self._current_a + 0.0
 
+    def _note_resistance(self, record: Record) -> None:
+        voltages_v, before = cell_voltages_v(record), self._before
+        self._before = (record.current_a, sum(voltages_v) / len(voltages_v)) if voltages_v else None
+        if before and self._before and abs(record.current_a - before[0]) > TELLING_C_RATE * self._context.capacity_ah:
+            self._seen_ohm = (before[1] - self._before[1]) / (record.current_a - before[0])
+
     def _wanted_a(self) -> float:
         step, record = self.step, self._record
         if self._hold:
-            return self._hold.current_a(record, self._current_a)
+            return self._hold.current_a(record, self._current_a, self._seen_ohm)
         if step.kind == "follow":
             return self.procedure.profiles[step.file].mean_current_a(self.elapsed_s, self._context.period_s)
         if step.kind == "power":

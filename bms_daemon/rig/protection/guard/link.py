@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Collection
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Protocol
 
@@ -13,7 +13,7 @@ from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.protection.guard import protocol
-from bms_daemon.rig.protection.interlock import Interlock
+from bms_daemon.rig.protection.interlock import Interlock, Phase
 from bms_daemon.rig.protection.outputs import OutputList
 
 START_S = 60.0
@@ -27,7 +27,7 @@ class Guard(Protocol):
 
     async def start(self, outputs: OutputList) -> None: ...
 
-    async def watch(self, interlocks: Collection[Interlock], clock: Clock, report: Report) -> None: ...
+    async def watch(self, interlocks: Mapping[str, Interlock], clock: Clock, report: Report) -> None: ...
 
     async def close(self, all_are_off: bool) -> None: ...
 
@@ -67,10 +67,10 @@ class GuardProcess:
             raise RunError(f"the guard process could not start: {why}")
         self._link, self._unshared = ours, set(self._connections)
 
-    async def watch(self, interlocks: Collection[Interlock], clock: Clock, report: Report) -> None:
+    async def watch(self, interlocks: Mapping[str, Interlock], clock: Clock, report: Report) -> None:
         while True:
             reason = await self._beat(interlocks, clock)
-            for interlock in interlocks:
+            for interlock in interlocks.values():
                 interlock.lose_guard(reason)
             report("guard_lost", f"{reason.capitalize()}. No output goes on until another has started.")
             await self._kill()
@@ -90,7 +90,7 @@ class GuardProcess:
         elif self._link:
             self._link.close()
 
-    async def _beat(self, interlocks: Collection[Interlock], clock: Clock) -> str:
+    async def _beat(self, interlocks: Mapping[str, Interlock], clock: Clock) -> str:
         """Returns how the guard was lost."""
         assert self._link
         unanswered, beat_s = 0, time.clock_gettime(_WITH_SLEEP)
@@ -100,13 +100,14 @@ class GuardProcess:
                 return "the guard process has died"
             unanswered = 0 if messages else unanswered + 1
             now_s, last_beat_s, beat_s = clock.monotonic_s(), beat_s, time.clock_gettime(_WITH_SLEEP)
-            for interlock in interlocks:
+            for interlock in interlocks.values():
                 interlock.renew_guard(now_s, now_s + protocol.STALL_S)
                 if protocol.ACTED in messages or beat_s - last_beat_s > protocol.STALL_S:
                     interlock.guard_acted(now_s)
             self._share_connections()
+            live = [name.encode() for name, interlock in interlocks.items() if interlock.phase is Phase.ON]
             with suppress(OSError):
-                self._link.send(protocol.BEAT)
+                self._link.send(b" ".join([protocol.BEAT, *live]))
             await clock.sleep(protocol.BEAT_PERIOD_S)
         return "the guard process does not answer"
 

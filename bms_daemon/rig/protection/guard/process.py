@@ -27,11 +27,12 @@ class _Guard:
         self._connections: dict[bytes, socket.socket] = {}
         self._loop = asyncio.get_running_loop()
         self._due_s = math.inf
+        self._live: list[str] = []
         self._acting: asyncio.Task[None] | None = None
         self._end: asyncio.Future[tuple[str, float]] = self._loop.create_future()  # why, and for how long to try
 
     async def run(self) -> None:
-        if problem := next(iter(self._outputs.unopened.values()), None):
+        if problem := next((problem for _, problem in self._outputs.unopened), None):
             raise InputError(problem)
         self._loop.add_reader(self._link, self._read)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -63,7 +64,8 @@ class _Guard:
                 return
             except ConnectionResetError:
                 continue  # it left an answer unread; what it sent, and then the end, are still to come
-            if message == protocol.BEAT:
+            if message.startswith(protocol.BEAT):
+                self._live = message.decode().split()[1:]
                 self._due_s = self._loop.time() + protocol.STALL_S
                 self._tell(protocol.ALIVE)
                 if self._acting:
@@ -88,10 +90,9 @@ class _Guard:
         while self._connections:
             with suppress(OSError), self._connections.popitem()[1] as connection:
                 connection.shutdown(socket.SHUT_RDWR)
-        warnings = await self._outputs.switch_off(for_s)
         lines = [
-            f"{time.strftime('%F %T')} {why}. {warning or f'{name}: the output is off.'}\n"
-            for name, warning in warnings
+            f"{time.strftime('%F %T')} {why}. {warning or f'{output.channel}: the output is off.'}\n"
+            for output, warning in await self._outputs.switch_off(for_s, first=self._live)
         ]
         with suppress(OSError), (self._state_dir / LOG_NAME).open("a") as log:
             log.writelines(lines)
