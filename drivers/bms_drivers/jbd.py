@@ -2,24 +2,28 @@
 
 import struct
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
-from bms_drivers.front_end import Fets, hottest_and_coldest_c
+from bms_drivers.front_end import Board, Fets, hottest_and_coldest_c
 from bms_drivers.links.framing import DAMAGED, REFUSAL, Framing, Owed, Reply, Request
 from bms_drivers.links.session import Session
 from bms_drivers.links.settings import LinkSettings, endpoint_of
-from bms_drivers.polled import PolledDevice
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 START, END, READ, WRITE = 0xDD, 0x77, 0xA5, 0x5A
 BASIC, CELLS, SET_FETS = 0x03, 0x04, 0xE1
 ERROR_BIT = 0x80
 BOTH_FETS = 0b11
+COARSE_CURRENT_FLAG = 0x80  # in the FET byte, by one account; others put it elsewhere
 OVERHEAD_BYTES = 7
 ZERO_C_IN_DECIKELVIN = 2731
 BASIC_LAYOUT = struct.Struct(">Hh16xBBB")  # string voltage, current, FETs, cell count, probe count
+
+
+class JbdOptions(LinkSettings):
+    current_unit_ma: Literal[10, 100] | None = None
 
 
 def _checksum(data: bytes) -> bytes:
@@ -73,25 +77,30 @@ class JbdFets(Fets):
         return bool(fets & BOTH_FETS)
 
 
-class JbdDevice(PolledDevice):
+class JbdDevice(Board):
     """JBD and Xiaoxiang BMS boards, with cell voltages; switches the FETs."""
 
     def __init__(self, settings: DeviceSettings, profile: Mapping[str, Any] | None, context: DeviceContext) -> None:
-        link = context.options(LinkSettings, settings, profile)
+        link = context.options(JbdOptions, settings, profile)
         session = Session(endpoint_of(settings.port, link, context), JBD, link, context)
         super().__init__(session, JbdFets(session))
+        self._current_unit_ma = link.current_unit_ma
 
-    async def read(self) -> Reading:
-        async with self._session:
-            basic = await _ask(self._session, BASIC)
-            cells = await _ask(self._session, CELLS)
-        centivolts, centiamperes, _, cell_count, probe_count = BASIC_LAYOUT.unpack_from(basic)
+    async def _poll(self) -> Reading:
+        basic = await _ask(self._session, BASIC)
+        cells = await _ask(self._session, CELLS)
+        centivolts, raw_current, fets, cell_count, probe_count = BASIC_LAYOUT.unpack_from(basic)
+        if fets & COARSE_CURRENT_FLAG and self._current_unit_ma is None:
+            raise DeviceError(
+                f"{self._session.name}: the board flags that its current may count 100 mA, not 10 mA. "
+                "Set current_unit_ma to 100 or 10, and compare `check --probe` with a known load."
+            )
         if len(cells) != 2 * cell_count:
             raise DeviceError(f"{self._session.name}: the board has {cell_count} cells, but sent {len(cells) / 2:g}.")
         probes = struct.unpack_from(f">{probe_count}H", basic, BASIC_LAYOUT.size)
         hottest_c, coldest_c = hottest_and_coldest_c((raw - ZERO_C_IN_DECIKELVIN) / 10 for raw in probes)
         return Reading(
-            current_a=-centiamperes / 100,
+            current_a=-raw_current * (self._current_unit_ma or 10) / 1000,
             voltage_v=centivolts / 100,
             temperature_c=hottest_c,
             coldest_c=coldest_c,

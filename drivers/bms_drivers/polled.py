@@ -4,19 +4,16 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from asyncio import sleep
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
 from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
-from bms_drivers.links.session import NoReplyError, Session
+from bms_drivers.links.session import Session
 
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
 TRIP_MARGIN = 1.02  # an over-voltage trip set at the ceiling itself would fire in every constant-voltage phase
+FLOOR_MARGIN = 0.98  # a load that lets go at the cut-off itself would keep a discharge from reaching it
 READ_BACKS = 4
 READ_BACK_PAUSE_S = 0.05  # relays and FETs take a moment
-
-Result = TypeVar("Result")
 
 
 class PolledDevice:
@@ -45,6 +42,7 @@ class GuardedOutput(ABC):
         values = {
             "min_voltage_v": window.min_voltage_v,
             "max_voltage_v": window.max_voltage_v,
+            "floor_voltage_v": window.min_voltage_v * FLOOR_MARGIN,
             "trip_voltage_v": window.max_voltage_v * TRIP_MARGIN,
             "watchdog_s": math.ceil(window.watchdog_s),
         }
@@ -78,7 +76,7 @@ class GuardedOutput(ABC):
         offs = self._offs
         async with self._session.control_turn():
             self._refuse_if_overtaken(offs)
-            if await self._twice(self._read_state) is False:
+            if await self._session.twice(self._read_state) is False:
                 raise OutputOffError(f"{self._session.name}: the output is off.")
             is_armed = self._armed_at_fault == self._session.faults
             self._refuse_if_outside(await self._read_range(is_armed), current_a)
@@ -121,26 +119,17 @@ class GuardedOutput(ABC):
     async def _is_armed(self) -> bool:
         """An output that went off by itself may have restarted, in a mode that would harm the cell."""
         is_unbroken = self._armed_at_fault == self._session.faults
-        return is_unbroken and (not self._shows_state or await self._twice(self._is_on))
+        return is_unbroken and (not self._shows_state or await self._session.twice(self._is_on))
 
     async def _arm(self) -> None:
         self._armed_at_fault = None
         await self._write_guards()
         self._armed_at_fault = self._session.faults
 
-    async def _twice(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
-        """One lost frame should not end a month's test."""
-        try:
-            return await attempt()
-        except NoReplyError:
-            if self._session.is_in_the_way:
-                raise
-            return await attempt()
-
     async def _confirm(self, wanted: bool) -> None:
         for pause_s in (0, *[READ_BACK_PAUSE_S] * (READ_BACKS - 1)):
             await sleep(pause_s)
-            if await self._twice(self._is_on) == wanted:
+            if await self._session.twice(self._is_on) == wanted:
                 return
         if wanted:
             raise DeviceError(f"{self._session.name}: the output stays off. Look for an alarm on the instrument.")

@@ -101,7 +101,8 @@ async def test_ea_is_armed_with_its_watchdog_and_stays_off(lab):
     registers = ea_psb()
     _, output = await connect(lab, "ea-psb", registers)
     assert await output.arm(WINDOW) == ControlRange(100, 100)
-    assert registers.writes == [(402, 1), (425, 0), (498, 0xCCCC), (502, 0xCCCC), (550, round(0.4284 * 0xCCCC))]
+    assert registers.writes[:3] == [(402, 1), (425, 0), (409, 0)]
+    assert registers.writes[3:] == [(498, 0xCCCC), (502, 0xCCCC), (550, round(0.4284 * 0xCCCC))]
     await output.switch_off()
     assert registers.texts == ["SYST:COMM:MON:TIM 5", "SYST:COMM:MON:ACT ON"]
 
@@ -140,7 +141,7 @@ async def test_ea_switches_off_unarmed_and_is_armed_again_before_it_starts(lab):
     registers.values.update({405: 1, 506: 0x80})
     _, output = await connect(lab, "ea-psb", registers)
     await output.switch_off()
-    assert registers.writes == [(402, 1), (405, 0)]
+    assert registers.writes == [(402, 1), (405, 0), (402, 0)]
     await output.arm(WINDOW)
     await output.switch_off()
     registers.values.update({402: 0, 425: 1})
@@ -166,7 +167,7 @@ async def test_riden_only_charges_and_reads_its_model_before_each_set_point(lab)
         with pytest.raises(SetPointError):
             await output.set_current(current_a)
     await output.set_current(-1.5)
-    assert registers.writes[-4:] == [(82, 428), (9, 1500), (8, 420), (18, 1)]
+    assert registers.writes[-5:] == [(82, 428), (83, 1900), (9, 1500), (8, 420), (18, 1)]
     registers.values[0] = 60181
     await output.set_current(-1.5)
     assert registers.values[9] == 150

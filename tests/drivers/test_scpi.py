@@ -22,7 +22,7 @@ async def connect(lab, profile, answers, kind="tcp"):
 
 def keithley_2400():
     """Wedges for good if it is read with its output off."""
-    instrument = Scpi({":OUTP?": 0})
+    instrument = Scpi({":OUTP?": 0, ":SYST:ERR?": '0,"No error"'})
 
     def read():
         if not instrument.answers[":OUTP?"]:
@@ -161,7 +161,8 @@ async def test_keithley_is_not_read_while_off_yet_starts_from_off_and_rests(lab)
     for current_a in (0.5, -1.0, 0.0):
         await device.output.set_current(current_a)
         assert await device.read() == Reading(current_a, voltage_v=3.7)
-    assert commands.index(":SENS:VOLT:PROT 4.2") < commands.index(":SOUR:CURR -0.5") < commands.index(":OUTP ON")
+    steps = [":SENS:VOLT:PROT 21", ":OUTP ON", ":SOUR:CURR -0.5", ":SENS:VOLT:PROT 4.2", ":SOUR:CURR 1"]
+    assert sorted(steps, key=commands.index) == steps
 
 
 async def test_keithley_is_not_wedged_by_switching_off_during_a_poll(lab):

@@ -94,6 +94,26 @@ class Wire:
         return reply if isinstance(reply, int) else None
 
 
+class Emulated:
+    """Emulators as the instrument of a `support.wires.Wire`. `hears` may lose a request or change it."""
+
+    def __init__(self, profile, *batteries_and_settings):
+        now_s = asyncio.get_running_loop().time
+        self.instruments = [make_instrument(Setup(profile, *each, now_s)) for each in batteries_and_settings]
+        self.hears = lambda request: request
+        self._sessions = [instrument.connect(False) for instrument in self.instruments]
+        self._is_text = hasattr(self.instruments[0], "commands")
+
+    def take(self, buffer):
+        request = bytes(buffer[: buffer.find(b"\n") + 1] if self._is_text else buffer)
+        del buffer[: len(request)]
+        return request
+
+    def answer(self, request):
+        request = self.hears(request) or b""
+        return b"".join(reply for session in self._sessions for reply in session.feed(request))
+
+
 @contextlib.asynccontextmanager
 async def connected(port):
     """A stream reader and a write function, on a `tcp://` address or a serial path."""

@@ -88,7 +88,7 @@ class Scpi:
     """`HEAD value` sets what `HEAD?` answers. Unknown queries get no reply."""
 
     def __init__(self, answers=()):
-        self.answers = {"*IDN?": "ACME,LOAD1,42,1.0", **dict(answers)}
+        self.answers = {"*IDN?": "ACME,LOAD1,42,1.0", "SYST:ERR?": '0,"No error"', **dict(answers)}
         self.commands = []
         self.drops = lambda command: False
 

@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from typing import TypeVar
 
 from bms_drivers.errors import DeviceError
 from bms_drivers.links.backoff import FIRST_DELAY_S
@@ -19,6 +20,8 @@ MARKER_PATIENCE_S = 30.0
 GIVE_WAY_SHARE = 0.25  # of the time-out
 MAX_REST_S = 10.0
 MUTE_REQUESTS_TO_RECONNECT = 2
+
+Result = TypeVar("Result")
 
 
 class NoReplyError(DeviceError):
@@ -55,6 +58,10 @@ class Session:
     def faults(self) -> int:
         """Changes whenever the device may have restarted, or been swapped for another."""
         return self._peer.faults + self._bus.losses
+
+    @property
+    def latency_s(self) -> float:
+        return self._peer.latency_s
 
     @property
     def echo_is_known(self) -> bool:
@@ -100,11 +107,24 @@ class Session:
         whose reply shows that the late one has come or never will.
         """
         if self._peer.owed:
+            await self.get_in_step(request.shape, marker)
+        return await self._exchange(request)
+
+    async def get_in_step(self, shape: Hashable, marker: Request | None) -> None:
+        if self._peer.owed:
             patience_s = PATIENCE_TIMEOUTS * self._timeout_s + (MARKER_PATIENCE_S if self.knows_marker else 0.0)
             self._peer.write_off(asyncio.get_running_loop().time() - patience_s)
             if marker:
-                await self._get_in_step(request.shape, marker)
-        return await self._exchange(request)
+                await self._ask_markers(shape, marker)
+
+    async def twice(self, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        """One lost frame should not end a month's test."""
+        try:
+            return await attempt()
+        except NoReplyError:
+            if self.is_in_the_way:
+                raise
+            return await attempt()
 
     async def tell(self, frame: bytes) -> None:
         await self._get_ready()
@@ -138,7 +158,7 @@ class Session:
             self._holder = None
             self._bus.turns.pass_on()
 
-    async def _get_in_step(self, shape: Hashable, marker: Request) -> None:
+    async def _ask_markers(self, shape: Hashable, marker: Request) -> None:
         owed = self._peer.owed
         for _ in range(len(owed)):  # each reply settles one at least
             if shape not in owed:

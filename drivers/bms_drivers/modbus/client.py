@@ -22,12 +22,13 @@ from bms_drivers.links.session import NoReplyError, Session
 from bms_drivers.modbus.framing import ERROR_BIT, GATEWAY_CODES, READ_COILS, rtu_shape
 from bms_drivers.modbus.profile import Register
 from bms_drivers.modbus.registers import pack, unpacker
+from bms_drivers.modbus.resending import Resender
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS = 1, 2
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 CAUSES = {
     ILLEGAL_FUNCTION: "the device lacks this function. Is the table holding or input?",
     ILLEGAL_ADDRESS: "no such register. Check the profile and the device's address; register 40001 is address 0.",
-    3: "the value or the count is out of range.",
+    ILLEGAL_VALUE: "the value or the count is out of range.",
     4: "the device failed to do it, or the request was damaged.",
     5: "the device is still working, or the request was damaged.",
     6: "the device is busy.",
@@ -66,16 +67,24 @@ class Block(NamedTuple):
 class Client:
     """`anchor` is a register that can always be read."""
 
-    def __init__(self, session: Session, unit: int, is_rtu: bool, anchor: Register) -> None:
+    def __init__(
+        self, session: Session, unit: int, is_rtu: bool, anchor: Register, resender: Resender | None = None
+    ) -> None:
         self.session = session
         self.is_rtu = is_rtu
         self._unit = unit
+        self._resender = resender
         self._markers = [self._rtu_request(_read_pdu(Block(anchor.table, anchor.address, size))) for size in (1, 2)]
         self._has_single_write = True
 
-    async def read(self, block: Block) -> bytes:
+    async def read(self, block: Block, shares_turn: bool = False) -> bytes:
+        """With `shares_turn`, others may use the bus before a read is sent again."""
         request = _read_pdu(block)
-        reply = await self._ask(request)
+        framed, marker = self._framed(request)
+        if self._resender:
+            reply = await self._resender.ask(framed, marker, shares_turn)
+        else:
+            reply = await self.session.ask(framed, marker)
         size_fits = len(reply) in (3, 4) if request[0] == READ_COILS else len(reply) == 2 + 2 * block.size
         if reply[0] != request[0] or not size_fits or reply[1] != len(reply) - 2:
             raise self._error(f"reading {block}", reply)
@@ -109,17 +118,18 @@ class Client:
                     await self.session.ask(self._markers[0])
             reply = await self.session.ask(self._rtu_request(request, mirrored))
         else:
-            reply = await self._ask(request)
+            reply = await self.session.ask(*self._framed(request))
         if reply != request[:5]:
             raise self._error(f"writing to {message.address}", reply)
 
-    async def _ask(self, pdu: bytes) -> bytes:
+    def _framed(self, pdu: bytes) -> tuple[Request, Request | None]:
+        """The request, and a marker whose reply looks different."""
         if self.is_rtu:
             request = self._rtu_request(pdu)
             first, second = self._markers
-            return await self.session.ask(request, second if request.shape == first.shape else first)
+            return request, second if request.shape == first.shape else first
         number = self.session.requests % 0xFFFF + 1
-        return await self.session.ask(Request(_frame_tcp(pdu, self._unit, number), number))
+        return Request(_frame_tcp(pdu, self._unit, number), number), None
 
     def _rtu_request(self, pdu: bytes, mirrored: bool = False) -> Request:
         return Request(_frame_rtu(pdu, self._unit, 0), rtu_shape(pdu), mirrored)

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Collection, Sequence
+from itertools import chain
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
@@ -18,7 +19,10 @@ def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Valu
         if all(low <= values[name] <= high for name, (low, high) in model.when.items()):
             return {**values, **model.values}
     found = ", ".join(f"{name} = {values[name]:g}" for name in profile.models[0].when)
-    raise DeviceError(f"{device_name}: unknown model ({found}), so its scale is not known. Is the profile right?")
+    raise DeviceError(
+        f"{device_name}: unknown model ({found}), so its scale is not known. "
+        "Check the profile, or add this model to a copy of it."
+    )
 
 
 class _Field:
@@ -76,11 +80,14 @@ class Decoder:
             for key, field in profile.fields.given().items()
             if counts[key]
         }
+        temperature = profile.fields.temperature_c
+        more_probes = [(probes, probes.count) for probes in temperature.also] if temperature else []
         helpers = {name: helper for name, helper in profile.registers.items() if not helper.once}
         plan = Plan(
             profile,
             [
                 *(item for items in wanted.values() for item in items),
+                *more_probes,
                 *((h, 1) for h in helpers.values() if not h.alone),
             ],
             [helper for helper in helpers.values() if helper.alone],
@@ -91,13 +98,14 @@ class Decoder:
             key: [_Field(field, count, plan, current_sign if key == "current_a" else 1.0) for field, count in items]
             for key, items in wanted.items()
         }
+        self._more_probes = [_Field(field, count, plan, 1.0) for field, count in more_probes]
         self.blocks = plan.blocks
         self._find_dependencies(locations)
 
     def _find_dependencies(self, locations: dict[str, Location]) -> None:
         selectors = [name for model in self._profile.models for name in model.when]
         needed, apart = set(selectors), set()
-        for field in (field for alternatives in self._fields.values() for field in alternatives):
+        for field in chain(*self._fields.values(), self._more_probes):
             names = {n for name in field.names for n in ([name] if name in self._profile.registers else selectors)}
             needed |= names
             apart |= {name for name in names if name in locations and locations[name].blocks != field.blocks}
@@ -131,6 +139,8 @@ class Decoder:
                 if key == "cell_voltage_v":
                     cell_voltage_v = self._cells_in_use(decoded, values)
                     break
+                if key == "temperature_c" and self._more_probes:
+                    decoded = [*decoded, *chain(*(more.decode(data, values, refused) for more in self._more_probes))]
                 value = decoded[0] if len(decoded) == 1 else max((v for v in decoded if v is not None), default=None)
                 if value is not None:
                     found[key] = value

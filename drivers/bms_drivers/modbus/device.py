@@ -13,6 +13,7 @@ from bms_drivers.modbus.framing import MBAP, RTU
 from bms_drivers.modbus.output import ModbusOutput
 from bms_drivers.modbus.profile import ModbusLink, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of
+from bms_drivers.modbus.resending import Resender
 from bms_drivers.polled import PolledDevice
 from bms_drivers.profile import PositiveCurrent, required_sign
 from bms_drivers.settings import DeviceContext, DeviceSettings
@@ -42,7 +43,8 @@ class ModbusDevice(PolledDevice):
             gap_s = max(options.gap_s, RTU_GAP_BITS / endpoint.baud, MIN_RTU_GAP_S)
             options = options.model_copy(update={"gap_s": gap_s})
         session = Session(endpoint, RTU if is_rtu else MBAP, options, context, options.address)
-        self._client = Client(session, options.address, is_rtu, anchor=next(iter(profile.fields.given().values())))
+        resender = Resender(session, options.resend_after_s, options.timeout_s) if options.resend_after_s else None
+        self._client = Client(session, options.address, is_rtu, next(iter(profile.fields.given().values())), resender)
         super().__init__(session, ModbusOutput(self._client, profile, profile.control) if profile.control else None)
         self.has_thermometer = None if profile.fields.temperature_c else False
         self._profile = profile
@@ -93,7 +95,7 @@ class ModbusDevice(PolledDevice):
             if self._session.is_in_the_way:
                 await self._session.make_way()
             try:
-                replies[index] = await self._client.read(decoder.blocks[index])
+                replies[index] = await self._client.read(decoder.blocks[index], shares_turn=True)
             except RefusedError as error:
                 if index in decoder.vital_blocks:
                     raise

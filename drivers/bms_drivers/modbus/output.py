@@ -1,7 +1,6 @@
 """The controlling side of a Modbus instrument."""
 
 import contextlib
-import logging
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -9,14 +8,16 @@ from functools import partial
 from bms_drivers.device import ControlRange
 from bms_drivers.errors import DeviceError, SetPointError
 from bms_drivers.links.session import NoReplyError
-from bms_drivers.modbus.client import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, Client, RefusedError
+from bms_drivers.modbus.client import Client, RefusedError
 from bms_drivers.modbus.decoding import with_model
-from bms_drivers.modbus.profile import RAW_RANGES, SET_POINT_VALUES, Control, ModbusProfile, Register, Switch, Write
+from bms_drivers.modbus.guards import NO_SUCH_REGISTER, Encoded, Guards
+from bms_drivers.modbus.profile import RAW_RANGES, SET_POINT_VALUES, TRIP_CURRENT, Control, ModbusProfile, Switch, Write
 from bms_drivers.modbus.registers import Values, bit_of, scale_of
 from bms_drivers.polled import GuardedOutput
 from bms_drivers.profile import fill, scaled
 
-log = logging.getLogger(__name__)
+# An over-current trip must clear the set point's overshoot and the meter's error.
+TRIP_FACTOR, TRIP_MARGIN_A = 1.2, 0.1
 
 
 class ModbusOutput(GuardedOutput):
@@ -31,7 +32,10 @@ class ModbusOutput(GuardedOutput):
         self._helpers = {name: helper for name, helper in profile.registers.items() if name in needed}
         self._raw_values: dict[str, float] = {}
         self._values: Values = {}
-        self._warned_of_text = False
+        self._guards = Guards(client)
+        self._rated_a = 0.0
+        self._peak_a = 0.0  # since the output went on
+        self._set_point: Encoded = ()
         self._reads_back: bool | None = (
             True if control.is_on else None
         )  # None until the switch has shown whether it does
@@ -40,12 +44,16 @@ class ModbusOutput(GuardedOutput):
         """The scale is read afresh: that of the wrong model could command ten times too much."""
         for name, helper in self._helpers.items():
             if not (helper.once and is_armed):
-                self._raw_values[name] = bit_of(helper, await self._twice(partial(self._client.read_value, helper)))
+                self._raw_values[name] = bit_of(
+                    helper, await self._session.twice(partial(self._client.read_value, helper))
+                )
         self._values = with_model(self._profile, self._raw_values, self._session.name)
-        return ControlRange(
+        allowed = ControlRange(
             max_discharge_a=self._max_current_a(self._discharge, +1, self._control.max_discharge_a),
             max_charge_a=self._max_current_a(self._charge, -1, self._control.max_charge_a),
         )
+        self._rated_a = max(allowed.max_discharge_a, allowed.max_charge_a)
+        return allowed
 
     def _max_current_a(self, writes: Sequence[Write], sign: int, rating: float | str | None) -> float:
         rating_a = self._values[rating] if isinstance(rating, str) else math.inf if rating is None else rating
@@ -60,30 +68,47 @@ class ModbusOutput(GuardedOutput):
     async def _write_guards(self) -> None:
         control = self._control
         self._encode([write for write in self._discharge + self._charge if write.value not in SET_POINT_VALUES])
-        await self._write_all(self._encode(control.remote + control.arm))
+        guards = self._encode(control.arm)
+        await self._guards.write(self._encode(control.remote))
+        is_live = control.read_back and bool(await self._session.twice(self._read_state))
+        self._peak_a, self._set_point = self._peak_a if is_live else 0.0, ()
+        await self._guards.write(guards, is_live)
+        if control.read_back:
+            await self._guards.read_back(guards)
         if control.arm_text and not self._client.is_rtu:
-            if not self._warned_of_text:
-                self._warned_of_text = True
-                log.warning(
-                    "%s: Modbus TCP cannot carry the text that arms the instrument's watchdog, so it is not armed. "
-                    'Use its raw TCP port with framing = "rtu", or its serial port.',
-                    self._session.name,
-                )
+            self._guards.warn_once(
+                "Modbus TCP cannot carry the text that arms the instrument's watchdog, so it is not armed. "
+                'Use its raw TCP port with framing = "rtu", or its serial port.'
+            )
             return
         for text in control.arm_text:
             await self._session.tell(fill(text, self._window).encode() + b"\n")
 
     async def _write_set_point(self, current_a: float) -> None:
         writes = self._charge if current_a < 0 else self._discharge or self._charge
-        await self._write_all(self._encode(writes, current_a))
+        self._peak_a = max(
+            self._peak_a, abs(current_a)
+        )  # a trip that fell with the set point could overtake the current
+        encoded, standing = self._encode(writes, current_a), self._set_point
+        self._set_point = ()
+        await self._guards.write([item for item in encoded if item[0].value != TRIP_CURRENT or item not in standing])
+        self._set_point = encoded
 
     async def _switch_on(self) -> None:
+        if self._control.read_back:
+            await self._guards.read_back(self._set_point)
         for switch in self._control.output:
-            await self._twice(partial(self._write_switch, switch, switch.on))
+            await self._session.twice(partial(self._write_switch, switch, switch.on))
         if self._shows_state:
             await self._confirm(wanted=True)
 
     async def _switch_off(self) -> None:
+        await self._write_off()
+        with contextlib.suppress(DeviceError):  # it is off, which is what counts
+            for write in self._encode(self._control.release):
+                await self._client.write(*write)
+
+    async def _write_off(self) -> None:
         """Every write is tried whatever became of the others, and the state that is read back has the last word."""
         failures: list[DeviceError] = []
         attempts = [partial(self._client.write, *write) for write in self._encode(self._control.remote)]
@@ -99,7 +124,7 @@ class ModbusOutput(GuardedOutput):
             if not failures:
                 await self._confirm(wanted=False)
         except RefusedError as error:
-            is_write_only = error.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS) and not self._shows_state
+            is_write_only = error.code in NO_SUCH_REGISTER and not self._shows_state
             if failures or not is_write_only:
                 raise (failures[0] if failures else error) from None
 
@@ -110,7 +135,7 @@ class ModbusOutput(GuardedOutput):
         try:
             is_on = await self._is_on()
         except RefusedError as error:
-            if self._reads_back or error.code not in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS):
+            if self._reads_back or error.code not in NO_SUCH_REGISTER:
                 raise
             self._reads_back = False
             return None
@@ -129,14 +154,11 @@ class ModbusOutput(GuardedOutput):
                     return
         await self._client.write(switch, state)
 
-    async def _write_all(self, encoded: Sequence[tuple[Register, float]]) -> None:
-        for register, raw in encoded:
-            await self._twice(partial(self._client.write, register, raw))
-
-    def _encode(self, writes: Sequence[Write], current_a: float = 0.0) -> list[tuple[Register, float]]:
+    def _encode(self, writes: Sequence[Write], current_a: float = 0.0) -> Encoded:
         """All are encoded before any is sent, so that a refusal leaves nothing half written."""
         named = {**self._window, "current_a": current_a, "magnitude_a": abs(current_a)}
-        encoded: list[tuple[Register, float]] = []
+        named[TRIP_CURRENT] = min(TRIP_FACTOR * self._peak_a, self._rated_a) + TRIP_MARGIN_A
+        encoded: list[tuple[Write, float]] = []
         for write in writes:
             value = named[write.value] if isinstance(write.value, str) else write.value
             raw = (value - write.offset) / self._scale(write)

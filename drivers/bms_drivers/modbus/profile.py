@@ -20,11 +20,13 @@ RAW_RANGES: Mapping[str, tuple[float, float]] = {
 MAX_REGISTERS_A_READ = 125
 MAX_ENTRIES = 32
 SET_POINT_VALUES = ("current_a", "magnitude_a")
+TRIP_CURRENT = "trip_current_a"
 
 
 class ModbusLink(LinkSettings):
     address: int = Field(default=1, ge=0, le=255)
     framing: Literal["tcp", "rtu"] | None = None  # by default, that of the port
+    resend_after_s: float | None = Field(default=None, ge=0.01, le=60)  # for a device that ignores many reads
 
 
 class Register(Table):
@@ -107,8 +109,16 @@ class Current(Measurement):
     near_zero: float = Field(default=0, ge=0)  # up to this raw size, a current whose `negate_if` flickers is 0
 
 
-class Temperature(Measurement):
+class Probes(Measurement):
     count: int = Field(default=1, ge=1, le=MAX_ENTRIES)  # the hottest is taken
+
+
+class MoreProbes(Probes):
+    otherwise: None = None
+
+
+class Temperature(Probes):
+    also: tuple[MoreProbes, ...] = Field(default=(), max_length=MAX_ENTRIES)  # probes at other addresses
 
 
 class Cells(Measurement):
@@ -144,6 +154,11 @@ class Fields(Table):
     def given(self) -> dict[str, Measurement]:
         return {name: field for name, field in self if field is not None}
 
+    def places(self) -> Iterator[tuple[str, Measurement]]:
+        """Each field, its alternatives, and further probes."""
+        for name, field in self.given().items():
+            yield from ((name, each) for each in (*field.alternatives(), *getattr(field, "also", ())))
+
 
 class Model(Table):
     """Values that hold while each register in `when` lies in its range."""
@@ -158,11 +173,13 @@ class SetPoint(Scaled):
 
 class Write(SetPoint):
     value: float | str
+    optional: bool = False  # an instrument that lacks the register only earns a warning
+    lower_if_refused: bool = False  # then the highest raw value that it takes is written
 
     @field_validator("value")
     @classmethod
     def _check_value(cls, value: float | str) -> float | str:
-        names = (*SET_POINT_VALUES, *get_args(WindowValue))
+        names = (*SET_POINT_VALUES, TRIP_CURRENT, *get_args(WindowValue))
         if isinstance(value, str) and value not in names:
             raise ValueError("must be a number, or one of " + ", ".join(names))
         return value
@@ -198,7 +215,9 @@ class Control(Table):
     max_discharge_a: Rating = None
     max_charge_a: Rating = None
     remote: Writes = ()  # before arming and before switching off
+    release: Writes = ()  # once the output is off
     arm: Writes = ()
+    read_back: bool = False  # of `arm` and the set point, before the output goes on
     arm_text: tuple[Annotated[Command, template_of(*get_args(WindowValue))], ...] = ()
     is_on: Flag | None = None  # by default `output` is read back
     spare_writes: bool = False  # read `output` first, and write it only to change it
@@ -210,10 +229,13 @@ class Control(Table):
         for key, writes in (("discharge", self.discharge), ("charge", self.charge)):
             if writes and not any(write.value in SET_POINT_VALUES for write in writes):
                 raise ValueError(f'{key}: one write must have value = "magnitude_a" or "current_a"')
-        if any(write.value in SET_POINT_VALUES for write in self.arm):
+        if any(write.value in (*SET_POINT_VALUES, TRIP_CURRENT) for write in self.arm):
             raise ValueError("arm: no current is known yet. Move that write to discharge or charge.")
-        if any(isinstance(write.value, str) or write.times or write.exponent for write in self.remote):
-            raise ValueError("remote: must write plain numbers, so that switching off depends on nothing")
+        for key, writes in (("remote", self.remote), ("release", self.release)):
+            if any(isinstance(write.value, str) or write.times or write.exponent for write in writes):
+                raise ValueError(f"{key}: must write plain numbers, so that switching off depends on nothing")
+        if any(w.optional or w.lower_if_refused for w in (*self.remote, *self.release, *self.discharge, *self.charge)):
+            raise ValueError("optional and lower_if_refused belong only in arm")
         return self
 
     def names(self) -> list[str]:
@@ -241,12 +263,7 @@ class ModbusProfile(ProfileHeader):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         from_models = set.intersection(*(set(model.values) for model in self.models)) if self.models else set()
-        used = [
-            (f"fields.{key}", name)
-            for key, field in self.fields.given().items()
-            for alternative in field.alternatives()
-            for name in alternative.names()
-        ]
+        used = [(f"fields.{key}", name) for key, field in self.fields.places() for name in field.names()]
         used += [("control", name) for name in (self.control.names() if self.control else ())]
         for key, name in used:
             if name not in self.registers and name not in from_models:
@@ -262,11 +279,11 @@ class ModbusProfile(ProfileHeader):
             counter = self.registers.get(cells.count)
             if not (counter and counter.once):
                 raise ValueError("fields.cell_voltage_v.count: give a number, or name a register with once = true")
-        for key, field in self.fields.given().items():
+        for key, field in self.fields.places():
             count = getattr(field, "count", 1)
             if isinstance(count, int) and not self.fits(field, count):
                 raise ValueError(f"fields.{key}: runs past the last address, 65535")
-        read = [*self.registers.values(), *(a for field in self.fields.given().values() for a in field.alternatives())]
+        read = [*self.registers.values(), *(field for _, field in self.fields.places())]
         if self.addressing == "bytes" and any(register.address % 2 for register in read):
             raise ValueError('with addressing = "bytes" every address must be even')
         return self

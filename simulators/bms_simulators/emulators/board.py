@@ -1,4 +1,6 @@
-"""What the emulated BMS boards have in common: two FETs and a gauge."""
+"""What the emulated BMS boards have in common: two FETs, a gauge, and sleep."""
+
+import math
 
 from pydantic import Field
 
@@ -8,6 +10,23 @@ from bms_simulators.emulators.instrument import Instrument, Options
 class _Options(Options):
     gauge_capacity_ah: float = Field(100.0, gt=0, le=655)
     gauge_soc: float = Field(0.5, ge=0, le=1)
+
+
+class _SleepOptions(Options):
+    sleep_after_s: float | None = Field(None, gt=0)
+
+
+class Sleep:
+    """A board starts asleep, and sleeps again when nobody has spoken to it for a while."""
+
+    def __init__(self, instrument: Instrument) -> None:
+        self._after_s = instrument.setup.options(_SleepOptions).sleep_after_s
+        self._now_s = instrument.setup.now_s
+        self._heard_s = -math.inf
+
+    def loses_frame(self) -> bool:
+        quiet_s, self._heard_s = self._now_s() - self._heard_s, self._now_s()
+        return self._after_s is not None and quiet_s > self._after_s
 
 
 class Board:

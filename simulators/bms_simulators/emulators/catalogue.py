@@ -10,7 +10,7 @@ from bms_drivers.links.settings import SerialSettings
 from bms_drivers.modbus.device import ModbusOptions
 from bms_drivers.modbus.profile import ModbusProfile
 from bms_drivers.registry import load_profile
-from bms_drivers.scpi.profile import ScpiLink, ScpiProfile
+from bms_drivers.scpi.profile import ScpiOptions, ScpiProfile
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.streams.samples import StreamSettings
 from bms_drivers.toml_file import validate
@@ -52,7 +52,7 @@ _ONE_WAY = {
 # So that a channel's device table can be handed over as it is.
 _DRIVERS_KEYS = {
     *("period_s", "calibration"),
-    *(key for table in (DeviceSettings, ModbusOptions, ScpiLink, StreamSettings) for key in table.model_fields),
+    *(key for table in (DeviceSettings, ModbusOptions, ScpiOptions, StreamSettings) for key in table.model_fields),
 }
 _BOTH = frozenset({"charge", "discharge"})
 

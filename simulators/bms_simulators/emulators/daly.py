@@ -3,11 +3,14 @@
 import struct
 from collections.abc import Iterator
 
-from bms_simulators.emulators.board import Board
+from pydantic import Field
+
+from bms_simulators.emulators.board import Board, Sleep
 from bms_simulators.emulators.instrument import Instrument, ScanningSession, Session, Setup, SignOptions
 from bms_simulators.emulators.sampler import Sample, counts
 
-START, BOARD, HOSTS, DATA_BYTES, FRAME_BYTES = 0xA5, 0x01, (0x40, 0x80), 8, 13
+START, DATA_BYTES, FRAME_BYTES = 0xA5, 8, 13
+HOSTS, APP = range(0x40, 0x50), 0x80  # a host names the board that it wants by its own address
 PACK, CELL_RANGE, TEMPERATURE_RANGE, STATE, SIZES, CELLS, TEMPERATURES, BALANCING, FAULTS = range(0x90, 0x99)
 DISCHARGE_FET, CHARGE_FET = 0xD9, 0xDA
 CELL_FRAMES, CELLS_PER_FRAME = 16, 3  # all sixteen come, however few cells there are
@@ -15,11 +18,20 @@ ZERO_CURRENT = 30000
 _MEASURED = {PACK, CELL_RANGE, TEMPERATURE_RANGE, CELLS, TEMPERATURES}
 
 
+class _Options(SignOptions):
+    address: int = Field(1, ge=1, le=len(HOSTS))  # the board number
+
+
 class Daly(Instrument):
+    address: int
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._board = Board(self, CELL_FRAMES * CELLS_PER_FRAME)
-        self._sign = setup.options(SignOptions).sign  # units differ
+        options = setup.options(_Options)
+        self.address = options.address
+        self._sign = options.sign  # units differ
+        self._sleep = Sleep(self)
         self._data = bytearray(DATA_BYTES)  # never cleared, so spare bytes hold what an earlier reply left
         self._life = 0
 
@@ -27,10 +39,12 @@ class Daly(Instrument):
         return ScanningSession(_request_length, self._answer)
 
     def _answer(self, request: bytes) -> bytes:
+        if request[1] not in (HOSTS[self.address - 1], APP) or self._sleep.loses_frame():
+            return b""
         command, reply = request[2], b""
         for data in self._execute(command, request[4]):
             self._data[: len(data)] = data
-            frame = bytes([START, BOARD, command, DATA_BYTES]) + self._data
+            frame = bytes([START, self.address, command, DATA_BYTES]) + self._data
             reply += frame + bytes([sum(frame) & 0xFF])
         return reply
 
@@ -78,5 +92,5 @@ class Daly(Instrument):
 def _request_length(buffer: bytearray) -> int | None:
     if len(buffer) < FRAME_BYTES:
         return None
-    header_fits = buffer[0] == START and buffer[1] in HOSTS and buffer[3] == DATA_BYTES
+    header_fits = buffer[0] == START and buffer[1] in (*HOSTS, APP) and buffer[3] == DATA_BYTES
     return FRAME_BYTES if header_fits and sum(buffer[: FRAME_BYTES - 1]) & 0xFF == buffer[FRAME_BYTES - 1] else 0

@@ -17,10 +17,11 @@ from bms_simulators.emulators.sampler import Sample, counts
 FULL_SCALE = 0xCCCC
 MAX_SET_VALUE = 0xD0E5  # 102 %
 MAX_PROTECTION = 0xE147  # 110 %
+LEFTOVER_RESISTANCE_OHM = 10.0
 BAD_CRC, DENIED, PANEL_IN_LOCAL = 5, 7, 0x17
 
 # Coils
-REMOTE, DC_ON, ACKNOWLEDGE, KEEP_DC_AFTER_REMOTE, FULL_COMPLIANCE = 402, 405, 411, 425, 10013
+REMOTE, DC_ON, RESISTANCE_MODE, ACKNOWLEDGE, KEEP_DC_AFTER_REMOTE, FULL_COMPLIANCE = 402, 405, 409, 411, 425, 10013
 # Registers
 SINK_POWER, SINK_CURRENT, VOLTAGE, SOURCE_CURRENT, SOURCE_POWER = range(498, 503)
 STATUS, ACTUAL_VOLTAGE, ACTUAL_CURRENT, ACTUAL_POWER = 505, 507, 508, 509
@@ -38,6 +39,8 @@ class _Options(Options):
     nominal_v: float = Field(ge=1, le=1e4)
     nominal_a: float = Field(ge=1, le=1e4)
     nominal_w: float = Field(5000.0, ge=1, le=1e6)
+    power_limit_w: float | None = Field(None, ge=0, le=1e6)  # as set at the panel, for both directions
+    resistance_mode: bool = False
 
 
 class EaPsb(ModbusInstrument):
@@ -55,6 +58,7 @@ class EaPsb(ModbusInstrument):
         )
         # Coil 425 is stored, so a client cannot know how it stands. It starts the unsafe way here.
         self._coils = {REMOTE: False, KEEP_DC_AFTER_REMOTE: True, FULL_COMPLIANCE: self.address == 1}
+        self._coils[RESISTANCE_MODE] = options.resistance_mode
         self._location = LOCAL if options.panel_local else FREE
         self._alarms = 0
         self._limit_a: float | None = None  # signed; None while the load is the scenario's
@@ -111,6 +115,8 @@ class EaPsb(ModbusInstrument):
             lowest, highest = 0, MAX_PROTECTION if address in (OVP, SOURCE_OCP, SINK_OCP) else MAX_SET_VALUE
             if upper := UPPER_LIMIT_OF.get(address):
                 lowest, highest = self._set[upper + 1], self._set[upper]
+            if address in (SINK_POWER, SOURCE_POWER) and self._options.power_limit_w is not None:
+                highest = counts(self._options.power_limit_w, self._options.nominal_w / FULL_SCALE, 0, MAX_SET_VALUE)
             if not lowest <= value <= highest:
                 raise RefusedError(modbus.BAD_VALUE)
         self._set |= values
@@ -169,6 +175,8 @@ class EaPsb(ModbusInstrument):
         battery_v, target_v = self.sampler.read().voltage_v, self._value(VOLTAGE, options.nominal_v)
         sink = battery_v > target_v
         by_current_a = self._value(SINK_CURRENT if sink else SOURCE_CURRENT, options.nominal_a)
+        if self._coils[RESISTANCE_MODE]:
+            by_current_a = min(by_current_a, abs(battery_v - target_v) / LEFTOVER_RESISTANCE_OHM)
         power_w = self._value(SINK_POWER if sink else SOURCE_POWER, options.nominal_w)
         by_power_a = power_w / (battery_v if battery_v > 0.1 else 0.1)
         self._mode = IS_CC if by_current_a <= by_power_a else IS_CP

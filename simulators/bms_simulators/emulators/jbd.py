@@ -2,8 +2,9 @@
 
 import math
 import struct
+from typing import Literal
 
-from bms_simulators.emulators.board import Board
+from bms_simulators.emulators.board import Board, Sleep
 from bms_simulators.emulators.instrument import Instrument, Options, ScanningSession, Session, Setup
 from bms_simulators.emulators.sampler import counts
 
@@ -12,12 +13,14 @@ LEAVE_SETTINGS, BASIC, CELLS, MODEL, FETS = 0x01, 0x03, 0x04, 0x05, 0xE1
 OK, ERROR = 0x00, 0x80
 OVERHEAD_BYTES = 7
 SOFTWARE_LOCK = 1 << 12
+COARSE_CURRENT = 1 << 7  # one of the places where that flag is said to be
 MAX_CELLS = 32
 BUILD_DATE, FIRMWARE = 0x2C7C, 0x80
 
 
 class _Options(Options):
     board_2018: bool = False  # replies with A5 in place of the command, and without the newer boards' nine bytes
+    current_unit_ma: Literal[10, 100] = 10
 
 
 def _checksum(covered: bytes | bytearray) -> bytes:
@@ -28,12 +31,16 @@ class Jbd(Instrument):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._board = Board(self, MAX_CELLS)
-        self._old = setup.options(_Options).board_2018
+        options = setup.options(_Options)
+        self._old, self._unit_ma = options.board_2018, options.current_unit_ma
+        self._sleep = Sleep(self)
 
     def connect(self, over_tcp: bool) -> Session:
         return ScanningSession(_request_length, self._answer)
 
     def _answer(self, request: bytes) -> bytes:
+        if self._sleep.loses_frame():
+            return b""
         command = request[2]
         data = self._read(command) if request[1] == READ else self._write(command, request[4:-3])
         covered = bytes([ERROR, 0]) if data is None else bytes([OK, len(data)]) + data
@@ -60,7 +67,7 @@ class Jbd(Instrument):
         data = struct.pack(
             f">HhHHHH4xHBBBBB{len(probes)}H",
             counts(sample.voltage_v, 0.01),
-            counts(-sample.current_a, 0.01, -0x8000, 0x7FFF),
+            counts(-sample.current_a, self._unit_ma / 1000, -0x8000, 0x7FFF),
             remaining,
             capacity,
             board.cycles,
@@ -68,7 +75,7 @@ class Jbd(Instrument):
             0 if fets == 3 else SOFTWARE_LOCK,
             FIRMWARE,
             round(board.soc_percent),
-            fets,
+            fets | COARSE_CURRENT * (self._unit_ma == 100),
             len(sample.cell_voltage_v),
             len(probes),
             *probes,

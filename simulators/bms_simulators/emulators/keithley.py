@@ -123,12 +123,15 @@ class Keithley2400(ScpiInstrument):
         if not self._on:
             return
         self._regulating = True
-        if self._source == "CURR":
+        self.set_current(0.0)
+        cell_v = self.sampler.read().voltage_v
+        if self._source == "CURR" and cell_v > self._compliance["VOLT"]:
+            self.set_current(MAX_CURRENT_A, self._compliance["VOLT"])  # in compliance it is a voltage source
+        elif self._source == "CURR":
             # The voltage limit is a magnitude, so it puts no floor under a discharge.
             self.set_current(-self._levels["CURR"], self._compliance["VOLT"] if self._levels["CURR"] > 0 else None)
         else:
-            self.set_current(0.0)
-            sink = self.sampler.read().voltage_v > self._levels["VOLT"]
+            sink = cell_v > self._levels["VOLT"]
             self.set_current(self._compliance["CURR"] * (1 if sink else -1), self._levels["VOLT"])
 
     def _measure(self, function: str | None) -> str:

@@ -170,9 +170,10 @@ class ProfiledModbus(ModbusInstrument):
         return current_a if current_a * sign > 0 else 0.0
 
     def _limit_v(self, control: Control, current_a: float) -> float | None:
-        name, writes = ("min_voltage_v", control.discharge) if current_a > 0 else ("max_voltage_v", control.charge)
+        names = ("min_voltage_v", "floor_voltage_v") if current_a > 0 else ("max_voltage_v",)
+        writes = control.discharge if current_a > 0 else control.charge
         for write in (*writes, *control.arm):
-            if write.value == name and (write.table, write.address) in self._written:
+            if write.value in names and (write.table, write.address) in self._written:
                 return self._decoded(write)
         return None
 
@@ -181,7 +182,15 @@ def _writable(control: Control | None) -> list[Register]:
     if control is None:
         return []
     set_point = [control.current_a] if control.current_a else []
-    return [*control.output, *set_point, *control.discharge, *control.charge, *control.remote, *control.arm]
+    return [
+        *control.output,
+        *set_point,
+        *control.discharge,
+        *control.charge,
+        *control.remote,
+        *control.release,
+        *control.arm,
+    ]
 
 
 def _cells_shown(profile: ModbusProfile, setup: Setup) -> int:
@@ -198,7 +207,7 @@ def _cells_shown(profile: ModbusProfile, setup: Setup) -> int:
 
 def _fields_of(profile: ModbusProfile, cells: int) -> Iterator[tuple[str, Measurement, int]]:
     """Each place where a value stands, with how many stand there."""
-    for name, field in profile.fields.given().items():
+    for name, field in profile.fields.places():
         count = getattr(field, "count", 1)
         if count := cells if isinstance(count, str) else count:
-            yield from ((name, each, count if each is field else 1) for each in field.alternatives())
+            yield name, field, count

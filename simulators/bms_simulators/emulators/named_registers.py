@@ -38,8 +38,7 @@ def _needs(profile: ModbusProfile, cells: int, cells_shown: int) -> Iterator[tup
             yield register.times, math.ceil(factor)
         if register.exponent:
             yield register.exponent, 0 if register.times else math.ceil(math.log10(factor))
-    for field in profile.fields.given().values():
-        yield from ((each.only_if, 1) for each in field.alternatives() if each.only_if)
+    yield from ((field.only_if, 1) for _, field in profile.fields.places() if field.only_if)
     if control := profile.control:
         ratings = (control.max_discharge_a, control.max_charge_a)
         yield from ((name, FULL_SCALES["current_a"]) for name in ratings if isinstance(name, str))
@@ -53,8 +52,7 @@ def _needs(profile: ModbusProfile, cells: int, cells_shown: int) -> Iterator[tup
 def _scaled_registers(profile: ModbusProfile, cells: int) -> Iterator[tuple[Scaled, float]]:
     """Each with the largest value that it has to hold."""
     string_v, most_a = FULL_SCALES["cell_voltage_v"] * cells, FULL_SCALES["current_a"]
-    for name, field in profile.fields.given().items():
-        yield from ((each, FULL_SCALES.get(name, string_v)) for each in field.alternatives())
+    yield from ((field, FULL_SCALES.get(name, string_v)) for name, field in profile.fields.places())
     if control := profile.control:
         if control.current_a:
             yield control.current_a, most_a

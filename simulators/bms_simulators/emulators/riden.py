@@ -2,7 +2,7 @@
 
 import math
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import modbus
@@ -25,6 +25,7 @@ TRIP, IS_CC, OUTPUT, CURRENT_RANGE, BATTERY_MODE, BATTERY_VOLTAGE, PROBE_SIGN, P
 CHARGE_MAH, ENERGY_MWH, OVP, OCP = 38, 40, 82, 83
 REGISTER_COUNT = 120
 MAX_SET_V, MAX_OVP_V = 61.0, 62.0
+BATTERY_V_PER_COUNT = 0.01  # on the finer models too
 NO_PROBE_C = -191
 _WRITABLE = {SET_VOLTAGE, SET_CURRENT, 15, OUTPUT, CURRENT_RANGE, *range(48, 54), *range(66, REGISTER_COUNT)}
 _MEASURED = (VOLTAGE, CURRENT, BATTERY_VOLTAGE, PROBE_SIGN, PROBE_C)
@@ -34,14 +35,17 @@ _MODELS = {
     range(60060, 60065): (6, 0.01, 0.001),
     range(60065, 60066): (6, 0.001, 0.0001),
     range(60120, 60125): (12, 0.01, 0.01),
-    range(60125, 60130): (12, 0.001, 0.001),  # RD6012P in its high range
-    range(60180, 60190): (18, 0.01, 0.01),
+    range(60125, 60126): (12, 0.001, 0.001),  # RD6012P in its high range
+    range(60126, 60127): (12, 0.01, 0.001),
+    range(60180, 60185): (18, 0.01, 0.01),
+    range(60185, 60186): (18, 0.001, 0.001),
     range(60241, 60242): (24, 0.01, 0.01),
 }
 
 
 class _Options(Options):
     model_id: int = 60062
+    ocp_a: float | None = Field(None, ge=0)  # as its last user left it
 
     @field_validator("model_id")
     @classmethod
@@ -56,14 +60,17 @@ class Riden(ModbusInstrument):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        model_id = setup.options(_Options).model_id
+        options = setup.options(_Options)
+        model_id = options.model_id
         self._rated_a, self._v_per_count, self._high_range_a_per_count = next(
             facts for ids, facts in _MODELS.items() if model_id in ids
         )
-        self._two_ranges = 60125 <= model_id < 60130
+        self._two_ranges = model_id == 60125
         self._registers = dict.fromkeys(range(REGISTER_COUNT), 0)
         self._registers |= {MODEL: model_id, 2: 1, FIRMWARE: 136, CASE_C: 30, INPUT_VOLTAGE: 6500, BATTERY_MODE: 1}
         self._registers |= {OVP: self._highest(OVP), OCP: self._highest(OCP)}
+        if options.ocp_a is not None:
+            self._registers[OCP] = counts(options.ocp_a, self._a_per_count, 0, self._highest(OCP))
         self._regulating = False  # until then, the load is the scenario's
 
     @property
@@ -113,7 +120,8 @@ class Riden(ModbusInstrument):
             self.set_output(False)
         on = self.terminals.output_on
         probe_c = NO_PROBE_C if math.isnan(sample.temperature_c) else round(sample.temperature_c)
-        registers |= {VOLTAGE: voltage, BATTERY_VOLTAGE: voltage, CURRENT: current, OUTPUT: on}
+        registers |= {VOLTAGE: voltage, CURRENT: current, OUTPUT: on}
+        registers[BATTERY_VOLTAGE] = counts(sample.voltage_v, BATTERY_V_PER_COUNT)
         registers |= {PROBE_SIGN: probe_c < 0, PROBE_C: abs(probe_c)}
         registers[IS_CC] = on and (not self._regulating or current >= 0.95 * registers[SET_CURRENT])
         for address, total in (

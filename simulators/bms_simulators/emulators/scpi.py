@@ -5,8 +5,9 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from random import Random
+from typing import Literal
 
-from bms_simulators.emulators.instrument import FramedSession, Instrument, Session, Setup, garble_text
+from bms_simulators.emulators.instrument import FramedSession, Instrument, Options, Session, Setup, garble_text
 
 MAX_LINE_BYTES = 4096
 MAX_QUEUED_ERRORS = 10
@@ -153,6 +154,10 @@ class ScpiSession(FramedSession):
         return garble_text(reply, random)
 
 
+class _Options(Options):
+    nul: Literal["alone", "before_terminator"] | None = None  # some firmware ends its replies with one
+
+
 class ScpiInstrument(Instrument):
     tcp_terminator: str = "\n"
     serial_terminator: str = "\n"
@@ -160,9 +165,12 @@ class ScpiInstrument(Instrument):
     def __init__(self, setup: Setup, identity: str) -> None:
         super().__init__(setup)
         self.commands = Commands(identity)
+        self._nul = setup.options(_Options).nul
 
     def connect(self, over_tcp: bool) -> Session:
-        return ScpiSession(self.execute, self.tcp_terminator if over_tcp else self.serial_terminator)
+        terminator = self.tcp_terminator if over_tcp else self.serial_terminator
+        endings = {None: terminator, "alone": "\0", "before_terminator": "\0" + terminator}
+        return ScpiSession(self.execute, endings[self._nul])
 
     def execute(self, line: str) -> str | None:
         return self.commands.execute(line)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from bms_drivers.scpi.profile import Control, Measurement, ScpiProfile, SetPoint
+from bms_drivers.scpi.profile import Control, Measurement, ScpiProfile, SetPoint, Step
 from bms_simulators.emulators import scpi
 from bms_simulators.emulators.instrument import Setup
 from bms_simulators.emulators.scpi import ScpiInstrument
@@ -82,11 +82,24 @@ class ProfiledScpi(ScpiInstrument):
         if set_point := control.current_a:
             self._define(set_point.command, partial(self._take_set_point, control, set_point))
             self._define(set_point.query, lambda _: _decimal(self._current_a / set_point.scale))
-        for command in control.remote:
+        for command in (*control.remote, *control.release):
             self._define(command, lambda _: None)
         for step in control.arm:
             self._define(step.command, self._window.update)
-            self._define(step.query, partial(lambda word, _: word, next(iter(step.expect), None)))
+            self._define(step.query, partial(self._step_state, step))
+        self._define(control.errors, lambda _: self.commands.execute("SYST:ERR?"))
+        for name, setting in (("range_a", control.range), ("max_voltage_v", control.compliance)):
+            if setting:
+                self._define(setting.command.replace("{value}", f"{{{name}}}"), self._window.update)
+                self._define(setting.query, partial(self._stored, name))
+
+    def _step_state(self, step: Step, _: object) -> str:
+        if isinstance(step.reads, str):
+            return self._stored(step.reads, None)
+        return step.expect[0] if step.reads is None else _decimal(step.reads)
+
+    def _stored(self, name: str, _: object) -> str:
+        return _decimal(self._window.get(name, 0.0))
 
     def _output_state(self, _: object) -> str:
         return str(int(self.terminals.output_on))
@@ -97,7 +110,8 @@ class ProfiledScpi(ScpiInstrument):
             self.commands.queue_error(scpi.OUT_OF_RANGE)
             return
         self._current_a = current_a
-        self.set_current(current_a, self._window.get("min_voltage_v" if current_a > 0 else "max_voltage_v"))
+        floor_v = self._window.get("min_voltage_v", self._window.get("floor_voltage_v"))
+        self.set_current(current_a, floor_v if current_a > 0 else self._window.get("max_voltage_v"))
 
     def _measure(self, query: str, _: object) -> str | None:
         if self._profile.only_if and not self.terminals.output_on:

@@ -82,7 +82,7 @@ async def serve_bus(
     if len(stations) != 1 and (not addresses or None in addresses or len(set(addresses)) < len(addresses)):
         raise InputError(
             f"{', '.join(device.profile for device in devices)} cannot share a port: "
-            "only Modbus devices can, each with an `address` of its own."
+            "only Modbus devices and Daly boards can, each with an `address` of its own."
         )
     with contextlib.closing(_Link(stations, host, tcp_port, pty_link, serial_port)) as link:
         link.start()

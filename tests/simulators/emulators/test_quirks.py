@@ -257,11 +257,13 @@ def test_keithley_does_not_answer_a_read_when_off_and_a_measure_switches_it_on()
     assert battery.output_on
 
 
-def test_keithley_voltage_limit_stops_a_charge_but_not_a_discharge():
+def test_keithley_voltage_limit_stops_a_charge_drains_a_cell_above_it_and_is_no_floor():
     battery = Battery()
     wire = Wire("keithley-2400", battery)
-    assert int(float(wire.text(":FORM:ELEM STAT;:SENS:VOLT:PROT 3.6;:SOUR:CURR 1;:READ?"))) & 8
-    assert battery.current_a == 0
+    assert int(float(wire.text(":FORM:ELEM STAT;:SENS:VOLT:PROT 3.7;:SOUR:CURR 1;:READ?"))) & 8
+    assert battery.limit_v == 3.7
+    wire.text(":SENS:VOLT:PROT 3.6")
+    assert battery.current_a == 1.05
     wire.text(":SENS:VOLT:PROT 4.2;:SOUR:CURR -1;:SOUR:CURR -1.1")
     assert (battery.current_a, battery.limit_v) == (1, None)
 
