@@ -249,3 +249,16 @@ async def test_an_off_at_the_panel_of_any_instrument_is_a_trip(daemon, profile):
             await rig.wait(0.2)
             assert not plant.output_on
     assert "trip" in heard.events
+
+
+@pytest.mark.parametrize("profile", ["rigol-dl3000", "siglent-sdl1000x"])
+async def test_a_loads_floor_and_ranges_let_a_procedure_reach_the_cut_off(daemon, profile):
+    cell = load_cell(CELL)
+    plant = Plant(cell, Setup.model_validate({"plant": {"initial_soc": 0.08}}), asyncio.get_running_loop().time)
+    steps = ["Discharge at 0.1 A for 2 seconds", f"Discharge at 5.5 A until {cell.limits.min_cell_v} V"]
+    async with daemon(profile, plant, {"tcp_port": 0}, {}, control=True) as (rig, heard):
+        await rig.wait(2)
+        assert (await rig.command("c", {"command": "start_procedure", "steps": steps})).ok
+        await rig.wait(100)
+    assert "procedure_done" in heard.events
+    assert "trip" not in heard.events
