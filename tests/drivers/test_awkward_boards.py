@@ -32,8 +32,13 @@ async def test_a_jbd_that_flags_another_unit_is_read_only_once_the_config_names_
 async def test_each_of_jks_five_probes_counts(emulate, probe):
     offsets_c = [50 * (number == probe) for number in range(5)]
     _, device = await emulate("jk-bms", Battery(temperature_c=25), probe_offsets_c=offsets_c)
+    assert (await device.read()).temperature_c == 75
+
+
+async def test_jks_third_probe_is_left_out_where_it_repeats_the_fets(emulate):
+    _, device = await emulate("jk-bms", Battery(temperature_c=25), probe_offsets_c=[0, 0, 50.2, 0, 1], fet_offset_c=50)
     reading = await device.read()
-    assert (reading.temperature_c, reading.coldest_c) == (75, 25)
+    assert (reading.temperature_c, reading.coldest_c) == (26, 25)
 
 
 async def test_a_jk_probe_that_is_not_fitted_is_not_taken_for_a_cold_one(emulate):

@@ -184,11 +184,12 @@ async def test_a_load_gets_the_finest_range_and_changes_it_at_no_current_while_o
     wire, device = await emulate(profile, battery)
     replace_requests(wire, query[:-1].encode() + b" ", lambda request: changed_at_a.add(battery.current_a) or request)
     await start(device, 0.12)
-    for current_a in (0.12, 10, 1, 0, 0.12):
+    assert panel(wire, query) == low
+    for current_a in (10, 1, 0, 0.12):
         await device.output.adjust_current(current_a)
         assert battery.current_a == current_a
         ranges.append(panel(wire, query))
-    assert ranges == [low, high, high, high, low]
+    assert ranges == [high, high, high, low]
     assert (changed_at_a, battery.switchings) == ({0}, [True])
 
 

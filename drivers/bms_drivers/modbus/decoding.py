@@ -1,7 +1,7 @@
 """A profile, compiled to turn the replies of one poll into a reading."""
 
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 
 from bms_drivers.device import Reading
@@ -10,6 +10,8 @@ from bms_drivers.modbus.plan import Location, Plan
 from bms_drivers.modbus.profile import RAW_RANGES, Cells, Measurement, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of, scale_of, unpacker
 from bms_drivers.profile import NOT_A_NUMBER, divisor_of
+
+SAME_TEMPERATURE_C = 0.5  # the two may be read a moment apart
 
 
 def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Values:
@@ -98,7 +100,7 @@ class Decoder:
             key: [_Field(field, count, plan, current_sign if key == "current_a" else 1.0) for field, count in items]
             for key, items in wanted.items()
         }
-        self._more_probes = [_Field(field, count, plan, 1.0) for field, count in more_probes]
+        self._more_probes = {_Field(field, count, plan, 1.0): field for field, count in more_probes}
         self.blocks = plan.blocks
         self._find_dependencies(locations)
 
@@ -140,7 +142,7 @@ class Decoder:
                     cell_voltage_v = self._cells_in_use(decoded, values)
                     break
                 if key == "temperature_c" and self._more_probes:
-                    decoded = [*decoded, *chain(*(more.decode(data, values, refused) for more in self._more_probes))]
+                    decoded = [*decoded, *self._more_temperatures_c(data, values, refused)]
                 value = decoded[0] if len(decoded) == 1 else max((v for v in decoded if v is not None), default=None)
                 if value is not None:
                     found[key] = value
@@ -148,6 +150,12 @@ class Decoder:
                         found["coldest_c"] = coldest_c
                     break
         return Reading(**found, cell_voltage_v=cell_voltage_v)
+
+    def _more_temperatures_c(self, data: bytes, values: Values, refused: Collection[int]) -> Iterator[float | None]:
+        for field, probes in self._more_probes.items():
+            twin = probes.unless_same_as
+            if twin is None or abs((field.raw(data) - values[twin]) * probes.scale) > SAME_TEMPERATURE_C:
+                yield from field.decode(data, values, refused)
 
     def _cells_in_use(self, slots: Sequence[float | None], values: Values) -> tuple[float | None, ...]:
         cells = self._profile.fields.cell_voltage_v

@@ -115,6 +115,7 @@ class Probes(Measurement):
 
 class MoreProbes(Probes):
     otherwise: None = None
+    unless_same_as: str | None = None  # a register in the same scale, which some firmware merely repeats here
 
 
 class Temperature(Probes):
@@ -268,6 +269,9 @@ class ModbusProfile(ProfileHeader):
         for key, name in used:
             if name not in self.registers and name not in from_models:
                 raise ValueError(f"{key}: {name!r} is not defined. Add it to [registers], or to each of [[models]].")
+        for probes in self.fields.temperature_c.also if self.fields.temperature_c else ():
+            if probes.unless_same_as not in (None, *self.registers):
+                raise ValueError(f"unless_same_as: {probes.unless_same_as!r} is not defined. Add it to [registers].")
         for name in (name for model in self.models for name in model.when if name not in self.registers):
             raise ValueError(f"models.when: {name!r} is not defined. Add it to [registers].")
         return self

@@ -22,6 +22,7 @@ _INT16, _INT32, _UINT32 = (-(2**15), 2**15 - 1), (-(2**31), 2**31 - 1), (0, 2**3
 class _Options(Options):
     ignored_share: float = Field(0.0, ge=0, le=1)  # of plain reads, which some boards leave unanswered
     probe_offsets_c: tuple[float, float, float, float, float] = (0, 0, 0, 0, 0)  # from the battery's temperature
+    fet_offset_c: float = 0.0
 
 
 class _Inattentive(modbus.RtuSession):
@@ -72,10 +73,10 @@ class Jk(ModbusInstrument):
         def put(address: int, layout: str, *values: int) -> None:
             struct.pack_into(">" + layout, block, address - LIVE, *values)
 
-        cells, temperature = len(sample.cell_voltage_v), counts(sample.probe_c, 0.1, *_INT16)
+        cells = len(sample.cell_voltage_v)
         put(0x1200, f"{cells}H", *(counts(cell_v, 0.001) for cell_v in sample.cell_voltage_v))
         put(0x1240, "I", 2**cells - 1)
-        put(0x128A, "h", temperature)
+        put(0x128A, "h", counts(sample.probe_c + self._options.fet_offset_c, 0.1, *_INT16))
         put(0x1290, "II", counts(sample.voltage_v, 0.001, *_UINT32), counts(sample.power_w, 0.001, *_UINT32))
         probes = [counts(sample.probe_c + offset_c, 0.1, *_INT16) for offset_c in self._options.probe_offsets_c]
         put(0x1298, "ihh", counts(-sample.current_a, 0.001, *_INT32), *probes[:2])
