@@ -217,7 +217,8 @@ class Rig:
         problems = await asyncio.gather(*map(self._stop_channel, self._channels.values()))
         self._all_are_off = not any(problems)
         # Only now, as channels may share a link.
-        await asyncio.gather(*(each.device.close() for each in (*self._channels.values(), *self._chambers)))
+        devices = [channel.device for channel in self._channels.values()] + [each.device for each in self._chambers]
+        await asyncio.gather(*(device.close() for device in devices))
         if any(problems):
             raise RunError("\n".join(filter(None, problems)))
 

@@ -1,7 +1,8 @@
 """A profile, compiled to turn the replies of one poll into a reading."""
 
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 
 from bms_drivers.device import Reading
 from bms_drivers.errors import DeviceError
@@ -9,6 +10,8 @@ from bms_drivers.modbus.plan import Location, Plan
 from bms_drivers.modbus.profile import RAW_RANGES, Cells, Measurement, ModbusProfile
 from bms_drivers.modbus.registers import Values, bit_of, scale_of, unpacker
 from bms_drivers.profile import NOT_A_NUMBER, divisor_of
+
+SAME_TEMPERATURE_C = 0.5  # the two may be read a moment apart
 
 
 def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Values:
@@ -18,7 +21,10 @@ def with_model(profile: ModbusProfile, values: Values, device_name: str) -> Valu
         if all(low <= values[name] <= high for name, (low, high) in model.when.items()):
             return {**values, **model.values}
     found = ", ".join(f"{name} = {values[name]:g}" for name in profile.models[0].when)
-    raise DeviceError(f"{device_name}: unknown model ({found}), so its scale is not known. Is the profile right?")
+    raise DeviceError(
+        f"{device_name}: unknown model ({found}), so its scale is not known. "
+        "Check the profile, or add this model to a copy of it."
+    )
 
 
 class _Field:
@@ -76,11 +82,14 @@ class Decoder:
             for key, field in profile.fields.given().items()
             if counts[key]
         }
+        temperature = profile.fields.temperature_c
+        more_probes = [(probes, probes.count) for probes in temperature.also] if temperature else []
         helpers = {name: helper for name, helper in profile.registers.items() if not helper.once}
         plan = Plan(
             profile,
             [
                 *(item for items in wanted.values() for item in items),
+                *more_probes,
                 *((h, 1) for h in helpers.values() if not h.alone),
             ],
             [helper for helper in helpers.values() if helper.alone],
@@ -91,13 +100,14 @@ class Decoder:
             key: [_Field(field, count, plan, current_sign if key == "current_a" else 1.0) for field, count in items]
             for key, items in wanted.items()
         }
+        self._more_probes = {_Field(field, count, plan, 1.0): field for field, count in more_probes}
         self.blocks = plan.blocks
         self._find_dependencies(locations)
 
     def _find_dependencies(self, locations: dict[str, Location]) -> None:
         selectors = [name for model in self._profile.models for name in model.when]
         needed, apart = set(selectors), set()
-        for field in (field for alternatives in self._fields.values() for field in alternatives):
+        for field in chain(*self._fields.values(), self._more_probes):
             names = {n for name in field.names for n in ([name] if name in self._profile.registers else selectors)}
             needed |= names
             apart |= {name for name in names if name in locations and locations[name].blocks != field.blocks}
@@ -131,6 +141,8 @@ class Decoder:
                 if key == "cell_voltage_v":
                     cell_voltage_v = self._cells_in_use(decoded, values)
                     break
+                if key == "temperature_c" and self._more_probes:
+                    decoded = [*decoded, *self._more_temperatures_c(data, values, refused)]
                 value = decoded[0] if len(decoded) == 1 else max((v for v in decoded if v is not None), default=None)
                 if value is not None:
                     found[key] = value
@@ -138,6 +150,12 @@ class Decoder:
                         found["coldest_c"] = coldest_c
                     break
         return Reading(**found, cell_voltage_v=cell_voltage_v)
+
+    def _more_temperatures_c(self, data: bytes, values: Values, refused: Collection[int]) -> Iterator[float | None]:
+        for field, probes in self._more_probes.items():
+            twin = probes.unless_same_as
+            if twin is None or abs((field.raw(data) - values[twin]) * probes.scale) > SAME_TEMPERATURE_C:
+                yield from field.decode(data, values, refused)
 
     def _cells_in_use(self, slots: Sequence[float | None], values: Values) -> tuple[float | None, ...]:
         cells = self._profile.fields.cell_voltage_v

@@ -13,6 +13,7 @@ from bms_drivers.modbus.framing import MBAP, RTU
 from bms_drivers.modbus.output import ModbusOutput
 from bms_drivers.modbus.profile import ModbusLink, ModbusProfile, Register
 from bms_drivers.modbus.registers import Values, bit_of
+from bms_drivers.modbus.resending import Resender
 from bms_drivers.polled import PolledDevice
 from bms_drivers.profile import PositiveCurrent, required_sign
 from bms_drivers.settings import DeviceContext, DeviceSettings
@@ -85,7 +86,7 @@ class ModbusDevice(PolledDevice):
             if self._session.is_in_the_way:
                 await self._session.make_way()
             try:
-                replies[index] = await self._client.read(decoder.blocks[index])
+                replies[index] = await self._client.read(decoder.blocks[index], shares_turn=True)
             except RefusedError as error:
                 if index in decoder.vital_blocks:
                     raise
@@ -119,7 +120,8 @@ def open_client(port: str | None, link: ModbusLink, context: DeviceContext, anch
         is_rtu = True
         link = link.model_copy(update={"gap_s": max(link.gap_s, RTU_GAP_BITS / endpoint.baud, MIN_RTU_GAP_S)})
     session = Session(endpoint, RTU if is_rtu else MBAP, link, context, link.address)
-    return Client(session, link.address, is_rtu, anchor)
+    resender = Resender(session, link.resend_after_s, link.timeout_s) if link.resend_after_s else None
+    return Client(session, link.address, is_rtu, anchor, resender)
 
 
 def _current_sign(profile: ModbusProfile, options: ModbusOptions, context: DeviceContext) -> float:
