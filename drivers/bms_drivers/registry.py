@@ -86,6 +86,8 @@ def _read_profile(path: Path) -> Profile:
         raise InputError(
             f"{path}: driver: no such driver is installed. Choose one of: {', '.join(sorted(_drivers()))}."
         )
+    if isinstance(table.get("dbc"), str):  # it lies beside its profile, wherever the config is
+        table["dbc"] = str(path.absolute().parent / table["dbc"])
     return table
 
 
