@@ -1,1 +1,1 @@
-"""What the `lines` and `mqtt` drivers share: samples as CSV or JSON text, sent unasked."""
+"""Samples that are sent unasked: where they wait, and how to read those in CSV or JSON."""

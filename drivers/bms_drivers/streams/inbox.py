@@ -17,11 +17,10 @@ WARNING_PERIOD_S = 60.0
 log = logging.getLogger(__name__)
 
 
-class Inbox:
-    def __init__(self, name: str, settings: StreamSettings, period_s: float) -> None:
-        self.timeout_s = settings.timeout_s or max(MIN_TIMEOUT_S, TIMEOUT_PERIODS * period_s)
+class SampleQueue:
+    def __init__(self, name: str, timeout_s: float | None, period_s: float) -> None:
+        self.timeout_s = timeout_s or max(MIN_TIMEOUT_S, TIMEOUT_PERIODS * period_s)
         self._name = name
-        self._parser = SampleParser(settings)
         self._waiting: deque[Reading | DeviceError] = deque(maxlen=MAX_WAITING_SAMPLES)
         self._arrived = asyncio.Event()
         self._dropped = 0
@@ -32,17 +31,6 @@ class Inbox:
     @property
     def is_empty(self) -> bool:
         return not self._waiting
-
-    def offer(self, line: bytes, may_be_cut: bool = False) -> bool:
-        """Whether the line held a sample."""
-        try:
-            readings = self._parser.parse(line, may_be_cut)
-        except SampleError as error:
-            self.skip(str(error))
-            return False
-        for reading in readings:
-            self.put(reading)
-        return bool(readings)
 
     def put(self, outcome: Reading | DeviceError) -> None:
         """An error takes its place among the samples, so that the channel learns where the gap is."""
@@ -81,3 +69,22 @@ class Inbox:
         if isinstance(outcome, DeviceError):
             raise outcome
         return outcome
+
+
+class Inbox(SampleQueue):
+    """For samples that come as CSV or JSON."""
+
+    def __init__(self, name: str, settings: StreamSettings, period_s: float) -> None:
+        super().__init__(name, settings.timeout_s, period_s)
+        self._parser = SampleParser(settings)
+
+    def offer(self, line: bytes, may_be_cut: bool = False) -> bool:
+        """Whether the line held a sample."""
+        try:
+            readings = self._parser.parse(line, may_be_cut)
+        except SampleError as error:
+            self.skip(str(error))
+            return False
+        for reading in readings:
+            self.put(reading)
+        return bool(readings)
