@@ -78,6 +78,14 @@ class Port(ABC):
             pass
         raise self.drop(self._why_lost())
 
+    def set_baud(self, baud: int) -> None:
+        """Change the speed of an open serial port. Other links have none."""
+        if isinstance(self._handle, serial.Serial):
+            try:
+                self._handle.baudrate = baud
+            except (OSError, ValueError, termios.error) as error:
+                raise self.drop(f"{self.endpoint}: cannot be set to {baud} baud ({error}).") from None
+
     def drop(self, cause: str) -> DeviceError:
         """Close the port, and tell whoever is waiting on it."""
         error = DeviceError(cause)
