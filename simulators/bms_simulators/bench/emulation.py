@@ -5,18 +5,21 @@ from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from itertools import chain, repeat
 from pathlib import Path
+from typing import Any
 
 from bms_daemon.rig.config import RigConfig
 from bms_drivers import Device, InputError, Reading, registry
 from bms_drivers.calibration import CalibratedDevice, Calibration
+from bms_drivers.can.settings import laid_over
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_simulators.bench.device_slots import SIMULATOR, DeviceSlot
-from bms_simulators.emulators import EmulatedDevice, serve_bus
+from bms_simulators.emulators import EmulatedDevice, emulator_names, serve_bus
 from bms_simulators.plant import Plant
 from bms_simulators.plant.driver import TIMEOUT_S, SimulatedDevice, read_settings
 from bms_simulators.plant.sensors import SensorFaults
 
 PTY_LINE = {"parity": "N", "data_bits": 8}  # a pty refuses anything else
+CAN = "can"
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +92,9 @@ class Emulation:
         for slots in on_port.values():
             instruments: dict[object, list[DeviceSlot]] = {}
             for slot in slots:
-                instruments.setdefault((slot.channel, slot.emulator, slot.options.get("address")), []).append(slot)
+                # On CAN there is no address: a device is what its signals say.
+                which = repr(self._emulated(slot).settings) if slot.emulator == CAN else slot.options.get("address")
+                instruments.setdefault((slot.channel, slot.emulator, which), []).append(slot)
             try:
                 await self._serve(list(instruments.values()), stack, folder)
             except InputError:
@@ -113,13 +118,21 @@ class Emulation:
             raise InputError(f"{self._config.path}: {'.'.join(first.key)}: {error}") from None
         for slot in chain.from_iterable(instruments):
             log.debug("%s: emulated on %s", ".".join(slot.key), served.port)
-            self._swapped[slot.key] = slot.settings.model_copy(
-                update={"port": served.port, **({} if over_tcp else PTY_LINE)}
-            )
+            # To the CAN driver a bare port is an slcan adapter, whatever interface the config has named.
+            changes: dict[str, Any] = {"port": served.port} | ({"bus_options": {}} if slot.emulator == CAN else {})
+            self._swapped[slot.key] = slot.settings.model_copy(update=changes | ({} if over_tcp else PTY_LINE))
 
     def _emulated(self, slot: DeviceSlot) -> EmulatedDevice:
         assert slot.emulator is not None
         plant = self._plants[slot.channel]
-        return EmulatedDevice(
-            slot.emulator, Leads(plant, slot.calibration), slot.options, plant.faults.links[slot.role]
-        )
+        emulator, options = self._can_node(slot) if slot.emulator == CAN else (slot.emulator, slot.options)
+        return EmulatedDevice(emulator, Leads(plant, slot.calibration), options, plant.faults.links[slot.role])
+
+    def _can_node(self, slot: DeviceSlot) -> tuple[str, Mapping[str, Any]]:
+        """A shipped device has an emulator of its own, unless the table changes its frames."""
+        name, table, folder = slot.settings.profile, slot.settings.model_extra or {}, self._config.path.parent
+        if name in emulator_names() and not table.keys() & {"dbc", "fields"}:
+            return name, slot.options
+        profile = registry.load_profile(name, folder)
+        merged = laid_over(profile if isinstance(profile, dict) else {}, table)
+        return CAN, {**slot.options, "fields": merged["fields"], "dbc": str(folder / merged["dbc"])}
