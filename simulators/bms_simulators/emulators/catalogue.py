@@ -15,6 +15,10 @@ from bms_drivers.settings import DeviceSettings
 from bms_drivers.streams.samples import StreamSettings
 from bms_drivers.toml_file import validate
 from bms_simulators.emulators import loads
+from bms_simulators.emulators.bq79616 import Bq79616
+from bms_simulators.emulators.can.from_dbc import DbcNode
+from bms_simulators.emulators.can.ivt_s import IvtS
+from bms_simulators.emulators.can.pylontech import Pylontech
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
 from bms_simulators.emulators.instrument import Instrument, Setup, SignOptions
@@ -27,21 +31,27 @@ from bms_simulators.emulators.pace import Pace
 from bms_simulators.emulators.pzem import Pzem
 from bms_simulators.emulators.riden import Riden
 from bms_simulators.emulators.scpi_profile import ProfiledScpi
+from bms_simulators.emulators.vedirect import VeDirect
 
 # These are written from the instruments' protocols, never from our profiles, so that they can catch a profile's slip.
 _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "bk-8600": partial(loads.Load, loads.BK_8600),
+    "bq79616": Bq79616,
+    "can": DbcNode,
     "daly": Daly,
     "ea-psb": EaPsb,
+    "ivt-s": IvtS,
     "jbd": Jbd,
     "jk-bms": Jk,
     "keithley-2400": Keithley2400,
     "lines": Lines,
     "pace-bms": Pace,
+    "pylontech-can": Pylontech,
     "pzem-017": Pzem,
     "riden-rd60xx": Riden,
     "rigol-dl3000": partial(loads.Load, loads.RIGOL_DL3021),
     "siglent-sdl1000x": partial(loads.Load, loads.SIGLENT_SDL1020X),
+    "victron-vedirect": VeDirect,
 }
 _ONE_WAY = {
     "bk-8600": "discharge",
