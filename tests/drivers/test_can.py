@@ -214,9 +214,11 @@ async def test_a_bad_table_is_refused_with_its_key_and_cure(lab, keys, message):
         (PACK_DBC + " " * 2**22, "larger than the limit"),
         (PACK_DBC + "SG_MUL_VAL_ 592 Cell_000 Page 0-4294967295;\n", "SG_MUL_VAL_ ranges"),
         (PACK_DBC.replace("0|16@1- (0.1", "600|16@1- (0.1"), "Pack.Current does not fit"),
+        (PACK_DBC.replace("Cells: 6", "Cells: 99999"), "line 8: longer than 4096 bytes"),
+        (PACK_DBC.replace("4|20@", "4|99999@"), "line 7: longer than 4096 bytes"),
         (PACK_DBC.replace("(0.1,0)", "(0,0)"), "Pack.Current has a factor of 0"),
     ],
-    ids=["csv", "empty", "huge", "ranges", "bits", "factor"],
+    ids=["csv", "empty", "huge", "ranges", "bits", "message", "signal", "factor"],
 )
 async def test_a_bad_dbc_is_refused_with_its_name(lab, text, message):
     (lab.folder / "bad.dbc").write_text(text)

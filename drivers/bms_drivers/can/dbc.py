@@ -17,9 +17,12 @@ if TYPE_CHECKING:
 
 NEEDS_EXTRA = "CAN needs python-can and cantools, which are not installed. Run: pip install 'bms-daemon[can]'"
 MAX_FRAME_BYTES = 64
+MAX_MESSAGE_BYTES = 4096  # a DBC may also describe messages that span many frames
 MAX_MULTIPLEXER_DEPTH = 8
-MAX_MULTIPLEXER_VALUES = 200_000  # cantools makes a list of every value in a range
+MAX_MULTIPLEXER_VALUES = 200_000
 
+_MESSAGE_BYTES = re.compile(r"\bBO_\s+\d+\s+\w+\s*:\s*([+-]?\d+)")
+_SIGNAL_BITS = re.compile(r":\s*([+-]?\d+)\s*\|\s*([+-]?\d+)\s*@")
 _MULTIPLEXER_RANGES = re.compile(r"SG_MUL_VAL_\s+\d[^;]*")
 _RANGE = re.compile(r"(?<!\d)(\d+)\s*-\s*(\d+)")
 
@@ -122,16 +125,26 @@ def _parse(path: Path) -> "Database":
     except ImportError:
         raise InputError(NEEDS_EXTRA) from None
     text = re.sub(r"(?m)^```\w*$", "", read_text(path)).replace("\xa0", " ")  # as copied from a web page
-    ranges = (found.groups() for line in _MULTIPLEXER_RANGES.findall(text) for found in _RANGE.finditer(line))
-    if sum(abs(float(last) - float(first)) for first, last in ranges) > MAX_MULTIPLEXER_VALUES:
-        raise InputError(f"{path}: its SG_MUL_VAL_ ranges hold over {MAX_MULTIPLEXER_VALUES} values. Narrow them.")
+    _check_sizes(text, path)
     logging.getLogger("cantools").setLevel(logging.ERROR)  # it warns of repeated names, which `signal` deals with
     database = Database(strict=False)  # many a vendor's file has slips in signals that nobody needs
     try:
         database.add_dbc_string(text)
     except Exception as error:  # cantools lets all kinds through
-        detail = " ".join(str(error).split())[:160].encode("ascii", "replace").decode()
+        detail = "".join(letter if letter.isprintable() else "?" for letter in str(error)[:160])
         raise InputError(
             f"{path}: not a valid DBC file ({detail or type(error).__name__}). Correct it, or export it as DBC again."
         ) from None
     return database
+
+
+def _check_sizes(text: str, path: Path) -> None:
+    """cantools takes memory in proportion to these numbers."""
+    for pattern, most in ((_MESSAGE_BYTES, MAX_MESSAGE_BYTES), (_SIGNAL_BITS, 8 * MAX_MESSAGE_BYTES)):
+        for found in pattern.finditer(text):
+            if max(abs(float(number)) for number in found.groups()) > most:
+                line = text.count("\n", 0, found.start()) + 1
+                raise InputError(f"{path}: line {line}: longer than {MAX_MESSAGE_BYTES} bytes. Correct its length.")
+    ranges = (found.groups() for line in _MULTIPLEXER_RANGES.findall(text) for found in _RANGE.finditer(line))
+    if sum(abs(float(last) - float(first)) for first, last in ranges) > MAX_MULTIPLEXER_VALUES:
+        raise InputError(f"{path}: its SG_MUL_VAL_ ranges hold over {MAX_MULTIPLEXER_VALUES} values. Narrow them.")
