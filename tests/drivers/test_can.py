@@ -100,10 +100,20 @@ async def test_a_signal_that_has_stopped_is_absent_and_comes_back(bus, frames, s
 
 
 async def test_one_frames_current_is_given_once(bus, frames):
-    device = bus.listen()
+    device = bus.listen(timeout_s=0.15)
     await device.read()
     del frames["pack"]
-    assert (await device.read()).current_a is None
+    reading = await device.read()
+    assert (reading.current_a, reading.voltage_v) == (None, 14.8)
+
+
+async def test_no_value_outlives_its_adapter(bus, frames):
+    device = bus.listen(max_age_s=60)
+    await device.read()
+    del frames["probes"]
+    bus.unplug()
+    await bus.plug_in()
+    assert (await after(device, 0.2)).temperature_c is None
 
 
 async def test_a_slow_signal_stands_for_its_max_age(bus, frames):

@@ -221,8 +221,8 @@ async def test_corruption_gives_no_wrong_value(link):
         return bytes(damaged)
 
     link.wire.tamper = corrupt
-    outcomes = [await link.poll() for _ in range(30)]
-    assert sum(outcomes) > 3 and len(damaged_count) > 8
+    outcomes = [await link.poll() for _ in range(120)]
+    assert sum(outcomes) > 12 and len(damaged_count) > 30
 
 
 @on(ALL)

@@ -110,6 +110,12 @@ def test_one_wrong_byte_gives_vedirect_no_other_value(fields, at, flip):
         assert all(block.get(label, str(value)) == str(value) for label, value in fields.items())
 
 
+@pytest.mark.parametrize("cut", [b"\r\nV\t128", b"\r\nI"])
+def test_a_cut_vedirect_block_is_refused_even_if_the_sum_comes_out_right(cut):
+    joined = cut + ve_block(V=12800, I=5)[:-1]
+    assert BlockReader().feed(joined + bytes([-sum(joined) % 256])) == [None]
+
+
 def reply_of(device, data):
     return frames.read(device, 0x568, len(data)).shape, rtu(bytes([len(data) - 1, device, 5, 0x68]) + data)
 
