@@ -129,6 +129,7 @@ class DeviceOpener:
             monotonic_s=self._monotonic_s,
             shared=self._shared,
             takeover=self._takeover,
+            needs_current=key == ("current_device" if channel.current_device else "device"),
         )
         return self._open_device(getattr(channel, key), context)
 

@@ -42,6 +42,7 @@ class DeviceContext:
     monotonic_s: Callable[[], float] = time.monotonic
     shared: dict[Any, Any] = field(default_factory=dict)  # one for each rig, so that channels can share a link
     takeover: Takeover = Takeover()
+    needs_current: bool = False  # whether the channel takes its current from this table
 
     def path(self, text: str | Path) -> Path:
         return self.config_path.parent / text

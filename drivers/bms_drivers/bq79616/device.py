@@ -23,6 +23,8 @@ class Bq79616Device(PolledDevice):
 
     def __init__(self, settings: DeviceSettings, profile: Mapping[str, Any] | None, context: DeviceContext) -> None:
         self._options = options = context.options(StackOptions, settings, profile)
+        if context.needs_current:
+            raise context.error("profile", "a BQ79616 measures no current. Give the channel a shunt as current_device.")
         self._cell_counts = cell_counts(options, context)
         endpoint = endpoint_of(settings.port, options, context)
         layout = self._cell_counts, options.bridge, options.thermistors

@@ -32,6 +32,8 @@ class CanDevice:
         table = laid_over(profile or {}, settings.model_extra or {})
         options = validate(CanOptions, table, context.config_path, context.key)
         taps = _taps_for(options, context)
+        if context.needs_current and not any(tap.field == "current_a" for tap in taps):
+            raise context.error("fields.current_a", "missing. Name its signal, or give the channel a current_device.")
         self.has_thermometer = None if any(tap.field == "temperature_c" for tap in taps) else False
         self._latest = Latest(taps, 1.0 if options.positive_current == "discharge" else -1.0, options.max_age_s)
         self.frame_ids = self._latest.frame_ids

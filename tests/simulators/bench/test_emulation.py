@@ -41,7 +41,7 @@ async def test_each_example_config_runs_on_emulators_without_trouble(bms_bench, 
         assert bms_bench.record(channel).soc == pytest.approx(bms_bench.truth(channel).soc, abs=0.1)
 
 
-@pytest.mark.parametrize("profile", sorted(set(emulator_names()) - {"simulator"}))
+@pytest.mark.parametrize("profile", sorted(set(emulator_names()) - {"simulator", "can", "bq79616"}))
 async def test_the_default_load_is_one_that_the_instrument_can_show(bms_bench, profile):
     device = {"profile": profile, "port": "/dev/ttyUSB0", **NEEDED_KEYS.get(profile, {})}
     await bms_bench.start(emulate=True, cells=4, period_s=0.5, device=device, limits={"max_discharge_a": 1.2})
