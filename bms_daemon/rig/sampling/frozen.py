@@ -6,6 +6,7 @@ import numpy as np
 
 from bms_daemon.cell import Cell
 from bms_drivers import Reading
+from bms_drivers.cyclers.readings import LiveValue, LoggedRow
 
 SHORTEST_S = 30.0
 METER_STEPS = 5
@@ -50,7 +51,9 @@ class FrozenWatch:
         self, reading: Reading, voltages_v: tuple[float | None, ...], set_point_a: float | None, now_s: float
     ) -> str | None:
         """Why this reading is not a new measurement, if it is not."""
-        if reading.time_s is None or reading.time_s != self._previous.time_s:
+        if isinstance(reading, LiveValue):
+            return "the cycler has logged no new row"
+        if reading.time_s is None or reading.time_s != self._previous.time_s or isinstance(reading, LoggedRow):
             self._ticked_s = now_s
         elif reading == self._previous or now_s - self._ticked_s >= self._stale_after_s:
             # Cyclers do stamp two samples alike now and then, but a clock that stays stuck would count no charge.

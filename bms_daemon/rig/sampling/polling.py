@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_drivers import Device, NoNewSampleError, Reading
+from bms_drivers.device import runs_own_schedule
 
 PROMPT_RETRIES = 3  # at the usual period, so that one bad frame costs one sample
 FIRST_BACK_OFF_S = 0.05
@@ -18,7 +19,7 @@ class Poller:
         self.late_polls = 0
         self.errors = 0
         self.max_lateness_s = 0.0
-        self.busy_since_s: float | None = None  # None between polls
+        self.busy_since_s: float | None = None  # None between polls, and for a cycler
         self.has_polled = asyncio.Event()
         self._device = device
         self._period_s = period_s
@@ -28,9 +29,11 @@ class Poller:
         """`fail` is told why there is no reading, and whether the device answered all the same."""
         deadline_s = self._clock.monotonic_s()
         failures = 0
+        may_be_slow = runs_own_schedule(self._device.output)  # a cycler's PC may rightly outlast systemd's watchdog
         while True:
-            self.busy_since_s = self._clock.monotonic_s()
-            deadline_s = self._catch_up(deadline_s, self.busy_since_s) + self._period_s
+            now_s = self._clock.monotonic_s()
+            self.busy_since_s = None if may_be_slow else now_s
+            deadline_s = self._catch_up(deadline_s, now_s) + self._period_s
             self.polls += 1
             try:
                 reading = await self._device.read()
