@@ -39,7 +39,7 @@ def serve(
     initial_soc: Annotated[float | None, typer.Option(metavar="X", help="The true SOC at the start, 0 to 1.")] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A key of a device table, such as address=2 or baud=19200."),
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of a device table, such as address=2 or channel=1..16."),
     ] = None,
     scenario: ScenarioFile = None,
     speed: Speed = 1.0,
@@ -58,13 +58,13 @@ def serve(
 ) -> None:
     """Offer a virtual cell or a recorded log as an instrument, and print its address once it listens."""
     import asyncio
-    import functools
+    from functools import partial
 
     from bms_daemon.core.signals import until_signalled
     from bms_daemon.mqtt.request import parse_pairs
     from bms_drivers.toml_file import validate
-    from bms_simulators.bench.served import ServedLog, ServedPlant
-    from bms_simulators.emulators import directions, serve_emulator
+    from bms_simulators.bench.served import Offer, ServedLog, ServedPlant, split_channels
+    from bms_simulators.emulators import directions, serve_bus
     from bms_simulators.plant.load import one_way_setup
     from bms_simulators.plant.settings import PlantSettings, Setup
 
@@ -76,15 +76,9 @@ def serve(
     table = parse_pairs(settings or ())
     given: dict[str, Any] = {"cell": cell, "cells": cells, "initial_soc": initial_soc}
     given = {key: value for key, value in given.items() if value is not None}
-    offer = functools.partial(
-        serve_emulator,
-        profile,
-        tcp_port=tcp,
-        pty_link=pty,
-        serial_port=serial,
-        host=host,
-        settings=table,
-        seed=played.seed,
+    tables = split_channels(channel, table)
+    offer = Offer(
+        profile, tables, partial(serve_bus, tcp_port=tcp, pty_link=pty, serial_port=serial, host=host, seed=played.seed)
     )
 
     def announce(address: str) -> None:
@@ -93,13 +87,14 @@ def serve(
     if log is not None:
         if given or mqtt:
             raise InputError("a log is served as recorded: leave out --cell, --cells, --initial-soc and the broker.")
-        served_log = ServedLog(read_log_aloud(log, read_options), played, channel, speed)
+        served_log = ServedLog(read_log_aloud(log, read_options), played, list(tables), speed)
         asyncio.run(until_signalled(served_log.run(offer, announce)))
         return
     flags = Setup(plant=validate(PlantSettings, given, "the command line"))
-    setup = flags.over(played.setup_for(channel, one_way_setup(directions(profile, table))))
-    if setup.plant.cell is None:
+    default = one_way_setup(directions(profile, table))
+    setups = {name: flags.over(played.setup_for(name, default)) for name in tables}
+    if any(setup.plant.cell is None for setup in setups.values()):
         raise InputError("give --cell, such as --cell lg-hg2, or --log.")
-    served = ServedPlant(setup, played, channel, speed)
+    served = ServedPlant(setups, played, speed)
     asyncio.run(until_signalled(served.run(offer, announce, mqtt, rig)))
     announce_verdicts(served.verdicts)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -12,6 +12,7 @@ from typing import Any
 from bms_drivers import InputError
 from bms_simulators.emulators.catalogue import make_instrument
 from bms_simulators.emulators.conversation import Exchange, Port, Station
+from bms_simulators.emulators.cyclers import join_channels
 from bms_simulators.emulators.instrument import Setup
 from bms_simulators.emulators.serial_ports import PtyPort, SerialPort
 from bms_simulators.emulators.tcp_port import TcpPort
@@ -70,23 +71,49 @@ async def serve_bus(
 
     `speed` is the rate of the client's clock against the loop's: watchdogs and streams keep pace with it.
     `seed` makes corruption repeatable. Any one device's `disconnected` fault takes the whole link away.
+    Devices of one make of cycler, each with its `channel`, become one cycler, which has the link faults of them all.
     """
     if [tcp_port, pty_link, serial_port].count(None) != 2:
         raise InputError("Give exactly one of a TCP port, a pty link and a serial port.")
     now_s, random = asyncio.get_running_loop().time, Random(seed)
-    stations = [
-        Station(make_instrument(Setup(each.profile, each.terminals, each.settings, now_s, speed)), each.faults, random)
-        for each in devices
+    instruments = [
+        make_instrument(Setup(each.profile, each.terminals, each.settings, now_s, speed)) for each in devices
     ]
-    addresses = [station.instrument.address for station in stations]
-    if len(stations) != 1 and (not addresses or None in addresses or len(set(addresses)) < len(addresses)):
-        raise InputError(
-            f"{', '.join(device.profile for device in devices)} cannot share a port: "
-            "only Modbus devices can, each with an `address` of its own."
-        )
-    with contextlib.closing(_Link(stations, host, tcp_port, pty_link, serial_port)) as link:
+    with contextlib.ExitStack() as stack:
+        if cycler := join_channels(instruments):
+            if tcp_port is None:
+                raise InputError(f"{devices[0].profile} is reached over TCP only. Give it a TCP port.")
+            stations = [Station(cycler, stack.enter_context(_worst_of([each.faults for each in devices])), random)]
+        else:
+            stations = [Station(one, each.faults, random) for one, each in zip(instruments, devices, strict=True)]
+        addresses = [station.instrument.address for station in stations]
+        if len(stations) != 1 and (not addresses or None in addresses or len(set(addresses)) < len(addresses)):
+            raise InputError(
+                f"{', '.join(device.profile for device in devices)} cannot share a port: "
+                "only Modbus devices can, each with an `address` of its own, and the channels of one cycler."
+            )
+        link = stack.enter_context(contextlib.closing(_Link(stations, host, tcp_port, pty_link, serial_port)))
         link.start()
         yield Served(link.port.name)
+
+
+@contextlib.contextmanager
+def _worst_of(parts: Sequence[LinkFaults]) -> Iterator[LinkFaults]:
+    """Faults that follow all of `parts`."""
+    worst = LinkFaults()
+
+    def follow() -> None:
+        for name in ("silent", "delay_s", "corrupt_share", "disconnected"):
+            setattr(worst, name, max(getattr(part, name) for part in parts))
+
+    follow()
+    for part in parts:
+        part.watchers.append(follow)
+    try:
+        yield worst
+    finally:
+        for part in parts:
+            part.watchers.remove(follow)
 
 
 class _Link:
