@@ -14,7 +14,7 @@ from bms_drivers.scpi.profile import ScpiLink, ScpiProfile
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.streams.samples import StreamSettings
 from bms_drivers.toml_file import validate
-from bms_simulators.emulators import loads
+from bms_simulators.emulators import cyclers, loads
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
 from bms_simulators.emulators.instrument import Instrument, Setup, SignOptions
@@ -30,6 +30,7 @@ from bms_simulators.emulators.scpi_profile import ProfiledScpi
 
 # These are written from the instruments' protocols, never from our profiles, so that they can catch a profile's slip.
 _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
+    "arbin": cyclers.Arbin,
     "bk-8600": partial(loads.Load, loads.BK_8600),
     "daly": Daly,
     "ea-psb": EaPsb,
@@ -37,6 +38,8 @@ _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "jk-bms": Jk,
     "keithley-2400": Keithley2400,
     "lines": Lines,
+    "maccor": cyclers.Maccor,
+    "neware": cyclers.Neware,
     "pace-bms": Pace,
     "pzem-017": Pzem,
     "riden-rd60xx": Riden,
