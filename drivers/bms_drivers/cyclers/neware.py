@@ -24,6 +24,7 @@ from bms_drivers.links.settings import TcpAddress
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 CHANNELS_PER_REQUEST = 128  # so that a request fits a socket's buffer
+DOWNLOADS_PER_POLL = 128  # each is for one channel, so on a larger cycler each fetches the rows of two polls
 MAX_LOGIN_BYTES = 256
 LOOK_AGAIN_S = 30.0  # for a unit that was switched on late
 LIVE_WITHIN_S = 8.0  # the live values of a running test move every 5 s
@@ -136,6 +137,8 @@ class NewareChannel(CyclerChannel[str]):
         self._rows = RowFollower(self.name, partial(self._neware.download, options.channel))
         self._status = Status("unknown", False, None, None, None)
         self._temperature_c: float | None = None
+        self._counted: bts.Log | None = None
+        self._polls_to_skip = 0
         self._poll_due_s = self._followed_s = -math.inf
 
     def resume(self, bookmark: Bookmark | None) -> None:
@@ -171,11 +174,20 @@ class NewareChannel(CyclerChannel[str]):
         temperature_c, _ = hottest_and_coldest_c(status.temperatures_c)
         passes_zero = self._temperature_c is not None and abs(self._temperature_c) < NEAR_ZERO_C
         self._temperature_c = 0.0 if passes_zero and not status.temperatures_c else temperature_c
-        if log := self._neware.logs.get(self._channel):
-            now_s = asyncio.get_running_loop().time()
-            await self._rows.see(log, status, now_s - self._followed_s > ABSENCE_S + self._period_s)
-            self._followed_s = now_s
-        return is_refreshed and status.is_running
+        log = self._neware.logs.get(self._channel)
+        return (log is None or await self._follow(log, status)) and is_refreshed and status.is_running
+
+    async def _follow(self, log: bts.Log, status: Status) -> bool:
+        """False if there are new rows that must wait for a later poll."""
+        self._polls_to_skip -= 1
+        if log != self._counted:
+            if self._polls_to_skip >= 0 and status.is_running:
+                return False
+            self._polls_to_skip = (len(self._neware.watched) - 1) // DOWNLOADS_PER_POLL
+        now_s = asyncio.get_running_loop().time()
+        await self._rows.see(log, status, now_s - self._followed_s > ABSENCE_S + self._period_s)
+        self._counted, self._followed_s = log, now_s
+        return True
 
     def _shows_newest_row(self) -> bool:
         """One sample must not count twice towards a breach."""

@@ -66,6 +66,8 @@ class Maccor(Cycler[int, Channel]):
         head, count = {"FClass": f_class, "FNum": f_number}, max(self.channels)
         if (f_class, f_number) == (1, 2):
             return head | {"SystemID": "emulated", "SystemType": 0, "TestChannels": count}
+        if (f_class, f_number, index) == (4, 1, -1):  # as pymacnet asks for all states
+            index = 0
         if not 0 <= index < count:
             return None
         head["Chan"] = index
