@@ -1,0 +1,132 @@
+"""The whole service on an emulated cycler."""
+
+import asyncio
+import contextlib
+import gzip
+import subprocess
+from collections import defaultdict
+from types import SimpleNamespace
+
+import polars as pl
+import pytest
+import tomli_w
+
+from bms_daemon.cli.check import check
+from bms_daemon.cli.stop import stop
+from bms_daemon.core.records import Event, Record
+from bms_daemon.rig.config import load_config
+from bms_daemon.rig.service import Rig
+from bms_simulators.emulators import EmulatedDevice, serve_bus
+from support import started
+from support.cyclers import MAKES, keys_of
+from support.emulators import Battery
+from support.service import Subscriber, eventually
+
+each_make = pytest.mark.parametrize("make", MAKES)
+
+
+def write_config(folder, make, port, channels, mqtt=None, **keys):
+    device = {"profile": make, "port": port} | keys_of(make, f"1..{channels}")
+    config = {"rig": "rig", "channels": {"c": {"cell": "lg-hg2", "device": device, **keys}}}
+    (folder / "rig.toml").write_text(tomli_w.dumps(config | ({"mqtt": mqtt} if mqtt else {})))
+    return folder / "rig.toml"
+
+
+@contextlib.asynccontextmanager
+async def cycler(folder, make, **settings):
+    """Three channels under a small load, and a config that controls them."""
+    batteries = [Battery(demand_a=0.1) for _ in range(3)]
+    devices = [EmulatedDevice(make, each, keys_of(make, n) | settings) for n, each in enumerate(batteries, 1)]
+    async with serve_bus(devices, tcp_port=0) as served:
+        config = write_config(folder, make, served.port, 3, control=True)
+        yield SimpleNamespace(batteries=batteries, config=config, on=lambda: [each.output_on for each in batteries])
+
+
+@contextlib.asynccontextmanager
+async def daemon(config):
+    """Its records and the kinds of its events, by the channel's number."""
+    heard = SimpleNamespace(records=defaultdict(list), events=defaultdict(list))
+
+    def listen(channel, payload):
+        if isinstance(payload, Record):
+            heard.records[int(channel[-1])].append(payload)
+        elif isinstance(payload, Event):
+            heard.events[int(channel[-1])].append(payload.kind)
+
+    async with Rig(load_config(config), use_broker=False, listener=listen):
+        yield heard
+
+
+@each_make
+async def test_a_breach_stops_only_its_own_channel_and_a_restart_stops_none(tmp_path, make, virtual_time):
+    async with cycler(tmp_path, make) as lab:
+        for _ in range(2):
+            async with daemon(lab.config) as heard:
+                await asyncio.sleep(5)
+            assert (lab.on(), heard.events, len(heard.records)) == ([True] * 3, {}, 3)
+        async with daemon(lab.config) as heard:
+            await asyncio.sleep(2)
+            lab.batteries[1].voltage_v = 2.3
+            await asyncio.sleep(3.5)
+            assert lab.on() == [True, False, True]
+            await asyncio.sleep(20)
+        assert (lab.on(), heard.events) == ([True, False, True], {2: ["trip", "output_off"]})
+
+
+@each_make
+async def test_time_runs_on_through_an_idle_spell_and_a_new_test(tmp_path, make, virtual_time):
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        for is_on, seconds in [(True, 10), (False, 40), (True, 10)]:
+            lab.batteries[0].output_on = is_on
+            await asyncio.sleep(seconds)
+    steps_s = sorted(pl.Series([record.time_s for record in heard.records[1]]).diff()[1:])
+    assert steps_s[:-1] == pytest.approx([1] * (len(steps_s) - 1), abs=0.1)
+    assert (steps_s[-1], len(steps_s), heard.events) == (pytest.approx(41, abs=2), pytest.approx(19, abs=2), {})
+
+
+async def test_newares_live_values_guard_the_time_between_slow_rows_and_are_not_recorded(tmp_path, virtual_time):
+    async with cycler(tmp_path, "neware", log_period_s=600) as lab, daemon(lab.config) as heard:
+        await asyncio.sleep(20)
+        lab.batteries[0].temperature_c = 90.0
+        await asyncio.sleep(13)
+        assert lab.on() == [False, True, True]
+    assert [len(records) for records in heard.records.values()] == [1, 1, 1]
+
+
+@each_make
+async def test_probe_lists_the_channels_and_stop_needs_no_daemon(tmp_path, make, capsys):
+    async with cycler(tmp_path, make) as lab:
+        name = f"c-{keys_of(make, 3)['channel']}"
+        await asyncio.to_thread(stop, lab.config, name)
+        assert lab.on() == [True, True, False]
+        await asyncio.to_thread(check, lab.config, probe=True)
+        printed = capsys.readouterr().out
+        assert (printed.count("\n  channel "), printed.count("no test is running")) == (3, 1)
+        assert lab.on() == [True, True, False]
+        await asyncio.to_thread(stop, lab.config)
+        assert lab.on() == [False] * 3
+
+
+@pytest.mark.soak
+@each_make
+async def test_a_measured_log_reaches_mqtt_with_its_sign_and_every_row(tmp_path, make, data_dir, mosquitto, soak):
+    with gzip.open(data_dir / "lg-hg2/check/25C_US06.csv.gz") as file:
+        log = pl.read_csv(file.read(), infer_schema_length=None, n_rows=None if soak else 300)
+    if make != "neware":  # a row that repeats to the last digit cannot be told from a second poll
+        log = log.unique(["time_s", "current_a", "voltage_v"], maintain_order=True)
+    log.write_csv(tmp_path / "us06.csv")
+    assert log["current_a"].min() < -1 < 1 < log["current_a"].max()
+    options = ["--log", tmp_path / "us06.csv", "--tcp", 0, "--set", f"channel={keys_of(make, '1..1')['channel']}"]
+    options += ["--set", "rows_per_poll=20"] * (make == "neware")
+    with (
+        Subscriber(mosquitto.port) as seen,
+        started("bms-sim", "serve", "--profile", make, *options, stdout=subprocess.PIPE) as server,
+    ):
+        port, mqtt = server.stdout.readline().strip(), {"port": mosquitto.port}
+        config = write_config(tmp_path, make, port, 1, mqtt, period_s=0.02 if make == "neware" else 0.001)
+        async with Rig(load_config(config)):
+            await eventually(lambda: len(seen.messages) > len(log) and len(seen.texts("state")) >= len(log), 220)
+    records = pl.DataFrame(seen.payloads("state"), infer_schema_length=None)
+    assert len(records) == len(log)
+    for column in ("time_s", "current_a", "voltage_v"):
+        assert (records[column] - log[column]).abs().max() < 2e-6
