@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ("filter_speed", "start_up", "latency", "many_channels", "fleet", "replay_scale", "virtual_time", "accuracy")
+NAMES = (
+    "filter_speed",
+    "start_up",
+    "latency",
+    "many_channels",
+    "cycler",
+    "fleet",
+    "replay_scale",
+    "virtual_time",
+    "accuracy",
+)
 
 missed = []
 for name in sys.argv[1:] or NAMES:
