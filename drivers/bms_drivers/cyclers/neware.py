@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +23,8 @@ from bms_drivers.links.settings import TcpAddress
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
 CHANNELS_PER_REQUEST = 128  # so that a request fits a socket's buffer
-DOWNLOADS_PER_POLL = 128  # each is for one channel, so on a larger cycler each fetches the rows of two polls
+DOWNLOADS_PER_POLL = 64  # each is for one channel, so on a larger cycler each fetches the rows of several polls
+MAX_ROW_DELAY_S = 3.0  # that this may add
 MAX_LOGIN_BYTES = 256
 LOOK_AGAIN_S = 30.0  # for a unit that was switched on late
 LIVE_WITHIN_S = 8.0  # the live values of a running test move every 5 s
@@ -40,9 +40,9 @@ class NewareOptions(LoginOptions):
     @field_validator("channel", mode="before")
     @classmethod
     def _check_channel(cls, channel: object) -> str:
-        if not re.fullmatch(r"\d{1,9}-\d{1,9}-\d{1,9}", str(channel).strip(), re.ASCII):
+        if (name := bts.plain_name(str(channel))) is None:
             raise ValueError('write device, unit and channel, like "21-1-2".')
-        return "-".join(str(int(part)) for part in str(channel).split("-"))
+        return name
 
 
 class Neware(Cycler[str, Element]):
@@ -183,7 +183,8 @@ class NewareChannel(CyclerChannel[str]):
         if log != self._counted:
             if self._polls_to_skip >= 0 and status.is_running:
                 return False
-            self._polls_to_skip = (len(self._neware.watched) - 1) // DOWNLOADS_PER_POLL
+            wanted = (len(self._neware.watched) - 1) // DOWNLOADS_PER_POLL
+            self._polls_to_skip = min(wanted, int(MAX_ROW_DELAY_S / self._period_s))
         now_s = asyncio.get_running_loop().time()
         await self._rows.see(log, status, now_s - self._followed_s > ABSENCE_S + self._period_s)
         self._counted, self._followed_s = log, now_s

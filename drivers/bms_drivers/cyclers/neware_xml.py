@@ -21,6 +21,8 @@ AT_A_STAND = ("stop", "finish", "protect", "pause")  # any other state counts as
 NO_STEP = "--"
 
 _BARCODE = re.compile(rb' barcode="[^"]*"')  # what a user typed, in any encoding; it is not needed
+_NAME = re.compile("-".join([" *([0-9]{1,9}) *"] * 3))
+_PLAIN_NAME = re.compile("-".join(["[1-9][0-9]{0,8}"] * 3))
 _QUOTE = {'"': "&quot;"}
 
 
@@ -108,8 +110,14 @@ def channel_of(element: Element) -> str | None:
     )
     if "dev" in given:
         parts = given["dev"].split("-")[1:4]
-    numbers = list(map(whole, parts))
-    return None if len(numbers) != 3 or None in numbers else "{}-{}-{}".format(*numbers)
+    name = "{}-{}-{}".format(*parts) if len(parts) == 3 else ""
+    return name if _PLAIN_NAME.fullmatch(name) else plain_name(name)
+
+
+def plain_name(text: str) -> str | None:
+    """Without spaces or leading zeros; None if it names no channel."""
+    match = _NAME.fullmatch(text)
+    return "-".join(str(int(part)) for part in match.groups()) if match else None
 
 
 def decode_addresses(reply: Element) -> dict[str, Address]:
