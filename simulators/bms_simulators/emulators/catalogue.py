@@ -14,7 +14,7 @@ from bms_drivers.scpi.profile import ScpiOptions, ScpiProfile
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.streams.samples import StreamSettings
 from bms_drivers.toml_file import validate
-from bms_simulators.emulators import loads
+from bms_simulators.emulators import cyclers, loads
 from bms_simulators.emulators.bq79616 import Bq79616
 from bms_simulators.emulators.can.from_dbc import DbcNode
 from bms_simulators.emulators.can.ivt_s import IvtS
@@ -36,6 +36,7 @@ from bms_simulators.emulators.vedirect import VeDirect
 
 # These are written from the instruments' protocols, never from our profiles, so that they can catch a profile's slip.
 _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
+    "arbin": cyclers.Arbin,
     "bk-8600": partial(loads.Load, loads.BK_8600),
     "bq79616": Bq79616,
     "can": DbcNode,
@@ -46,6 +47,8 @@ _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "jk-bms": Jk,
     "keithley-2400": Keithley2400,
     "lines": Lines,
+    "maccor": cyclers.Maccor,
+    "neware": cyclers.Neware,
     "pace-bms": Pace,
     "pylontech-can": Pylontech,
     "pzem-017": Pzem,
