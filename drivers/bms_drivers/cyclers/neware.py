@@ -151,14 +151,11 @@ class NewareChannel(CyclerChannel[str]):
             await asyncio.sleep(self._poll_due_s - now_s())
             if await self._look() and not rows.has_fresh_row and not self._shows_newest_row():
                 return LiveValue(self._status.current_a, self._status.voltage_v, self._temperature_c)
-        try:
-            row = await rows.take(self._temperature_c)
-        except DeviceError:
-            self._poll_due_s = -math.inf  # so that a long outage is noticed before more rows are given
-            raise
-        if row:
+        if row := await rows.take(self._temperature_c):
             self._refreshed_s = now_s()
             return row
+        if self._status.is_running and not self._neware.logs.get(self._channel):
+            raise DeviceError(f"{self.name}: BTS does not tell how many rows it has logged. Is its server up?")
         if self._status.is_running and self._unrefreshed_s() < LIVE_WITHIN_S:
             raise AwaitingRowError(f"{self.name}: its next row is not logged yet.")
         raise self._why_no_sample(self._status)

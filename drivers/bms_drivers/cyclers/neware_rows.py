@@ -11,6 +11,7 @@ from bms_drivers.cyclers.cycler import Status
 from bms_drivers.cyclers.neware_clock import RowClock
 from bms_drivers.cyclers.neware_xml import Log, Row
 from bms_drivers.cyclers.readings import Bookmark, LoggedRow
+from bms_drivers.errors import DeviceError
 
 PAGE_ROWS = 1000
 MAX_BACKLOG_ROWS = 100_000
@@ -51,8 +52,8 @@ class RowFollower:
 
     async def see(self, now: Log, status: Status, after_absence: bool) -> None:
         """Take in how far the log has grown. If this fails, nothing has changed."""
-        known = self._log
-        if known and not now.rows:  # between two tests
+        known, mark = self._log, self._bookmark
+        if not now.rows and (known or mark):  # between two tests, or BTS is starting: no reason to lose our place
             return
         if known is None or after_absence:
             await self._join(now, status)
@@ -70,7 +71,7 @@ class RowFollower:
             test, rows = await self._download(self._next, min(self._log.rows - self._next + 1, PAGE_ROWS))
             if not rows or test not in (None, self._log.test):
                 self._log = self._log._replace(rows=self._next - 1)  # the next poll tells more
-                return None
+                raise DeviceError(f"{self._name}: BTS counts row {self._next}, but does not give it. Is its server up?")
             self._waiting.extend(rows)
             self._next = rows[-1].number + 1
         row = self.newest = self._waiting.popleft()

@@ -135,3 +135,27 @@ async def test_on_a_large_cycler_a_download_fetches_the_rows_of_two_polls(lab, m
                 readings.append(await device.read())
     assert [each.row for each in readings] == [1, 2, 3, 4, 5, 6, 7]
     assert sum(b"<download" in request for request in wire.requests) == 4
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"), [(b"<data ", b"<none ", "does not give it"), (b" testid=", b" none=", "how many rows")]
+)
+async def test_rows_that_bts_withholds_are_a_fault_and_come_later(lab, old, new, cause):
+    cycler, wire, device = await lab.connect("neware")
+    await rows_of(device)
+    log_rows(cycler, 2)
+    wire.tamper = lambda reply: reply.replace(old, new)
+    with pytest.raises(DeviceError, match=cause):
+        await all_new(device)
+    wire.tamper = lambda reply: reply
+    assert [row.row for row in await rows_of(device)] == [2, 3]
+
+
+async def test_a_count_of_nothing_while_bts_starts_does_not_lose_the_bookmark(lab):
+    cycler, wire, device = await lab.connect("neware")
+    log_rows(cycler, 7)
+    device.resume(Bookmark(1, 5, 105.0))
+    wire.tamper = lambda reply: reply.replace(b'count="7"', b'count="0"')
+    assert await rows_of(device) == []
+    wire.tamper = lambda reply: reply
+    assert [row.row for row in await rows_of(device)] == [6, 7]
