@@ -138,6 +138,7 @@ class NewareChannel(CyclerChannel[str]):
         self._status = Status("unknown", False, None, None, None)
         self._temperature_c: float | None = None
         self._counted: bts.Log | None = None
+        self._is_in_touch = False  # else only a poll can tell whether the rows that wait have grown old
         self._polls_to_skip = 0
         self._poll_due_s = self._followed_s = -math.inf
 
@@ -147,7 +148,7 @@ class NewareChannel(CyclerChannel[str]):
 
     async def read(self) -> Reading:
         rows, now_s = self._rows, asyncio.get_running_loop().time
-        if not rows.has_rows or now_s() >= self._poll_due_s:
+        if not (rows.has_rows and self._is_in_touch) or now_s() >= self._poll_due_s:
             await asyncio.sleep(self._poll_due_s - now_s())
             if await self._look() and not rows.has_fresh_row and not self._shows_newest_row():
                 return LiveValue(self._status.current_a, self._status.voltage_v, self._temperature_c)
@@ -162,6 +163,7 @@ class NewareChannel(CyclerChannel[str]):
 
     async def _look(self) -> bool:
         """Whether there are new live values of a running test."""
+        self._is_in_touch = False
         try:
             status, is_refreshed = await self._poll(self._period_s)
         finally:
@@ -172,7 +174,9 @@ class NewareChannel(CyclerChannel[str]):
         passes_zero = self._temperature_c is not None and abs(self._temperature_c) < NEAR_ZERO_C
         self._temperature_c = 0.0 if passes_zero and not status.temperatures_c else temperature_c
         log = self._neware.logs.get(self._channel)
-        return (log is None or await self._follow(log, status)) and is_refreshed and status.is_running
+        is_up_to_date = log is None or await self._follow(log, status)
+        self._is_in_touch = True
+        return is_up_to_date and is_refreshed and status.is_running
 
     async def _follow(self, log: bts.Log, status: Status) -> bool:
         """False if there are new rows that must wait for a later poll."""
