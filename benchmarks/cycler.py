@@ -16,7 +16,8 @@ from support.service import eventually, query_journal
 
 CHANNELS, PERIOD_S = 256, 1.0
 SETTLE_S = 10
-MAX_CORES, MAX_MB, MIN_RECORD_SHARE = 0.25, 300, 0.98
+MAX_CORES, MAX_MB = 0.25, 300
+MIN_RECORD_SHARE = 0.95  # Neware's rows come four at a time, and the last may fall outside
 
 
 class Cell(Playback):

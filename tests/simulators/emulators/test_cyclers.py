@@ -12,7 +12,7 @@ from pymacnet.messages import tx_read_aux_msg
 
 from bms_drivers import InputError
 from bms_simulators.emulators import EmulatedDevice, serve_bus
-from support.cyclers import MAKES, keys_of
+from support.cyclers import MAKES, HandCycler, keys_of
 from support.emulators import Battery, connected
 
 
@@ -95,3 +95,13 @@ async def test_a_bus_refuses_one_channel_twice_another_make_and_a_pty(make, tmp_
         with pytest.raises(InputError, match=cause):
             async with serve_bus(devices, **port):
                 pass
+
+
+def test_neware_logs_its_row_even_if_a_client_has_just_looked():
+    cycler = HandCycler("neware")
+    (channel,) = cycler.emulator.channels.values()
+    cycler.tick()
+    cycler.now_s += 0.99
+    channel.look("live")
+    cycler.tick(0.01)
+    assert channel.count == 2

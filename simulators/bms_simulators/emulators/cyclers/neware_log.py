@@ -39,7 +39,8 @@ class LoggingChannel(Channel):
             return None
         if self._now_s() >= self._due_s - 1e-6:  # a timer may fire a hair early
             self._is_row_due = True
-            self.look("row")
+            self._sampler.expire()  # else a sample that a client has just been shown would stand
+            self.look()
             self._due_s = max(self._due_s + self._period_s, self._now_s())
         return self._due_s
 
