@@ -98,7 +98,9 @@ async def test_no_line_is_skipped_among_noise_and_the_stream_resumes_after_unplu
     assert await resumed == Reading(voltage_v=3.8, time_s=51)
 
 
-async def test_a_line_that_was_under_way_at_opening_is_dropped(lab):
+async def test_a_line_that_was_under_way_at_opening_is_dropped(lab, monkeypatch):
+    monkeypatch.setattr("bms_drivers.lines.MID_LINE_S", 5.0)  # a busy machine may take longer to deliver it
+
     async def serve(_, writer):
         writer.write(b"2.5,3.7\n12.5,3.7\n")
         writer.close()

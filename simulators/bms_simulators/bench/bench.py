@@ -73,7 +73,8 @@ class Bench:
         ammeter = next((slot for slot in slots if slot.role == "current_device"), slots[0])
         ways = directions(ammeter.emulator, ammeter.options) if self._emulate and ammeter.emulator else BOTH_WAYS
         base = default_setup(self.config, plan, slots, ways)
-        control = plan.config.control
+        # An emulated cycler runs the load as its own test.
+        control = plan.config.control and not (self._emulate and any(slot.runs_own_schedule for slot in slots))
         setup = self.player.scenario.setup_for(plan.name, base.model_copy(update={"load": None}) if control else base)
         if control and setup.load and plan.launch:
             log.warning("%s: its procedure drives the output, so the scenario's load is left out", plan.name)

@@ -9,6 +9,7 @@ from bms_daemon.rig.config import DEVICE_KEYS, RigConfig
 from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
 from bms_drivers import InputError
 from bms_drivers.calibration import Calibration
+from bms_drivers.device import runs_own_schedule
 from bms_drivers.mqtt import MqttOptions
 from bms_drivers.profile import ProfileHeader
 from bms_drivers.registry import load_profile, open_device
@@ -36,6 +37,7 @@ class DeviceSlot:
     calibration: Calibration
     emulator: str | None  # a name or a profile's path; None where there is none
     options: Mapping[str, Any]  # the table's other keys, over those of its profile
+    runs_own_schedule: bool
 
     @property
     def key(self) -> tuple[str, ...]:
@@ -64,6 +66,7 @@ def _slot(config: RigConfig, channel: str, role: str, opener: DeviceOpener) -> D
     except InputError as error:
         raise InputError(f"{config.path}: {'.'.join(key)}.profile: {error}") from None
     emulator: str | None = settings.profile
+    output = None
     if isinstance(profile, dict):
         emulator = profile["driver"]
         options = {name: value for name, value in profile.items() if name not in ProfileHeader.model_fields} | options
@@ -75,15 +78,14 @@ def _slot(config: RigConfig, channel: str, role: str, opener: DeviceOpener) -> D
         table = {"profile": "lines", "port": f"tcp://{'/'.join(key)}", "calibration": corrections, **options}
         emulator, settings = "lines", DeviceSettings(**table)
     elif emulator in emulator_names() and emulator != SIMULATOR:
-        opener.open_table(channel, role)
+        output = opener.open_table(channel, role).output
     elif profile is None or isinstance(profile, dict):
         emulator = None
     else:
         opener.open_table(channel, role)
         emulator = str(folder / settings.profile)
-    return DeviceSlot(
-        channel, role, settings, calibration, emulator, {"period_s": config.channels[channel].period_s} | options
-    )
+    options = {"period_s": config.channels[channel].period_s} | options
+    return DeviceSlot(channel, role, settings, calibration, emulator, options, runs_own_schedule(output))
 
 
 def default_setup(config: RigConfig, plan: ChannelPlan, slots: list[DeviceSlot], directions: Collection[str]) -> Setup:

@@ -10,7 +10,13 @@ from bms_simulators.emulators import emulator_names
 from support import ROOT
 
 EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
-NEEDED_KEYS = {"daly": {"positive_current": "charge"}, "pzem-017": {"positive_current": "discharge"}}
+NEEDED_KEYS = {
+    "daly": {"positive_current": "charge"},
+    "pzem-017": {"positive_current": "discharge"},
+    "arbin": {"port": "tcp://cycler", "channel": 3, "username": "lab"},
+    "maccor": {"port": "tcp://cycler", "channel": 3},
+    "neware": {"port": "tcp://cycler", "channel": "21-1-3"},
+}
 OWN_PROFILE = """
 driver = "modbus"
 [fields]

@@ -22,7 +22,10 @@ SOURCES_AND_LOADS = (
     *("ea-psb", "riden-rd60xx", "rigol-dl3000", "siglent-sdl1000x"),
     *("bk-8600", "keithley-2400", "sim-modbus", "sim-scpi"),
 )
-TESTED_APART = ("simulator", "can", "ivt-s", "pylontech-can", "bq79616", "victron-vedirect")
+TESTED_APART = (
+    *("simulator", "neware", "arbin", "maccor"),
+    *("can", "ivt-s", "pylontech-can", "bq79616", "victron-vedirect"),
+)
 PROFILES = [name for name in emulator_names() if name not in TESTED_APART]
 SIGNS = {"discharge": 1, "charge": -1}
 

@@ -1,6 +1,7 @@
 """A user's own profile file is emulated from what it says."""
 
 import asyncio
+import re
 import shutil
 import struct
 
@@ -127,7 +128,12 @@ def through_the_driver(path, battery, use, **settings):
     return run_in_virtual_time(run())
 
 
-@pytest.mark.parametrize("built_in", sorted(BUILT_IN_FOLDER.glob("*.toml")), ids=lambda path: path.stem)
+INSTRUMENT_PROFILES = [
+    path for path in sorted(BUILT_IN_FOLDER.glob("*.toml")) if re.search('driver = "(modbus|scpi)"', path.read_text())
+]
+
+
+@pytest.mark.parametrize("built_in", INSTRUMENT_PROFILES, ids=lambda path: path.stem)
 def test_a_copy_of_any_built_in_profile_can_be_read_and_driven(tmp_path, built_in):
     battery = Battery((3.6, 3.7))
     settings = {"positive_current": "discharge"} if built_in.stem == "pzem-017" else {}
