@@ -8,6 +8,7 @@ import pytest
 from bms_drivers import ControlRange
 from support.instrument import OHM, Instrument
 from support.rig import running
+from support.service import eventually
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -95,6 +96,19 @@ async def test_a_pulse_that_jumps_past_the_limit_ends_its_step_without_a_trip(tm
         await sleep(40)
         assert (rig.messages("trip"), len(rig.messages("procedure_done"))) == ([], 1)
     assert supply.charge_as <= 2 * 2 * 10
+
+
+async def test_a_cell_that_rests_past_the_steps_voltage_is_not_pulsed_again(tmp_path):
+    supply = Instrument(2.83)
+    steps = ["Discharge at 10 A for 1 minute or until 2.8 V", "Rest for 10 seconds"]
+    async with running(tmp_path, supply, control=True) as rig:
+        await sleep(5.5)
+        await rig.obey("start_procedure", steps=steps)
+        await eventually(lambda: supply.current_a > 0)
+        supply.spikes.extend([{}, {"voltage_v": 2.79}, {"voltage_v": 2.79}])
+        await sleep(20)
+        assert (rig.messages("trip"), len(rig.messages("procedure_done"))) == ([], 1)
+    assert 0 < supply.charge_as <= 10
 
 
 async def test_a_voltage_that_stays_past_the_limit_trips_and_the_step_is_not_done(tmp_path):

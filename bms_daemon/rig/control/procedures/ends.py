@@ -55,6 +55,11 @@ class Ends:
             leading_v < self._limits.min_cell_v if self._voltage_direction > 0 else leading_v > self._limits.max_cell_v
         )
 
+    def is_met_at_rest(self, record: Record) -> bool:
+        """A cell that is past the step's voltage with no current need not be tried under load again."""
+        to_go_v = self._voltage_to_go_v(Sample(record, None))
+        return to_go_v is not None and to_go_v <= 0 and not self.has_overshot(record)
+
     def _soc_to_go(self, sample: Sample) -> float:
         return self._soc_direction * (sample.record.soc - (self._step.until_soc or 0.0))
 

@@ -74,6 +74,8 @@ class ProcedureRun:
         self.stop_clock(now_s)
         if self._polls_to_rest:
             self._polls_to_rest -= 1
+            if self._ends and self._ends.is_met_at_rest(record):
+                self._samples.append(Sample(record, None))
             return
         self._samples.append(Sample(record, self._current_a if self.is_driving else None))
         if self._hold and self.is_driving:
