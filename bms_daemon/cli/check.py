@@ -79,7 +79,7 @@ def _describe_reading(reading: Reading) -> str:
     def show(value: float | None) -> str:
         return "none" if value is None else f"{value:.6g}"
 
-    fields = asdict(reading)
+    fields = {name: getattr(reading, name) for name in asdict(Reading())}  # a logged row has more
     cells = fields.pop("cell_voltage_v")
     parts = [
         f"{name} = {show(value)}"

@@ -59,9 +59,10 @@ class Announcer:
     def _topic(self, leaf: ChannelLeaf) -> str:
         return channel_topic(self._config.rig, self._channel, leaf)
 
-    def record(self, record: Record) -> None:
+    def record(self, record: Record, is_live: bool = True) -> None:
+        """One that is not live is left to `backfill`."""
         entry_id = self._journal.append(self._channel, record)
-        if self._outbox:
+        if self._outbox and is_live:
             payload = record.to_json()
             self._outbox.send(self._state_topic, payload, entry_id)
             if self._config.home_assistant and (now_s := self._clock.monotonic_s()) >= self._summary_due_s:

@@ -19,7 +19,8 @@ from bms_daemon.rig.sampling.recorder import Labels, Recorder
 from bms_daemon.rig.sampling.tracker import Tracker
 from bms_daemon.rig.saved_state import ControlState
 from bms_daemon.rig.state_keeper import StateKeeper
-from bms_drivers import Device, Reading
+from bms_drivers import Device, NoNewSampleError, Reading
+from bms_drivers.cyclers.readings import AwaitingRowError
 from bms_drivers.device import has_thermometer
 
 
@@ -58,6 +59,8 @@ class Channel:
     ) -> None:
         """`save_memory` is called after each change of `memory`, and told whether that is a new trip."""
         self._kept_control = (self._keeper.restore(saved) if saved else None) or ControlState()
+        if resume := getattr(self.device, "resume", None):  # a cycler that keeps a log
+            resume(self.tracker.timebase.bookmark())
         self._save_memory = save_memory
         if was_stopped:
             self._kept_control.procedure = None
@@ -103,10 +106,11 @@ class Channel:
                 self.announcer.availability(False)
             await self._clock.sleep(self.supervisor.next_check_s(now_s) - now_s + 0.001)
 
-    def _note_failure(self, problem: str, has_answered: bool) -> None:
-        self.supervisor.problem = problem
-        if has_answered and not (self.controller and self.controller.drives):  # an output that is driven needs readings
-            self.supervisor.note_idle(self._clock.monotonic_s())
+    def _note_failure(self, error: Exception) -> None:
+        self.supervisor.problem = str(error) or type(error).__name__
+        is_driven = self.controller and self.controller.drives  # then it needs readings
+        if isinstance(error, NoNewSampleError) and not is_driven:
+            self.supervisor.note_idle(self._clock.monotonic_s(), stays_online=isinstance(error, AwaitingRowError))
 
     def _act_on(self, breach: str, current_a: float | None = None) -> None:
         if self.controller:

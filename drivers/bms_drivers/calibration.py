@@ -1,5 +1,6 @@
 """Gain and offset corrections to what a device reads. Set points are not corrected."""
 
+from dataclasses import replace
 from itertools import repeat
 
 from pydantic import Field
@@ -29,18 +30,21 @@ class CalibratedDevice:
         self.output = device.output
         self.has_thermometer = has_thermometer(device)
         self.list_channels = getattr(device, "list_channels", None)
+        self.resume = getattr(device, "resume", None)
         self._device = device
         self._calibration = calibration
 
     async def read(self) -> Reading:
         reading, calibration = await self._device.read(), self._calibration
-        return Reading(
-            _corrected(reading.current_a, calibration.current_gain, calibration.current_offset_a),
-            _corrected(reading.voltage_v, calibration.voltage_gain, calibration.voltage_offset_v),
-            _corrected(reading.temperature_c, calibration.temperature_gain, calibration.temperature_offset_c),
-            reading.time_s,
-            self._corrected_cells(reading.cell_voltage_v),
-            _corrected(reading.coldest_c, calibration.temperature_gain, calibration.temperature_offset_c),
+        return replace(
+            reading,
+            current_a=_corrected(reading.current_a, calibration.current_gain, calibration.current_offset_a),
+            voltage_v=_corrected(reading.voltage_v, calibration.voltage_gain, calibration.voltage_offset_v),
+            temperature_c=_corrected(
+                reading.temperature_c, calibration.temperature_gain, calibration.temperature_offset_c
+            ),
+            cell_voltage_v=self._corrected_cells(reading.cell_voltage_v),
+            coldest_c=_corrected(reading.coldest_c, calibration.temperature_gain, calibration.temperature_offset_c),
         )
 
     async def close(self) -> None:

@@ -80,6 +80,7 @@ class _CombinedDevice:
         self.streams = device.streams
         self.output = (control or device).output
         self.has_thermometer = has_thermometer(temperature or device)
+        self.resume = None if current else getattr(device, "resume", None)  # an old row has no current of now
         self._device = device
         self._current = current and _Side(current, "current_device")
         self._temperature = temperature and _Side(temperature, "temperature_device")

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gzip
+import shutil
 import subprocess
 from collections import defaultdict
 from types import SimpleNamespace
@@ -20,7 +21,7 @@ from bms_simulators.emulators import EmulatedDevice, serve_bus
 from support import started
 from support.cyclers import MAKES, keys_of
 from support.emulators import Battery
-from support.service import Subscriber, eventually
+from support.service import Subscriber, eventually, query_journal
 
 each_make = pytest.mark.parametrize("make", MAKES)
 
@@ -33,17 +34,17 @@ def write_config(folder, make, port, channels, mqtt=None, **keys):
 
 
 @contextlib.asynccontextmanager
-async def cycler(folder, make, **settings):
+async def cycler(folder, make, mqtt=None, **settings):
     """Three channels under a small load, and a config that controls them."""
     batteries = [Battery(demand_a=0.1) for _ in range(3)]
     devices = [EmulatedDevice(make, each, keys_of(make, n) | settings) for n, each in enumerate(batteries, 1)]
     async with serve_bus(devices, tcp_port=0) as served:
-        config = write_config(folder, make, served.port, 3, control=True)
+        config = write_config(folder, make, served.port, 3, mqtt, control=True)
         yield SimpleNamespace(batteries=batteries, config=config, on=lambda: [each.output_on for each in batteries])
 
 
 @contextlib.asynccontextmanager
-async def daemon(config):
+async def daemon(config, use_broker=False):
     """Its records and the kinds of its events, by the channel's number."""
     heard = SimpleNamespace(records=defaultdict(list), events=defaultdict(list))
 
@@ -53,7 +54,7 @@ async def daemon(config):
         elif isinstance(payload, Event):
             heard.events[int(channel[-1])].append(payload.kind)
 
-    async with Rig(load_config(config), use_broker=False, listener=listen):
+    async with Rig(load_config(config), use_broker=use_broker, listener=listen) as heard.rig:
         yield heard
 
 
@@ -87,6 +88,7 @@ async def test_time_runs_on_through_an_idle_spell_and_a_new_test(tmp_path, make,
 async def test_newares_live_values_guard_the_time_between_slow_rows_and_are_not_recorded(tmp_path, virtual_time):
     async with cycler(tmp_path, "neware", log_period_s=600) as lab, daemon(lab.config) as heard:
         await asyncio.sleep(20)
+        assert all(channel.health().online for channel in heard.rig._channels.values())
         lab.batteries[0].temperature_c = 90.0
         await asyncio.sleep(13)
         assert lab.on() == [False, True, True]
@@ -130,3 +132,52 @@ async def test_a_measured_log_reaches_mqtt_with_its_sign_and_every_row(tmp_path,
     assert len(records) == len(log)
     for column in ("time_s", "current_a", "voltage_v"):
         assert (records[column] - log[column]).abs().max() < 2e-6
+
+
+@pytest.mark.parametrize("ending", ["stop", "crash"])
+async def test_a_restart_loses_and_repeats_no_neware_row_and_an_old_breach_stops_nothing(
+    tmp_path, ending, virtual_time
+):
+    async with cycler(tmp_path, "neware") as lab:
+        lab.config.write_text(lab.config.read_text() + "calibration = { voltage_offset_v = 0.001 }\n")
+        async with daemon(lab.config) as first:
+            await asyncio.sleep(17.5)
+            left = shutil.copytree(tmp_path / "state", tmp_path / "left")  # as a crash would leave it
+        if ending == "crash":
+            shutil.rmtree(tmp_path / "state")
+            left.rename(tmp_path / "state")
+        for voltage_v in (2.3, 3.7):
+            lab.batteries[1].voltage_v = voltage_v
+            await asyncio.sleep(50)
+        async with daemon(lab.config) as second:
+            await asyncio.sleep(5)
+    times_s = [time_s for (time_s,) in query_journal(tmp_path, "SELECT time_s FROM records WHERE channel LIKE '%2'")]
+    assert times_s == pytest.approx(range(len(times_s)), abs=0.1)
+    assert len(times_s) > 120 > len(second.records[2]) > 100 > len(first.records[2])
+    assert sum(record.voltage_v == pytest.approx(2.301) for record in second.records[2]) == pytest.approx(50, abs=1)
+    assert second.records[2][-1].time_unix_s - second.records[2][0].time_unix_s > 95
+    assert lab.on() == [True] * 3
+    assert {"trip", "output_off", "device_lost"}.isdisjoint(second.events[2])  # the filter may doubt such a voltage
+
+
+async def test_old_neware_rows_go_to_backfill(tmp_path, mosquitto):
+    mqtt = {"port": mosquitto.port, "backfill_delay_s": 0}
+    with Subscriber(mosquitto.port) as seen:
+        async with cycler(tmp_path, "neware", mqtt, log_period_s=0.1) as lab:
+
+            def times_s(leaf):
+                return {each["time_s"] for each in seen.payloads(leaf)}
+
+            async def log_rows_at(time_s):
+                for battery in lab.batteries:
+                    battery.time_s = time_s
+                await asyncio.sleep(0.3)
+
+            await log_rows_at(100.0)
+            async with daemon(lab.config, use_broker=True):
+                await eventually(lambda: times_s("state"))
+            await log_rows_at(200.0)
+            await log_rows_at(300.0)
+            async with daemon(lab.config, use_broker=True):
+                await eventually(lambda: 200 in times_s("backfill") and 300 in times_s("state"))
+    assert times_s("state") == {100, 300}

@@ -9,6 +9,7 @@ from bms_daemon.rig.protection.limits import BreachWatch, Demand
 from bms_daemon.rig.sampling.frozen import FrozenWatch
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v, without_implausible_temperature
 from bms_drivers import Reading
+from bms_drivers.cyclers.readings import LoggedRow
 
 NO_TEMPERATURE = "there is no temperature. Mend the probe, or set limits.require_temperature = false"
 REPORT_PERIOD_S = 60.0  # of implausible readings, which may come at the poll rate
@@ -38,7 +39,7 @@ class Supervisor:
         self._report_due_s = -math.inf
         self._lost_is_reported = False
         self._sample_s = 0.0
-        self._idle_s = -math.inf
+        self._idle_s = self._awaited_s = -math.inf
         self._limits_temperature = bool(plan.limits.temperature_keys)
         self._has_read_temperature = False
         self._unenforced: set[str] = set()
@@ -78,9 +79,8 @@ class Supervisor:
     ) -> Verdict:
         cells = self.cells or len(reading.cell_voltage_v) or 1
         voltages_v = cell_voltages_v(reading, cells)
-        # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.
-        self._breach = self._limits.breach(reading, voltages_v, demand)
-        breach = self._breach if self._breaches.confirms(self._breach is not None) else None
+        is_old = isinstance(reading, LoggedRow) and reading.age_s is not None
+        breach = None if is_old else self._confirmed_breach(reading, voltages_v, demand)
         if fault := self._plausibility.fault(reading, cells):
             self.problem = f"implausible reading: {fault}"
             self._count_implausible(f"A reading was dropped: {fault}.", now_s)
@@ -91,12 +91,14 @@ class Supervisor:
         sample = without_implausible_temperature(reading)
         if sample is not reading:
             self._count_implausible(f"A temperature of {reading.temperature_c:.4g} degC was dropped.", now_s)
-        if self._voltage_s == math.inf:
+        if is_old:  # it has no temperature, and shows nothing of the present
+            self.note_idle(now_s)
+        elif self._voltage_s == math.inf:
             self._report_unenforced(sample.temperature_c is not None, 1 if sample.cell_voltage_v else cells)
         self.latest = sample
         self.cells, self._sample_s, self.problem = cells, now_s, "no answer"
         # Some instruments cannot measure with their output off.
-        if None not in voltages_v or is_held_off or self._voltage_s == math.inf:
+        if not is_old and (None not in voltages_v or is_held_off or self._voltage_s == math.inf):
             self._voltage_s = now_s
         if sample.temperature_c is not None:
             self._temperature_s, self.has_probe, self._has_read_temperature = now_s, True, True
@@ -109,9 +111,16 @@ class Supervisor:
         self.online, self._lost_is_reported = True, False
         return Verdict(sample, breach)
 
-    def note_idle(self, now_s: float) -> None:
-        """The device answers, but has nothing new. Its channel goes offline, but is neither lost nor overdue."""
+    def _confirmed_breach(self, reading: Reading, voltages_v: tuple[float | None, ...], demand: Demand) -> str | None:
+        # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.
+        self._breach = self._limits.breach(reading, voltages_v, demand)
+        return self._breach if self._breaches.confirms(self._breach is not None) else None
+
+    def note_idle(self, now_s: float, stays_online: bool = False) -> None:
+        """The device answers, but has nothing new. Its channel is neither lost nor overdue."""
         self._idle_s = now_s
+        if stays_online:
+            self._awaited_s = now_s
         self._voltage_s, self._temperature_s = (max(read_s, now_s) for read_s in (self._voltage_s, self._temperature_s))
         self._breach = None
 
@@ -122,7 +131,7 @@ class Supervisor:
             self._report("implausible_reading", f"{message} {self.implausible_readings} so far.")
 
     def find_silence(self, now_s: float) -> None:
-        if now_s >= self._sample_s + self._stale_after_s:
+        if now_s >= max(self._sample_s, self._awaited_s) + self._stale_after_s:
             self.online = False
         if now_s >= max(self._sample_s, self._idle_s) + self._stale_after_s and not self._lost_is_reported:
             self._lost_is_reported = True

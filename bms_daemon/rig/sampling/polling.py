@@ -25,8 +25,8 @@ class Poller:
         self._period_s = period_s
         self._clock = clock
 
-    async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[str, bool], None]) -> None:
-        """`fail` is told why there is no reading, and whether the device answered all the same."""
+    async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[Exception], None]) -> None:
+        """`fail` is told why there is no reading."""
         deadline_s = self._clock.monotonic_s()
         failures = 0
         may_be_slow = runs_own_schedule(self._device.output)  # a cycler's PC may rightly outlast systemd's watchdog
@@ -39,13 +39,13 @@ class Poller:
                 reading = await self._device.read()
             except NoNewSampleError as error:
                 failures = 0
-                fail(str(error), True)
+                fail(error)
                 if self._device.streams:
                     deadline_s = self._clock.monotonic_s() + FIRST_BACK_OFF_S
             except DEVICE_FAILURES as error:
                 self.errors += 1
                 failures += 1
-                fail(str(error) or type(error).__name__, False)
+                fail(error)
                 deadline_s = self._retry_deadline_s(deadline_s, failures)
             else:
                 failures = 0

@@ -9,9 +9,12 @@ from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.sampling.tracker import Tracker
 from bms_drivers import Reading
+from bms_drivers.cyclers.readings import LoggedRow
 
 if TYPE_CHECKING:
     from bms_daemon.estimation import Estimate
+
+MAX_LIVE_ROW_AGE_S = 10.0
 
 
 class Labels(NamedTuple):
@@ -34,18 +37,22 @@ class Recorder:
 
     def record(self, sample: Reading, now_s: float, was_online: bool, labels: Labels) -> Record:
         """Filter the sample, and hand its record and any alerts to the announcer."""
-        time_s, current_a = self._tracker.timebase.stamp(sample.time_s, now_s), sample.current_a or 0.0
-        after_gap = not was_online and time_s - self._last_time_s > self._stale_after_s
+        row = sample if isinstance(sample, LoggedRow) else None
+        age_s, timebase = (row and row.age_s) or 0.0, self._tracker.timebase
+        time_s, current_a = timebase.stamp(sample.time_s, now_s - age_s), sample.current_a or 0.0
+        timebase.row = (row.test, row.row) if row else None
+        was_observed = row.follows_on if row else was_online
+        after_gap = not was_observed and time_s - self._last_time_s > self._stale_after_s
         estimate = self._tracker.step(time_s, current_a, sample, after_gap)
-        record = self._make_record(time_s, current_a, sample, estimate, labels)
-        self._announcer.record(record)
+        record = self._make_record(time_s, current_a, sample, estimate, labels, age_s)
+        self._announcer.record(record, is_live=age_s <= MAX_LIVE_ROW_AGE_S)
         self.records, self._last_time_s = self.records + 1, time_s
         for kind, message in estimate.alerts:
             self._announcer.event(cast(EventKind, kind), message)
         return record
 
     def _make_record(
-        self, time_s: float, current_a: float, sample: Reading, estimate: "Estimate", labels: Labels
+        self, time_s: float, current_a: float, sample: Reading, estimate: "Estimate", labels: Labels, age_s: float
     ) -> Record:
         is_string = len(estimate.cell_soc) > 1
         voltage_v = sample.voltage_v
@@ -54,7 +61,7 @@ class Recorder:
         return Record(
             boot=self._announcer.boot,
             seq=self.records,
-            time_unix_s=self._clock.unix_s(),
+            time_unix_s=self._clock.unix_s() - age_s,
             time_s=time_s,
             current_a=current_a,
             voltage_v=voltage_v if is_string or not sample.cell_voltage_v else sample.cell_voltage_v[0],

@@ -3,6 +3,7 @@
 from pydantic import BaseModel
 
 from bms_daemon.rig.clock import Clock
+from bms_drivers.cyclers.readings import Bookmark
 
 # A device may run ahead of us, as a served log does, but not by this much from one sample to the next.
 MAX_DEVICE_LEAD_S = 1800.0
@@ -16,10 +17,12 @@ class TimeAnchor(BaseModel):
     unix_s: float
     monotonic_s: float
     monotonic_origin: str | None
+    row: tuple[int, int] | None = None  # its test and number, in a cycler's log
 
 
 class Timebase:
     def __init__(self, clock: Clock) -> None:
+        self.row: tuple[int, int] | None = None
         self._clock = clock
         self._time_s: float | None = None
         self._device_s: float | None = None
@@ -51,9 +54,13 @@ class Timebase:
             unix_s=self._clock.unix_s() - (self._clock.monotonic_s() - self._monotonic_s),
             monotonic_s=self._monotonic_s,
             monotonic_origin=self._clock.monotonic_origin(),
+            row=self.row,
         )
 
-    def resume(self, anchor: TimeAnchor, last_time_s: float) -> None:
+    def bookmark(self) -> Bookmark | None:
+        return None if self.row is None or self._device_s is None else Bookmark(*self.row, self._device_s)
+
+    def resume(self, anchor: TimeAnchor, last_time_s: float, later_records: int = 0) -> None:
         """Carry on from an earlier start, whose last record, at `last_time_s`, may be later than its anchor."""
         now_s = self._clock.monotonic_s()
         if anchor.monotonic_origin is not None and anchor.monotonic_origin == self._clock.monotonic_origin():
@@ -62,5 +69,6 @@ class Timebase:
             away_s = self._clock.unix_s() - anchor.unix_s
         later_s = last_time_s - anchor.time_s
         self._time_s = last_time_s
+        self.row = anchor.row and (anchor.row[0], anchor.row[1] + later_records)
         self._device_s = None if anchor.device_s is None else anchor.device_s + later_s
         self._monotonic_s = now_s - max(away_s - later_s, 0.0)

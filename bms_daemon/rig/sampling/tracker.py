@@ -67,7 +67,8 @@ class Tracker:
         Raises `ValueError`, with only time resumed, if none of it fits.
         """
         if state.time is not None:
-            self.timebase.resume(state.time, later_records[-1].time_s if later_records else state.time.time_s)
+            last_time_s = later_records[-1].time_s if later_records else state.time.time_s
+            self.timebase.resume(state.time, last_time_s, len(later_records))
         if state.filter is None:
             return True
         config = self._plan.config
