@@ -8,7 +8,7 @@ import typer
 
 from bms_daemon.cli.rig_arguments import ConfigPath
 from bms_drivers import Reading
-from bms_drivers.device import has_thermometer
+from bms_drivers.device import has_thermometer, runs_own_schedule
 
 if TYPE_CHECKING:
     from bms_daemon.rig.plan import ChannelPlan
@@ -31,13 +31,16 @@ def check(
     plans = plan_channels(rig)
     broker = rig.mqtt.connector().address
     opener = DeviceOpener(rig, open_device, time.monotonic)
-    unenforced = {plan.name: plan.limits.unenforced(has_thermometer(opener.open_channel(plan.name))) for plan in plans}
+    devices = {plan.name: opener.open_channel(plan.name) for plan in plans}
+    unenforced = {plan.name: plan.limits.unenforced(has_thermometer(devices[plan.name])) for plan in plans}
     for name in rig.chambers:
         opener.open_chamber(name)
     print(
         f"{config} is valid: rig {rig.rig}, {'embedded ' * rig.mqtt.embedded}broker {broker}, state in {rig.state_dir}"
     )
-    print(*(_describe(plan, unenforced[plan.name]) for plan in plans), sep="\n", flush=True)
+    for plan in plans:
+        drives = plan.config.control and not runs_own_schedule(devices[plan.name].output)
+        print(_describe(plan, drives, unenforced[plan.name]), flush=True)
     if not probe:
         return
     probes = asyncio.run(probe_channels(rig, plans))
@@ -57,10 +60,15 @@ def check(
         raise typer.Exit(1)
 
 
-def _describe(plan: "ChannelPlan", unenforced: list[str]) -> str:
+def _describe(plan: "ChannelPlan", drives: bool, unenforced: list[str]) -> str:
     channel = plan.config
     limits = {key: value for key, value in asdict(plan.limits).items() if key.startswith(("min_", "max_"))}
-    if not channel.control:
+    if not drives:
+        if channel.control and (keys := [key for key in plan.limits.commanded_only if math.isfinite(limits[key])]):
+            unenforced = [
+                *unenforced,
+                f"not enforced: the cell file's {', '.join(sorted(keys))}. Set them in `limits`.",
+            ]
         limits = {
             key: value for key, value in limits.items() if key not in (*plan.limits.commanded_only, "max_stray_a")
         }

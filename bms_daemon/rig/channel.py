@@ -42,6 +42,7 @@ class Channel:
         self._simulated = simulated
         self._was_online = False
         self._is_restored = False
+        self._is_unguarded = False
         self._breach: str | None = None  # without control, nothing is latched
         self._kept_control = ControlState()  # without control, what an earlier run saved is passed on untouched
         self._save_memory: Callable[[bool], None] = lambda _: None
@@ -98,13 +99,21 @@ class Channel:
         while True:
             now_s = self._clock.monotonic_s()
             overdue = self.supervisor.find_overdue(now_s)
-            if overdue and (self.controller is None or self.controller.drives):  # a cycler needs no readings from us
+            if self.controller and not self.controller.drives:
+                self._note_unguarded_test(overdue)
+            elif overdue:
                 self._act_on(overdue)
             self.supervisor.find_silence(now_s)
             if self._was_online and not self.supervisor.online:
                 self._was_online = False
                 self.announcer.availability(False)
             await self._clock.sleep(self.supervisor.next_check_s(now_s) - now_s + 0.001)
+
+    def _note_unguarded_test(self, overdue: str | None) -> None:
+        """A cycler needs no readings from us, so its test goes on. Silence has an event of its own."""
+        if overdue and self.supervisor.online and not self._is_unguarded:
+            self.announcer.event("limit_not_enforced", f"The cycler's test goes on unguarded: {overdue}.")
+        self._is_unguarded = bool(overdue) and (self._is_unguarded or self.supervisor.online)
 
     def _note_failure(self, error: Exception) -> None:
         self.supervisor.problem = str(error) or type(error).__name__

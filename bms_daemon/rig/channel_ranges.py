@@ -40,6 +40,9 @@ def _channels_in(part: object, name: str) -> Iterator[object]:
         return
     match = _RANGE.fullmatch(part.strip())
     if match is None or int(match["first"]) > int(match["last"]):
-        raise ValueError(f'{name}.device.channel: not a range. Write it like "1..16" or "21-1-1..8".')
+        raise ValueError(
+            f'{name}.device.channel: not a range. Write the lower end first, like "1..16", '
+            'and one range for each unit, like ["21-1-1..8", "21-2-1..8"].'
+        )
     for number in range(int(match["first"]), int(match["last"]) + 1):
         yield f"{match['prefix']}{number}" if match["prefix"] else number

@@ -115,6 +115,12 @@ def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
         if channel.chamber is not None and channel.chamber not in config.chambers:
             raise InputError(f"{path}: channels.{name}.chamber: there is no such chamber. Add a [chambers.NAME] table.")
 
+    chamber_at: dict[object, str] = {}
+    for name, chamber in config.chambers.items():
+        other = chamber_at.setdefault((chamber.port, str(getattr(chamber, "address", 1))), name)
+        if other != name:
+            raise InputError(f"{path}: chambers.{name}: this is {other} again. Let its channels name that one.")
+
     def anchor(relative: Path) -> Path:
         if "\0" in str(relative):
             raise InputError(f"{path}: the path {str(relative)!r} holds a NUL. Put a Windows path in single quotes.")

@@ -18,6 +18,9 @@ from bms_daemon.core.records import Event, Record
 from bms_daemon.rig.config import load_config
 from bms_daemon.rig.service import Rig
 from bms_simulators.emulators import EmulatedDevice, serve_bus
+from bms_simulators.emulators.cyclers import Neware
+from bms_simulators.emulators.cyclers.channel import Channel
+from bms_simulators.wiring import LinkFaults
 from support import started
 from support.cyclers import MAKES, keys_of
 from support.emulators import Battery
@@ -37,10 +40,13 @@ def write_config(folder, make, port, channels, mqtt=None, **keys):
 async def cycler(folder, make, mqtt=None, **settings):
     """Three channels under a small load, and a config that controls them."""
     batteries = [Battery(demand_a=0.1) for _ in range(3)]
-    devices = [EmulatedDevice(make, each, keys_of(make, n) | settings) for n, each in enumerate(batteries, 1)]
+    faults = LinkFaults()
+    devices = [EmulatedDevice(make, each, keys_of(make, n) | settings, faults) for n, each in enumerate(batteries, 1)]
     async with serve_bus(devices, tcp_port=0) as served:
         config = write_config(folder, make, served.port, 3, mqtt, control=True)
-        yield SimpleNamespace(batteries=batteries, config=config, on=lambda: [each.output_on for each in batteries])
+        yield SimpleNamespace(
+            batteries=batteries, config=config, faults=faults, on=lambda: [each.output_on for each in batteries]
+        )
 
 
 @contextlib.asynccontextmanager
@@ -72,6 +78,70 @@ async def test_a_breach_stops_only_its_own_channel_and_a_restart_stops_none(tmp_
             assert lab.on() == [True, False, True]
             await asyncio.sleep(20)
         assert (lab.on(), heard.events) == ([True, False, True], {2: ["trip", "output_off"]})
+
+
+@each_make
+async def test_a_test_that_breaches_while_the_channel_is_tripped_is_stopped_with_its_reason(
+    tmp_path, make, virtual_time
+):
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        for voltage_v, is_left_on in [(2.3, False), (3.7, True), (4.5, False)]:
+            lab.batteries[1].voltage_v, lab.batteries[1].output_on = voltage_v, True
+            await asyncio.sleep(20)
+            assert lab.on() == [True, is_left_on, True]
+    assert [kind for kind in heard.events[2] if kind in ("trip", "output_off")] == ["trip", "output_off"] * 2
+
+
+@each_make
+@pytest.mark.parametrize("is_new_test", [False, True])
+async def test_a_stop_that_was_held_up_spares_a_later_test(tmp_path, make, is_new_test, monkeypatch, virtual_time):
+    refused = []
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        await asyncio.sleep(100)
+        with monkeypatch.context() as patch:
+            patch.setattr(Channel, "stop", lambda channel: refused.append(channel))
+            lab.batteries[1].voltage_v = 2.3
+            await asyncio.sleep(15)
+            assert "output_off_failed" in heard.events[2]
+            lab.faults.silent = True
+            await asyncio.sleep(40)
+        lab.batteries[1].voltage_v, lab.batteries[1].output_on = 3.7, not is_new_test
+        refused[0].look()  # an emulator notices the end of a test only when it is asked
+        lab.batteries[1].output_on, lab.faults.silent = True, False
+        await asyncio.sleep(80)
+        assert lab.on() == [True, is_new_test, True]
+        assert heard.events[2].count("output_off") == 1
+
+
+@pytest.mark.parametrize("fault", ["no rows", "no answer"])
+async def test_newares_limits_hold_while_its_rows_cannot_be_had(tmp_path, fault, monkeypatch, virtual_time):
+    def without_rows(self, request):
+        if request.findtext("cmd") != "download":
+            return answer(self, request)
+        request.find("download").set("count", "0")
+        return answer(self, request) if fault == "no rows" else None
+
+    answer = Neware._answer
+    async with cycler(tmp_path, "neware") as lab, daemon(lab.config) as heard:
+        await asyncio.sleep(5)
+        with monkeypatch.context() as patch:
+            patch.setattr(Neware, "_answer", without_rows)
+            lab.batteries[1].voltage_v = 4.5
+            await asyncio.sleep(12 if fault == "no rows" else 120)
+            assert lab.on() == [True, False, True]
+        await asyncio.sleep(200)
+    times_s = [record.time_s for record in heard.records[1]]
+    assert len(times_s) > 200
+    assert times_s == pytest.approx(range(len(times_s)), abs=0.1)
+
+
+@pytest.mark.parametrize("make", ["arbin", "maccor"])
+async def test_a_lost_probe_is_reported_once_and_stops_nothing(tmp_path, make, virtual_time):
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        await asyncio.sleep(5)
+        lab.batteries[1].temperature_c = None
+        await asyncio.sleep(60)
+        assert (lab.on(), heard.events) == ([True] * 3, {2: ["limit_not_enforced"]})
 
 
 @each_make

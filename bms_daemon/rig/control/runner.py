@@ -111,8 +111,8 @@ class Runner:
         if chamber and step.chamber_c is not None and chamber.ask(name, step.chamber_c):
             return "it is set"
         if chamber and (within_c := step.until_within_c) is not None:
-            reached = [chamber.has_reached(name, reading, within_c) for reading in (self._previous, self._latest)]
-            if all(reached):
+            readings = (self._previous, self._latest)
+            if all(chamber.has_reached(name, reading, within_c, run.chamber_c) for reading in readings):
                 return f"the cell is at {self._latest.temperature_c:.1f} degC"
         return run.end_reason()
 

@@ -26,6 +26,7 @@ class SharedChamber:
         self._reports = reports
         self._asked_c: dict[str, float] = {}
         self._watchers: set[str] = set()
+        self._told_of_change: set[str] = set()
         self._state: ChamberState | None = None  # None unless it is fresh
         self._near_since_s = math.inf
         self._needed = asyncio.Event()
@@ -38,11 +39,20 @@ class SharedChamber:
             self._needed.set()
         return self._state is not None and self._state.is_set_to(temperature_c)
 
-    def has_reached(self, channel: str, reading: Reading, within_c: float) -> bool:
-        """Whether every probe of a cell has come to the chamber's temperature."""
+    def has_reached(self, channel: str, reading: Reading, within_c: float, asked_c: float | None) -> bool:
+        """Whether every probe of a cell has come to the chamber's temperature, and that is still the one asked for."""
         if channel not in self._watchers:
             self._watchers.add(channel)
             self._needed.set()
+        if self._state and asked_c is not None and not self._state.is_set_to(asked_c):
+            if channel not in self._told_of_change:  # it is not set back, as someone may have had a reason
+                self._told_of_change.add(channel)
+                self._reports[channel](
+                    "chamber_waiting",
+                    f"Chamber {self._name}: It is set to {self._state.set_point_c:g} degC, but the procedure asked for "
+                    f"{asked_c:g}. Set it back at its panel.",
+                )
+            return False
         probes_c = [value for value in (reading.temperature_c, reading.coldest_c) if value is not None]
         if self._state is None or not probes_c:
             return False
@@ -53,6 +63,7 @@ class SharedChamber:
     def withdraw(self, channel: str) -> None:
         self._asked_c.pop(channel, None)
         self._watchers.discard(channel)
+        self._told_of_change.discard(channel)
 
     async def run(self) -> None:
         failures = 0

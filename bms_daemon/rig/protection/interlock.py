@@ -130,7 +130,7 @@ class Interlock:
             and self.phase is Phase.OFF
             and self.currents.trickles(current_a or 0.0, now_s)
         ):
-            self.withdraw()
+            self.withdraw(Withdrawal(reason))
         self.latch("breach", reason)
 
     def reset(self, request: Request, now_s: float) -> None:

@@ -131,7 +131,7 @@ class Limits:
         if has_temperature is False and self.temperature_keys:
             cure = "Add a probe or a temperature_device"
             if self.require_temperature:
-                cure = f"The channel trips for want of it. {cure}, or set limits.require_temperature = false"
+                cure = f"Any channel but a cycler's then trips. {cure}, or set limits.require_temperature = false"
             notes.append(f"not enforced: {', '.join(self.temperature_keys)}, as no temperature is measured. {cure}.")
         if mean_of_cells > 1:
             notes.append(

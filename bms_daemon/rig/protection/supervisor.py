@@ -20,6 +20,14 @@ class Verdict(NamedTuple):
     breach: str | None  # a confirmed one
 
 
+def _with_mean_for_missing(reading: Reading, cells: int) -> tuple[float | None, ...]:
+    """A string's own voltage still says something of a cell whose tap is lost."""
+    voltages_v = cell_voltages_v(reading, cells)
+    if None not in voltages_v or reading.voltage_v is None:
+        return voltages_v
+    return tuple(reading.voltage_v / cells if voltage_v is None else voltage_v for voltage_v in voltages_v)
+
+
 class Supervisor:
     def __init__(self, plan: ChannelPlan, report: Report) -> None:
         self.cells = plan.config.cells  # else that of the first plausible reading
@@ -40,6 +48,7 @@ class Supervisor:
         self._lost_is_reported = False
         self._sample_s = 0.0
         self._idle_s = self._awaited_s = -math.inf
+        self._idle_problem: str | None = None
         self._limits_temperature = bool(plan.limits.temperature_keys)
         self._has_read_temperature = False
         self._unenforced: set[str] = set()
@@ -80,7 +89,7 @@ class Supervisor:
         cells = self.cells or len(reading.cell_voltage_v) or 1
         voltages_v = cell_voltages_v(reading, cells)
         is_old = isinstance(reading, LoggedRow) and reading.age_s is not None
-        breach = None if is_old else self._confirmed_breach(reading, voltages_v, demand)
+        breach = None if is_old else self._confirmed_breach(reading, _with_mean_for_missing(reading, cells), demand)
         if fault := self._plausibility.fault(reading, cells):
             self.problem = f"implausible reading: {fault}"
             self._count_implausible(f"A reading was dropped: {fault}.", now_s)
@@ -118,7 +127,10 @@ class Supervisor:
 
     def note_idle(self, now_s: float, stays_online: bool = False) -> None:
         """The device answers, but has nothing new. Its channel is neither lost nor overdue."""
-        self._idle_s = now_s
+        self._idle_s, self._idle_problem = now_s, self.problem
+        if self._lost_is_reported:
+            self._lost_is_reported = False
+            self._report("device_back", "The device answers again.")
         if stays_online:
             self._awaited_s = now_s
         self._voltage_s, self._temperature_s = (max(read_s, now_s) for read_s in (self._voltage_s, self._temperature_s))
@@ -135,7 +147,8 @@ class Supervisor:
             self.online = False
         if now_s >= max(self._sample_s, self._idle_s) + self._stale_after_s and not self._lost_is_reported:
             self._lost_is_reported = True
-            self._report("device_lost", f"No sample for {self._stale_after_s:g} s: {self.problem.rstrip('.')}.")
+            cause = "no answer" if self.problem == self._idle_problem else self.problem.rstrip(".")
+            self._report("device_lost", f"No sample for {self._stale_after_s:g} s: {cause}.")
 
     def find_overdue(self, now_s: float) -> str | None:
         """The breach of `max_reading_age_s`, if there is one."""

@@ -12,6 +12,7 @@ from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES, RETRY_S
 from bms_drivers import ControlRange, DeviceError, Output, OutputOffError, SafeWindow, SetPointError, WatchedOutput
 
 CONFIRM_S = 3.0  # how long a command waits for the output to be off
+CYCLER_RETRY_S = 1.0  # its other channels need the link too
 STATE_PERIOD_S = 0.2  # the state is read after a poll, but no more often than this
 
 
@@ -131,7 +132,7 @@ class Switch:
                         "output_off_failed", f"The output may still be on: {str(error).rstrip('.')}. Still trying."
                     )
                 self._problem = error
-                await self._clock.sleep(RETRY_S)
+                await self._clock.sleep(RETRY_S if self._interlock.drives else CYCLER_RETRY_S)
             else:
                 self.note_off()
 
@@ -141,4 +142,4 @@ class Switch:
         self._off_settled.set()
         self._interlock.confirm_off(self._clock.monotonic_s())
         self._went_off(self._clock.monotonic_s())
-        self._report("output_off", "The output is off.")
+        self._report("output_off", "The output is off." if self._interlock.drives else "That test no longer runs.")

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Sequence
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 from bms_drivers.cyclers.cycler import Cycler, Key, Poll, Status
 from bms_drivers.device import ControlRange, Reading, SafeWindow
@@ -14,8 +14,20 @@ from bms_drivers.settings import DeviceContext
 READ_BACK_PAUSES_S = (0.0, 0.05, 0.15, 0.3, 0.5, 1.0)
 HUNG_AFTER_S = 60.0
 MAX_SUM_MISMATCH = 0.05
+MAX_CLOCK_LAG_S = 10.0  # of a test's time, as shown
 
 log = logging.getLogger(__name__)
+
+
+class _PendingStop(NamedTuple):
+    asked_s: float
+    test_time_s: float | None
+
+    def is_outdated_by(self, status: Status | str, now_s: float) -> bool:
+        """Whether another test runs now, which began after the stop was asked for."""
+        if isinstance(status, str) or not status.is_running or status.test_time_s is None:
+            return False
+        return status.test_time_s < max(self.test_time_s or 0.0, now_s - self.asked_s - MAX_CLOCK_LAG_S)
 
 
 class ChannelStop(Generic[Key]):
@@ -27,7 +39,8 @@ class ChannelStop(Generic[Key]):
         self._cycler: Cycler[Key, Any] = cycler
         self._channel: Key = channel
         self._name = name
-        self._has_failed = False
+        self.test_time_s: float | None = None  # as last polled
+        self._pending: _PendingStop | None = None
 
     async def arm(self, window: SafeWindow) -> ControlRange:
         raise self._no_set_point()
@@ -39,13 +52,18 @@ class ChannelStop(Generic[Key]):
         cycler, channel = self._cycler, self._channel
         cycler.link.users.add(self)
         # A stop that is refused again and again must not keep the other channels from being read.
-        interrupts, self._has_failed = not self._has_failed, True
-        async with cycler.link.turn(urgent=True, interrupts=interrupts):
+        earlier, now_s = self._pending, asyncio.get_running_loop().time
+        self._pending = earlier or _PendingStop(now_s(), self.test_time_s)
+        async with cycler.link.turn(urgent=True, interrupts=earlier is None):
             if channel not in cycler.channels():
                 raise DeviceError(cycler.why_missing(channel))
+            if earlier and earlier.is_outdated_by(await cycler.read_one(channel), now_s()):
+                log.warning("%s: the test that was to be stopped is over. The new one is left running.", self._name)
+                self._pending = None
+                return
             refusal = await cycler.stop(channel)
         await self._confirm(refusal)
-        self._has_failed = False
+        self._pending = None
 
     async def _confirm(self, refusal: str | None) -> None:
         """A cycler may refuse to stop what is not running, and that is as good."""
@@ -113,6 +131,7 @@ class CyclerChannel(Generic[Key]):
         if isinstance(status, str):
             raise DeviceError(status)
         values = (status.test_time_s, status.voltage_v, status.current_a) if status.is_running else None
+        self.output.test_time_s = status.test_time_s if status.is_running else None
         is_refreshed, self._live_values = values != self._live_values, values
         if is_refreshed:
             self._refreshed_s = poll.ended_s

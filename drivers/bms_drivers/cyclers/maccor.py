@@ -28,7 +28,8 @@ MODES: Mapping[int | None, Mode] = {
 }
 # By Stat. Any other counts as running.
 AT_A_STAND = {0: "available", 1: "selected", 3: "suspended", 4: "completed", 5: "problem"}
-CELSIUS = ("c", "degc")
+CELSIUS, FAHRENHEIT, KELVIN = ("c", "degc"), ("f", "degf"), ("k", "degk")
+LEAST_K = 150  # less is in degC, from a thermocouple of type K
 
 
 @dataclass
@@ -39,6 +40,13 @@ class _AuxInputs:
 
     def having(self, *units: str) -> list[float | None]:
         return [value for unit, value in zip(self.units, self.values, strict=False) if unit in units]
+
+    def temperatures_c(self) -> list[float]:
+        return [
+            *(value for value in self.having(*CELSIUS) if value is not None),
+            *((value - 32) / 1.8 for value in self.having(*FAHRENHEIT) if value is not None),
+            *(value - 273.15 * (value >= LEAST_K) for value in self.having(*KELVIN) if value is not None),
+        ]
 
 
 class Maccor(Cycler[int, Message]):
@@ -129,7 +137,7 @@ class Maccor(Cycler[int, Message]):
                 aux.read_in_poll = self._polls
         return {
             channel: running[channel]._replace(
-                temperatures_c=[value for value in aux.having(*CELSIUS) if value is not None],
+                temperatures_c=aux.temperatures_c(),
                 aux_voltages_v=aux.having("v"),
             )
             for channel, aux in inputs.items()

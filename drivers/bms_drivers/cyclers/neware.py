@@ -2,7 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -31,6 +32,8 @@ LIVE_WITHIN_S = 8.0  # the live values of a running test move every 5 s
 ABSENCE_S = 30.0  # what was logged in a longer outage is old
 SAME_MOMENT_S = 0.11  # live times are rounded to 0.1 s
 NEAR_ZERO_C = 1.0
+HUNG_DOWNLOAD_S = 2.0
+LONGEST_PAUSE_RATIO = 4  # of the pause after hung downloads to the time that the last one took
 
 
 class NewareOptions(LoginOptions):
@@ -140,7 +143,9 @@ class NewareChannel(CyclerChannel[str]):
         self._counted: bts.Log | None = None
         self._is_in_touch = False  # else only a poll can tell whether the rows that wait have grown old
         self._polls_to_skip = 0
-        self._poll_due_s = self._followed_s = -math.inf
+        self._poll_due_s = self._followed_s = self._fetch_due_s = -math.inf
+        self._hung_downloads = 0
+        self._download_problem = ""
 
     def resume(self, bookmark: Bookmark | None) -> None:
         """Give the rows after this one, however old, and those of later outages too. Call it before `read`."""
@@ -148,12 +153,23 @@ class NewareChannel(CyclerChannel[str]):
 
     async def read(self) -> Reading:
         rows, now_s = self._rows, asyncio.get_running_loop().time
-        if not (rows.has_rows and self._is_in_touch) or now_s() >= self._poll_due_s:
+        live, is_looking = None, not (rows.has_rows and self._is_in_touch) or now_s() >= self._poll_due_s
+        if is_looking:
             await asyncio.sleep(self._poll_due_s - now_s())
-            if await self._look() and not rows.has_fresh_row and not self._shows_newest_row():
-                return LiveValue(self._status.current_a, self._status.voltage_v, self._temperature_c)
-        if row := await rows.take(self._temperature_c):
-            self._refreshed_s = now_s()
+            live = await self._look()
+        try:
+            with self._fetching():
+                is_up_to_date = not is_looking or await self._follow()
+                self._is_in_touch = True
+                if live and is_up_to_date and not rows.has_fresh_row and not self._shows_newest_row():
+                    return live
+                row = await rows.take(self._temperature_c)
+        except DeviceError:
+            if live:  # the limits must not depend on the rows
+                return live
+            raise
+        if row:
+            self._refreshed_s, self._hung_downloads = now_s(), 0
             return row
         if self._status.is_running and not self._neware.logs.get(self._channel):
             raise DeviceError(f"{self.name}: BTS does not tell how many rows it has logged. Is its server up?")
@@ -161,8 +177,24 @@ class NewareChannel(CyclerChannel[str]):
             raise AwaitingRowError(f"{self.name}: its next row is not logged yet.")
         raise self._why_no_sample(self._status)
 
-    async def _look(self) -> bool:
-        """Whether there are new live values of a running test."""
+    @contextmanager
+    def _fetching(self) -> Iterator[None]:
+        """A download that hangs holds up the whole cycler, so the next waits at least as long."""
+        now_s = asyncio.get_running_loop().time
+        began_s, followed_s = now_s(), self._followed_s
+        if began_s < self._fetch_due_s:
+            raise DeviceError(self._download_problem)
+        try:
+            yield
+        except DeviceError as error:
+            self._is_in_touch, self._followed_s, self._download_problem = False, followed_s, str(error)
+            if (took_s := now_s() - began_s) > HUNG_DOWNLOAD_S:
+                self._hung_downloads = min(self._hung_downloads + 1, LONGEST_PAUSE_RATIO)
+                self._fetch_due_s = now_s() + self._hung_downloads * took_s
+            raise
+
+    async def _look(self) -> LiveValue | None:
+        """The live values of a running test, if they are new."""
         self._is_in_touch = False
         try:
             status, is_refreshed = await self._poll(self._period_s)
@@ -173,13 +205,14 @@ class NewareChannel(CyclerChannel[str]):
         temperature_c, _ = hottest_and_coldest_c(status.temperatures_c)
         passes_zero = self._temperature_c is not None and abs(self._temperature_c) < NEAR_ZERO_C
         self._temperature_c = 0.0 if passes_zero and not status.temperatures_c else temperature_c
-        log = self._neware.logs.get(self._channel)
-        is_up_to_date = log is None or await self._follow(log, status)
-        self._is_in_touch = True
-        return is_up_to_date and is_refreshed and status.is_running
+        is_new = is_refreshed and status.is_running
+        return LiveValue(status.current_a, status.voltage_v, self._temperature_c) if is_new else None
 
-    async def _follow(self, log: bts.Log, status: Status) -> bool:
+    async def _follow(self) -> bool:
         """False if there are new rows that must wait for a later poll."""
+        if (log := self._neware.logs.get(self._channel)) is None:
+            return True
+        status = self._status
         self._polls_to_skip -= 1
         if log != self._counted:
             if self._polls_to_skip >= 0 and status.is_running:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from bms_drivers.errors import InputError
 from bms_drivers.links.settings import TcpAddress, host_and_port
@@ -27,6 +27,13 @@ class CyclerOptions(Table):
 
 class NumberedOptions(CyclerOptions):
     channel: int = Field(ge=1, le=MAX_CHANNEL)  # as on the cycler's screen
+
+    @field_validator("channel", mode="before")
+    @classmethod
+    def _check_channel(cls, channel: object) -> object:
+        if isinstance(channel, str) and not channel.strip().isdecimal():
+            raise ValueError('give its number, or a range such as "1..16".')
+        return channel
 
 
 class LoginOptions(CyclerOptions):

@@ -7,6 +7,7 @@ import pytest
 
 from bms_drivers import DeviceError, InputError, NoNewSampleError, SetPointError
 from bms_drivers.cyclers.arbin_frames import MAGIC
+from bms_drivers.cyclers.maccor import _AuxInputs
 from bms_drivers.cyclers.sign import SignCheck
 from support.cyclers import MAKES, HandCycler, all_new
 
@@ -199,3 +200,8 @@ async def test_a_bad_table_is_refused_with_its_key(lab, make, keys, cause, monke
     with pytest.raises(InputError, match=cause) as refusal:
         lab.device(make, **{"port": "tcp://127.0.0.1:1"} | keys)
     assert "s3cret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("unit", "value"), [("degc", 35), ("f", 95), ("k", 308.15), ("k", 35)])
+def test_a_maccor_thermometer_is_read_in_any_unit(unit, value):
+    assert _AuxInputs(["v", unit, unit], [3.7, value, None]).temperatures_c() == [pytest.approx(35)]

@@ -100,6 +100,28 @@ async def test_a_chamber_step_that_cannot_be_served_is_refused(bms_bench, second
     assert cause in (await bms_bench.command("start_procedure", "b", steps=["Rest for 1 minute", step])).error
 
 
+async def test_a_rest_does_not_end_at_a_temperature_that_was_set_at_the_panel(bms_bench):
+    await bms_bench.start(two_channels(chamber=None))
+    steps = ["Set chamber to 10 degC", NEAR, "Discharge at 1 A for 1 minute"]
+    assert (await bms_bench.command("start_procedure", "a", steps=steps)).ok
+    await bms_bench.run(60)
+    panel = bms_bench._bench.rig._chambers[0].device
+    await panel.set_temperature(25)
+    await bms_bench.run(1800)
+    assert len(bms_bench.events("step_done", "a")) == 1
+    assert "asked for 10" in bms_bench.events("chamber_waiting", "a")[0].message
+    await panel.set_temperature(10)
+    await bms_bench.run(3600)
+    assert bms_bench.events("procedure_done", "a")
+
+
+async def test_one_chamber_under_two_names_is_refused(bms_bench):
+    config = two_channels(chamber="fridge")
+    config["chambers"]["fridge"] = config["chambers"]["oven"]
+    with pytest.raises(InputError, match=r"chambers\.fridge: this is oven again"):
+        await bms_bench.start(config)
+
+
 async def test_an_unknown_chamber_is_refused(bms_bench):
     with pytest.raises(InputError, match=r"channels\.b\.chamber"):
         await bms_bench.start(two_channels(chamber="fridge"))

@@ -108,7 +108,7 @@ async def test_a_cell_that_rests_past_the_steps_voltage_is_not_pulsed_again(tmp_
         supply.spikes.extend([{}, {"voltage_v": 2.79}, {"voltage_v": 2.79}])
         await sleep(20)
         assert (rig.messages("trip"), len(rig.messages("procedure_done"))) == ([], 1)
-    assert 0 < supply.charge_as <= 10
+    assert supply.charge_as == pytest.approx(10)
 
 
 async def test_a_voltage_that_stays_past_the_limit_trips_and_the_step_is_not_done(tmp_path):

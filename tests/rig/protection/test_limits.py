@@ -64,6 +64,14 @@ async def test_one_cell_of_a_string_trips_it(tmp_path):
         assert "cell 2" in rig.messages("trip")[0]
 
 
+async def test_the_strings_voltage_stands_in_for_a_lost_tap(tmp_path):
+    device = Puppet(voltage_v=7.6, cell_voltage_v=(3.8, 3.8))
+    async with running(tmp_path, device, control=True, limits={"max_reading_age_s": 600}) as rig:
+        device.show(voltage_v=9.0, cell_voltage_v=(3.7, None))
+        await sleep(3)
+        assert "cell 2 at 4.5" in rig.messages("trip")[0]
+
+
 async def test_two_brief_dips_neither_trip_nor_reset_soc(tmp_path):
     device = Puppet()
     async with running(tmp_path, device, control=True) as rig:

@@ -54,6 +54,12 @@ class ProcedureRun:
         direction = self.procedure.profiles[step.file].direction if step.kind == "follow" else step.level
         return step.until_v if direction > 0 else None
 
+    @property
+    def chamber_c(self) -> float | None:
+        """What the last step before this one set the chamber to."""
+        asked_c = (self.procedure.steps[index].chamber_c for index in reversed(range(self.index)))
+        return next((each for each in asked_c if each is not None), None)
+
     def begin(self, recent: Iterable[Record]) -> None:
         """Start or resume, with the channel's last records to confirm an end that is met already."""
         self._samples = deque((Sample(record, None) for record in recent), READINGS_KEPT)
