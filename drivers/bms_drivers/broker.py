@@ -1,7 +1,6 @@
 """Logging in to an MQTT broker, for the daemon's own connection and for the `mqtt` driver."""
 
 import asyncio
-import os
 import socket
 import ssl
 from collections.abc import Callable
@@ -11,29 +10,22 @@ from typing import Self
 import aiomqtt
 from pydantic import model_validator
 
+from bms_drivers.credentials import Credentials
 from bms_drivers.errors import InputError
-from bms_drivers.toml_file import Table, read_text
 
 MAX_QUEUED_MESSAGES = 2000
 KEEPALIVE_S = 5
 TIMEOUT_S = 5.0
 
 
-class BrokerAccess(Table):
-    username: str | None = None
-    password_file: Path | None = None
-    password_env: str | None = None
+class BrokerAccess(Credentials):
     tls: bool = False  # implied by any of the three files below
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
 
     @model_validator(mode="after")
-    def _check_pairs(self) -> Self:
-        if self.password_file and self.password_env:
-            raise ValueError("give password_file or password_env, not both")
-        if (self.password_file or self.password_env) and self.username is None:
-            raise ValueError("a password needs a username")
+    def _check_key(self) -> Self:
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         return self
@@ -53,7 +45,7 @@ class Connector:
         self.address = f"{host}:{port}"
         self._host, self._port = host, port
         self._username = access.username
-        self._password = _read_password(access, source, folder)
+        self._password = access.read_password(source, folder)
         self._tls_context = _make_tls_context(access, source, folder) if access.uses_tls else None
 
     def client(
@@ -91,16 +83,6 @@ def handing_to(receive: Callable[[aiomqtt.Message], None]) -> type[asyncio.Queue
             receive(item)
 
     return Handover
-
-
-def _read_password(access: BrokerAccess, source: str, folder: Path) -> str | None:
-    if access.password_file:
-        return read_text(folder / access.password_file).strip("\n")
-    if access.password_env is None:
-        return None
-    if access.password_env not in os.environ:
-        raise InputError(f"{source}.password_env: no such environment variable. Export it, or use password_file.")
-    return os.environ[access.password_env]
 
 
 def _make_tls_context(access: BrokerAccess, source: str, folder: Path) -> ssl.SSLContext:
