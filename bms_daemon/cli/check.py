@@ -1,6 +1,8 @@
 """`bms-daemon check`."""
 
 import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,17 +13,21 @@ from bms_drivers import Reading
 from bms_drivers.device import has_thermometer, runs_own_schedule
 
 if TYPE_CHECKING:
+    from bms_daemon.rig.config import RigConfig
     from bms_daemon.rig.plan import ChannelPlan
+    from bms_daemon.rig.probing import Probe
 
 
 def check(
     config: ConfigPath,
     probe: Annotated[bool, typer.Option("--probe", help="Also read each device once; nothing is written.")] = False,
+    alert: Annotated[bool, typer.Option("--alert", help="Also send a trial alert to each address.")] = False,
 ) -> None:
     """Validate a config with the cell files, profiles and procedures that it names."""
     import asyncio
     import time
 
+    from bms_daemon.rig.alerts.recipients import open_recipients, send_trial
     from bms_daemon.rig.config import load_config
     from bms_daemon.rig.plan import DeviceOpener, plan_channels
     from bms_daemon.rig.probing import probe_channels
@@ -33,6 +39,7 @@ def check(
     opener = DeviceOpener(rig, open_device, time.monotonic)
     devices = {plan.name: opener.open_channel(plan.name) for plan in plans}
     unenforced = {plan.name: plan.limits.unenforced(has_thermometer(devices[plan.name])) for plan in plans}
+    recipients = open_recipients(rig.alerts, rig.path) if rig.alerts else []
     for name in rig.chambers:
         opener.open_chamber(name)
     print(
@@ -41,9 +48,17 @@ def check(
     for plan in plans:
         drives = plan.config.control and not runs_own_schedule(devices[plan.name].output)
         print(_describe(plan, drives, unenforced[plan.name]), flush=True)
-    if not probe:
-        return
-    probes = asyncio.run(probe_channels(rig, plans))
+    print(_describe_room(rig), flush=True)
+    if recipients:
+        print(f"alerts: to {len(recipients)} address(es)", flush=True)
+    if alert:
+        asyncio.run(send_trial(rig.rig, recipients))
+        print("A trial alert was sent to each.")
+    if probe:
+        _show_probes(asyncio.run(probe_channels(rig, plans)), unenforced)
+
+
+def _show_probes(probes: Sequence["Probe"], unenforced: Mapping[str, list[str]]) -> None:
     for result in probes:
         if result.listed:
             print(f"{result.channel}:", *result.listed, sep="\n  ")
@@ -81,6 +96,19 @@ def _describe(plan: "ChannelPlan", drives: bool, unenforced: list[str]) -> str:
     if plan.launch:
         lines.append(f"  starts by itself: {plan.launch.name}, {len(plan.launch.steps)} steps")
     return "\n".join(lines)
+
+
+def _describe_room(rig: "RigConfig") -> str:
+    from bms_daemon.journal.room import days_to_fill, disk_bytes, room_for
+    from bms_daemon.journal.schema import FILE_NAME
+
+    path = rig.state_dir / FILE_NAME
+    size_bytes = 0
+    with suppress(OSError):
+        size_bytes = path.stat().st_size
+    room = room_for(rig.journal.max_size_mb, disk_bytes(path, size_bytes))
+    days = days_to_fill(room.size_bytes, ((each.cells or 1, each.period_s) for each in rig.channels.values()))
+    return f"journal: about {days:,.{1 if days < 10 else 0}f} days of records fit before {room.name}"
 
 
 def _describe_reading(reading: Reading) -> str:

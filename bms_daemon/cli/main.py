@@ -9,12 +9,13 @@ from bms_daemon.cli.replay import replay
 from bms_daemon.cli.run import run
 from bms_daemon.cli.running import new_app, run_app
 from bms_daemon.cli.send import send
+from bms_daemon.cli.status import status
 from bms_daemon.cli.stop import off, stop
 from bms_daemon.cli.study import study
 from bms_daemon.cli.tune import tune
 
 app = new_app("Estimate a battery's state of charge, live from instruments or from logs.")
-for command in (run, check, send, stop, off, export, replay, fit, tune, study, dashboard):
+for command in (run, check, status, send, stop, off, export, replay, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)
 

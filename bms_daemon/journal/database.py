@@ -1,5 +1,6 @@
 """The journal's SQLite file. Every call blocks, so `Journal` makes them on its own thread."""
 
+import math
 import sqlite3
 import struct
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from bms_daemon.core.records import Event, Record
-from bms_daemon.journal import schema
+from bms_daemon.journal import room, schema
 
 FULL_CHECK_BELOW_BYTES = 64 * 2**20  # a larger file would delay the first sample; its damage shows when it is met
 SYNC_PERIOD_S = 5.0
@@ -64,6 +65,7 @@ class Database:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.used_bytes = 0
+        self.disk_bytes = math.inf
         self.backlog = 0
         self._connection: sqlite3.Connection | None = None
         self._prepared = False
@@ -104,10 +106,11 @@ class Database:
         return int(max(connection.execute(query).fetchone()[0] or 0 for query in maxima))
 
     def _measure(self, connection: sqlite3.Connection) -> None:
-        self.used_bytes = connection.execute(
-            "SELECT (page_count - freelist_count) * page_size"
+        self.used_bytes, size_bytes = connection.execute(
+            "SELECT (page_count - freelist_count) * page_size, page_count * page_size"
             " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
-        ).fetchone()[0]
+        ).fetchone()
+        self.disk_bytes = room.disk_bytes(self.path, size_bytes)
 
     def read_states(self) -> dict[str, SavedState]:
         self._holds_unread_states = True

@@ -14,13 +14,14 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.core.records import Event, EventKind, Record, Report
 from bms_daemon.core.toml_file import Table
 from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
+from bms_daemon.journal.room import room_for
 from bms_daemon.journal.schema import FILE_NAME
 
 MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
 MAX_BATCH = 2000
 RETRY_PERIOD_S = 1.0
 STATE_PERIOD_S = 10.0  # a restart replays the records since, so this bounds that work and not what is lost
-WARNING_SHARE = 0.9
+WARNING_SHARE, CLEARED_SHARE = 0.9, 0.8
 DROPPED_SHARE = 0.02
 
 Arguments = ParamSpec("Arguments")
@@ -28,7 +29,7 @@ Result = TypeVar("Result")
 
 
 class JournalSettings(Table):
-    max_size_mb: float = Field(default=8000, ge=0.25)
+    max_size_mb: float | None = Field(default=None, ge=0.25)
     commit_period_s: float = Field(default=0.075, ge=0.01, le=3600)
 
 
@@ -209,19 +210,22 @@ class Journal:
             await self._attempt(self._database.write, Batch(batch.last_id, states=batch.states, urgent=True))
 
     async def _hold_size_cap(self) -> None:
-        cap_mb = self._settings.max_size_mb
-        share = self.used_bytes / (cap_mb * 1e6)
-        cure = "Export what you need, or raise journal.max_size_mb."
+        room = room_for(self._settings.max_size_mb, self._database.disk_bytes)
+        share = self.used_bytes / room.size_bytes
         if share >= 1 and "journal_full" in self._reported:
-            while self.ok and self.used_bytes >= cap_mb * 1e6:
+            while self.ok and self.used_bytes >= room.size_bytes:
                 before_bytes = self.used_bytes
                 await self._attempt(self._database.drop_oldest, DROPPED_SHARE)
                 if self.used_bytes >= before_bytes or len(self._unwritten) >= MAX_BATCH:
                     break
         elif share >= 1:
-            self._report_once("journal_full", f"The journal is at {cap_mb:g} MB: its oldest entries will go. {cure}")
+            self._report_once(
+                "journal_full", f"The journal has reached {room.name}: its oldest entries will go. {room.cure}"
+            )
         elif share >= WARNING_SHARE:
-            self._report_once("journal_nearly_full", f"The journal is near its cap of {cap_mb:g} MB. {cure}")
+            self._report_once("journal_nearly_full", f"The journal is near {room.name}. {room.cure}")
+        elif share < CLEARED_SHARE:
+            self._reported.clear()
 
     def _report_once(self, kind: EventKind, message: str) -> None:
         if kind not in self._reported:

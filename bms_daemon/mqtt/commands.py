@@ -82,6 +82,14 @@ class SetSoc(Command):
     soc_sigma: float | None = Field(default=None, ge=0, le=1)
 
 
+class NewCell(Command):
+    """Forget all that was learned of the old cell. Read-only channels obey it too."""
+
+    command: Literal["new_cell"]
+    soc: float | None = Field(default=None, ge=0, le=1, description="By default it is found from the voltage")
+    soc_sigma: float | None = Field(default=None, ge=0, le=1)
+
+
 COMMANDS: dict[str, type[Command]] = {
     "set_current": SetCurrent,
     "stop": Stop,
@@ -90,6 +98,7 @@ COMMANDS: dict[str, type[Command]] = {
     "resume": Resume,
     "reset": Reset,
     "set_soc": SetSoc,
+    "new_cell": NewCell,
     "ping": Ping,
 }
 

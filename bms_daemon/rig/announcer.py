@@ -41,7 +41,7 @@ class Announcer:
         clock: Clock,
         journal: Journal,
         outbox: Outbox | None,
-        listener: Listener | None,
+        listener: Listener,
     ) -> None:
         self.boot = boot
         self._config = config
@@ -68,8 +68,7 @@ class Announcer:
             if self._config.home_assistant and (now_s := self._clock.monotonic_s()) >= self._summary_due_s:
                 self._summary_due_s = now_s + self._config.home_assistant.period_s
                 self._outbox.send(self._topic("summary"), payload)
-        if self._listener:
-            self._listener(self._channel, record)
+        self._listener(self._channel, record)
 
     def event(self, kind: EventKind, message: str) -> None:
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
@@ -78,8 +77,7 @@ class Announcer:
         entry_id = self._journal.append(self._channel, event)
         if self._outbox:
             self._outbox.send(self._topic("event"), event.to_json(), entry_id)
-        if self._listener:
-            self._listener(self._channel, event)
+        self._listener(self._channel, event)
 
     def availability(self, online: bool) -> None:
         if self._outbox:
@@ -110,8 +108,7 @@ class Announcer:
             self._outbox.retain(self._topic("info"), info.to_json())
         if previous is None or previous.cells != info.cells:
             self.discovery()
-        if self._listener:
-            self._listener(self._channel, info)
+        self._listener(self._channel, info)
 
     def discovery(self) -> None:
         if self._outbox and self._config.home_assistant and self._info:

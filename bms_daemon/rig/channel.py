@@ -19,7 +19,8 @@ from bms_daemon.rig.sampling.recorder import Labels, Recorder
 from bms_daemon.rig.sampling.tracker import Tracker
 from bms_daemon.rig.saved_state import ControlState
 from bms_daemon.rig.state_keeper import StateKeeper
-from bms_drivers import Device, NoNewSampleError, Reading
+from bms_daemon.rig.status import ChannelStatus
+from bms_drivers import Device, InputError, NoNewSampleError, Reading
 from bms_drivers.cyclers.readings import AwaitingRowError
 from bms_drivers.device import has_thermometer
 
@@ -82,6 +83,14 @@ class Channel:
             self._save_memory(is_trip)
             self._keeper.save(urgent=True)
             self._announce_info()
+
+    def change_cell(self, soc: float | None, soc_sigma: float | None) -> None:
+        if self.controller and self.controller.activity != "idle":
+            raise InputError("the old cell's current or procedure has not ended. Send stop first.")
+        if self.tracker.cells is not None:
+            self._keeper.set_aside("the cell was changed")
+        self.tracker.change_cell(soc, soc_sigma)
+        self.note_change()
 
     def _announce_info(self) -> None:
         run = self.controller.runner.run if self.controller else None
@@ -176,6 +185,21 @@ class Channel:
         record = self._recorder.record(sample, now_s, was_online, labels)
         self._keeper.save()
         return record
+
+    def status(self) -> ChannelStatus:
+        controller, online = self.controller, self.supervisor.online
+        run = controller.runner.run if controller else None
+        return ChannelStatus(
+            online=online,
+            problem=None if online else self.supervisor.problem,
+            activity=controller.activity if controller and controller.drives else None,
+            procedure=run and run.procedure.name,
+            step=run and run.step.text,
+            step_number=run and run.index + 1,
+            steps=run and len(run.procedure.steps),
+            trip=self._trip,
+            record=self._recorder.latest if online else None,
+        )
 
     def health(self) -> ChannelHealth:
         lateness_s, self.poller.max_lateness_s = self.poller.max_lateness_s, 0.0

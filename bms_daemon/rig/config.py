@@ -14,6 +14,7 @@ from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import NAME_PATTERN
+from bms_daemon.rig.alerts.settings import AlertSettings
 from bms_daemon.rig.channel_ranges import MAX_CHANNELS, expand_ranges
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.protection.limits import LimitSettings
@@ -89,6 +90,7 @@ class RigConfig(Table):
     state_dir: Path = Path("state")
     mqtt: MqttSettings = MqttSettings(embedded=True)
     journal: JournalSettings = JournalSettings()
+    alerts: AlertSettings | None = None
     home_assistant: DiscoverySettings | None = None
     chambers: dict[Name, DeviceSettings] = Field(default_factory=dict, max_length=MAX_CHANNELS)
     channels: dict[Name, ChannelConfig] = Field(min_length=1)
@@ -136,4 +138,8 @@ def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
         for name, channel in config.channels.items()
     }
     mqtt = config.mqtt.model_copy(update=mqtt_files)
-    return config.model_copy(update={"state_dir": anchor(config.state_dir), "mqtt": mqtt, "channels": channels})
+    alerts = config.alerts
+    if alerts and alerts.urls_file:
+        alerts = alerts.model_copy(update={"urls_file": anchor(alerts.urls_file)})
+    anchored = {"state_dir": anchor(config.state_dir), "mqtt": mqtt, "alerts": alerts, "channels": channels}
+    return config.model_copy(update=anchored)

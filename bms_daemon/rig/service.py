@@ -9,11 +9,13 @@ from importlib import import_module
 from typing import Any, Self
 
 from bms_daemon.core.errors import RunError
-from bms_daemon.core.records import EventKind
+from bms_daemon.core.records import Event, EventKind, Record
 from bms_daemon.journal.journal import Journal
 from bms_daemon.journal.lock import claim_folder
 from bms_daemon.mqtt.outbox import Outbox
-from bms_daemon.mqtt.payloads import Reply
+from bms_daemon.mqtt.payloads import ChannelInfo, Reply
+from bms_daemon.rig.alerts.digest import Digest, sending
+from bms_daemon.rig.alerts.recipients import open_recipients
 from bms_daemon.rig.announcer import Announcer, Listener
 from bms_daemon.rig.broker_link import BrokerLink
 from bms_daemon.rig.channel import Channel
@@ -60,6 +62,7 @@ class Rig:
         self._simulated = simulated
         self._use_broker = use_broker
         self._listener = listener
+        self._digests: list[Digest] = []
         self._open_device = open_device
         self._channels: dict[str, Channel] = {}
         self._chambers: list[SharedChamber] = []
@@ -121,6 +124,10 @@ class Rig:
 
     async def _start(self) -> None:
         config, stack, report = self.config, self._stack, self._report_to_all
+        if config.alerts and not self._simulated:  # a rehearsal on the bench wakes nobody
+            recipients = open_recipients(config.alerts, config.path)
+            self._digests = [Digest(config.rig, config.alerts, recipient) for recipient in recipients]
+            await stack.enter_async_context(sending(self._digests, Tasks(self._fail)))
         journal = Journal(config.state_dir, config.journal, report, track_delivery=self._use_broker)
         broker = BrokerLink(config, self.boot, self._clock, journal, report, self._fail) if self._use_broker else None
         self._build_channels(journal, broker.outbox if broker else None)
@@ -162,7 +169,7 @@ class Rig:
         takeover = Takeover(on_connect=self._guard.share if self._guard else None)
         opener = DeviceOpener(self.config, self._open_device, self._clock.monotonic_s, takeover)
         for plan in plan_channels(self.config):
-            announcer = Announcer(self.config, plan, self.boot, self._clock, journal, outbox, self._listener)
+            announcer = Announcer(self.config, plan, self.boot, self._clock, journal, outbox, self._hear)
             simulated = self._simulated or plan.config.device.profile == "simulator"
             channel = Channel(plan, opener.open_channel(plan.name), self._clock, journal, announcer, simulated)
             self._channels[plan.name] = channel
@@ -262,6 +269,13 @@ class Rig:
         failure, self._failure = self._failure, None
         if failure:
             raise failure
+
+    def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
+        for digest in self._digests:
+            if isinstance(payload, Event):
+                digest.hear(channel, payload)
+        if self._listener:
+            self._listener(channel, payload)
 
     def _report_to_all(self, kind: EventKind, message: str) -> None:
         for channel in self._channels.values():

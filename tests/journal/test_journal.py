@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
+import shutil
 import sqlite3
 from asyncio import sleep
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 
 from bms_daemon.core.records import Record
 from bms_daemon.journal import journal as journal_module
-from bms_daemon.journal import schema
+from bms_daemon.journal import room, schema
 from bms_daemon.journal.journal import Journal, JournalSettings
 from bms_daemon.journal.reading import RecordRange
 from bms_drivers import InputError
@@ -87,6 +89,29 @@ async def test_the_cap_drops_the_oldest_and_only_after_an_event(tmp_path):
     assert kept == list(range(kept[0], 12_000))
     assert len(kept) > 2000
     assert (tmp_path / schema.FILE_NAME).stat().st_size < 0.28e6
+
+
+async def test_with_no_cap_only_the_end_of_the_disk_drops_records(tmp_path, monkeypatch):
+    def usage(_):
+        size_bytes = sum(path.stat().st_size for path in tmp_path.glob(schema.FILE_NAME))
+        return SimpleNamespace(free=room.RESERVE_BYTES + spare_bytes - size_bytes)
+
+    async def append(seqs):
+        for seq in seqs:
+            journal.append("a", record(seq))
+            await sleep(seq % 100 == 0)
+
+    monkeypatch.setattr(shutil, "disk_usage", usage)
+    spare_bytes = 10e9
+    async with opened(tmp_path) as journal:
+        await append(range(8000))
+        assert (journal.events, stored_seqs(tmp_path)[0]) == ([], 0)
+        spare_bytes = -20e6  # another program has filled the disk
+        await append(range(8000, 12_000))
+        assert journal.events == ["journal_full"]
+    kept = stored_seqs(tmp_path)
+    assert kept == list(range(kept[0], 12_000))
+    assert 7000 < len(kept) < 9000
 
 
 async def test_a_full_disk_loses_nothing_that_fits_in_memory(tmp_path):

@@ -124,3 +124,29 @@ async def test_a_second_daemon_is_refused_and_touches_nothing(tmp_path):
             async with running(tmp_path, device, control=True):
                 pass
         assert device.calls == []
+
+
+@pytest.mark.parametrize("control", [False, True])
+async def test_a_new_cell_is_estimated_as_if_the_old_one_had_never_been(tmp_path, control):
+    async def readings(rig, voltage_v):
+        device.show(voltage_v=voltage_v)
+        await sleep(30)
+        return rig.records[-1]
+
+    device = Puppet(voltage_v=3.6)
+    async with running(tmp_path / "fresh", device) as rig:
+        fresh = await readings(rig, 3.6)
+    device = Puppet(current_a=0.0, voltage_v=4.1)
+    async with running(tmp_path, device, control=control, initial_soc=0.95) as rig:
+        await readings(rig, 4.1)
+        if control:
+            await rig.obey("set_current", current_a=0.0)
+            assert "Send stop first" in await rig.refusal("new_cell")
+            await rig.obey("stop")
+        await rig.obey("new_cell", soc=0.3)
+        assert (await readings(rig, None)).soc == pytest.approx(0.3, abs=0.001)
+        device.show(voltage_v=3.6)
+        await rig.obey("new_cell")
+    async with running(tmp_path, device, control=control, initial_soc=0.95) as rig:
+        swapped = await readings(rig, 3.6)
+    assert (swapped.soc, swapped.capacity_sigma_ah) == pytest.approx((fresh.soc, fresh.capacity_sigma_ah), rel=0.01)

@@ -70,15 +70,16 @@ class Dispatcher:
         command = commands.parse_command(data)
         if isinstance(command, commands.Ping):
             return self._pong(command)
-        if controller is None:
+        if controller is None and not isinstance(command, commands.NewCell):
             raise InputError("this channel only reads. Set control = true in its config to command it.")
         if self._waiting >= MAX_WAITING:
             raise InputError(f"{MAX_WAITING} commands are waiting already. Await each reply.")
         self._waiting += 1
         now_s, expires_unix_s = self._clock.monotonic_s(), command.expires_unix_s
         lifetime_s = LIFETIME_S if expires_unix_s is None else expires_unix_s - self._clock.unix_s()
-        request = controller.interlock.request(now_s, now_s + min(lifetime_s, LONGEST_LIFETIME_S))
-        return self._obey_in_turn(data, command, controller, request)
+        expires_s = now_s + min(lifetime_s, LONGEST_LIFETIME_S)
+        request = controller.interlock.request(now_s, expires_s) if controller else Request(0, expires_s)
+        return self._obey_in_turn(data, command, request)
 
     async def _pong(self, ping: commands.Ping) -> Reply:
         return Reply(id=ping.id, ok=True, time_unix_s=self._clock.unix_s())
@@ -94,15 +95,16 @@ class Dispatcher:
             self._stops_waiting -= 1
         return Reply(id=stop.id, ok=True)
 
-    async def _obey_in_turn(
-        self, data: dict[str, Any], command: commands.Command, controller: Controller, request: Request
-    ) -> Reply:
+    async def _obey_in_turn(self, data: dict[str, Any], command: commands.Command, request: Request) -> Reply:
         try:
             await self._take_turn(request)
             try:
                 if command.id in self._obeyed:
                     raise InputError("a repeat: a command with this id was already obeyed. Give each its own id.")
-                await self._carry_out(command, controller, request)
+                if isinstance(command, commands.NewCell):
+                    self._channel.change_cell(command.soc, command.soc_sigma)
+                elif controller := self._channel.controller:
+                    await self._carry_out(command, controller, request)
                 self._remember(command.id)
             finally:
                 self._channel.commands_turn.release()

@@ -22,6 +22,8 @@ class LocalRequests:
         if request.get("rig") != self._rig and request.get("config") != self._config_path:
             return {"error": "another rig is running here"}
         command = request.get("command")
+        if command == "status":
+            return {"channels": {name: each.status().model_dump(mode="json") for name, each in self._channels.items()}}
         if command not in ("stop", "off"):
             return {"error": "no such command"}
         stopped = {}

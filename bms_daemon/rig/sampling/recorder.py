@@ -29,6 +29,7 @@ class Labels(NamedTuple):
 class Recorder:
     def __init__(self, plan: ChannelPlan, tracker: Tracker, clock: Clock, announcer: Announcer) -> None:
         self.records = 0
+        self.latest: Record | None = None  # of the live ones
         self._stale_after_s = plan.stale_after_s
         self._tracker = tracker
         self._clock = clock
@@ -45,7 +46,9 @@ class Recorder:
         after_gap = not was_observed and time_s - self._last_time_s > self._stale_after_s
         estimate = self._tracker.step(time_s, current_a, sample, after_gap)
         record = self._make_record(time_s, current_a, sample, estimate, labels, age_s)
-        self._announcer.record(record, is_live=age_s <= MAX_LIVE_ROW_AGE_S)
+        is_live = age_s <= MAX_LIVE_ROW_AGE_S
+        self.latest = record if is_live else None
+        self._announcer.record(record, is_live)
         self.records, self._last_time_s = self.records + 1, time_s
         for kind, message in estimate.alerts:
             self._announcer.event(cast(EventKind, kind), message)

@@ -24,14 +24,20 @@ class Tracker:
     def start_afresh(self, cells: int) -> None:
         self._estimator = self._new_estimator(cells)
 
-    def _new_estimator(self, cells: int) -> "estimation.Estimator":
+    def change_cell(self, soc: float | None, sigma: float | None) -> None:
+        """The config's initial_soc was the first cell's."""
+        self._estimator = self._new_estimator(self.cells or self._plan.config.cells or 1, is_first_cell=False)
+        if soc is not None:
+            self._estimator.set_soc(soc, sigma)
+
+    def _new_estimator(self, cells: int, is_first_cell: bool = True) -> "estimation.Estimator":
         config = self._plan.config
         return estimation.Estimator(
             self._plan.cell,
             config.filter,
             cells,
-            config.initial_soc,
-            config.initial_soc_sigma,
+            config.initial_soc if is_first_cell else None,
+            config.initial_soc_sigma if is_first_cell else None,
             config.capacity_ah,
             config.current_accuracy_a,
             self._plan.limits.as_cell_limits(),

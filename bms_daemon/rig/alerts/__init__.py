@@ -1,0 +1,1 @@
+"""Tells people of the events that need them, through apprise."""

@@ -1,0 +1,35 @@
+"""What `bms-daemon status` shows of a channel."""
+
+from pydantic import BaseModel
+
+from bms_daemon.core.records import Record
+from bms_daemon.mqtt.payloads import Activity
+
+
+class ChannelStatus(BaseModel):
+    online: bool
+    problem: str | None  # why it is offline
+    activity: Activity | None  # None unless the daemon drives the output
+    procedure: str | None
+    step: str | None
+    step_number: int | None
+    steps: int | None
+    trip: str | None
+    record: Record | None  # the latest; None while it is offline, so that no old value looks live
+
+    def line(self) -> str:
+        parts = [_values(self.record) if self.record else f"offline: {(self.problem or 'no record yet').rstrip('.')}"]
+        if self.trip:
+            parts.append(f"TRIPPED: {self.trip.rstrip('.')}")
+        if self.procedure:
+            parts.append(f"{self.activity} {self.procedure}, step {self.step_number} of {self.steps}: {self.step}")
+        elif self.activity:
+            parts.append("output on" if self.activity == "current" else "idle")
+        return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))
+
+
+def _values(record: Record) -> str:
+    voltage = "" if record.voltage_v is None else f"{record.voltage_v:.3f} V"
+    temperature = "" if record.temperature_c is None else f"{record.temperature_c:.1f} degC"
+    soc = f"SOC {100 * record.soc:5.1f} +- {200 * record.soc_sigma:4.1f} %"
+    return f"{soc}  {voltage:>9}  {record.current_a:+8.3f} A  {temperature:>10}"

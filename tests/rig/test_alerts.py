@@ -1,0 +1,109 @@
+import asyncio
+import contextlib
+import json
+import logging
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from bms_daemon.core.records import Event
+from bms_daemon.rig.alerts import digest as digest_module
+from bms_daemon.rig.alerts.digest import Digest, sending
+from bms_daemon.rig.alerts.settings import AlertSettings
+from bms_daemon.rig.tasks import Tasks
+from bms_drivers import InputError
+from support import run
+from support.rig import Puppet, running
+from support.service import eventually
+
+SECRET = "s3cret-token"
+ALERTS = {"alerts": {"urls_file": "alerts.txt"}}
+
+
+@contextlib.contextmanager
+def webhook(status=200, hangs=False):
+    released = threading.Event()
+
+    class Hook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            server.posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            released.wait(60 if hangs else 0)
+            self.send_response(status)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Hook) as server:
+        server.posts, server.url = [], f"json://127.0.0.1:{server.server_port}/{SECRET}?rto=60"
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        yield server
+        released.set()
+        server.shutdown()
+
+
+async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(digest_module, "LAST_CHANCE_S", 0.1)
+    caplog.set_level(logging.DEBUG)
+    device = Puppet()
+    with webhook(hangs=True) as hanging, webhook(500) as failing, webhook() as sound:
+        (tmp_path / "alerts.txt").write_text(f"# the lab\n{hanging.url}\n{failing.url}\n\n{sound.url}\n")
+        async with running(tmp_path, device, top=ALERTS, control=True, period_s=0.02) as rig:
+            device.show(voltage_v=2.5)
+            await eventually(lambda: hanging.posts and sound.posts and "address 2" in caplog.text)
+            records = len(rig.records)
+            await eventually(lambda: len(rig.records) > records + 20)
+    assert sound.posts[0]["title"] == "rig: trip on a"
+    assert "2.5000 V is below min_cell_v" in sound.posts[0]["message"]
+    assert SECRET not in caplog.text
+
+
+async def test_a_flood_gives_one_alert_a_period_and_loses_no_trip(virtual_time):
+    class Flaky:
+        name, tries = "address 1", 0
+
+        async def send(self, title, body):
+            self.tries += 1
+            return self.tries != 2 and not sent.append((title, body))
+
+    def hear(channel, kind, seq):
+        digest.hear(channel, Event(boot="b", seq=seq, time_unix_s=seq, kind=kind, message=f"number {seq}"))
+
+    sent, recipient = [], Flaky()
+    digest = Digest("lab", AlertSettings(urls_env="X"), recipient)
+    async with sending([digest], Tasks(pytest.fail)):
+        for seq in range(150):
+            for number in range(30):
+                hear(f"c{number}", "device_lost", seq)
+            hear("c7", "trip" if seq == 30 else "step_done", seq)
+            await asyncio.sleep(1)
+        assert recipient.tries == 3
+        hear("c9", "output_off_failed", 150)
+    titles = ["device_lost on c0, and 29 more", "trip on c7, and 30 more", "output_off_failed on c9, and 30 more"]
+    assert [title for title, _ in sent] == [f"lab: {title}" for title in titles]
+    assert "c0: device_lost (120 times)" in sent[1][1]
+    assert sent[1][1].count("\n") == 20
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("", "0 addresses"), (f"nosuch://{SECRET}", "address 1"), (None, "No such file")]
+)
+async def test_a_bad_address_is_refused_without_being_shown(tmp_path, text, cause):
+    if text is not None:
+        (tmp_path / "alerts.txt").write_text(text)
+    with pytest.raises(InputError, match=f"alerts.urls_file.*{cause}") as refusal:
+        async with running(tmp_path, Puppet(), top=ALERTS):
+            pass
+    assert SECRET not in str(refusal.value)
+
+
+def test_check_sends_a_trial_and_says_how_many_days_fit(tmp_path):
+    config = 'rig = "r"\njournal.max_size_mb = 1000\nalerts.urls_file = "alerts.txt"\n'
+    (tmp_path / "rig.toml").write_text(config + '[channels.a]\ncell = "cell-a"\ndevice.profile = "simulator"\n')
+    with webhook() as sound, webhook(500) as failing:
+        (tmp_path / "alerts.txt").write_text(f"{sound.url} {failing.url}")
+        checked = run("bms-daemon", "check", tmp_path / "rig.toml", "--alert")
+    assert [post["title"] for post in sound.posts] == ["r: a trial"]
+    assert (checked.returncode, "address 2" in checked.stderr, SECRET in checked.stderr) == (1, True, False)
+    assert "about 49 days" in checked.stdout
