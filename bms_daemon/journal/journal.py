@@ -219,6 +219,7 @@ class Journal:
                 if self.used_bytes >= before_bytes or len(self._unwritten) >= MAX_BATCH:
                     break
         elif share >= 1:
+            self._reported.add("journal_nearly_full")
             self._report_once(
                 "journal_full", f"The journal has reached {room.name}: its oldest entries will go. {room.cure}"
             )
