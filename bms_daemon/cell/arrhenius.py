@@ -5,6 +5,7 @@ import numpy as np
 from bms_daemon.cell.curves import Floats
 
 USUAL_ACTIVATION_J_PER_MOL = 25e3  # about 2.5 times the resistance at 0 degC as at 25 degC
+OHMIC_SHARE = 0.7  # of that energy, for R0: conduction slows less in the cold than reaction and diffusion do
 EXTENDED_C = np.array([-30.0, -20.0, -10.0, 0.0, 10.0, 20.0, 30.0, 40.0, 50.0, 60.0])
 _LEAST_STEP_C = 3.0
 _GAS_J_PER_MOL_K = 8.314

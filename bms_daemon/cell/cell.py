@@ -57,10 +57,11 @@ class Hysteresis(Table):
 
 
 class Coverage(Table):
-    """The largest currents, as means over two minutes, that the model was fitted to at most SOCs."""
+    """What a model was fitted to. The currents are the largest means over four minutes that most SOCs saw."""
 
     discharge_a: Annotated[float, Field(strict=True, ge=0, le=1e9)]
     charge_a: Annotated[float, Field(strict=True, ge=0, le=1e9)]
+    passes: Annotated[float, Field(strict=True, ge=0, le=1e9)] = 1.0  # over the whole range of SOC
 
 
 class Model(Table):
@@ -252,7 +253,7 @@ def _sample(model: Model, capacity_ah: float, full_v: float) -> Tables:
     return Tables.stack(
         temperature_c,
         ocv_v=sample_parameter(model.ocv_v, temperature_c, continue_slope=True),
-        r0_ohm=factors * grid(model.r0_ohm),
+        r0_ohm=factors**arrhenius.OHMIC_SHARE * grid(model.r0_ohm),
         capacity_ah=capacity_ah * grid(model.relative_capacity, 1.0),
         hysteresis_v=grid(model.hysteresis.voltage_v if model.hysteresis else None),
         error_v=grid(model.error_v, _DEFAULT_ERROR * full_v),

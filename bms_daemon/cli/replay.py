@@ -2,20 +2,20 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bms_daemon.cli.log_options import read_log_aloud, with_log_options
+from bms_daemon.cli.log_options import with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import show_progress
 from bms_daemon.core.output_files import check_outputs, written_whole
 from bms_daemon.core.progress import Progress, part_of
 from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
-from bms_daemon.logs import ReadOptions
+from bms_daemon.logs import ReadOptions, read_log
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 
@@ -59,21 +59,21 @@ def replay(
     spare_other_files("--report", report, ".html")
 
     from bms_daemon import Estimator, load_cell
-    from bms_daemon.logs.replay import Excerpt
+    from bms_daemon.logs.replay import Excerpt, without_gap_note
 
     model = load_cell(cell)
     runs = []
     with show_progress() as progress:
         for index, (path, output) in enumerate(zip(logs, outputs, strict=True)):
             progress(f"reading {path.name}", index / len(logs))
-            log = read_log_aloud(path, read_options)
+            log = without_gap_note(read_log(path, read_options))
+            _remark(path, log.notes)
             in_series = _cells_in_series(log, cells)
             estimator = Estimator(
                 model, filter_name, in_series, initial_soc, initial_soc_sigma, capacity_ah, current_accuracy_a
             )
             doubts = list(_doubts(log, estimator, capacity_ah or model.capacity_ah))
-            for doubt in doubts:
-                print(f"{path}: {doubt}", file=sys.stderr)
+            _remark(path, doubts)
             excerpt = Excerpt(log, in_series, REPORT_VALUES // len(logs)) if report else None
             share = part_of(progress, index / len(logs), (index + 1) / len(logs))
             summary = _run(log, estimator, output, excerpt, share)
@@ -90,6 +90,11 @@ def replay(
 
         write_replay_report(report, model, filter_name, runs)
         print(f"wrote {report}")
+
+
+def _remark(path: Path, remarks: Sequence[str]) -> None:
+    for remark in remarks:
+        print(f"{path}: {remark}", file=sys.stderr)
 
 
 def _output_paths(logs: list[Path], out_dir: Path | None) -> list[Path | None]:
@@ -167,6 +172,8 @@ def _run(
 def _results(log: "Log", summary: "Summary") -> Iterator[str]:
     last, errors = summary.last, summary.errors
     yield f"SOC from {summary.first_soc:z.1%} to {last['soc']:z.1%}, sigma {100 * last['soc_sigma']:.2f} points"
+    if summary.gaps:
+        yield f"{summary.gaps:,} gap(s) in the log: no charge is counted across one of over 30 s"
     if errors.rows:
         yield (
             f"error against soc_ref: RMSE {100 * errors.rms:.2f} points, largest {100 * errors.largest:.2f}, "

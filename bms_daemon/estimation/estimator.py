@@ -187,7 +187,7 @@ class Estimator:
         p[..., at.SOC, :] = p[..., at.SOC] = 0.0
         p[..., at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
         self._cells["x"][..., at.SOC] = soc
-        for name in ("no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift"):
+        for name in ("no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift", "least_soc_sigma", "floor_soc", "counted_down", "counted_up"):
             self._cells[name] = 0.0
         self._cells["variance_factor"] = 1.0
         self._channel["forecast_load_a"] = 0.0

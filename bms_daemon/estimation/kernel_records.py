@@ -94,9 +94,12 @@ def _set_trust(setups: Records, cell: Cell) -> None:
         for name, value in doubt._asdict().items():
             setup[name] = setup[name] * value if name in JointSettings.model_fields else value
     setups["capacity_odds"] = 0.0 if is_datasheet else setups["sound_odds"]  # a rating is never quite the capacity
+    setups["is_datasheet"] = is_datasheet
     usual_a = cell.filters.joint.usual_c_rate * cell.capacity_ah
     setups["covered_discharge_a"] = (coverage.discharge_a if coverage else usual_a) * setups["parallel"]
-    setups["covered_charge_a"] = (coverage.charge_a if coverage else usual_a) * setups["parallel"]
+    setups["covered_charge_a"] = (max(coverage.charge_a, trust.MIRRORED_SHARE * coverage.discharge_a) if coverage else usual_a) * setups["parallel"]
+    passes = coverage.passes if coverage else trust.PASSES_A_TEMPERATURE * len(given_c)
+    setups["ocv_error"][at.TRUSTING] /= max(passes, 1.0)
     setups["coldest_c"], setups["warmest_c"] = given_c[0], given_c[-1]
 
 

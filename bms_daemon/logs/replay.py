@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.estimation import Alert, Estimator
+from bms_daemon.logs.gaps import LONG_GAP_NOTE, uncounted_rows
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.writing import CELL_HEADINGS
 
@@ -53,6 +54,7 @@ class Summary:
     emptiest_time_s: float = np.nan
     alerts: list[tuple[float, Alert]] = field(default_factory=list)  # the first few, each with its time
     alert_count: int = 0
+    gaps: int = 0
 
     def add(self, log: Log, run: Run, alerts: list[tuple[int, Alert]]) -> None:
         if not self.last:
@@ -89,16 +91,24 @@ class Excerpt:
 
 def replay_in_stretches(log: Log, estimator: Estimator, summary: Summary) -> Iterator[tuple[Log, Run]]:
     """Yield each stretch of the log with its estimates, and add it to `summary`."""
-    rows, gap_rows = len(log.time_s), set(log.gap_rows)
+    rows, gap_rows = len(log.time_s), {*log.gap_rows, *uncounted_rows(log.time_s, log.current_a).tolist()}
     starts = {*range(0, rows, STRETCH_VALUES // _width(estimator.cells)), *gap_rows}
     for start, end in pairwise([*sorted(starts), rows]):
         if start in gap_rows:
             estimator.mark_gap()
+            summary.gaps += 1
         stretch = rows_of(log, slice(start, end))
         voltage_v = stretch.voltage_v if stretch.cell_voltage_v is None else stretch.cell_voltage_v
         run = estimator.run(stretch.time_s, stretch.current_a, voltage_v, stretch.temperature_c)
         summary.add(stretch, run, estimator.last_run_alerts)
         yield stretch, run
+
+
+def without_gap_note(log: Log) -> Log:
+    """The reader says how much charge a gap would hold, which is not what a replay counts."""
+    if not len(uncounted_rows(log.time_s, log.current_a)):
+        return log
+    return replace(log, notes=tuple(note for note in log.notes if not note.startswith(LONG_GAP_NOTE)))
 
 
 def estimates_table(log: Log, run: Run) -> pl.DataFrame:

@@ -15,7 +15,12 @@ from bms_daemon.reports.page import Page
 
 Run = Mapping[str, Floats]
 MOST_CELLS_DRAWN = 8
-_IDENTIFIED = {"r0_ohm": ("R0, mΩ", 1000), "capacity_ah": ("Capacity, Ah", 1), "current_offset_a": ("Offset, mA", 1000)}
+_IDENTIFIED = {
+    "r0_ohm": ("R0, mΩ", 1000),
+    "capacity_ah": ("Capacity, Ah", 1),
+    "current_offset_a": ("Offset, mA", 1000),
+    "discharge_limit_a": ("10 s limit, A", 1),
+}
 
 
 def write_replay_report(path: Path, cell: Cell, filter_name: str, runs: Sequence[tuple[Log, Run]]) -> None:

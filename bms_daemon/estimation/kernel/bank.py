@@ -11,7 +11,7 @@ from bms_daemon.cell.tables import R0
 from bms_daemon.estimation.kernel.circuit import clip, look_up
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.full_charge import has_tapered, measure_full
-from bms_daemon.estimation.kernel.joint import misfits_joint, predict_joint, update_joint
+from bms_daemon.estimation.kernel.joint import bound_unseen_charge, misfits_joint, predict_joint, update_joint
 from bms_daemon.estimation.kernel.kalman import forget, measure_state, symmetrise
 from bms_daemon.estimation.kernel.layout import (
     CAUTIOUS,
@@ -24,6 +24,7 @@ from bms_daemon.estimation.kernel.layout import (
     Records,
 )
 from bms_daemon.estimation.kernel.model_averaging import average_models
+from bms_daemon.estimation.kernel.plateau import cut_to_possible
 from bms_daemon.estimation.kernel.restart import (
     begin,
     contradicts_initial_soc,
@@ -35,6 +36,8 @@ from bms_daemon.estimation.kernel.restart import (
 from bms_daemon.estimation.kernel.vectors import assign
 
 WEIGHING_PERIOD_S = 10.0
+DECISIVE_ODDS = 100.0  # for the cautious filter
+FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
 LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
 
 
@@ -46,13 +49,14 @@ def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     else:
         predict_joint(tables, setup, step, cell)
     cell.r0_ohm = step.value[R0]
-    note_gap(step, cell)
 
 
 @part
 def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
     """Returns whether the voltage has stopped fitting."""
     _predict(tables, setup, step, cell)
+    if step.unobserved and step.dt_s > 0 and not cell.uninitialised:
+        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v))
     if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
         begin(tables, setup, step, cell, voltage_v)
     update_joint(tables, setup, step, cell, voltage_v)
@@ -71,6 +75,7 @@ def advance_bank(
     if not LEAST_VOLTAGE * setup.empty_v < voltage_v < LARGEST_VOLTAGE * setup.full_v:
         for member in range(2):
             _predict(tables, setups[member], step, cells[member, index])
+            note_gap(step, cells[member, index], step.uncounted_variance)
             if cells.shape[1] > 1:
                 cells[member, index].x[CURRENT_OFFSET] = channel.current_offset_a
         trusting.innovation_v = cautious.innovation_v = math.nan
@@ -80,7 +85,8 @@ def advance_bank(
     trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
     surprise, variance = step.surprise, step.variance
     is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
-    log_ratio = 0.5 * setup.LIKELIHOOD_WEIGHT * (surprise - step.surprise + math.log(variance / step.variance))
+    log_ratio = 0.5 * setup.LIKELIHOOD_WEIGHT * (setup.SURPRISE_WEIGHT * (surprise - step.surprise) + math.log(variance / step.variance))
+    log_ratio = clip(log_ratio, -setup.EVIDENCE_PER_S * step.dt_s, setup.EVIDENCE_PER_S * step.dt_s)
     if not (trusting.gated_variance and cautious.gated_variance):  # what neither can explain favours neither
         trusting.log_likelihood_ratio = clip(
             trusting.log_likelihood_ratio + log_ratio, -setup.LARGEST_LOG_RATIO, setup.LARGEST_LOG_RATIO
@@ -100,7 +106,7 @@ def advance_bank(
     trusting.since_symmetrised_s += step.dt_s
     if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or is_full:
         trusting.since_symmetrised_s = 0.0
-        _weigh(setups, channel, step, cells, index)
+        _weigh(tables, setups, channel, step, cells, index)
     return is_lost
 
 
@@ -118,7 +124,7 @@ def _follow_cautious(setup: Record, trusting: Record, cautious: Record) -> None:
 
 
 @part
-def _weigh(setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
+def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
     for member in range(2):
         setup: Record = setups[member]
         cell: Record = cells[member, index]
@@ -127,12 +133,16 @@ def _weigh(setups: Records, channel: Record, step: Record, cells: Records, index
             measure_state(cell, step, CURRENT_OFFSET, 0.0, setup.prior_variance[CURRENT_OFFSET])
         cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
         average_models(setup, channel, step, cell)
+        cut_to_possible(tables, setup, step, cell)
     trusting: Record = cells[TRUSTING, index]
     evidence = clip(
         cell.log_evidence - trusting.log_evidence, -setup.LARGEST_LOG_RATIO / 2, setup.LARGEST_LOG_RATIO / 2
     )
     odds = setup.CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + setup.LIKELIHOOD_WEIGHT * evidence)
-    trusting.caution = odds / (1.0 + odds)
+    # A filter that has taken the model's error for SOC soon fits the voltage again, and is no nearer the truth.
+    if odds > DECISIVE_ODDS:
+        trusting.distrust_soc = setup.DISTRUST_SOC
+    trusting.caution = max(odds / (1.0 + odds), min(trusting.distrust_soc / FORGIVING_SOC, 1.0))
 
 
 @inlined

@@ -14,31 +14,36 @@ FARTHEST_C = 40.0
 @inlined
 def measure_uncovered(setup: Record, channel: Record, step: Record) -> None:
     """Say how far the load and the temperature are beyond those of the fit. Polarisation outlasts its load."""
-    mean_a = channel.mean_current_a / channel.mean_weight if channel.mean_weight else channel.current_a
+    share = step.dt_s / (step.dt_s + setup.SUSTAINED_S)
+    channel.sustained_a += share * (step.counted_a - channel.sustained_a)
+    channel.sustained_weight += share * (1.0 - channel.sustained_weight)
+    mean_a = channel.sustained_a / channel.sustained_weight if channel.sustained_weight else channel.current_a
+    step.sustained_a = mean_a
     excess_a = mean_a - clip(mean_a, -setup.covered_charge_a, setup.covered_discharge_a)
     fading_a = channel.uncovered_a * setup.UNCOVERED_S / (setup.UNCOVERED_S + step.dt_s)
-    outlasts = abs(fading_a) > abs(excess_a) and channel.mean_weight > SETTLED_WEIGHT
+    outlasts = abs(fading_a) > abs(excess_a) and channel.sustained_weight > SETTLED_WEIGHT
     step.uncovered_a = channel.uncovered_a = fading_a if outlasts else excess_a
     beyond_c = max(setup.coldest_c - channel.temperature_c, channel.temperature_c - setup.warmest_c)
     step.uncovered_c = clip(beyond_c, 0.0, FARTHEST_C)
 
 
 @inlined
-def load_sigma_v(setup: Record, step: Record, pairs_v: float, drop_v: float) -> float:
-    """The sigma of the error that comes with the load, with the load's sign."""
+def load_sigma_v(setup: Record, step: Record) -> float:
+    """The sigma of the error that comes with the load, with the load's sign.
+
+    It follows only the sustained current. Steps of current show the quick resistances, and say nothing of this.
+    """
     whole_ohm = step.value[R0]
     for pair in range(pairs_of(setup)):
         whole_ohm += step.value[RC_OHM + PER_PAIR * pair]
-    return float(
-        setup.polarisation_error * pairs_v
-        + setup.uncovered_load_error * whole_ohm * step.uncovered_a / setup.parallel
-        + setup.uncovered_error_per_c * step.uncovered_c * drop_v
-    )
+    share = setup.polarisation_error + setup.uncovered_error_per_c * step.uncovered_c
+    doubted_a = share * step.sustained_a + setup.uncovered_load_error * step.uncovered_a
+    return float(whole_ohm * doubted_a / setup.parallel)
 
 
 @inlined
-def ocv_sigma_v(setup: Record, soc: float, ocv_slope: float) -> float:
+def ocv_sigma_v(setup: Record, step: Record, soc: float, ocv_slope: float) -> float:
     """The sigma of the OCV's error: up or down, and along SOC. Neither remains at full, which a voltage defines."""
     depth = clip(1.0 - soc, 0.0, 1.0)
-    level_v = setup.ocv_error * setup.full_v * min(depth / setup.NEAR_FULL_SOC, 1.0)
+    level_v = (setup.ocv_error + setup.OCV_ERROR_PER_C * step.uncovered_c) * setup.full_v * min(depth / setup.NEAR_FULL_SOC, 1.0)
     return math.sqrt(level_v**2 + (setup.ocv_soc_error * depth * ocv_slope) ** 2)

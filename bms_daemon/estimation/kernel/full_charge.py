@@ -42,4 +42,5 @@ def measure_full(setup: Record, step: Record, cell: Record, voltage_v: float) ->
         cell.p[SOC, SOC] += miss**2
     measure_state(cell, step, SOC, 1.0 - lacking, noise)
     keep_possible(cell.x)
-    cell.trial_s = 0.0
+    cell.trial_s = cell.floor_soc = 0.0
+    cell.least_soc_sigma = min(cell.least_soc_sigma, setup.FULL_SIGMA)

@@ -35,6 +35,8 @@ SLOWEST_POLL_S = 16.0  # beyond this a sample stands for no more time
 NARROWEST_SECANT = 0.006
 RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
 WIDEST_SECANT = 0.3
+GAP_SECANT = 0.03
+LIKE_RESISTANCE = 0.2  # a factor this near to 1 says nothing against the file
 BEND_WEIGHT = 2.0  # of the squared distance between the OCV curve and its secant
 STEP_SHARE = 0.5  # of a step of current: the doubt about what drove the pairs over its interval
 GATE_SLACK = 4.0  # times the variance that innovations have had
@@ -77,6 +79,14 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[HYSTERESIS_V] = (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2 * (1.0 - step.decay[HYSTERESIS_V] ** 2)
     noise[SOC] = setup.soc_noise**2 * step.dt_s + step.uncounted_variance
     noise[CURRENT_OFFSET] = (setup.current_offset_noise * setup.capacity_ah) ** 2 * step.dt_s
+    cell.counted_down, cell.counted_up = max(cell.counted_down - soc_change, 0.0), max(cell.counted_up + soc_change, 0.0)
+    cell.settling_s = max(cell.settling_s - step.dt_s, 0.0)
+    cell.distrust_soc = max(cell.distrust_soc - abs(soc_change), 0.0)
+    # A wrong capacity miscounts a charge by as much as the discharge before it, so the floor sinks again.
+    unwinds = soc_change * cell.floor_soc < 0
+    cell.floor_soc += soc_change
+    rise = setup.FLOOR_PER_SOC * abs(soc_change)
+    cell.least_soc_sigma = max(cell.least_soc_sigma + (-rise if unwinds else rise), 0.0) + setup.FLOOR_PER_S * step.dt_s
     noise[INVERSE_SOH] = setup.capacity_drift**2 * abs(soc_change)
     noise[RESISTANCE] = noise[POLARISATION] = setup.resistance_noise**2 * step.dt_s
     noise[RESISTANCE_SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
@@ -109,8 +119,8 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     drop_v = r0_ohm * current_a + pairs_v
     ocv_slope, bend_v = _secant(tables, step, x[SOC], cell.p[SOC, SOC])
     mapped_variance = step.value[ERROR] ** 2 + BEND_WEIGHT * bend_v**2
-    h[LOAD_ERROR] = load_sigma_v(setup, step, pairs_v, drop_v)
-    h[SLOW_ERROR] = math.sqrt(mapped_variance + ocv_sigma_v(setup, x[SOC], ocv_slope) ** 2)
+    h[LOAD_ERROR] = load_sigma_v(setup, step)
+    h[SLOW_ERROR] = math.sqrt(mapped_variance + ocv_sigma_v(setup, step, x[SOC], ocv_slope) ** 2)
     h[FAST_ERROR] = error_v = math.sqrt(mapped_variance + (setup.fast_load_share * h[LOAD_ERROR]) ** 2)
     h[SOC] = ocv_slope - resistance * step.slope[R0] / setup.parallel * current_a
     h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
@@ -120,6 +130,18 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     lasting_error_v = h[SLOW_ERROR] * x[SLOW_ERROR] + h[LOAD_ERROR] * x[LOAD_ERROR]
     open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * x[FAST_ERROR] + lasting_error_v
     return open_v - resistance * drop_v - x[POLARISATION] * pairs_v, error_v, drop_v
+
+
+@part
+def bound_unseen_charge(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> float:
+    """After a gap, a voltage that is much as it was says that little charge went unseen. Returns SOC's added variance."""
+    cell.p[SOC, SOC] -= step.uncounted_variance
+    expected_v, error_v, _ = _observe(tables, setup, step, cell)
+    slope = _secant(tables, step, cell.x[SOC], GAP_SECANT**2)[0]
+    doubt = (voltage_v - expected_v) ** 2 + error_v**2 + step.h[POLARISATION] ** 2 + step.value[HYSTERESIS] ** 2
+    variance = step.uncounted_variance if doubt > step.uncounted_variance * slope**2 else doubt / slope**2
+    cell.p[SOC, SOC] = abs(cell.p[SOC, SOC]) + variance
+    return float(variance)
 
 
 @inlined
@@ -151,6 +173,9 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
         return
+    errors_v = step.h[FAST_ERROR] * cell.x[FAST_ERROR] + cell.model_error_v
+    cell.open_circuit_v = step.value[OCV] + innovation_v + errors_v
+    cell.open_circuit_variance = variance - state_variance + step.value[ERROR] ** 2 + step.h[LOAD_ERROR] ** 2
     # The model's share is stated for one second, so a sample that stands for more of them has less of it.
     noise = (step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)) / step.weight
     step.variance = state_variance + noise
@@ -161,6 +186,21 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.corrected += step.gain[SOC] * innovation_v
     keep_possible(cell.x)
     cell.model_error_v = step.h[SLOW_ERROR] * cell.x[SLOW_ERROR] + step.h[LOAD_ERROR] * cell.x[LOAD_ERROR]
+    if not cell.settling_s > 0:
+        _limit_certainty(setup, step, cell)
+
+
+@inlined
+def _limit_certainty(setup: Record, step: Record, cell: Record) -> None:
+    # The model errs alike on each visit to an SOC, so no number of visits makes SOC surer than one reading of it.
+    reading_v = math.sqrt((setup.FLOOR_SHARE * step.h[SLOW_ERROR]) ** 2 + (setup.FLOOR_LOAD_SHARE * step.h[LOAD_ERROR]) ** 2)
+    # A cell whose resistance is not the file's has aged, or is another. Its OCV curve is then not quite the file's.
+    unlike = abs(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] - 1.0) - LIKE_RESISTANCE
+    reading_v += setup.FLOOR_PER_RESISTANCE * setup.full_v * clip(unlike, 0.0, LIKE_RESISTANCE)
+    if reading_v < cell.least_soc_sigma * abs(step.h[SOC]):
+        cell.least_soc_sigma = reading_v / abs(step.h[SOC])
+        most = cell.least_soc_sigma / setup.FLOOR_PER_SOC
+        cell.floor_soc = clip(cell.floor_soc, -most, most)
 
 
 @inlined

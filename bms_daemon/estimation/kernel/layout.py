@@ -136,6 +136,7 @@ SETUP = _record(
     "voltage_error",
     "noise_ceiling",
     "current_accuracy_a",  # infinite if nobody has said
+    "is_datasheet",
     "capacity_odds",  # that the capacity is as configured
     # What the model was fitted to.
     "covered_discharge_a",
@@ -170,6 +171,8 @@ CHANNEL = _record(
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     "mismatch_until_s",  # and that of a model which does not fit
+    "sustained_a",  # a slower mean of the current, and its weight
+    "sustained_weight",
     "uncovered_a",  # by how much the recent load has passed those that the model was fitted to
     # The present stretch of steady current, and the reading at the likeliest rest so far.
     "steady_a",
@@ -219,6 +222,7 @@ STEP = _record(
     "capacity_ah",  # nominal, at this temperature
     "swing_decay",
     "fast_decay",
+    "sustained_a",
     "uncovered_a",
     "uncovered_c",  # how far the temperature is outside those that the model was fitted to
     "surprise",  # the last innovation's square over its variance, and that variance
@@ -262,6 +266,13 @@ CELL = _record(
     "innovation_v",
     "innovation_variance",
     "r0_ohm",  # nominal, at this SOC and temperature
+    "least_soc_sigma",
+    "floor_soc",  # the part of that which has been counted, as SOC
+    "settling_s",  # for how much longer, after a start, the resistance may be yet to show
+    "counted_down",  # how far SOC has been counted below its highest since the start, and above its lowest
+    "counted_up",
+    "open_circuit_v",  # what the last voltage implies, and the variance of that
+    "open_circuit_variance",
     "model_error_v",  # what the slow and the load error come to
     "soc_shift",  # from model averaging, as are the next five
     "variance_factor",
@@ -272,6 +283,7 @@ CELL = _record(
     # The rest is kept by the trusting filter, for both.
     "log_likelihood_ratio",  # for the cautious filter
     "caution",  # that filter's share of the estimate
+    "distrust_soc",  # how much charge must yet pass before the trusting filter is heard again
     "hold_s",  # for how long a charge has been held at the full voltage
     "hold_v",
     "hold_a",  # its current when it began, or when it last set SOC

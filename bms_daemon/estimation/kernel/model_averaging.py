@@ -8,11 +8,13 @@ The current offset may also be what the meter read during what seemed to be a re
 
 import math
 
+from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, INVERSE_SOH, SOC, VOLTAGE_OFFSET, Record
 from bms_daemon.estimation.kernel.load import ZERO_C_RATE
 
 REST_SIGMAS = 3.0  # of the offset: a larger reading is a load
+GAINED_CAPACITY = 0.01  # a case with this much more than the configured one has the least weight
 LARGEST_CAPACITY_SHIFT = 0.5
 _STATES = (SOC, CURRENT_OFFSET, INVERSE_SOH, VOLTAGE_OFFSET)
 _SOC, _OFFSET, _INVERSE_SOH, _VOLTAGE_OFFSET = range(4)
@@ -72,18 +74,35 @@ def average_models(setup: Record, channel: Record, step: Record, cell: Record) -
     cases = _list_cases(setup, channel, step)
     for case in range(cases):
         best = max(best, log_weight[case])
-    total = soc = soc_square = offset_a = inverse_soh = inverse_soh_square = 0.0
+    total = soc = soc_square = inverse_soh = inverse_soh_square = 0.0
+    sharp_total = soc_shift = offset_shift_a = inverse_soh_shift = 0.0
     for case in range(cases):
         weight = math.exp(log_weight[case] - best)
-        soc_shift, soh_shift = mean[case, _SOC] - mean[0, _SOC], mean[case, _INVERSE_SOH] - mean[0, _INVERSE_SOH]
-        total, soc, inverse_soh = total + weight, soc + weight * soc_shift, inverse_soh + weight * soh_shift
-        soc_square += weight * (max(covariance[case, _SOC, _SOC], 0.0) + soc_shift**2)
-        inverse_soh_square += weight * (max(covariance[case, _INVERSE_SOH, _INVERSE_SOH], 0.0) + soh_shift**2)
-        offset_a += weight * (mean[case, _OFFSET] - mean[0, _OFFSET])
+        of_soc, of_soh = mean[case, _SOC] - mean[0, _SOC], mean[case, _INVERSE_SOH] - mean[0, _INVERSE_SOH]
+        total, soc, inverse_soh = total + weight, soc + weight * of_soc, inverse_soh + weight * of_soh
+        soc_square += weight * (max(covariance[case, _SOC, _SOC], 0.0) + of_soc**2)
+        inverse_soh_square += weight * (max(covariance[case, _INVERSE_SOH, _INVERSE_SOH], 0.0) + of_soh**2)
+        # The estimate leans to the likeliest cases, while the variance about it allows for all.
+        sharp = math.exp(setup.SHARPNESS * (log_weight[case] - best)) * _fade_weight(setup, mean[case, _INVERSE_SOH])
+        sharp_total, soc_shift = sharp_total + sharp, soc_shift + sharp * of_soc
+        offset_shift_a += sharp * (mean[case, _OFFSET] - mean[0, _OFFSET])
+        inverse_soh_shift += sharp * of_soh
     cell.log_evidence = best + math.log(total)
-    cell.soc_shift, cell.offset_shift_a = soc / total, offset_a / total
-    cell.inverse_soh_shift = max(inverse_soh / total, -LARGEST_CAPACITY_SHIFT * cell.x[INVERSE_SOH])
-    cell.variance_factor = max(soc_square / total - cell.soc_shift**2, _TINY) / max(covariance[0, _SOC, _SOC], _TINY)
-    cell.inverse_soh_variance_factor = max(inverse_soh_square / total - (inverse_soh / total) ** 2, _TINY) / max(
-        covariance[0, _INVERSE_SOH, _INVERSE_SOH], _TINY
+    cell.soc_shift, cell.offset_shift_a = soc_shift / sharp_total, offset_shift_a / sharp_total
+    cell.inverse_soh_shift = max(inverse_soh_shift / sharp_total, -LARGEST_CAPACITY_SHIFT * cell.x[INVERSE_SOH])
+    cell.variance_factor = _factor(soc / total, soc_square / total, cell.soc_shift, covariance[0, _SOC, _SOC])
+    cell.inverse_soh_variance_factor = _factor(
+        inverse_soh / total, inverse_soh_square / total, cell.inverse_soh_shift, covariance[0, _INVERSE_SOH, _INVERSE_SOH]
     )
+
+
+@inlined
+def _fade_weight(setup: Record, lost: float) -> float:
+    """Cells lose capacity far more often than they gain it."""
+    return float(setup.GAINED_CAPACITY_SHARE + (1.0 - setup.GAINED_CAPACITY_SHARE) * clip(1.0 + lost / GAINED_CAPACITY, 0.0, 1.0))
+
+
+@inlined
+def _factor(mean: float, square: float, estimate: float, own_variance: float) -> float:
+    """The mean square error of `estimate`, over the filter's own variance."""
+    return max(square - 2.0 * mean * estimate + estimate**2, _TINY) / max(own_variance, _TINY)

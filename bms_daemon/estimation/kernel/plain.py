@@ -31,7 +31,7 @@ def advance_plain(tables: Floats, setup: Record, step: Record, cell: Record, vol
         look_up(tables, step, cell.x[SOC])
     else:
         _predict(tables, setup, step, cell)
-    note_gap(step, cell)
+    note_gap(step, cell, step.uncounted_variance)
     if math.isnan(voltage_v):
         cell.innovation_v = math.nan
         return False

@@ -6,17 +6,18 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import OCV, R0
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.bank import leader_of
-from bms_daemon.estimation.kernel.circuit import clip, look_up, pairs_of, set_temperature
+from bms_daemon.estimation.kernel.circuit import clip, pairs_of, set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.forecast import run_ahead, voltage_of
-from bms_daemon.estimation.kernel.layout import RC, RESISTANCE, RESISTANCE_SWING, SOC, STATES, Record, Records
+from bms_daemon.estimation.kernel.forecast import run_ahead
+from bms_daemon.estimation.kernel.layout import RC, RESISTANCE, RESISTANCE_SWING, STATES, Record, Records
 from bms_daemon.estimation.kernel.vectors import assign
 
 PULSE_S = 10.0
 MARGIN = 0.92  # the share that is published of the current which would just reach a voltage limit
 UNSURE_RESISTANCE = 0.1  # a sigma of the resistance beyond this share takes from that margin too
 LARGEST_C_RATE = 200.0
-TOLERANCE = 0.01  # of the current
+SHRINK = 0.2  # of a current that is far too large
+TOLERANCE = 0.02  # of the current
 MOST_ROUNDS = 12
 
 
@@ -43,23 +44,19 @@ def _limit(
 ) -> tuple[float, float]:
     """The sizes of the current and the power, for a discharge if `sign` is 1 and for a charge if it is -1."""
     limit_a = min(most_a, LARGEST_C_RATE * setup.capacity_ah)
+    rested_v = string_ohm = ohmic_ohm = 0.0  # the string at the pulse's end, as a source and a resistance
     for index in range(cells.shape[1]):
-        if limit_a > 0:
-            cell: Record = cells[leader_of(cells, index), index]
-            margin = _margin(cell)
-            limit_a = min(limit_a, margin * _reaching_a(tables, setup, ahead, cell, sign, limit_a / margin))
+        if not limit_a > 0:
+            return 0.0, 0.0
+        cell: Record = cells[leader_of(cells, index), index]
+        margin = _margin(cell)
+        reaching_a, source_v, ohm = _reach_limit(tables, setup, ahead, cell, sign, limit_a / margin)
+        limit_a, rested_v, string_ohm = min(limit_a, margin * reaching_a), rested_v + source_v, string_ohm + ohm
+        ohmic_ohm += (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING]) * ahead.value[R0] / setup.parallel
     if not limit_a > 0:
         return 0.0, 0.0
     # A constant power draws most where the voltage is least: at the end of a discharge, and the start of a charge.
-    string_v = 0.0
-    for index in range(cells.shape[1]):
-        cell = cells[leader_of(cells, index), index]
-        assign(ahead.x, 1.0, cell.x, STATES)
-        if sign > 0:
-            string_v += run_ahead(tables, setup, ahead, limit_a) + cell.model_error_v
-        else:
-            look_up(tables, ahead, cell.x[SOC])
-            string_v += voltage_of(setup, ahead, -limit_a) + cell.model_error_v
+    string_v = rested_v - limit_a * string_ohm if sign > 0 else rested_v + limit_a * ohmic_ohm
     return limit_a, limit_a * clip(string_v, 0.0, cells.shape[1] * setup.max_cell_v)
 
 
@@ -72,27 +69,30 @@ def _margin(cell: Record) -> float:
 
 
 @inlined
-def _reaching_a(tables: Floats, setup: Record, ahead: Record, cell: Record, sign: float, most_a: float) -> float:
+def _reach_limit(
+    tables: Floats, setup: Record, ahead: Record, cell: Record, sign: float, most_a: float
+) -> tuple[float, float, float]:
     """The size of the current that just reaches the voltage limit, or infinity if `most_a` does not.
 
-    It is found by Newton's method, kept inside a bracket.
+    It is found by Newton's method inside a bracket. Also returns the last tangent, as a voltage and a resistance.
     """
     bound_v = setup.min_cell_v if sign > 0 else setup.max_cell_v
-    low_a, high_a, size_a = 0.0, most_a, most_a
+    low_a, high_a, size_a, source_v, ohm = 0.0, most_a, most_a, 0.0, 0.0
     for _ in range(MOST_ROUNDS):
         assign(ahead.x, 1.0, cell.x, STATES)
-        room_v = sign * (run_ahead(tables, setup, ahead, sign * size_a) + cell.model_error_v - bound_v)
+        voltage_v = run_ahead(tables, setup, ahead, sign * size_a) + cell.model_error_v
+        room_v, ohm = sign * (voltage_v - bound_v), _pulse_ohm(setup, ahead)
+        source_v, next_a = voltage_v + sign * size_a * ohm, size_a + room_v / ohm
         if room_v < 0:
             high_a = size_a
         elif size_a == most_a:
-            return math.inf
+            return math.inf, source_v, ohm
         else:
             low_a = size_a
-        next_a = size_a + room_v / _pulse_ohm(setup, ahead)
         if abs(next_a - size_a) < TOLERANCE * size_a:
-            return next_a
-        size_a = next_a if low_a < next_a < high_a else math.sqrt(high_a * max(low_a, TOLERANCE * high_a))
-    return low_a
+            return next_a, source_v, ohm
+        size_a = next_a if low_a < next_a < high_a else 0.5 * (low_a + high_a) if low_a else SHRINK * high_a
+    return low_a, source_v, ohm
 
 
 @inlined

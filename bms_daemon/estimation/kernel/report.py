@@ -32,6 +32,11 @@ def _mixed(caution: float, mean: float, variance: float, other: float, other_var
 
 
 @inlined
+def _soc_variance(cell: Record) -> float:
+    return float(max(cell.p[SOC, SOC] * cell.variance_factor, cell.least_soc_sigma**2))
+
+
+@inlined
 def soc_of(cells: Records, index: int) -> tuple[float, float]:
     """A cell's published SOC, before it is clipped, and its variance."""
     one: Record = cells[TRUSTING, index]
@@ -39,9 +44,9 @@ def soc_of(cells: Records, index: int) -> tuple[float, float]:
     return _mixed(
         one.caution,
         one.x[SOC] + one.soc_shift,
-        one.p[SOC, SOC] * one.variance_factor,
+        _soc_variance(one),
         other.x[SOC] + other.soc_shift,
-        other.p[SOC, SOC] * other.variance_factor,
+        _soc_variance(other),
     )
 
 

@@ -34,8 +34,8 @@ TRIAL_SIGMAS, TRIAL_SOC, TRIAL_COUNTED_SHARE = 3.0, 0.02, 0.2
 
 
 @inlined
-def note_gap(step: Record, cell: Record) -> None:
-    if step.unobserved and step.uncounted_variance > SURE_SOC_SIGMA**2:
+def note_gap(step: Record, cell: Record, unseen_variance: float) -> None:
+    if step.unobserved and unseen_variance > SURE_SOC_SIGMA**2:
         cell.uninitialised = 1.0
 
 
@@ -79,6 +79,9 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     x[HYSTERESIS_V], variance = likely_hysteresis_v(setup, step, x[SOC], past)
     if setup.filter == JOINT:
         forget(p, HYSTERESIS_V, variance + (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2)
+    cell.least_soc_sigma = math.sqrt(p[SOC, SOC]) if unsure and setup.filter == JOINT else 0.0
+    cell.settling_s = WATCH_S
+    cell.counted_down = cell.counted_up = cell.floor_soc = 0.0
     cell.uninitialised = cell.no_initial_soc = 0.0
 
 
@@ -108,5 +111,5 @@ def reinitialise(tables: Floats, setup: Record, step: Record, cell: Record, volt
         forget(cell.p, state, setup.prior_variance[state])
     forget(cell.p, SOC, UNKNOWN_SOC_SIGMA**2)
     cell.uninitialised = cell.variance_factor = cell.inverse_soh_variance_factor = 1.0
-    cell.log_likelihood_ratio = cell.misfit_s = cell.model_error_v = 0.0
+    cell.log_likelihood_ratio = cell.distrust_soc = cell.misfit_s = cell.model_error_v = 0.0
     cell.gated_variance = cell.mean_square_v = cell.soc_shift = cell.offset_shift_a = cell.inverse_soh_shift = 0.0

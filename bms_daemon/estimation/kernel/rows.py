@@ -21,7 +21,8 @@ from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 BRIDGED_GAP_S = 30.0  # across a gap up to this long, the current is taken to have carried on
 GAP_C_RATE = 0.5  # the least doubt about the current during a gap
 EPISODE_S = 600.0
-MISMATCH_CAUTION = 0.99  # the cautious filter's weight at which the model is said not to fit
+MISMATCH_ERROR = 0.025  # of full_v: an error this large is reported, even at a load for which it was feared
+KNEE_SOC = 0.25  # below this every model has such errors
 MISMATCH_EPISODE_S = 86_400.0  # a model that is poor in one part of each cycle is reported once
 LARGEST_READING = 1e9
 LARGEST_TIME_S = 1e15
@@ -70,6 +71,8 @@ def _advance_joint(
             lost |= advance_bank(tables, setups, channel, step, cells, index, voltage_v)
             is_new = True
     report_identified(setup, channel, step, cells, out)
+    if setup.SKIP:
+        return lost
     report_innovation(setup, channel, step, cells, is_new, out)
     report_time_to_cutoff(tables, setup, channel, steps[1], cells, out)
     report_pulse_limits(tables, setup, channel, steps[2], cells, out)
@@ -104,14 +107,16 @@ def _new_voltage(step: Record, cell: Record, voltage_v: float) -> float:
 
 @inlined
 def _alerts(setup: Record, channel: Record, step: Record, cells: Records, lost: bool) -> int:
-    alerts, total_v, caution = 0, 0.0, 0.0
+    alerts, total_v, mismatch = 0, 0.0, False
     for index in range(cells.shape[1]):
         cell: Record = cells[TRUSTING, index]
-        total_v, caution = total_v + cell.voltage_v, max(caution, cell.caution)
+        total_v += cell.voltage_v
+        is_far_out = abs(cell.model_error_v) > MISMATCH_ERROR * setup.full_v and cell.x[at.SOC] > KNEE_SOC
+        mismatch |= cell.distrust_soc > 0 or is_far_out
     if lost:
         alerts = at.INCONSISTENT if channel.time_s >= channel.quiet_until_s else 0
         channel.quiet_until_s = channel.time_s + EPISODE_S
-    if caution > MISMATCH_CAUTION:
+    if mismatch and not setup.is_datasheet:  # of which nothing better was expected
         alerts |= at.MODEL_MISMATCH if channel.time_s >= channel.mismatch_until_s else 0
         channel.mismatch_until_s = channel.time_s + MISMATCH_EPISODE_S
     if step.weight > 0 and sign_turns_wrong(setup, channel, step, total_v / cells.shape[1]):

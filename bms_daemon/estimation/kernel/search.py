@@ -66,6 +66,7 @@ def search_soc(
     Returns the mean and variance of the result, and the least squared misfit of any SOC, in sigmas.
     """
     best, least_misfit, total, first, second = math.inf, math.inf, 0.0, 0.0, 0.0
+    is_joint = setup.filter == JOINT
     for point in range(INTERVALS + 1):
         candidate = point / INTERVALS
         look_up(tables, step, candidate)
@@ -76,15 +77,18 @@ def search_soc(
             pairs_v, variance, all_shared_v = pairs_v + mean_v, variance + sigma_v**2, all_shared_v + shared_v
         drop_v = pairs_v + step.value[R0] * step.current_a / setup.parallel
         variance += all_shared_v**2 + (START_ERROR * step.value[ERROR]) ** 2 + (setup.START_DROP * drop_v) ** 2
-        variance += load_sigma_v(setup, step, pairs_v, drop_v) ** 2
-        variance += (setup.slow_error * ocv_sigma_v(setup, candidate, step.slope[OCV])) ** 2
+        variance += load_sigma_v(setup, step) ** 2
+        variance += (setup.slow_error * ocv_sigma_v(setup, step, candidate, step.slope[OCV])) ** 2
         variance += (0.5 * step.slope[OCV] / INTERVALS) ** 2
-        misfit = (voltage_v - step.value[OCV] - hysteresis_v + drop_v) ** 2 / variance
+        miss_v, is_full = voltage_v - step.value[OCV] - hysteresis_v + drop_v, point == INTERVALS and is_joint
+        if is_full and miss_v > 0:  # just off its charger, a full cell is anywhere up to the charge voltage
+            miss_v = max(min(miss_v, voltage_v - setup.full_v), 0.0)
+        misfit = miss_v**2 / variance
         least_misfit = min(least_misfit, misfit)
         # The prior has heavy tails, because a guess at SOC is often far worse than its sigma says.
         remoteness = math.log1p((candidate - soc) ** 2 / (PRIOR_FREEDOM * soc_variance))
         cost = 0.5 * (misfit + math.log(variance) + PRIOR_FREEDOM * remoteness)
-        if point == INTERVALS and setup.filter == JOINT:  # far more tests start full than at any other one SOC
+        if is_full:  # far more tests start full than at any other one SOC
             cost -= math.log1p(setup.FULL_START_SHARE * INTERVALS)
         if cost < best:
             shrink = math.exp(cost - best)

@@ -15,7 +15,7 @@ SAME_CELL_RATIOS = {"capacity_ah": 1.25, "full_v": 1.05}
 _LASTING_STATES = ("soc", "current_offset_a", "inverse_soh", "voltage_offset_v")
 _LASTING_MEMORY = (
     "no_initial_soc", "soc_shift", "variance_factor", "offset_shift_a", "inverse_soh_shift",
-    "inverse_soh_variance_factor", "caution",
+    "inverse_soh_variance_factor", "caution", "distrust_soc", "least_soc_sigma",
 )  # fmt: skip
 _MAY_BE_UNKNOWN = ("voltage_v", "window_voltage_v", "innovation_v", "step_product", "step_voltage_square")
 
@@ -86,6 +86,7 @@ def _set_published_soc(cells: Records, saved: Snapshot) -> None:
     caution = scratch["caution"][at.TRUSTING]
     weights, each = np.array([1 - caution, caution]), scratch["x"][..., at.SOC] + scratch["soc_shift"]
     cells["x"][..., at.SOC] = soc = (weights * each).sum(axis=0)
-    squares = scratch["p"][..., at.SOC, at.SOC] * scratch["variance_factor"] + (each - soc) ** 2
+    variances = scratch["p"][..., at.SOC, at.SOC] * scratch["variance_factor"]
+    squares = np.maximum(variances, scratch["least_soc_sigma"] ** 2) + (each - soc) ** 2
     cells["p"][..., at.SOC, at.SOC] = (weights * squares).sum(axis=0)
     cells["no_initial_soc"] = scratch["no_initial_soc"][at.TRUSTING]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bms_daemon.cell import Cell
+from bms_daemon.cell import Cell, Coverage
 from bms_daemon.cell.curves import Floats
 from bms_daemon.identification.reference.soc_reference import Reference, Track
 from bms_daemon.identification.scenarios import loaded_part
@@ -15,10 +15,27 @@ SLOW_C_RATE = 0.2
 USUAL_DROP = 0.025  # of the full voltage, at 1C
 LONG_REST_S = 300.0
 UNSEEN_SOC = 0.1
+SOC_BANDS = 10
+SUSTAINED_S = 240.0
 
 
 def coverage_warnings(cell: Cell, reference: Reference) -> list[str]:
     return [*_of_soc(reference), *_of_temperature(reference), *_of_load(cell, reference)]
+
+
+def covered_load(tracks: Sequence[Track]) -> Coverage:
+    """The largest mean current each way in each band of SOC, and then the median over the bands."""
+    largest_a = np.zeros((2, SOC_BANDS))
+    for track in tracks:
+        charge_as = np.cumsum(track.current_a * np.diff(track.time_s, prepend=track.time_s[0]))
+        mean_a = (charge_as - np.interp(track.time_s - SUSTAINED_S, track.time_s, charge_as)) / SUSTAINED_S
+        fitted = np.isfinite(track.voltage_v)
+        band = np.clip(track.soc[fitted] * SOC_BANDS, 0, SOC_BANDS - 1).astype(np.intp)
+        for largest, sign in zip(largest_a, (1, -1), strict=True):
+            np.maximum.at(largest, band, sign * mean_a[fitted])
+    discharge_a, charge_a = (abs(float(f"{value:.3g}")) for value in np.median(largest_a, axis=1))
+    passes = sum(float(np.ptp(track.soc)) for track in tracks if np.isfinite(track.voltage_v).any())
+    return Coverage(discharge_a=discharge_a, charge_a=charge_a, passes=round(passes, 1))
 
 
 def highest_c_rate(tracks: Sequence[Track], capacity_ah: float) -> float:
@@ -58,7 +75,7 @@ def _of_temperature(reference: Reference) -> list[str]:
     warmest_c = max(float(track.temperature_c.max()) for track in reference.tracks)
     if warmest_c - coldest_c >= 8:
         return []
-    return [f"All data is near {(coldest_c + warmest_c) / 2:.0f} degC: the model will not follow other temperatures."]
+    return [f"All data is near {(coldest_c + warmest_c) / 2:.0f} degC: resistance elsewhere is a typical guess."]
 
 
 def _of_load(cell: Cell, reference: Reference) -> list[str]:

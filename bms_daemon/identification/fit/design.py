@@ -24,6 +24,8 @@ KNOTS_APART_C = 5.0
 MOST_KNOTS = 12  # roughly
 WIDE_SPACE_C = 17.0
 UNSETTLED_S = 200.0  # after an unlogged load
+DRIFT_SOC, DRIFT_S = 0.15, 20_000.0  # between the knots of a log's drift
+MOST_DRIFT_KNOTS = 20
 _ONE = np.ones(1)
 
 
@@ -127,6 +129,11 @@ class Design:
         self._ocv = _spread(inverse, ocv_shares, len(self._ocv_entries))
         self._ocv_size = len(knots.temperature_c) * len(knots.ocv_soc)
         self._table_size = len(knots.temperature_c) * len(knots.soc)
+        # How far the log has come: by the charge that has passed, and at rest by time.
+        progress = np.cumsum(self._throughput / DRIFT_SOC + self._dt_s / DRIFT_S)[self.observed]
+        knots_along = np.linspace(0, max(progress[-1], 1), min(int(progress[-1]), MOST_DRIFT_KNOTS) + 2)
+        along = corners_of(progress, 0 * progress, knots_along, _ONE)
+        self.drift = _spread(*along, len(knots_along))  # columns for an error of this log's own, which moves slowly
         self._recent: dict[tuple[float, float | None], Floats] = {}
 
     def unknowns(self, structure: Structure) -> Indices:

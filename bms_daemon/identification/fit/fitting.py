@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bms_daemon.cell import Cell, Curve, FilterSettings, Hysteresis, JointSettings, Model, RcPair
+from bms_daemon.cell.arrhenius import USUAL_ACTIVATION_J_PER_MOL
 from bms_daemon.cell.curves import SOC_GRID, Floats
 from bms_daemon.core.progress import Progress, part_of, silent
-from bms_daemon.identification.fit.coverage import SLOW_C_RATE, coverage_warnings, drive_cycles, highest_c_rate
+from bms_daemon.identification.fit.coverage import SLOW_C_RATE, coverage_warnings, covered_load, drive_cycles, highest_c_rate
 from bms_daemon.identification.fit.design import Knots, temperature_knots
 from bms_daemon.identification.fit.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.fit.least_squares import Problem, Solution
@@ -87,7 +88,8 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
             "capacity_ah": float(f"{reference.capacity_ah:.5g}"),
             "empty_v": max(min(reference.empty_v, math.floor(100 * ocv_v.min()) / 100), 0.01),
             "full_v": max(reference.full_v, math.ceil(100 * ocv_v.max()) / 100),
-            "model": model,
+            "model": dict(model)
+            | {"activation_energy_j_per_mol": USUAL_ACTIVATION_J_PER_MOL, "coverage": covered_load(reference.tracks)},
         }
     )
     if cell.empty_v < reference.empty_v:  # an extrapolated OCV is no licence to go where no log went

@@ -17,10 +17,11 @@ OUTLIER_SIGMAS = 3.0
 ERROR_SOC = np.array([0, 0.03, 0.07, 0.12, 0.2, 0.4, 0.6, 0.8, 0.95, 1])
 POOLED_SHARE = 0.2
 QUICK_S = 100.0  # pairs slower than this are less surely known, so they do not set the priors' scale
-# These three are shares of the full voltage.
+# These four are shares of the full voltage.
 FIRST_ERROR = 2e-3
 LEAST_ERROR = 3e-5
 LEAST_OCV_SLOPE = 2e-3
+DRIFT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,24 @@ class Solution:
         return float(self.misfit @ self.misfit)
 
 
+class _Weights:
+    """Generalised least squares for one log, whose error is noise and a slow drift of its own.
+
+    Logs of one cell differ by some millivolts, from its age and its past. Without the drift, slow pairs take that up.
+    """
+
+    def __init__(self, design: Design, variance: Floats | float, full_v: float) -> None:
+        self._roots = np.sqrt(design.importance / (CORRELATED_ROWS * variance))
+        self._shapes, sizes, _ = np.linalg.svd(design.drift * (DRIFT * full_v * self._roots)[:, None], False)
+        self._taken = self._shapes * (1 - 1 / np.sqrt(1 + sizes**2))
+
+    def apply(self, rows: Floats) -> Floats:
+        """Whiten these rows in place."""
+        np.multiply(rows.T, self._roots, out=rows.T)
+        rows -= self._taken @ (self._shapes.T @ rows)
+        return rows
+
+
 class Problem:
     """Holds the rows, their weights and the scale of the priors; `solve` finds the tables for a structure."""
 
@@ -45,7 +64,7 @@ class Problem:
         self.designs = [design for design in designs if design.importance.sum() > 0]
         self.knots, self._full_v, self._max_resistance_ratio = knots, reference.full_v, max_resistance_ratio
         self._weights = [
-            design.importance / (CORRELATED_ROWS * (FIRST_ERROR * self._full_v) ** 2) for design in self.designs
+            _Weights(design, (FIRST_ERROR * self._full_v) ** 2, self._full_v) for design in self.designs
         ]
         # Slow tests hardly show resistance. Left free, it would take up their hysteresis, and be wild at any real load.
         self._slow = highest_c_rate(reference.tracks, reference.capacity_ah) < SLOW_C_RATE
@@ -61,13 +80,12 @@ class Problem:
             expected[layers * len(self.knots.ocv_soc) :][: len(shares)] = self._usual_ohm * shares
         normal, target = prior.copy(), prior @ expected
         for design, weights in zip(self.designs, self._weights, strict=True):
-            unknowns, weighted = design.unknowns(structure), design.columns(structure)
-            weighted *= np.sqrt(weights)[:, None]
+            unknowns, weighted = design.unknowns(structure), weights.apply(design.columns(structure))
             normal[np.ix_(unknowns, unknowns)] += weighted.T @ weighted
-            target[unknowns] += weighted.T @ (np.sqrt(weights) * design.voltage_v)
+            target[unknowns] += weighted.T @ weights.apply(design.voltage_v.copy())
         values = self._bounded(structure, normal, target)
         residuals_v = [d.voltage_v - d.columns(structure) @ values[d.unknowns(structure)] for d in self.designs]
-        misfit = [np.sqrt(weights) * residual_v for weights, residual_v in zip(self._weights, residuals_v, strict=True)]
+        misfit = [weights.apply(residual_v.copy()) for weights, residual_v in zip(self._weights, residuals_v, strict=True)]
         ocv_v, tables = np.split(values, [layers * len(self.knots.ocv_soc)])
         return Solution(
             structure,
@@ -95,7 +113,7 @@ class Problem:
             corners, shares = corners_of(design.soc, design.temperature_c, ERROR_SOC, self.knots.temperature_c)
             variance = (local[corners] * shares).sum(axis=1) + POOLED_SHARE * pooled + (LEAST_ERROR * self._full_v) ** 2
             excess = np.maximum(np.abs(residual_v) / (OUTLIER_SIGMAS * np.sqrt(variance)), 1.0)
-            self._weights[index] = design.importance / (CORRELATED_ROWS * variance * excess)
+            self._weights[index] = _Weights(design, variance * excess, self._full_v)
 
     def _bounded(self, structure: Structure, normal: Floats, target: Floats) -> Floats:
         """Solve for non-negative numbers whose sums are the values: OCV steps, and resistances or their excesses."""

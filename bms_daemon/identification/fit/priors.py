@@ -14,6 +14,7 @@ SIZE = 2.0
 OVER_SOC = 0.4  # its change across all of SOC
 OVER_TEMPERATURE = 0.05  # its change across 10 degC
 SHAPE_OVER_TEMPERATURE = 0.3  # and how that varies across all of SOC
+SLOW_PAIR_S = 30.0  # a slower pair's are narrower: light loads hardly show it, and under a heavy one it counts in full
 # Relative to the full voltage.
 HYSTERESIS = 0.005  # takes the place of the whole resistance above
 OCV_BEND = 1.0  # its change of slope across all of SOC
@@ -24,7 +25,8 @@ OCV_SHAPE_OVER_TEMPERATURE = 0.003
 def prior_of(structure: Structure, knots: Knots, resistance_ohm: Floats, full_v: float) -> Floats:
     """The inverse covariance of all table values."""
     table, scale = _of_table(knots), np.repeat(1 / resistance_ohm, len(knots.soc))
-    blocks = [table * np.outer(scale, scale)] * (1 + len(structure.time_constants_s))
+    slowness = [1 + tau_s / SLOW_PAIR_S for tau_s in (0.0, *structure.time_constants_s)]
+    blocks = [factor * table * np.outer(scale, scale) for factor in slowness]
     if structure.hysteresis_rate is not None:
         blocks.append(table / (HYSTERESIS * full_v) ** 2)
     return np.asarray(block_diag(_of_ocv(knots) / full_v**2, *blocks))

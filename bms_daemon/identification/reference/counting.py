@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.identification.reference.alignment import Piece, place
+from bms_daemon.logs.gaps import find_gaps
 from bms_daemon.logs.log import Log
 
-GAP_S = 20.0
-GAP_RATIO = 10.0  # to the longer of the intervals on either side
 BRIDGED_SHARE = 0.005  # of the capacity: a gap that cannot hide more than this is counted across
 REST_C_RATE = 0.01
 TAPERED_C_RATE = 0.12
@@ -35,17 +34,6 @@ class Counted(NamedTuple):
 class Count(NamedTuple):
     logs: list[Counted | None]  # None for a log with `soc_ref`
     capacity_ah: float
-
-
-def find_gaps(log: Log) -> NDArray[np.bool_]:
-    """Mark each row that ends an interval far longer than those around it, or that the log calls unobserved."""
-    dt_s = np.diff(log.time_s, prepend=log.time_s[0])
-    moving = np.flatnonzero(dt_s > 0)
-    padded_s = np.r_[0.0, dt_s[moving], 0.0]
-    gaps = np.zeros(len(dt_s), bool)
-    gaps[moving] = dt_s[moving] > np.maximum(GAP_S, GAP_RATIO * np.maximum(padded_s[:-2], padded_s[2:]))
-    gaps[[row for row in log.gap_rows if row]] = True
-    return gaps
 
 
 def count_from_full(

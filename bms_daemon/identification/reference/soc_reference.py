@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.estimation.open_loop import filled_temperature_c
-from bms_daemon.identification.reference.counting import Counted, count_from_full, find_gaps
+from bms_daemon.identification.reference.counting import Counted, count_from_full
+from bms_daemon.logs.gaps import find_gaps
 from bms_daemon.logs.log import Log
 
 LEAST_ROWS = 10
 LEAST_SOC_SPAN = 0.002
 OVERCHARGE = 0.01
+SAME_CUTOFF = 1.12  # a hard pulse can carry a log this far past the cut-off at which the others stop
+OVERSHOOT_S = 60.0
 SOC_JUMP = 0.005  # between rows, beyond what the current explains
 
 
@@ -154,6 +157,16 @@ def _without_overcharge(log: Log, notes: list[str]) -> Floats:
     return np.asarray(soc - (soc[top] - 1) * np.minimum(charged / charged[top], 1))
 
 
+def _without_overshoot_v(track: Track) -> float:
+    """The highest voltage, but for that of a few short charging pulses, which a cycler lets pass its limit."""
+    known = np.flatnonzero(np.isfinite(track.voltage_v))
+    order = known[np.argsort(-track.voltage_v[known])]
+    dt_s = np.diff(track.time_s, prepend=track.time_s[0])
+    is_pulse = (track.current_a < 0) & (np.interp(track.time_s - OVERSHOOT_S, track.time_s, track.current_a) >= 0)
+    held_s = np.cumsum(np.where(is_pulse, dt_s, np.inf)[order])
+    return float(track.voltage_v[order[np.argmax(held_s >= OVERSHOOT_S)]])
+
+
 def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
     """The cut-off and the charge voltage: where most of the logs that get near an extreme stop."""
     lows_v, highs_v = [], []
@@ -164,8 +177,8 @@ def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
             smooth_v = np.median([voltage_v[:-2], voltage_v[1:-1], voltage_v[2:]], axis=0)
             plausible_v = voltage_v[(voltage_v > 0.9 * smooth_v.min()) & (voltage_v < 1.005 * smooth_v.max())]
             lows_v.append(plausible_v.min())
-            highs_v.append(plausible_v.max())
+            highs_v.append(min(plausible_v.max(), _without_overshoot_v(track)))
     low_v, high_v = np.array(lows_v), np.array(highs_v)
-    empty_v = float(np.median(low_v[low_v <= 1.06 * low_v.min()]))
+    empty_v = float(np.median(low_v[low_v <= SAME_CUTOFF * low_v.min()]))
     full_v = float(np.median(high_v[high_v >= 0.997 * high_v.max()]))
     return round(empty_v, 2), round(full_v, 2)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import Column, Request
@@ -64,7 +65,7 @@ def _note_long_gaps(samples: Samples, time_s: Floats, current_a: Floats, known: 
     if is_gap.any():
         charge_ah = np.abs(current_a[is_gap]) @ intervals_s[is_gap] / 3600
         samples.notes.append(
-            f"A long gap ends under load at {samples.name_rows(is_gap)}. That current was taken to have flowed "
+            f"{LONG_GAP_NOTE} at {samples.name_rows(is_gap)}. That current was taken to have flowed "
             f"throughout, which comes to {charge_ah:.3g} Ah."
         )
 
