@@ -15,7 +15,14 @@ from bms_daemon import Cell, load_cell
 from bms_daemon.estimation import FILTERS
 from bms_daemon.identification import fit_cell
 from bms_daemon.identification.reference.soc_reference import Track
+from support import forecasts, league
 from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
+
+LEAGUE_TARGETS = {
+    "known": 0.35, "wrong": 0.8, "midrun": 2.5, "current": 0.95, "voltage": 0.5, "capacity": 1.8, "sigma": 2.0,
+}  # fmt: skip
+DATASHEET_TARGETS = {"known": 3.0, "wrong": 4.0}
+LEAST_HONEST = 0.85
 
 
 def print_row(name: str, entries: Sequence[str]) -> None:
@@ -37,14 +44,56 @@ def print_tables(title: str, cell: Cell, tracks: Sequence[Track], groups: dict[s
     return all((results["joint"][mask, :, 0].mean(axis=0) <= TARGETS[group]).all() for group, mask in groups.items())
 
 
+def print_league(title: str, data: Path, cells: dict[str, Cell], targets: dict[str, float]) -> bool:
+    print(f"\n{title}")
+    print_row("", league.COLUMNS)
+    rows = []
+    for name, cell in cells.items():
+        for group in league.ENTRIES[name].check:
+            rows.append(league.row(cell, league.check_logs(data, name, group)))
+            print_row(f"{name}/{group}", [f"{value:.2f}" for value in rows[-1].values()])
+    means = {column: np.mean([row[column] for row in rows]) for column in league.COLUMNS}
+    print_row("mean", [f"{value:.2f}" for value in means.values()])
+    met = [verdict(f"{key} {means[key]:.2f} (target {most:g})", means[key] <= most) for key, most in targets.items()]
+    return verdict("Every row is honest", min(row["honest"] for row in rows) >= LEAST_HONEST) and all(met)
+
+
+def print_forecasts(data: Path, cells: dict[str, Cell]) -> None:
+    print("\nTime to cut-off, half-way: how late, in % of the run")
+    for name, pattern in {"lg-hg2": "days/*", "panasonic": "days/*", "dmegc": "check/*CC*"}.items():
+        for log in logs_in(data / name, pattern):
+            late = forecasts.cutoff_errors(cells[name], log)
+            print_row(Path(log.name).name, [f"{100 * error:.1f}" for error in late])
+    errors = np.abs(forecasts.ageing_errors(data))
+    print(f"ageing: {np.sum(errors < 0.05)} of {len(errors)} within 5 %")
+    for name in ("lg-hg2", "panasonic"):
+        logs = logs_in(data / name, "fit/*HPPC")
+        reached, above = np.array([pulse for log in logs for pulse in forecasts.pulses_foretold(cells[name], log)]).T
+        print(
+            f"{name}: the limit foretells {above[reached].sum()} of {reached.sum()} pulses that reach the cut-off, "
+            f"and {(~above[~reached]).sum()} of {(~reached).sum()} that do not"
+        )
+
+
 def main() -> None:
     if not os.environ.get("BMS_TEST_DATA"):
         print("Skipped: set BMS_TEST_DATA to the folder of measured logs.")
         return
     data = Path(os.environ["BMS_TEST_DATA"])
+    cells = {name: league.fitted_cell(data, name) for name in league.ENTRIES}
+    met = print_league("The league", data, cells, LEAGUE_TARGETS)
+    datasheets = {name: league.datasheet_cell(name) for name in league.ENTRIES}
+    met &= print_league("From a datasheet", data, datasheets, DATASHEET_TARGETS)
+    print_forecasts(data, cells)
+
     cell = load_cell("lg-hg2")
+    print("\nThe preset lg-hg2 on Panasonic's logs")
+    for group in ("warm", "cold"):
+        print_row(
+            group, [f"{value:.2f}" for value in league.row(cell, league.check_logs(data, "panasonic", group)).values()]
+        )
     tracks = tracks_of(cell, logs_in(data / "lg-hg2/check"))
-    met = print_tables("lg-hg2", cell, tracks, {"warm": is_warm(tracks), "cold": ~is_warm(tracks)})
+    met &= print_tables("lg-hg2", cell, tracks, {"warm": is_warm(tracks), "cold": ~is_warm(tracks)})
     for chamber in ("40C", "25C", "10C", "0C", "n10C", "n20C"):
         misses_mv = [voltage_rmse_mv(cell, track) for track in tracks if Path(track.name).name.startswith(chamber)]
         print(f"Open-loop voltage RMSE at {chamber}: {np.mean(misses_mv):.1f} mV")

@@ -121,8 +121,8 @@ def measure() -> list[Line]:
             best_us[index] = min(best_us[index], 1e6 * (time.process_time() - start_s) / count)
     peer_us, one_us, string_us, log_us = best_us
     return [
-        Line("Estimator.step, joint, lg-hg2, one cell", one_us, peer_us, 8),
-        Line(f"The same, a cell, over {STRING_CELLS} cells", string_us, peer_us, 75),
+        Line("Estimator.step, joint, lg-hg2, one cell", one_us, peer_us, 12),
+        Line(f"The same, a cell, over {STRING_CELLS} cells", string_us, peer_us, 40),
         Line("Plain 2RC ekf over a whole log, a row", log_us, peer_us, 300),
     ]
 

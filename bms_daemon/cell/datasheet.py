@@ -14,7 +14,8 @@ _TIME_CONSTANTS_S = (20.0, 400.0)
 _ERROR = 0.002  # of full_v: what is left of a step of voltage, once the resistance has been identified
 _RISE_NEAR_EMPTY = {"soc": (0.0, 0.1, 0.25, 1.0), "values": (2.5, 1.4, 1.0, 1.0)}  # of each resistance
 _LIKE_RANGE = 0.1  # a full_v this near to the chemistry's, as a share, may be that chemistry's
-_UNLIKE_ERROR = 0.02  # in place of `_ERROR`, for any other
+_UNLIKE_ERROR = 0.04  # in place of `_ERROR`, for any other,
+_NEAR_FULL = 0.9  # up to this SOC
 
 
 class _Typical(NamedTuple):
@@ -72,7 +73,7 @@ def typical_model(chemistry: Chemistry, capacity_ah: float, empty_v: float, full
         "ocv_v": {"soc": _SOC.tolist(), "values": ocv_v.tolist()},
         "r0_ohm": ohmic,
         "rc": [{"r_ohm": r_ohm, "tau_s": tau_s} for r_ohm, tau_s in zip(pairs, _TIME_CONSTANTS_S, strict=True)],
-        "error_v": error * full_v,
+        "error_v": {"soc": (0.0, _NEAR_FULL, 1.0), "values": (error * full_v, error * full_v, _ERROR * full_v)},
         "activation_energy_j_per_mol": USUAL_ACTIVATION_J_PER_MOL,
         "coverage": {"discharge_a": 0.0, "charge_a": 0.0},
     }

@@ -23,6 +23,10 @@ from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS
 
 SET_SOC_SIGMA = 0.01
 _LEAST_SIGMA = 1e-9
+_OF_THE_OLD_SOC = (
+    "no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift",
+    "least_soc_sigma", "floor_soc", "counted_down", "counted_up",
+)  # fmt: skip
 _LEAST_ACCURACY_A = 1e-12
 
 
@@ -187,7 +191,7 @@ class Estimator:
         p[..., at.SOC, :] = p[..., at.SOC] = 0.0
         p[..., at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
         self._cells["x"][..., at.SOC] = soc
-        for name in ("no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift", "least_soc_sigma", "floor_soc", "counted_down", "counted_up"):
+        for name in _OF_THE_OLD_SOC:
             self._cells[name] = 0.0
         self._cells["variance_factor"] = 1.0
         self._channel["forecast_load_a"] = 0.0

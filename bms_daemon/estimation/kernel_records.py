@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from bms_daemon.cell import Cell, CellLimits, JointSettings
+from bms_daemon.cell import Cell, CellLimits, Coverage, JointSettings
 from bms_daemon.cell.tables import ROOM_TEMPERATURE_C
 from bms_daemon.estimation import trust
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.innovation import FIRST_SCALE
-from bms_daemon.estimation.kernel.knobs import KNOBS
 from bms_daemon.estimation.kernel.layout import Records
 from bms_daemon.estimation.names import FILTERS, FilterName
 
@@ -40,7 +39,7 @@ def new_setups(
         "rc_noise_v": -1.0,  # from the error map
         "voltage_sigma_v": 0.0,  # likewise
         "current_accuracy_a": np.inf if current_accuracy_a is None else current_accuracy_a,
-    } | KNOBS
+    }
     values |= cell.filters.joint.model_dump(include={"usual_c_rate", "usual_net_share"})  # every filter starts alike
     values |= getattr(cell.filters, "ekf" if filter_name == "coulomb" else filter_name).model_dump(exclude_none=True)
     setups = np.zeros(2 if filter_name == "joint" else 1, at.SETUP)
@@ -93,13 +92,15 @@ def _set_trust(setups: Records, cell: Cell) -> None:
     for setup, doubt in zip(setups, trust.DATASHEET if is_datasheet else trust.MODELLED, strict=True):
         for name, value in doubt._asdict().items():
             setup[name] = setup[name] * value if name in JointSettings.model_fields else value
-    setups["capacity_odds"] = 0.0 if is_datasheet else setups["sound_odds"]  # a rating is never quite the capacity
+    setups["capacity_odds"] *= setups["sound_odds"]
     setups["is_datasheet"] = is_datasheet
-    usual_a = cell.filters.joint.usual_c_rate * cell.capacity_ah
-    setups["covered_discharge_a"] = (coverage.discharge_a if coverage else usual_a) * setups["parallel"]
-    setups["covered_charge_a"] = (max(coverage.charge_a, trust.MIRRORED_SHARE * coverage.discharge_a) if coverage else usual_a) * setups["parallel"]
-    passes = coverage.passes if coverage else trust.PASSES_A_TEMPERATURE * len(given_c)
-    setups["ocv_error"][at.TRUSTING] /= max(passes, 1.0)
+    if coverage is None:
+        usual_a = cell.filters.joint.usual_c_rate * cell.capacity_ah
+        coverage = Coverage(discharge_a=usual_a, charge_a=usual_a, passes=trust.PASSES_A_TEMPERATURE * len(given_c))
+    charge_a = max(coverage.charge_a, trust.MIRRORED_SHARE * coverage.discharge_a)
+    setups["covered_discharge_a"] = coverage.discharge_a * setups["parallel"]
+    setups["covered_charge_a"] = charge_a * setups["parallel"]
+    setups["ocv_error"][at.TRUSTING] /= max(coverage.passes, 1.0)
     setups["coldest_c"], setups["warmest_c"] = given_c[0], given_c[-1]
 
 

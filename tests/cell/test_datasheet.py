@@ -34,7 +34,12 @@ def test_a_changed_datasheet_has_its_model_scaled_and_a_given_model_is_kept(path
 
 @pytest.mark.parametrize(
     ("chemistry", "empty_v", "full_v", "middle_v"),
-    [("lead-acid", 10.5, 14.4, 12.2), ("lead-acid", 10.5, 13.0, 12.2), ("lfp", 10, 14.6, 13.2), ("nca", 39, 54.6, 48.1)],
+    [
+        ("lead-acid", 10.5, 14.4, 12.2),
+        ("lead-acid", 10.5, 13.0, 12.2),
+        ("lfp", 10, 14.6, 13.2),
+        ("nca", 39, 54.6, 48.1),
+    ],
 )
 def test_a_module_is_so_many_cells_in_series(chemistry, empty_v, full_v, middle_v):
     cell = Cell(name="module", chemistry=chemistry, capacity_ah=20.0, empty_v=empty_v, full_v=full_v)

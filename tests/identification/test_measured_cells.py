@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from bms_daemon import load_cell
+from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.identification import fit_cell
-from support import measured
+from bms_daemon.logs import read_log
+from bms_daemon.logs.replay import Summary, replay_in_stretches, rows_of
+from support import ROOT, forecasts, league, measured
 
 LG = load_cell("lg-hg2")
 
@@ -51,3 +53,70 @@ def test_the_leaf_string_ends_empty_with_its_first_group_emptiest(data_dir):
     ends = [measured.string_at_cut_off(cell, log) for log in measured.logs_in(data_dir / "leaf", "module*")]
     assert [group for group, _ in ends] == [1] * 4
     assert max(soc for _, soc in ends) < 5
+
+
+@pytest.mark.parametrize("name", ["dmegc", "nmc-pouch"])
+def test_a_cell_fitted_on_few_logs_is_right_from_a_known_start_and_honest(data_dir, name):
+    row = league.row(league.fitted_cell(data_dir, name), league.check_logs(data_dir, name, "warm"))
+    assert row["known"] < 0.8
+    assert row["honest"] > 0.85
+    assert 0.3 < row["nis"] < 3
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "chemistry"),
+    [("a123-26650", "sibling", "lfp"), ("dmegc", "warm", "nca"), ("dmegc", "warm", "lfp"), ("lg-hg2", "rates", "nmc")],
+)
+def test_a_datasheet_cell_is_honest_even_with_another_chemistry(data_dir, name, group, chemistry):
+    row = league.row(league.datasheet_cell(name, chemistry=chemistry), league.check_logs(data_dir, name, group))
+    assert max(row["known"], row["wrong"]) < 4.5
+    assert row["honest"] > 0.85
+
+
+def test_another_cells_file_is_reported_and_sigma_covers_its_error(data_dir):
+    outcomes = [league.outcome(LG, log, "known") for log in league.check_logs(data_dir, "panasonic", "warm")]
+    assert [each.alerts for each in outcomes] == [["model_mismatch"]] * 4
+    assert np.mean([each.inside for each in outcomes]) > 0.85
+
+
+def test_a_file_that_an_earlier_release_fitted_is_honest(data_dir):
+    row = league.row(
+        load_cell(ROOT / "tests/released/fc8f555/fitted-cell.toml"), league.check_logs(data_dir, "dmegc", "warm")
+    )
+    assert row["known"] < 0.8
+    assert row["honest"] > 0.85
+
+
+@pytest.mark.parametrize(("chamber", "most"), [("10C", 0.03), ("0C", 0.08), ("n20C", 0.2)])
+def test_the_time_to_cutoff_half_way_through_a_steady_discharge(data_dir, chamber, most):
+    [log] = measured.logs_in(data_dir / "lg-hg2/days", f"{chamber}_rates")
+    assert forecasts.cutoff_errors(LG, log) == pytest.approx([0, 0], abs=most)
+
+
+def test_the_time_to_cutoff_follows_a_cell_through_its_life(data_dir):
+    assert np.mean(np.abs(forecasts.ageing_errors(data_dir)) < 0.05) >= 0.9
+
+
+def test_the_current_limit_foretells_which_pulses_reach_the_cutoff(data_dir):
+    logs = measured.logs_in(data_dir / "lg-hg2/fit", "n*HPPC")
+    reached, above = np.array([pulse for log in logs for pulse in forecasts.pulses_foretold(LG, log)]).T
+    assert above[reached].mean() >= 0.9
+    assert above[~reached].mean() <= 0.1
+
+
+def test_a_car_pack_replays_from_a_datasheet_through_gaps_and_impossible_readings(data_dir):
+    log = rows_of(read_log(data_dir / "car-pack/32C_field.csv.gz"), slice(7000, 14_000))
+    cell = Cell(name="car", chemistry="nmc", capacity_ah=112.0, empty_v=3.0, full_v=4.2)
+    summary = Summary()
+    soc = np.concatenate([run["soc"] for _, run in replay_in_stretches(log, Estimator(cell, cells=96), summary)])
+    assert (summary.gaps, summary.alerts) == (4, [])
+    assert np.abs(np.diff(soc))[300:].max() < 0.01
+
+
+def test_lead_acid_is_within_about_a_point(data_dir):
+    cell = fit_cell(measured.logs_in(data_dir / "lead-acid/fit")).cell
+    errors = [
+        forecasts.replayed_whole(cell, log)["soc"] - log.soc_ref
+        for log in measured.logs_in(data_dir / "lead-acid/check")
+    ]
+    np.testing.assert_array_less([np.sqrt(np.mean(error**2)) for error in errors], [0.0072, 0.011])

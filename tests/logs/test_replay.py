@@ -119,3 +119,21 @@ def test_a_bad_log_ends_in_status_2_and_one_line(tmp_path):
     done = run("bms-daemon", "replay", "x.csv", "--cell", "cell-a")
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith("error: x.csv: row 20: 'oops'") and done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(("before_a", "is_counted"), [(0.0, False), (0.5, True)])
+def test_a_gap_is_counted_only_with_one_load_on_both_sides(tmp_path, before_a, is_counted):
+    rows = [f"{t},{before_a},3.8" for t in range(30)] + [f"{3630 + t},0.5,3.8" for t in range(30)]
+    (tmp_path / "x.csv").write_text("\n".join(["time_s,current_a,voltage_v", *rows]))
+    said = replay("x.csv", "--filter", "coulomb", "--initial-soc", "0.8", "--out-dir", "out")
+    assert pl.read_csv("out/x.csv")["soc"][-1] == pytest.approx(0.8 - is_counted * 0.5 / 1.83, abs=0.01)
+    assert ("1 gap(s)" in said.stdout, "taken to have flowed" in said.stderr) == (not is_counted, is_counted)
+
+
+def test_the_meters_accuracy_is_taken_and_the_forecasts_are_written(tmp_path):
+    (tmp_path / "x.csv").write_text(plain())
+    replay("x.csv", "--current-accuracy-a", "0.001", "--out-dir", "out")
+    written = pl.read_csv("out/x.csv")
+    assert written["current_offset_a"].abs().max() < 0.0011
+    assert (written["time_to_cutoff_s"].is_not_null() == (written["current_a"] > 0)).all()
+    assert written.select("^.*_limit_[aw]$", "capacity_sigma_ah").null_count().row(0) == (0,) * 5

@@ -10,13 +10,20 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import R0
 from bms_daemon.estimation.kernel.circuit import clip, look_up
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.full_charge import has_tapered, measure_full
-from bms_daemon.estimation.kernel.joint import bound_unseen_charge, misfits_joint, predict_joint, update_joint
+from bms_daemon.estimation.kernel.full_charge import measure_full, taper_s
+from bms_daemon.estimation.kernel.joint import (
+    bound_unseen_charge,
+    misfits_joint,
+    predict_joint,
+    update_joint,
+)
 from bms_daemon.estimation.kernel.kalman import forget, measure_state, symmetrise
 from bms_daemon.estimation.kernel.layout import (
     CAUTIOUS,
     CURRENT_OFFSET,
     FAST_ERROR,
+    RESISTANCE,
+    SLOW_ERROR,
     SOC,
     STATES,
     TRUSTING,
@@ -33,12 +40,21 @@ from bms_daemon.estimation.kernel.restart import (
     note_gap,
     reinitialise,
 )
+from bms_daemon.estimation.kernel.sigma_floor import LIKE_RESISTANCE
 from bms_daemon.estimation.kernel.vectors import assign
 
 WEIGHING_PERIOD_S = 10.0
 DECISIVE_ODDS = 100.0  # for the cautious filter
+OTHER_CELL_SIGMAS = 0.5
+KNEE_SOC = 0.25  # below this every model errs
 FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
 LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
+CAUTIOUS_ODDS = 0.06  # before any evidence
+LIKELIHOOD_WEIGHT = 0.25  # samples are not independent
+SURPRISE_WEIGHT = 2.6  # the filters overstate their noise, which mutes what a miss says
+EVIDENCE_PER_S = 0.06  # the most that one second adds to the log of the likelihood ratio
+LARGEST_LOG_RATIO = 10.0  # so that no past outweighs a change
+DISTRUST_SOC = 3.0  # the charge, in capacities, for which a fall-back lasts
 
 
 @part
@@ -85,11 +101,11 @@ def advance_bank(
     trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
     surprise, variance = step.surprise, step.variance
     is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
-    log_ratio = 0.5 * setup.LIKELIHOOD_WEIGHT * (setup.SURPRISE_WEIGHT * (surprise - step.surprise) + math.log(variance / step.variance))
-    log_ratio = clip(log_ratio, -setup.EVIDENCE_PER_S * step.dt_s, setup.EVIDENCE_PER_S * step.dt_s)
+    log_ratio = 0.5 * (SURPRISE_WEIGHT * (surprise - step.surprise) + math.log(variance / step.variance))
+    log_ratio = clip(LIKELIHOOD_WEIGHT * log_ratio, -EVIDENCE_PER_S * step.dt_s, EVIDENCE_PER_S * step.dt_s)
     if not (trusting.gated_variance and cautious.gated_variance):  # what neither can explain favours neither
         trusting.log_likelihood_ratio = clip(
-            trusting.log_likelihood_ratio + log_ratio, -setup.LARGEST_LOG_RATIO, setup.LARGEST_LOG_RATIO
+            trusting.log_likelihood_ratio + log_ratio, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO
         )
 
     if is_lost:
@@ -97,14 +113,14 @@ def advance_bank(
             reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
     elif trusting_is_lost and not cautious.gated_variance:
         _follow_cautious(setup, trusting, cautious)
-        trusting.log_likelihood_ratio = setup.LARGEST_LOG_RATIO
+        trusting.log_likelihood_ratio = LARGEST_LOG_RATIO
     charge_a = trusting.x[CURRENT_OFFSET] + trusting.offset_shift_a - step.current_a
-    is_full = has_tapered(setup, step, trusting, voltage_v, charge_a)
-    if is_full:
-        measure_full(setup, step, trusting, voltage_v)
-        measure_full(setup, step, cautious, voltage_v)
+    tau_s = taper_s(setup, step, trusting, voltage_v, charge_a)
+    if tau_s:
+        measure_full(setup, step, trusting, voltage_v, charge_a, tau_s)
+        measure_full(setup, step, cautious, voltage_v, charge_a, tau_s)
     trusting.since_symmetrised_s += step.dt_s
-    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or is_full:
+    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or tau_s:
         trusting.since_symmetrised_s = 0.0
         _weigh(tables, setups, channel, step, cells, index)
     return is_lost
@@ -135,14 +151,20 @@ def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells
         average_models(setup, channel, step, cell)
         cut_to_possible(tables, setup, step, cell)
     trusting: Record = cells[TRUSTING, index]
-    evidence = clip(
-        cell.log_evidence - trusting.log_evidence, -setup.LARGEST_LOG_RATIO / 2, setup.LARGEST_LOG_RATIO / 2
-    )
-    odds = setup.CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + setup.LIKELIHOOD_WEIGHT * evidence)
+    evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)
+    odds = CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + LIKELIHOOD_WEIGHT * evidence)
     # A filter that has taken the model's error for SOC soon fits the voltage again, and is no nearer the truth.
-    if odds > DECISIVE_ODDS:
-        trusting.distrust_soc = setup.DISTRUST_SOC
+    if odds > DECISIVE_ODDS or _is_another_cell(setups[TRUSTING], trusting):
+        trusting.distrust_soc = DISTRUST_SOC
     trusting.caution = max(odds / (1.0 + odds), min(trusting.distrust_soc / FORGIVING_SOC, 1.0))
+
+
+@inlined
+def _is_another_cell(setup: Record, trusting: Record) -> bool:
+    """Whether the resistance is not the file's, and the OCV curve does not fit either. Age alone explains the first."""
+    x = trusting.x
+    is_strained = abs(x[SLOW_ERROR]) > OTHER_CELL_SIGMAS * setup.slow_error and x[SOC] > KNEE_SOC
+    return bool(is_strained and abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE)
 
 
 @inlined

@@ -24,6 +24,7 @@ from bms_daemon.estimation.kernel.layout import (
     VOLTAGE_OFFSET,
     Record,
 )
+from bms_daemon.estimation.kernel.sigma_floor import lower_floor, raise_floor
 
 GATE = 4.0  # sigmas
 TIGHTEST_GATE = 0.6  # the share of that which is left where innovations have been far smaller than allowed
@@ -36,7 +37,6 @@ NARROWEST_SECANT = 0.006
 RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
 WIDEST_SECANT = 0.3
 GAP_SECANT = 0.03
-LIKE_RESISTANCE = 0.2  # a factor this near to 1 says nothing against the file
 BEND_WEIGHT = 2.0  # of the squared distance between the OCV curve and its secant
 STEP_SHARE = 0.5  # of a step of current: the doubt about what drove the pairs over its interval
 GATE_SLACK = 4.0  # times the variance that innovations have had
@@ -44,6 +44,8 @@ GATE_SLACK = 4.0  # times the variance that innovations have had
 LEAST_INVERSE_SOH, LARGEST_INVERSE_SOH = 0.3, 4.0
 LEAST_LASTING_RESISTANCE, LARGEST_LASTING_RESISTANCE = 0.1, 10.0
 LEAST_WHOLE_RESISTANCE = 0.05
+LOAD_ERROR_SOC = 0.031  # the SOC, and the time, over which the load error fades
+LOAD_ERROR_S = 3000.0
 
 
 @part
@@ -68,7 +70,7 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     x[RESISTANCE_SWING] *= step.swing_decay
     x[FAST_ERROR] *= step.fast_decay
     x[SLOW_ERROR] *= slow_decay
-    step.decay[LOAD_ERROR] = 1.0 / (1.0 + abs(soc_change) / setup.LOAD_ERROR_SOC + step.dt_s / setup.LOAD_ERROR_S)
+    step.decay[LOAD_ERROR] = 1.0 / (1.0 + abs(soc_change) / LOAD_ERROR_SOC + step.dt_s / LOAD_ERROR_S)
     x[LOAD_ERROR] *= step.decay[LOAD_ERROR]
 
     current_variance = (STEP_SHARE * step.current_step_a) ** 2 + step.unseen_a**2
@@ -79,14 +81,6 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[HYSTERESIS_V] = (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2 * (1.0 - step.decay[HYSTERESIS_V] ** 2)
     noise[SOC] = setup.soc_noise**2 * step.dt_s + step.uncounted_variance
     noise[CURRENT_OFFSET] = (setup.current_offset_noise * setup.capacity_ah) ** 2 * step.dt_s
-    cell.counted_down, cell.counted_up = max(cell.counted_down - soc_change, 0.0), max(cell.counted_up + soc_change, 0.0)
-    cell.settling_s = max(cell.settling_s - step.dt_s, 0.0)
-    cell.distrust_soc = max(cell.distrust_soc - abs(soc_change), 0.0)
-    # A wrong capacity miscounts a charge by as much as the discharge before it, so the floor sinks again.
-    unwinds = soc_change * cell.floor_soc < 0
-    cell.floor_soc += soc_change
-    rise = setup.FLOOR_PER_SOC * abs(soc_change)
-    cell.least_soc_sigma = max(cell.least_soc_sigma + (-rise if unwinds else rise), 0.0) + setup.FLOOR_PER_S * step.dt_s
     noise[INVERSE_SOH] = setup.capacity_drift**2 * abs(soc_change)
     noise[RESISTANCE] = noise[POLARISATION] = setup.resistance_noise**2 * step.dt_s
     noise[RESISTANCE_SWING] = setup.resistance_swing**2 * (1.0 - step.swing_decay**2)
@@ -94,6 +88,11 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[SLOW_ERROR] = setup.slow_error**2 * (1.0 - slow_decay**2)
     noise[LOAD_ERROR] = 1.0 - step.decay[LOAD_ERROR] ** 2
     propagate(cell.p, STATES, step)
+
+    raise_floor(setup, step, cell, soc_change)
+    cell.counted_down = max(cell.counted_down - soc_change, 0.0)
+    cell.counted_up = max(cell.counted_up + soc_change, 0.0)
+    cell.distrust_soc = max(cell.distrust_soc - abs(soc_change), 0.0)
 
 
 @inlined
@@ -134,7 +133,7 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
 
 @part
 def bound_unseen_charge(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> float:
-    """After a gap, a voltage that is much as it was says that little charge went unseen. Returns SOC's added variance."""
+    """After a gap, a voltage that is much as it was says that little charge went unseen. Returns that variance."""
     cell.p[SOC, SOC] -= step.uncounted_variance
     expected_v, error_v, _ = _observe(tables, setup, step, cell)
     slope = _secant(tables, step, cell.x[SOC], GAP_SECANT**2)[0]
@@ -186,21 +185,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.corrected += step.gain[SOC] * innovation_v
     keep_possible(cell.x)
     cell.model_error_v = step.h[SLOW_ERROR] * cell.x[SLOW_ERROR] + step.h[LOAD_ERROR] * cell.x[LOAD_ERROR]
-    if not cell.settling_s > 0:
-        _limit_certainty(setup, step, cell)
-
-
-@inlined
-def _limit_certainty(setup: Record, step: Record, cell: Record) -> None:
-    # The model errs alike on each visit to an SOC, so no number of visits makes SOC surer than one reading of it.
-    reading_v = math.sqrt((setup.FLOOR_SHARE * step.h[SLOW_ERROR]) ** 2 + (setup.FLOOR_LOAD_SHARE * step.h[LOAD_ERROR]) ** 2)
-    # A cell whose resistance is not the file's has aged, or is another. Its OCV curve is then not quite the file's.
-    unlike = abs(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] - 1.0) - LIKE_RESISTANCE
-    reading_v += setup.FLOOR_PER_RESISTANCE * setup.full_v * clip(unlike, 0.0, LIKE_RESISTANCE)
-    if reading_v < cell.least_soc_sigma * abs(step.h[SOC]):
-        cell.least_soc_sigma = reading_v / abs(step.h[SOC])
-        most = cell.least_soc_sigma / setup.FLOOR_PER_SOC
-        cell.floor_soc = clip(cell.floor_soc, -most, most)
+    lower_floor(setup, step, cell)
 
 
 @inlined

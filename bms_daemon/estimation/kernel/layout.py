@@ -9,7 +9,6 @@ from bms_daemon.cell import CellLimits, JointSettings
 from bms_daemon.cell.arrhenius import EXTENDED_C
 from bms_daemon.cell.curves import MAX_TEMPERATURES
 from bms_daemon.cell.tables import MAX_RC_PAIRS
-from bms_daemon.estimation.kernel.knobs import KNOBS
 
 Record: TypeAlias = Any  # an element of an array of one of the dtypes below
 Records: TypeAlias = NDArray[np.void]
@@ -143,16 +142,16 @@ SETUP = _record(
     "covered_charge_a",
     "coldest_c",
     "warmest_c",
-    # How far this filter doubts the model beyond its error map: see `Doubt`.
+    # How far this filter doubts the model beyond its error map: see `trust.Doubt`.
     "ocv_error",
     "ocv_soc_error",
     "polarisation_error",
     "uncovered_load_error",
     "uncovered_error_per_c",
     "fast_load_share",
+    "floor_factor",
     *LIMITS,
     *JointSettings.model_fields,
-    *KNOBS,
     prior_mean=(WIDTH,),
     prior_variance=(WIDTH,),
     temperature_c=(MAX_TEMPERATURES + len(EXTENDED_C),),
@@ -188,6 +187,16 @@ CHANNEL = _record(
     "forecast_load_a",
     "forecast_cutoff_v",
     "forecast_until_s",
+    # The present steady discharge half-way to the cut-off, and by what factor the forecast there has proved wrong.
+    "halfway_s",
+    "halfway_left_s",
+    "halfway_c",
+    "proven_factor",
+    # The same of the last one that reached the cut-off.
+    "last_factor",
+    "last_load_a",
+    "last_cutoff_v",
+    "last_c",
     # The published innovation's variance, and how large its two parts have proved to be.
     "innovation_variance",
     "steady_variance_scale",
@@ -284,9 +293,9 @@ CELL = _record(
     "log_likelihood_ratio",  # for the cautious filter
     "caution",  # that filter's share of the estimate
     "distrust_soc",  # how much charge must yet pass before the trusting filter is heard again
-    "hold_s",  # for how long a charge has been held at the full voltage
+    "hold_s",  # a charge held at the full voltage: the time since its current was `hold_a`
     "hold_v",
-    "hold_a",  # its current when it began, or when it last set SOC
+    "hold_a",
     "cutoff_soc",  # where the present load will bring the voltage to the cut-off
     x=(WIDTH,),
     p=(STATES, WIDTH),

@@ -16,6 +16,11 @@ from bms_daemon.estimation.kernel.load import ZERO_C_RATE
 REST_SIGMAS = 3.0  # of the offset: a larger reading is a load
 GAINED_CAPACITY = 0.01  # a case with this much more than the configured one has the least weight
 LARGEST_CAPACITY_SHIFT = 0.5
+NOMINAL_SHARE = 0.02  # the sigma of a state that is nominal, over that of one that is in error
+ZERO_REST_ODDS = 20.0  # what a reading of zero at rest multiplies the odds of a sound meter by
+REST_ODDS = 3.0  # that any other reading at rest is the offset, over the odds of a sound meter
+SHARPNESS = 5.7  # the power of the weights in the estimate
+GAINED_CAPACITY_SHARE = 0.047  # the weight of a case with more capacity than is configured
 _STATES = (SOC, CURRENT_OFFSET, INVERSE_SOH, VOLTAGE_OFFSET)
 _SOC, _OFFSET, _INVERSE_SOH, _VOLTAGE_OFFSET = range(4)
 _TINY = 1e-30
@@ -29,8 +34,7 @@ def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, 
     if wide == 0 or odds == 0:
         return into
     # Narrowing a prior is the same as measuring the state, with this noise.
-    share = setup.NOMINAL_CAPACITY_SHARE if parameter == _INVERSE_SOH else setup.NOMINAL_SHARE
-    noise = wide * share**2 / (1.0 - share**2)
+    noise = wide * NOMINAL_SHARE**2 / (1.0 - NOMINAL_SHARE**2)
     for case in range(cases):
         new, total = into + case, max(covariance[case, parameter, parameter], 0.0) + noise
         miss = mean[case, parameter] - value
@@ -51,13 +55,13 @@ def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, 
 def _list_cases(setup: Record, channel: Record, step: Record) -> int:
     sound_odds, cases = setup.sound_odds, 1
     reads_zero = channel.has_rested > 0 and abs(channel.rest_a) < ZERO_C_RATE * setup.capacity_ah
-    cases = _narrow(setup, step, 1, cases, _OFFSET, 0.0, sound_odds * (setup.ZERO_REST_ODDS if reads_zero else 1.0))
+    cases = _narrow(setup, step, 1, cases, _OFFSET, 0.0, sound_odds * (ZERO_REST_ODDS if reads_zero else 1.0))
     if (
         channel.has_rested
         and not reads_zero
         and channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]
     ):
-        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, sound_odds * setup.REST_ODDS)
+        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, sound_odds * REST_ODDS)
     cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, setup.capacity_odds)
     return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, sound_odds)
 
@@ -83,7 +87,7 @@ def average_models(setup: Record, channel: Record, step: Record, cell: Record) -
         soc_square += weight * (max(covariance[case, _SOC, _SOC], 0.0) + of_soc**2)
         inverse_soh_square += weight * (max(covariance[case, _INVERSE_SOH, _INVERSE_SOH], 0.0) + of_soh**2)
         # The estimate leans to the likeliest cases, while the variance about it allows for all.
-        sharp = math.exp(setup.SHARPNESS * (log_weight[case] - best)) * _fade_weight(setup, mean[case, _INVERSE_SOH])
+        sharp = math.exp(SHARPNESS * (log_weight[case] - best)) * _fade_weight(mean[case, _INVERSE_SOH])
         sharp_total, soc_shift = sharp_total + sharp, soc_shift + sharp * of_soc
         offset_shift_a += sharp * (mean[case, _OFFSET] - mean[0, _OFFSET])
         inverse_soh_shift += sharp * of_soh
@@ -92,14 +96,17 @@ def average_models(setup: Record, channel: Record, step: Record, cell: Record) -
     cell.inverse_soh_shift = max(inverse_soh_shift / sharp_total, -LARGEST_CAPACITY_SHIFT * cell.x[INVERSE_SOH])
     cell.variance_factor = _factor(soc / total, soc_square / total, cell.soc_shift, covariance[0, _SOC, _SOC])
     cell.inverse_soh_variance_factor = _factor(
-        inverse_soh / total, inverse_soh_square / total, cell.inverse_soh_shift, covariance[0, _INVERSE_SOH, _INVERSE_SOH]
+        inverse_soh / total,
+        inverse_soh_square / total,
+        cell.inverse_soh_shift,
+        covariance[0, _INVERSE_SOH, _INVERSE_SOH],
     )
 
 
 @inlined
-def _fade_weight(setup: Record, lost: float) -> float:
+def _fade_weight(lost: float) -> float:
     """Cells lose capacity far more often than they gain it."""
-    return float(setup.GAINED_CAPACITY_SHARE + (1.0 - setup.GAINED_CAPACITY_SHARE) * clip(1.0 + lost / GAINED_CAPACITY, 0.0, 1.0))
+    return float(GAINED_CAPACITY_SHARE + (1.0 - GAINED_CAPACITY_SHARE) * clip(1.0 + lost / GAINED_CAPACITY, 0.0, 1.0))
 
 
 @inlined

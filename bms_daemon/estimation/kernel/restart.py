@@ -31,6 +31,7 @@ LEAST_BAD_READINGS = 4.0  # however slow the polls, one is never enough
 FORGIVEN_SHARE = 0.5  # of a second of misfit, for each that fits
 # The voltage may move a confident start by this many sigmas, this much SOC, and this share of what was counted.
 TRIAL_SIGMAS, TRIAL_SOC, TRIAL_COUNTED_SHARE = 3.0, 0.02, 0.2
+KEPT_DOUBT = 4.0  # times the variance that the search leaves
 
 
 @inlined
@@ -67,7 +68,7 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     if cell.no_initial_soc or (unsure and setup.filter != COULOMB):
         x[SOC], variance, _ = search_soc(tables, setup, step, x[SOC], p[SOC, SOC], voltage_v, past)
         # A Kalman filter is about to use this voltage again, so it keeps most of its doubt.
-        forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], setup.KEPT_DOUBT * variance))
+        forget(p, SOC, variance if setup.filter == COULOMB else min(p[SOC, SOC], KEPT_DOUBT * variance))
         cell.soc_shift, cell.variance_factor = 0.0, 1.0
     look_up(tables, step, x[SOC])
     assign(step.gain, 0.0, step.identity[0], STATES)

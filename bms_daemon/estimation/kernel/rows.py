@@ -4,7 +4,7 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.bank import advance_bank
+from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank
 from bms_daemon.estimation.kernel.circuit import set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
@@ -20,9 +20,9 @@ from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 
 BRIDGED_GAP_S = 30.0  # across a gap up to this long, the current is taken to have carried on
 GAP_C_RATE = 0.5  # the least doubt about the current during a gap
+STEP_MOMENT = 0.1  # the share of an interval by which a step of current may be misplaced
 EPISODE_S = 600.0
 MISMATCH_ERROR = 0.025  # of full_v: an error this large is reported, even at a load for which it was feared
-KNEE_SOC = 0.25  # below this every model has such errors
 MISMATCH_EPISODE_S = 86_400.0  # a model that is poor in one part of each cycle is reported once
 LARGEST_READING = 1e9
 LARGEST_TIME_S = 1e15
@@ -44,7 +44,7 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
         step.counted_a = 0.5 * (current_a + channel.current_a) if dt_s <= BRIDGED_GAP_S else 0.0
         step.unseen_a = max(abs(current_a), abs(channel.current_a), GAP_C_RATE * setup.capacity_ah)
     if setup.filter == JOINT or channel.unobserved:
-        doubt_a = step.unseen_a or setup.STEP_MOMENT * step.current_step_a
+        doubt_a = step.unseen_a or STEP_MOMENT * step.current_step_a
         step.uncounted_variance = min((doubt_a * dt_s / (3600.0 * setup.capacity_ah)) ** 2, UNKNOWN_SOC_SIGMA**2)
     if setup.filter == JOINT:
         step.swing_decay = math.exp(-dt_s / setup.resistance_swing_s)
@@ -71,8 +71,6 @@ def _advance_joint(
             lost |= advance_bank(tables, setups, channel, step, cells, index, voltage_v)
             is_new = True
     report_identified(setup, channel, step, cells, out)
-    if setup.SKIP:
-        return lost
     report_innovation(setup, channel, step, cells, is_new, out)
     report_time_to_cutoff(tables, setup, channel, steps[1], cells, out)
     report_pulse_limits(tables, setup, channel, steps[2], cells, out)

@@ -20,6 +20,8 @@ FULL_SLACK, LEAST_LOAD_S = 0.002, 100.0  # how much SOC, over how long at least,
 HYSTERESIS_SPREAD, DYNAMIC_HYSTERESIS_SPREAD = 0.6, 0.04  # variances, over the hysteresis voltage's square
 START_ERROR = 2.0  # times the error map
 PRIOR_FREEDOM = 3.0  # the degrees of freedom of the Student's t that stands for a guess at SOC
+FULL_START_SHARE = 1.3  # the odds that a start is at full
+START_DROP = 0.2  # the doubt about the voltage across the resistances, as a share
 
 _likely_hysteresis = part(likely_hysteresis)
 
@@ -76,7 +78,7 @@ def search_soc(
             mean_v, sigma_v, shared_v = likely_polarisation(setup, step, candidate, pair, past)
             pairs_v, variance, all_shared_v = pairs_v + mean_v, variance + sigma_v**2, all_shared_v + shared_v
         drop_v = pairs_v + step.value[R0] * step.current_a / setup.parallel
-        variance += all_shared_v**2 + (START_ERROR * step.value[ERROR]) ** 2 + (setup.START_DROP * drop_v) ** 2
+        variance += all_shared_v**2 + (START_ERROR * step.value[ERROR]) ** 2 + (START_DROP * drop_v) ** 2
         variance += load_sigma_v(setup, step) ** 2
         variance += (setup.slow_error * ocv_sigma_v(setup, step, candidate, step.slope[OCV])) ** 2
         variance += (0.5 * step.slope[OCV] / INTERVALS) ** 2
@@ -89,7 +91,7 @@ def search_soc(
         remoteness = math.log1p((candidate - soc) ** 2 / (PRIOR_FREEDOM * soc_variance))
         cost = 0.5 * (misfit + math.log(variance) + PRIOR_FREEDOM * remoteness)
         if is_full:  # far more tests start full than at any other one SOC
-            cost -= math.log1p(setup.FULL_START_SHARE * INTERVALS)
+            cost -= math.log1p(FULL_START_SHARE * INTERVALS)
         if cost < best:
             shrink = math.exp(cost - best)
             best, total, first, second = cost, total * shrink, first * shrink, second * shrink

@@ -10,7 +10,13 @@ from bms_daemon.cell import Cell, Curve, FilterSettings, Hysteresis, JointSettin
 from bms_daemon.cell.arrhenius import USUAL_ACTIVATION_J_PER_MOL
 from bms_daemon.cell.curves import SOC_GRID, Floats
 from bms_daemon.core.progress import Progress, part_of, silent
-from bms_daemon.identification.fit.coverage import SLOW_C_RATE, coverage_warnings, covered_load, drive_cycles, highest_c_rate
+from bms_daemon.identification.fit.coverage import (
+    SLOW_C_RATE,
+    coverage_warnings,
+    covered_load,
+    drive_cycles,
+    highest_c_rate,
+)
 from bms_daemon.identification.fit.design import Knots, temperature_knots
 from bms_daemon.identification.fit.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.fit.least_squares import Problem, Solution

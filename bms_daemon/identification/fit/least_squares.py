@@ -63,9 +63,7 @@ class Problem:
         designs = [Design(track, knots, reference.capacity_ah, max(rows // len(tracks), 200)) for track in tracks]
         self.designs = [design for design in designs if design.importance.sum() > 0]
         self.knots, self._full_v, self._max_resistance_ratio = knots, reference.full_v, max_resistance_ratio
-        self._weights = [
-            _Weights(design, (FIRST_ERROR * self._full_v) ** 2, self._full_v) for design in self.designs
-        ]
+        self._weights = [_Weights(design, (FIRST_ERROR * self._full_v) ** 2, self._full_v) for design in self.designs]
         # Slow tests hardly show resistance. Left free, it would take up their hysteresis, and be wild at any real load.
         self._slow = highest_c_rate(reference.tracks, reference.capacity_ah) < SLOW_C_RATE
         self._usual_ohm = USUAL_DROP * reference.full_v / reference.capacity_ah
@@ -85,7 +83,9 @@ class Problem:
             target[unknowns] += weighted.T @ weights.apply(design.voltage_v.copy())
         values = self._bounded(structure, normal, target)
         residuals_v = [d.voltage_v - d.columns(structure) @ values[d.unknowns(structure)] for d in self.designs]
-        misfit = [weights.apply(residual_v.copy()) for weights, residual_v in zip(self._weights, residuals_v, strict=True)]
+        misfit = [
+            weights.apply(residual_v.copy()) for weights, residual_v in zip(self._weights, residuals_v, strict=True)
+        ]
         ocv_v, tables = np.split(values, [layers * len(self.knots.ocv_soc)])
         return Solution(
             structure,

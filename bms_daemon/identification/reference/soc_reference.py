@@ -18,6 +18,8 @@ LEAST_SOC_SPAN = 0.002
 OVERCHARGE = 0.01
 SAME_CUTOFF = 1.12  # a hard pulse can carry a log this far past the cut-off at which the others stop
 OVERSHOOT_S = 60.0
+NEAR_TOP, HELD = 0.98, 0.997  # shares of a voltage
+SHORTEST_HOLD_S = 600.0
 SOC_JUMP = 0.005  # between rows, beyond what the current explains
 
 
@@ -157,14 +159,23 @@ def _without_overcharge(log: Log, notes: list[str]) -> Floats:
     return np.asarray(soc - (soc[top] - 1) * np.minimum(charged / charged[top], 1))
 
 
-def _without_overshoot_v(track: Track) -> float:
-    """The highest voltage, but for that of a few short charging pulses, which a cycler lets pass its limit."""
+def _top_v(track: Track) -> float:
+    """The highest voltage, but for that of a few short charging pulses, which a cycler lets pass its limit.
+
+    Where a charge tapers just below that, its voltage is the one that defines full.
+    """
     known = np.flatnonzero(np.isfinite(track.voltage_v))
     order = known[np.argsort(-track.voltage_v[known])]
     dt_s = np.diff(track.time_s, prepend=track.time_s[0])
     is_pulse = (track.current_a < 0) & (np.interp(track.time_s - OVERSHOOT_S, track.time_s, track.current_a) >= 0)
     held_s = np.cumsum(np.where(is_pulse, dt_s, np.inf)[order])
-    return float(track.voltage_v[order[np.argmax(held_s >= OVERSHOOT_S)]])
+    top_v = float(track.voltage_v[order[np.argmax(held_s >= OVERSHOOT_S)]])
+    charging = known[(track.current_a[known] < 0.02 * track.current_a.min()) & ~is_pulse[known]]
+    if len(charging) and (charged_v := track.voltage_v[charging].max()) > NEAR_TOP * top_v:
+        held = charging[track.voltage_v[charging] > HELD * charged_v]
+        if dt_s[held].sum() > SHORTEST_HOLD_S and track.current_a[held].max() > 0.5 * track.current_a[held].min():
+            return min(top_v, float(np.median(track.voltage_v[held])))
+    return top_v
 
 
 def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
@@ -177,7 +188,7 @@ def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
             smooth_v = np.median([voltage_v[:-2], voltage_v[1:-1], voltage_v[2:]], axis=0)
             plausible_v = voltage_v[(voltage_v > 0.9 * smooth_v.min()) & (voltage_v < 1.005 * smooth_v.max())]
             lows_v.append(plausible_v.min())
-            highs_v.append(min(plausible_v.max(), _without_overshoot_v(track)))
+            highs_v.append(min(plausible_v.max(), _top_v(track)))
     low_v, high_v = np.array(lows_v), np.array(highs_v)
     empty_v = float(np.median(low_v[low_v <= SAME_CUTOFF * low_v.min()]))
     full_v = float(np.median(high_v[high_v >= 0.997 * high_v.max()]))
