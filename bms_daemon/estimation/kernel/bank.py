@@ -10,13 +10,20 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import R0
 from bms_daemon.estimation.kernel.circuit import clip, look_up
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.full_charge import has_tapered, measure_full
-from bms_daemon.estimation.kernel.joint import misfits_joint, predict_joint, update_joint
+from bms_daemon.estimation.kernel.full_charge import measure_full, taper_s
+from bms_daemon.estimation.kernel.joint import (
+    bound_unseen_charge,
+    misfits_joint,
+    predict_joint,
+    update_joint,
+)
 from bms_daemon.estimation.kernel.kalman import forget, measure_state, symmetrise
 from bms_daemon.estimation.kernel.layout import (
     CAUTIOUS,
     CURRENT_OFFSET,
     FAST_ERROR,
+    RESISTANCE,
+    SLOW_ERROR,
     SOC,
     STATES,
     TRUSTING,
@@ -24,6 +31,7 @@ from bms_daemon.estimation.kernel.layout import (
     Records,
 )
 from bms_daemon.estimation.kernel.model_averaging import average_models
+from bms_daemon.estimation.kernel.plateau import cut_to_possible
 from bms_daemon.estimation.kernel.restart import (
     begin,
     contradicts_initial_soc,
@@ -32,10 +40,21 @@ from bms_daemon.estimation.kernel.restart import (
     note_gap,
     reinitialise,
 )
+from bms_daemon.estimation.kernel.sigma_floor import LIKE_RESISTANCE
 from bms_daemon.estimation.kernel.vectors import assign
 
 WEIGHING_PERIOD_S = 10.0
+DECISIVE_ODDS = 100.0  # for the cautious filter
+OTHER_CELL_SIGMAS = 0.5
+KNEE_SOC = 0.25  # below this every model errs
+FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
 LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
+CAUTIOUS_ODDS = 0.06  # before any evidence
+LIKELIHOOD_WEIGHT = 0.25  # samples are not independent
+SURPRISE_WEIGHT = 2.6  # the filters overstate their noise, which mutes what a miss says
+EVIDENCE_PER_S = 0.06  # the most that one second adds to the log of the likelihood ratio
+LARGEST_LOG_RATIO = 10.0  # so that no past outweighs a change
+DISTRUST_SOC = 3.0  # the charge, in capacities, for which a fall-back lasts
 
 
 @part
@@ -46,13 +65,14 @@ def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     else:
         predict_joint(tables, setup, step, cell)
     cell.r0_ohm = step.value[R0]
-    note_gap(step, cell)
 
 
 @part
 def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
     """Returns whether the voltage has stopped fitting."""
     _predict(tables, setup, step, cell)
+    if step.unobserved and step.dt_s > 0 and not cell.uninitialised:
+        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v))
     if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
         begin(tables, setup, step, cell, voltage_v)
     update_joint(tables, setup, step, cell, voltage_v)
@@ -71,6 +91,7 @@ def advance_bank(
     if not LEAST_VOLTAGE * setup.empty_v < voltage_v < LARGEST_VOLTAGE * setup.full_v:
         for member in range(2):
             _predict(tables, setups[member], step, cells[member, index])
+            note_gap(step, cells[member, index], step.uncounted_variance)
             if cells.shape[1] > 1:
                 cells[member, index].x[CURRENT_OFFSET] = channel.current_offset_a
         trusting.innovation_v = cautious.innovation_v = math.nan
@@ -80,10 +101,11 @@ def advance_bank(
     trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
     surprise, variance = step.surprise, step.variance
     is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
-    log_ratio = 0.5 * setup.LIKELIHOOD_WEIGHT * (surprise - step.surprise + math.log(variance / step.variance))
+    log_ratio = 0.5 * (SURPRISE_WEIGHT * (surprise - step.surprise) + math.log(variance / step.variance))
+    log_ratio = clip(LIKELIHOOD_WEIGHT * log_ratio, -EVIDENCE_PER_S * step.dt_s, EVIDENCE_PER_S * step.dt_s)
     if not (trusting.gated_variance and cautious.gated_variance):  # what neither can explain favours neither
         trusting.log_likelihood_ratio = clip(
-            trusting.log_likelihood_ratio + log_ratio, -setup.LARGEST_LOG_RATIO, setup.LARGEST_LOG_RATIO
+            trusting.log_likelihood_ratio + log_ratio, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO
         )
 
     if is_lost:
@@ -91,16 +113,16 @@ def advance_bank(
             reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
     elif trusting_is_lost and not cautious.gated_variance:
         _follow_cautious(setup, trusting, cautious)
-        trusting.log_likelihood_ratio = setup.LARGEST_LOG_RATIO
+        trusting.log_likelihood_ratio = LARGEST_LOG_RATIO
     charge_a = trusting.x[CURRENT_OFFSET] + trusting.offset_shift_a - step.current_a
-    is_full = has_tapered(setup, step, trusting, voltage_v, charge_a)
-    if is_full:
-        measure_full(setup, step, trusting, voltage_v)
-        measure_full(setup, step, cautious, voltage_v)
+    tau_s = taper_s(setup, step, trusting, voltage_v, charge_a)
+    if tau_s:
+        measure_full(setup, step, trusting, voltage_v, charge_a, tau_s)
+        measure_full(setup, step, cautious, voltage_v, charge_a, tau_s)
     trusting.since_symmetrised_s += step.dt_s
-    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or is_full:
+    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or tau_s:
         trusting.since_symmetrised_s = 0.0
-        _weigh(setups, channel, step, cells, index)
+        _weigh(tables, setups, channel, step, cells, index)
     return is_lost
 
 
@@ -118,7 +140,7 @@ def _follow_cautious(setup: Record, trusting: Record, cautious: Record) -> None:
 
 
 @part
-def _weigh(setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
+def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
     for member in range(2):
         setup: Record = setups[member]
         cell: Record = cells[member, index]
@@ -127,12 +149,22 @@ def _weigh(setups: Records, channel: Record, step: Record, cells: Records, index
             measure_state(cell, step, CURRENT_OFFSET, 0.0, setup.prior_variance[CURRENT_OFFSET])
         cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
         average_models(setup, channel, step, cell)
+        cut_to_possible(tables, setup, step, cell)
     trusting: Record = cells[TRUSTING, index]
-    evidence = clip(
-        cell.log_evidence - trusting.log_evidence, -setup.LARGEST_LOG_RATIO / 2, setup.LARGEST_LOG_RATIO / 2
-    )
-    odds = setup.CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + setup.LIKELIHOOD_WEIGHT * evidence)
-    trusting.caution = odds / (1.0 + odds)
+    evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)
+    odds = CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + LIKELIHOOD_WEIGHT * evidence)
+    # A filter that has taken the model's error for SOC soon fits the voltage again, and is no nearer the truth.
+    if odds > DECISIVE_ODDS or _is_another_cell(setups[TRUSTING], trusting):
+        trusting.distrust_soc = DISTRUST_SOC
+    trusting.caution = max(odds / (1.0 + odds), min(trusting.distrust_soc / FORGIVING_SOC, 1.0))
+
+
+@inlined
+def _is_another_cell(setup: Record, trusting: Record) -> bool:
+    """Whether the resistance is not the file's, and the OCV curve does not fit either. Age alone explains the first."""
+    x = trusting.x
+    is_strained = abs(x[SLOW_ERROR]) > OTHER_CELL_SIGMAS * setup.slow_error and x[SOC] > KNEE_SOC
+    return bool(is_strained and abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE)
 
 
 @inlined

@@ -24,6 +24,7 @@ from bms_daemon.estimation.kernel.layout import (
     VOLTAGE_OFFSET,
     Record,
 )
+from bms_daemon.estimation.kernel.sigma_floor import lower_floor, raise_floor
 
 GATE = 4.0  # sigmas
 TIGHTEST_GATE = 0.6  # the share of that which is left where innovations have been far smaller than allowed
@@ -35,6 +36,7 @@ SLOWEST_POLL_S = 16.0  # beyond this a sample stands for no more time
 NARROWEST_SECANT = 0.006
 RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
 WIDEST_SECANT = 0.3
+GAP_SECANT = 0.03
 BEND_WEIGHT = 2.0  # of the squared distance between the OCV curve and its secant
 STEP_SHARE = 0.5  # of a step of current: the doubt about what drove the pairs over its interval
 GATE_SLACK = 4.0  # times the variance that innovations have had
@@ -42,6 +44,8 @@ GATE_SLACK = 4.0  # times the variance that innovations have had
 LEAST_INVERSE_SOH, LARGEST_INVERSE_SOH = 0.3, 4.0
 LEAST_LASTING_RESISTANCE, LARGEST_LASTING_RESISTANCE = 0.1, 10.0
 LEAST_WHOLE_RESISTANCE = 0.05
+LOAD_ERROR_SOC = 0.031  # the SOC, and the time, over which the load error fades
+LOAD_ERROR_S = 3000.0
 
 
 @part
@@ -66,7 +70,7 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     x[RESISTANCE_SWING] *= step.swing_decay
     x[FAST_ERROR] *= step.fast_decay
     x[SLOW_ERROR] *= slow_decay
-    step.decay[LOAD_ERROR] = 1.0 / (1.0 + abs(soc_change) / setup.LOAD_ERROR_SOC + step.dt_s / setup.LOAD_ERROR_S)
+    step.decay[LOAD_ERROR] = 1.0 / (1.0 + abs(soc_change) / LOAD_ERROR_SOC + step.dt_s / LOAD_ERROR_S)
     x[LOAD_ERROR] *= step.decay[LOAD_ERROR]
 
     current_variance = (STEP_SHARE * step.current_step_a) ** 2 + step.unseen_a**2
@@ -84,6 +88,11 @@ def predict_joint(tables: Floats, setup: Record, step: Record, cell: Record) -> 
     noise[SLOW_ERROR] = setup.slow_error**2 * (1.0 - slow_decay**2)
     noise[LOAD_ERROR] = 1.0 - step.decay[LOAD_ERROR] ** 2
     propagate(cell.p, STATES, step)
+
+    raise_floor(setup, step, cell, soc_change)
+    cell.counted_down = max(cell.counted_down - soc_change, 0.0)
+    cell.counted_up = max(cell.counted_up + soc_change, 0.0)
+    cell.distrust_soc = max(cell.distrust_soc - abs(soc_change), 0.0)
 
 
 @inlined
@@ -109,8 +118,8 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     drop_v = r0_ohm * current_a + pairs_v
     ocv_slope, bend_v = _secant(tables, step, x[SOC], cell.p[SOC, SOC])
     mapped_variance = step.value[ERROR] ** 2 + BEND_WEIGHT * bend_v**2
-    h[LOAD_ERROR] = load_sigma_v(setup, step, pairs_v, drop_v)
-    h[SLOW_ERROR] = math.sqrt(mapped_variance + ocv_sigma_v(setup, x[SOC], ocv_slope) ** 2)
+    h[LOAD_ERROR] = load_sigma_v(setup, step)
+    h[SLOW_ERROR] = math.sqrt(mapped_variance + ocv_sigma_v(setup, step, x[SOC], ocv_slope) ** 2)
     h[FAST_ERROR] = error_v = math.sqrt(mapped_variance + (setup.fast_load_share * h[LOAD_ERROR]) ** 2)
     h[SOC] = ocv_slope - resistance * step.slope[R0] / setup.parallel * current_a
     h[HYSTERESIS_V] = h[VOLTAGE_OFFSET] = 1.0
@@ -120,6 +129,18 @@ def _observe(tables: Floats, setup: Record, step: Record, cell: Record) -> tuple
     lasting_error_v = h[SLOW_ERROR] * x[SLOW_ERROR] + h[LOAD_ERROR] * x[LOAD_ERROR]
     open_v = step.value[OCV] + x[HYSTERESIS_V] + x[VOLTAGE_OFFSET] + error_v * x[FAST_ERROR] + lasting_error_v
     return open_v - resistance * drop_v - x[POLARISATION] * pairs_v, error_v, drop_v
+
+
+@part
+def bound_unseen_charge(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> float:
+    """After a gap, a voltage that is much as it was says that little charge went unseen. Returns that variance."""
+    cell.p[SOC, SOC] -= step.uncounted_variance
+    expected_v, error_v, _ = _observe(tables, setup, step, cell)
+    slope = _secant(tables, step, cell.x[SOC], GAP_SECANT**2)[0]
+    doubt = (voltage_v - expected_v) ** 2 + error_v**2 + step.h[POLARISATION] ** 2 + step.value[HYSTERESIS] ** 2
+    variance = step.uncounted_variance if doubt > step.uncounted_variance * slope**2 else doubt / slope**2
+    cell.p[SOC, SOC] = abs(cell.p[SOC, SOC]) + variance
+    return float(variance)
 
 
 @inlined
@@ -151,6 +172,9 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
         return
+    errors_v = step.h[FAST_ERROR] * cell.x[FAST_ERROR] + cell.model_error_v
+    cell.open_circuit_v = step.value[OCV] + innovation_v + errors_v
+    cell.open_circuit_variance = variance - state_variance + step.value[ERROR] ** 2 + step.h[LOAD_ERROR] ** 2
     # The model's share is stated for one second, so a sample that stands for more of them has less of it.
     noise = (step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)) / step.weight
     step.variance = state_variance + noise
@@ -161,6 +185,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.corrected += step.gain[SOC] * innovation_v
     keep_possible(cell.x)
     cell.model_error_v = step.h[SLOW_ERROR] * cell.x[SLOW_ERROR] + step.h[LOAD_ERROR] * cell.x[LOAD_ERROR]
+    lower_floor(setup, step, cell)
 
 
 @inlined

@@ -9,7 +9,6 @@ from bms_daemon.cell import CellLimits, JointSettings
 from bms_daemon.cell.arrhenius import EXTENDED_C
 from bms_daemon.cell.curves import MAX_TEMPERATURES
 from bms_daemon.cell.tables import MAX_RC_PAIRS
-from bms_daemon.estimation.kernel.knobs import KNOBS
 
 Record: TypeAlias = Any  # an element of an array of one of the dtypes below
 Records: TypeAlias = NDArray[np.void]
@@ -136,22 +135,23 @@ SETUP = _record(
     "voltage_error",
     "noise_ceiling",
     "current_accuracy_a",  # infinite if nobody has said
+    "is_datasheet",
     "capacity_odds",  # that the capacity is as configured
     # What the model was fitted to.
     "covered_discharge_a",
     "covered_charge_a",
     "coldest_c",
     "warmest_c",
-    # How far this filter doubts the model beyond its error map: see `Doubt`.
+    # How far this filter doubts the model beyond its error map: see `trust.Doubt`.
     "ocv_error",
     "ocv_soc_error",
     "polarisation_error",
     "uncovered_load_error",
     "uncovered_error_per_c",
     "fast_load_share",
+    "floor_factor",
     *LIMITS,
     *JointSettings.model_fields,
-    *KNOBS,
     prior_mean=(WIDTH,),
     prior_variance=(WIDTH,),
     temperature_c=(MAX_TEMPERATURES + len(EXTENDED_C),),
@@ -170,6 +170,8 @@ CHANNEL = _record(
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     "mismatch_until_s",  # and that of a model which does not fit
+    "sustained_a",  # a slower mean of the current, and its weight
+    "sustained_weight",
     "uncovered_a",  # by how much the recent load has passed those that the model was fitted to
     # The present stretch of steady current, and the reading at the likeliest rest so far.
     "steady_a",
@@ -185,6 +187,16 @@ CHANNEL = _record(
     "forecast_load_a",
     "forecast_cutoff_v",
     "forecast_until_s",
+    # The present steady discharge half-way to the cut-off, and by what factor the forecast there has proved wrong.
+    "halfway_s",
+    "halfway_left_s",
+    "halfway_c",
+    "proven_factor",
+    # The same of the last one that reached the cut-off.
+    "last_factor",
+    "last_load_a",
+    "last_cutoff_v",
+    "last_c",
     # The published innovation's variance, and how large its two parts have proved to be.
     "innovation_variance",
     "steady_variance_scale",
@@ -219,6 +231,7 @@ STEP = _record(
     "capacity_ah",  # nominal, at this temperature
     "swing_decay",
     "fast_decay",
+    "sustained_a",
     "uncovered_a",
     "uncovered_c",  # how far the temperature is outside those that the model was fitted to
     "surprise",  # the last innovation's square over its variance, and that variance
@@ -262,6 +275,13 @@ CELL = _record(
     "innovation_v",
     "innovation_variance",
     "r0_ohm",  # nominal, at this SOC and temperature
+    "least_soc_sigma",
+    "floor_soc",  # the part of that which has been counted, as SOC
+    "settling_s",  # for how much longer, after a start, the resistance may be yet to show
+    "counted_down",  # how far SOC has been counted below its highest since the start, and above its lowest
+    "counted_up",
+    "open_circuit_v",  # what the last voltage implies, and the variance of that
+    "open_circuit_variance",
     "model_error_v",  # what the slow and the load error come to
     "soc_shift",  # from model averaging, as are the next five
     "variance_factor",
@@ -272,9 +292,10 @@ CELL = _record(
     # The rest is kept by the trusting filter, for both.
     "log_likelihood_ratio",  # for the cautious filter
     "caution",  # that filter's share of the estimate
-    "hold_s",  # for how long a charge has been held at the full voltage
+    "distrust_soc",  # how much charge must yet pass before the trusting filter is heard again
+    "hold_s",  # a charge held at the full voltage: the time since its current was `hold_a`
     "hold_v",
-    "hold_a",  # its current when it began, or when it last set SOC
+    "hold_a",
     "cutoff_soc",  # where the present load will bring the voltage to the cut-off
     x=(WIDTH,),
     p=(STATES, WIDTH),

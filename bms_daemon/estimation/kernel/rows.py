@@ -4,7 +4,7 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.bank import advance_bank
+from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank
 from bms_daemon.estimation.kernel.circuit import set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
@@ -20,8 +20,9 @@ from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 
 BRIDGED_GAP_S = 30.0  # across a gap up to this long, the current is taken to have carried on
 GAP_C_RATE = 0.5  # the least doubt about the current during a gap
+STEP_MOMENT = 0.1  # the share of an interval by which a step of current may be misplaced
 EPISODE_S = 600.0
-MISMATCH_CAUTION = 0.99  # the cautious filter's weight at which the model is said not to fit
+MISMATCH_ERROR = 0.025  # of full_v: an error this large is reported, even at a load for which it was feared
 MISMATCH_EPISODE_S = 86_400.0  # a model that is poor in one part of each cycle is reported once
 LARGEST_READING = 1e9
 LARGEST_TIME_S = 1e15
@@ -43,7 +44,7 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
         step.counted_a = 0.5 * (current_a + channel.current_a) if dt_s <= BRIDGED_GAP_S else 0.0
         step.unseen_a = max(abs(current_a), abs(channel.current_a), GAP_C_RATE * setup.capacity_ah)
     if setup.filter == JOINT or channel.unobserved:
-        doubt_a = step.unseen_a or setup.STEP_MOMENT * step.current_step_a
+        doubt_a = step.unseen_a or STEP_MOMENT * step.current_step_a
         step.uncounted_variance = min((doubt_a * dt_s / (3600.0 * setup.capacity_ah)) ** 2, UNKNOWN_SOC_SIGMA**2)
     if setup.filter == JOINT:
         step.swing_decay = math.exp(-dt_s / setup.resistance_swing_s)
@@ -104,14 +105,16 @@ def _new_voltage(step: Record, cell: Record, voltage_v: float) -> float:
 
 @inlined
 def _alerts(setup: Record, channel: Record, step: Record, cells: Records, lost: bool) -> int:
-    alerts, total_v, caution = 0, 0.0, 0.0
+    alerts, total_v, mismatch = 0, 0.0, False
     for index in range(cells.shape[1]):
         cell: Record = cells[TRUSTING, index]
-        total_v, caution = total_v + cell.voltage_v, max(caution, cell.caution)
+        total_v += cell.voltage_v
+        is_far_out = abs(cell.model_error_v) > MISMATCH_ERROR * setup.full_v and cell.x[at.SOC] > KNEE_SOC
+        mismatch |= cell.distrust_soc > 0 or is_far_out
     if lost:
         alerts = at.INCONSISTENT if channel.time_s >= channel.quiet_until_s else 0
         channel.quiet_until_s = channel.time_s + EPISODE_S
-    if caution > MISMATCH_CAUTION:
+    if mismatch and not setup.is_datasheet:  # of which nothing better was expected
         alerts |= at.MODEL_MISMATCH if channel.time_s >= channel.mismatch_until_s else 0
         channel.mismatch_until_s = channel.time_s + MISMATCH_EPISODE_S
     if step.weight > 0 and sign_turns_wrong(setup, channel, step, total_v / cells.shape[1]):
