@@ -40,6 +40,23 @@ def test_a_revised_cell_file_keeps_soc_sigma_capacity_and_offset(learnt, cell):
         assert getattr(after, name) == pytest.approx(getattr(before, name), rel=0.01), name
 
 
+@pytest.mark.parametrize("temperature_c", [25.0, 0.0])
+def test_a_cell_file_that_is_revised_just_after_a_load_gives_an_honest_sigma(temperature_c):
+    time_s = np.arange(3000.0)
+    current_a = np.where((time_s >= 10) & (time_s < 1200), 2.78, 0.0)
+    soc, voltage_v = simulate(CELL, time_s, current_a, temperature_c, initial_soc=0.95)
+    before, after = Estimator(CELL), Estimator(REFITTED)
+    before.run(time_s[:1200], current_a[:1200], voltage_v[:1200], temperature_c)
+    after.restore(before.snapshot())
+    after.mark_gap()
+    run = after.run(time_s[1205:], current_a[1205:], voltage_v[1205:], temperature_c)
+    assert np.mean(np.abs(run["soc"] - soc[1205:]) <= 2 * run["soc_sigma"]) > 0.95
+
+
+def test_a_snapshot_without_its_memory_is_not_whole(learnt):
+    assert [restored(learnt[1] | {key: {}}, CELL)[0] for key in ("cell_memory", "channel_memory")] == [False] * 2
+
+
 def test_a_capacity_that_was_never_identified_is_the_new_files():
     estimator = Estimator(CELL)
     estimator.step(0, 0, 3.8)
@@ -73,7 +90,9 @@ def test_a_snapshot_that_does_not_fit_is_refused_whole():
     ]
     damaged = [
         *(own | {"version": version} for version in (1, 3, None)),
-        *(own | {"states": own["states"] | {"soc": soc}} for soc in ([], [float("nan")], ["0.5"], 0.5)),
+        *(own | {"states": own["states"] | {"soc": soc}} for soc in ([], [float("nan")], ["0.5"], 0.5, [50.0])),
+        own | {"covariance": own["covariance"] | {"rc1_v": {"soc": [0.0], "rc1_v": [-1.0]}}},
+        own | {"covariance": own["covariance"] | {"rc1_v": {"soc": [5.0], "rc1_v": [1e-4]}}},
         own | {"covariance": {}},
         {},
         [],

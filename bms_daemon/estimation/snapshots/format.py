@@ -13,6 +13,7 @@ from bms_daemon.estimation.kernel.layout import Records
 from bms_daemon.estimation.snapshots import version1
 
 SNAPSHOT_VERSION = 2
+LARGEST_SOC, LARGEST_CORRELATION, ROUNDING = 5.0, 2.0, 1e-9
 
 
 def _numbers_of(dtype: np.dtype[np.void]) -> tuple[str, ...]:
@@ -50,8 +51,25 @@ class FilterState(BaseModel):
             raise ValueError("a list has not one number for each cell")
         if "soc" not in self.states or any(name not in self.covariance.get(name, {}) for name in self.states):
             raise ValueError("the SOC or a variance is missing")
-        if min(self.covariance["soc"]["soc"], default=0) < 0 or min(self.states.get("inverse_soh", ()), default=1) <= 0:
+        if not self._is_possible():
             raise ValueError("it holds impossible numbers")
+
+    def _is_possible(self) -> bool:
+        """The bounds are wide, so that rounding never costs a sound state."""
+        variances = {name: np.array(self.covariance[name][name]) + ROUNDING for name in self.states}
+        if min(self.covariance["soc"]["soc"], default=0) < 0 or any((each <= 0).any() for each in variances.values()):
+            return False
+        sigmas = {name: np.sqrt(variance) for name, variance in variances.items()}
+        return (
+            all(abs(soc) <= LARGEST_SOC for soc in self.states["soc"])
+            and all(inverse_soh > 0 for inverse_soh in self.states.get("inverse_soh", ()))
+            and all(
+                (np.abs(values) / LARGEST_CORRELATION / sigmas[name] <= sigmas[other]).all()
+                for name in sigmas
+                for other, values in self.covariance[name].items()
+                if other in sigmas
+            )
+        )
 
 
 class Snapshot(Identity, FilterState):

@@ -38,7 +38,8 @@ def restore_into(channel: Records, cells: Records, saved: Snapshot, identity: Id
             _set_memory(row, state.cell_memory, CELL_FIELDS)
         else:
             _carry_over(row, state or saved, identity.capacity_ah / saved.capacity_ah)
-    return is_same and saved.states.keys() == set(at.STATE_NAMES)
+    names = (saved.states.keys(), saved.cell_memory.keys(), saved.channel_memory.keys())
+    return is_same and names == (set(at.STATE_NAMES), set(CELL_FIELDS), set(CHANNEL_FIELDS))
 
 
 def _carry_over(cells: Records, saved: FilterState, capacity_ratio: float) -> None:
