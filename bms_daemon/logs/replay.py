@@ -14,7 +14,7 @@ from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.writing import CELL_HEADINGS
 
 STRETCH_VALUES = 2_000_000
-VALUES_A_ROW = 22  # beside those of a string's cells
+VALUES_A_ROW = 16  # beside those of a string's cells
 ALERTS_KEPT = 5
 
 Run = dict[str, Floats]

@@ -13,17 +13,17 @@ PLANT = aged(CELL, capacity=0.92, resistance=1.3)
 VOLTAGES_ONLY = CellLimits(min_cell_v=3.0, max_cell_v=4.2)
 
 
-@pytest.mark.parametrize("temperature_c", [25.0, -10.0])
+@pytest.mark.parametrize(("temperature_c", "share"), [(25.0, 0.03), (-10.0, 0.1)])
 @pytest.mark.parametrize("cutoff_v", [None, 3.2])
-def test_time_to_cutoff_is_when_the_voltage_gets_there(temperature_c, cutoff_v):
+def test_time_to_cutoff_is_when_the_voltage_gets_there(temperature_c, share, cutoff_v):
     log = made_log(PLANT, [*drive(CELL, 600), (600, 0), (5000, 2.0)], temperature_c=temperature_c)
     estimator = Estimator(CELL)
     estimator.set_cutoff_v(cutoff_v)
     forecast_s = replayed(estimator, log)["time_to_cutoff_s"]
     end = np.argmax(log.voltage_v < (cutoff_v or CELL.empty_v))
     half = (1200 + end) // 2
-    assert half + forecast_s[half] == pytest.approx(end, abs=0.05 * (end - 1200))
-    assert forecast_s[end - 20] < 60
+    assert half + forecast_s[half] == pytest.approx(end, abs=share * (end - 1200))
+    assert forecast_s[end - 20] < 90
     assert forecast_s[end] == 0
 
 

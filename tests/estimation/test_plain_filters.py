@@ -3,7 +3,7 @@ import pytest
 from filterpy.kalman import ExtendedKalmanFilter
 
 from bms_daemon import Estimator, load_cell
-from bms_daemon.estimation import FILTERS
+from bms_daemon.estimation import FILTERS, trust
 from support.made_logs import aged, drive, load, made_log, pulses, replayed, rms
 
 NOISE = {"initial_rc_sigma_v": 0.01, "soc_noise": 1e-4, "rc_noise_v": 1e-3, "voltage_sigma_v": 0.01}
@@ -94,7 +94,8 @@ def test_covariance_does_not_collapse_under_an_all_but_exact_voltage(name):
     )
     # With H = 1, P is 1e13 times R: (1 - K H) P would have lost all but three digits.
     run = Estimator(cell, name, initial_soc=0.5, initial_soc_sigma=0.01).run(np.arange(4.0), 0.0, 3.5)
-    assert run["soc_sigma"] ** 2 == pytest.approx(1e-17 / np.arange(1, 5), rel=1e-9, abs=0)
+    noise = 1e-17 * (trust.MODELLED[0].white_error ** 2 if name == "joint" else 1)
+    assert run["soc_sigma"] ** 2 == pytest.approx(noise / np.arange(1, 5), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("name", ["ekf", "aekf", "joint"])

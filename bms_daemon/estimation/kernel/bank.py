@@ -7,12 +7,13 @@ little more than count charge, so there is an unspoilt estimate to fall back on 
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import R0
+from bms_daemon.cell.tables import ERROR, R0
 from bms_daemon.estimation.kernel.circuit import clip, look_up
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.full_charge import measure_full, taper_s
 from bms_daemon.estimation.kernel.joint import (
     bound_unseen_charge,
+    ignores_current,
     misfits_joint,
     predict_joint,
     update_joint,
@@ -22,7 +23,9 @@ from bms_daemon.estimation.kernel.layout import (
     CAUTIOUS,
     CURRENT_OFFSET,
     FAST_ERROR,
+    POLARISATION,
     RESISTANCE,
+    RESISTANCE_SWING,
     SLOW_ERROR,
     SOC,
     STATES,
@@ -45,7 +48,10 @@ from bms_daemon.estimation.kernel.vectors import assign
 
 WEIGHING_PERIOD_S = 10.0
 DECISIVE_ODDS = 100.0  # for the cautious filter
-OTHER_CELL_SIGMAS = 0.5
+WRONG_START_SIGMAS = 3.0
+EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
+STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
+LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 2.0, 0.5  # of the slow error
 KNEE_SOC = 0.25  # below this every model errs
 FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
 LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
@@ -72,10 +78,16 @@ def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v
     """Returns whether the voltage has stopped fitting."""
     _predict(tables, setup, step, cell)
     if step.unobserved and step.dt_s > 0 and not cell.uninitialised:
-        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v))
-    if cell.uninitialised or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell)):
+        # The poorer one reading is, the more SOC must have gone unseen for a fresh start to be worth it.
+        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v) / setup.floor_factor**2)
+    begins = cell.uninitialised > 0 or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell))
+    if begins:
         begin(tables, setup, step, cell, voltage_v)
+    # Otherwise the likelihood would favour whichever filter's SOC happens to lie where the map is lower.
+    step.value[ERROR] = step.shared_error_v = step.shared_error_v or step.value[ERROR]
     update_joint(tables, setup, step, cell, voltage_v)
+    if begins:
+        cell.first_misfit = cell.innovation_v**2 / cell.innovation_variance
     misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and contradicts_initial_soc(step, cell))
     return has_misfitted_for_long(step, cell, misfits)
 
@@ -97,7 +109,7 @@ def advance_bank(
         trusting.innovation_v = cautious.innovation_v = math.nan
         return not math.isnan(voltage_v) and has_misfitted_for_long(step, trusting, True)
 
-    step.surprise, step.variance = 0.0, 1.0
+    step.surprise, step.variance, step.shared_error_v = 0.0, 1.0, 0.0
     trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
     surprise, variance = step.surprise, step.variance
     is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
@@ -108,6 +120,7 @@ def advance_bank(
             trusting.log_likelihood_ratio + log_ratio, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO
         )
 
+    is_lost = is_lost or (trusting_is_lost and not setup.is_datasheet and _is_no_model_error(trusting, cautious))
     if is_lost:
         for member in range(2):
             reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
@@ -124,6 +137,24 @@ def advance_bank(
         trusting.since_symmetrised_s = 0.0
         _weigh(tables, setups, channel, step, cells, index)
     return is_lost
+
+
+@inlined
+def _is_no_model_error(trusting: Record, cautious: Record) -> bool:
+    """Whether what has lost the trusting filter is a wrong start, another cell or a stuck voltage.
+
+    A restart gives up the count, so anything that a poor model could also cause is left to the cautious filter.
+    """
+    x = cautious.x
+    started_wrong = trusting.trial_s > 0 and trusting.first_misfit > WRONG_START_SIGMAS**2
+    is_like = abs(x[RESISTANCE] + x[RESISTANCE_SWING] - 1.0) + abs(x[POLARISATION]) < EXCUSING_RESISTANCE
+    jumped = trusting.gated_variance > 0 and is_like and x[SOC] > KNEE_SOC and not trusting.distrust_soc
+    return bool(started_wrong or jumped or (ignores_current(trusting) and may_be_stuck(cautious)))
+
+
+@inlined
+def may_be_stuck(cell: Record) -> bool:
+    return bool(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] < STUCK_RESISTANCE)
 
 
 @part
@@ -161,10 +192,10 @@ def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells
 
 @inlined
 def _is_another_cell(setup: Record, trusting: Record) -> bool:
-    """Whether the resistance is not the file's, and the OCV curve does not fit either. Age alone explains the first."""
+    """Whether the OCV curve does not fit. It takes less to say so if the resistance is not the file's either."""
     x = trusting.x
-    is_strained = abs(x[SLOW_ERROR]) > OTHER_CELL_SIGMAS * setup.slow_error and x[SOC] > KNEE_SOC
-    return bool(is_strained and abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE)
+    sigmas = UNLIKE_CELL_SIGMAS if abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE else LIKE_CELL_SIGMAS
+    return bool(abs(x[SLOW_ERROR]) > sigmas * setup.slow_error and x[SOC] > KNEE_SOC)
 
 
 @inlined

@@ -12,7 +12,7 @@ from bms_daemon.estimation.kernel.bank import leader_of
 from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, look_up, set_temperature, soc_per_ampere
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.forecast import run_ahead, voltage_of
-from bms_daemon.estimation.kernel.layout import INVERSE_SOH, RESISTANCE_SWING, SOC, STATES, TRUSTING, Record, Records
+from bms_daemon.estimation.kernel.layout import INVERSE_SOH, SOC, STATES, TRUSTING, Record, Records
 from bms_daemon.estimation.kernel.load import present_load_a
 from bms_daemon.estimation.kernel.report import LEAST_DISCHARGE_C_RATE, inverse_soh_of, soc_of
 from bms_daemon.estimation.kernel.vectors import assign
@@ -110,9 +110,7 @@ def _cutoff_soc(tables: Floats, setup: Record, ahead: Record, cells: Records, in
     error_v += own_v - voltage_of(setup, ahead, load_a)
     ahead.dt_s = 1.0
     ahead.dt_s = STRIDE_SOC / (load_a * soc_per_ampere(setup, ahead, load_a) * x[INVERSE_SOH])
-    swing_decay = math.exp(-ahead.dt_s / setup.resistance_swing_s)
     while above_v > 0 and x[SOC] > -SOC_MARGIN:
-        x[RESISTANCE_SWING] *= swing_decay
         error_v *= math.exp(-STRIDE_SOC / ERROR_FADES_SOC)
         before_v, above_v = above_v, run_ahead(tables, setup, ahead, load_a) + error_v - setup.cutoff_v
         if above_v <= 0:

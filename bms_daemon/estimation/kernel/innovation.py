@@ -13,8 +13,8 @@ from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import inlined
 from bms_daemon.estimation.kernel.layout import Record, Records
 
-FIRST_SCALE = 0.1
-LEAST_SCALE, LARGEST_SCALE = 1e-4, 100.0
+FIRST_SCALE = 0.015
+LEAST_SCALE, LARGEST_SCALE = 1e-6, 100.0
 LEARNING_RATE = 0.04  # for each sample
 LARGEST_LEARNT_NIS = 50.0  # so that one spike does not widen the band for long
 

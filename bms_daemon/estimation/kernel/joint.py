@@ -27,15 +27,17 @@ from bms_daemon.estimation.kernel.layout import (
 from bms_daemon.estimation.kernel.sigma_floor import lower_floor, raise_floor
 
 GATE = 4.0  # sigmas
-TIGHTEST_GATE = 0.6  # the share of that which is left where innovations have been far smaller than allowed
+TIGHTEST_GATE = 0.35  # the share of that which is left where innovations have been far smaller than allowed
 STRAIN = 6.0  # sigmas of their priors, for the states that soak up error
-LEAST_RESISTANCE = 0.12  # below this the voltage is not following the current
+LEAST_RESISTANCE = 0.15  # below this the voltage is not following the current
 NOISE_MEMORY = 100.0  # samples, or seconds if there are fewer of those
 SLOW_ERROR_S = 2e4  # at rest the slow error fades too, in the end
 SLOWEST_POLL_S = 16.0  # beyond this a sample stands for no more time
 NARROWEST_SECANT = 0.006
 RC_SLOPE_TRUST = 0.75  # a fitted resistance's slope in SOC is less sure than its value
 WIDEST_SECANT = 0.3
+TYPICAL_MISFIT = 0.04  # of full_v
+OVERFULL_SOC = 1.002
 GAP_SECANT = 0.03
 BEND_WEIGHT = 2.0  # of the squared distance between the OCV curve and its secant
 STEP_SHARE = 0.5  # of a step of current: the doubt about what drove the pairs over its interval
@@ -172,8 +174,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
         return
-    errors_v = step.h[FAST_ERROR] * cell.x[FAST_ERROR] + cell.model_error_v
-    cell.open_circuit_v = step.value[OCV] + innovation_v + errors_v
+    cell.open_circuit_v = step.value[OCV] + cell.model_error_v
     cell.open_circuit_variance = variance - state_variance + step.value[ERROR] ** 2 + step.h[LOAD_ERROR] ** 2
     # The model's share is stated for one second, so a sample that stands for more of them has less of it.
     noise = (step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)) / step.weight
@@ -182,7 +183,10 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     if _is_gated(step, cell, innovation_v, variance, persists):
         return
     correct(cell, STATES, step, innovation_v, state_variance, noise)
-    cell.corrected += step.gain[SOC] * innovation_v
+    moved = step.gain[SOC] * innovation_v
+    cell.corrected += moved
+    if moved > 0 and cell.x[SOC] > OVERFULL_SOC:  # a voltage above the curve is a fresh charge, and not more of it
+        cell.x[SOC] = max(cell.x[SOC] - moved, OVERFULL_SOC)
     keep_possible(cell.x)
     cell.model_error_v = step.h[SLOW_ERROR] * cell.x[SLOW_ERROR] + step.h[LOAD_ERROR] * cell.x[LOAD_ERROR]
     lower_floor(setup, step, cell)
@@ -198,12 +202,19 @@ def keep_possible(x: Floats) -> None:
 
 
 @inlined
+def ignores_current(cell: Record) -> bool:
+    return bool(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] < LEAST_RESISTANCE)
+
+
+@inlined
 def misfits_joint(setup: Record, cell: Record) -> bool:
     """Whether the voltage was gated, or fits only because the error states went further than any real error would."""
     x, prior = cell.x, setup.prior_variance
+    if setup.is_datasheet:  # any lesser misfit may be the model's
+        return bool(cell.gated_variance > 0 and abs(cell.innovation_v) > TYPICAL_MISFIT * setup.full_v)
     return bool(
         cell.gated_variance > 0
         or (x[FAST_ERROR] + x[SLOW_ERROR]) ** 2 > STRAIN**2 * (prior[FAST_ERROR] + prior[SLOW_ERROR])
         or x[VOLTAGE_OFFSET] ** 2 > STRAIN**2 * prior[VOLTAGE_OFFSET]
-        or x[RESISTANCE] + x[RESISTANCE_SWING] < LEAST_RESISTANCE
+        or ignores_current(cell)
     )

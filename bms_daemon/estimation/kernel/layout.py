@@ -234,8 +234,9 @@ STEP = _record(
     "sustained_a",
     "uncovered_a",
     "uncovered_c",  # how far the temperature is outside those that the model was fitted to
-    "surprise",  # the last innovation's square over its variance, and that variance
+    "surprise",  # the last innovation's square over its variance
     "variance",
+    "shared_error_v",  # the error map at the trusting filter's SOC
     value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
     slope=(WIDTH,),
     decay=(WIDTH,),  # F's diagonal
@@ -265,6 +266,7 @@ CELL = _record(
     "first_variance",
     "first_current_a",
     "trial_s",  # for how much longer a confident start is on trial
+    "first_misfit",  # the squared innovation at the start, in sigmas
     "corrected",  # how far the voltage has moved SOC since the start
     "gated_variance",  # the least innovation variance in the present run of outliers, or 0
     "innovation_scale",  # how large innovations really are, beside what the cautious noise settings allow

@@ -10,6 +10,7 @@ SETTLED_S = 30.0  # after this long it is the load, whatever went before
 STEP_C_RATE = 0.012  # a rest begins with a step. The tail of a charge is as steady, but does not
 LOADED_C_RATE = 0.15
 ZERO_C_RATE = 0.003  # a meter that reads less than this at rest is sound
+SMALL_C_RATE = 0.006  # and up to this, a long rest's reading is far likelier an offset than a load
 SHORTEST_ZERO_S = 5.0  # a changing load passes through zero more quickly
 SHORTEST_REST_S = 120.0  # any other reading has to last this long
 
@@ -40,16 +41,18 @@ def follow_load(setup: Record, channel: Record, step: Record) -> None:
 @inlined
 def _note_rest(setup: Record, channel: Record, is_first: bool) -> None:
     """Keep the steady reading that is nearest to zero. A small standing load looks the same, so it is only a hint."""
-    size_a = abs(channel.steady_a)
+    size_a, zero_a = abs(channel.steady_a), ZERO_C_RATE * setup.capacity_ah
+    small_a = SMALL_C_RATE * setup.capacity_ah
     if size_a > LOADED_C_RATE * setup.capacity_ah:
         channel.has_been_loaded = 1.0
-    elif channel.steady_from_step and (size_a < abs(channel.rest_a) or not channel.has_rested):
-        if size_a < ZERO_C_RATE * setup.capacity_ah:
-            is_rest = is_first or channel.steady_s >= SHORTEST_ZERO_S
-        else:
-            is_rest = channel.has_been_loaded > 0 and channel.steady_s >= SHORTEST_REST_S
-        if is_rest:
+    elif not channel.steady_from_step:
+        return
+    elif channel.steady_s >= SHORTEST_REST_S and (channel.has_been_loaded or size_a < zero_a):
+        if not channel.has_rested or size_a < max(abs(channel.rest_a), small_a):
             channel.rest_a, channel.has_rested = channel.steady_a, 1.0
+    elif size_a < zero_a and (is_first or channel.steady_s >= SHORTEST_ZERO_S):
+        # So short a rest shows that the offset is small, but not what it is.
+        channel.rest_a, channel.has_rested = channel.rest_a if abs(channel.rest_a) < small_a else 0.0, 1.0
 
 
 @inlined

@@ -11,14 +11,14 @@ import math
 from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, INVERSE_SOH, SOC, VOLTAGE_OFFSET, Record
-from bms_daemon.estimation.kernel.load import ZERO_C_RATE
+from bms_daemon.estimation.kernel.load import SMALL_C_RATE
 
 REST_SIGMAS = 3.0  # of the offset: a larger reading is a load
 GAINED_CAPACITY = 0.01  # a case with this much more than the configured one has the least weight
 LARGEST_CAPACITY_SHIFT = 0.5
 NOMINAL_SHARE = 0.02  # the sigma of a state that is nominal, over that of one that is in error
 ZERO_REST_ODDS = 20.0  # what a reading of zero at rest multiplies the odds of a sound meter by
-REST_ODDS = 3.0  # that any other reading at rest is the offset, over the odds of a sound meter
+REST_ODDS = 3.0  # that the reading in a long rest is the offset, over the odds of a sound meter
 SHARPNESS = 5.7  # the power of the weights in the estimate
 GAINED_CAPACITY_SHARE = 0.047  # the weight of a case with more capacity than is configured
 _STATES = (SOC, CURRENT_OFFSET, INVERSE_SOH, VOLTAGE_OFFSET)
@@ -53,15 +53,12 @@ def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, 
 
 @inlined
 def _list_cases(setup: Record, channel: Record, step: Record) -> int:
-    sound_odds, cases = setup.sound_odds, 1
-    reads_zero = channel.has_rested > 0 and abs(channel.rest_a) < ZERO_C_RATE * setup.capacity_ah
-    cases = _narrow(setup, step, 1, cases, _OFFSET, 0.0, sound_odds * (ZERO_REST_ODDS if reads_zero else 1.0))
-    if (
-        channel.has_rested
-        and not reads_zero
-        and channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]
-    ):
-        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, sound_odds * REST_ODDS)
+    sound_odds = setup.sound_odds
+    is_small = channel.has_rested > 0 and abs(channel.rest_a) < SMALL_C_RATE * setup.capacity_ah
+    odds = sound_odds * (ZERO_REST_ODDS if is_small else 1.0)
+    cases = _narrow(setup, step, 1, 1, _OFFSET, 0.0, odds)
+    if 0 < channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]:
+        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, odds * REST_ODDS)
     cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, setup.capacity_odds)
     return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, sound_odds)
 

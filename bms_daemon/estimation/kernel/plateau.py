@@ -23,7 +23,7 @@ def cut_to_possible(tables: Floats, setup: Record, step: Record, cell: Record) -
     """Adjust the shift and the variance factor that model averaging has just set."""
     soc, variance = cell.x[SOC] + cell.soc_shift, cell.p[SOC, SOC] * cell.variance_factor
     low, high = SURE_COUNT * cell.counted_up, 1.0 - SURE_COUNT * cell.counted_down
-    if not (variance > LEAST_SIGMA**2 and low < high and cell.open_circuit_variance > 0) or cell.gated_variance:
+    if not (variance > LEAST_SIGMA**2 and low < high and cell.open_circuit_variance > 0):
         return
     stride, total, first, second = (high - low) / POINTS, 0.0, 0.0, 0.0
     below_v = ocv_at(tables, step, low)

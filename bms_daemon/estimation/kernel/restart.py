@@ -31,6 +31,7 @@ LEAST_BAD_READINGS = 4.0  # however slow the polls, one is never enough
 FORGIVEN_SHARE = 0.5  # of a second of misfit, for each that fits
 # The voltage may move a confident start by this many sigmas, this much SOC, and this share of what was counted.
 TRIAL_SIGMAS, TRIAL_SOC, TRIAL_COUNTED_SHARE = 3.0, 0.02, 0.2
+FIRST_FLOOR_SHARE = 0.9  # of the sigma at an unsure start
 KEPT_DOUBT = 4.0  # times the variance that the search leaves
 
 
@@ -80,7 +81,7 @@ def begin(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: 
     x[HYSTERESIS_V], variance = likely_hysteresis_v(setup, step, x[SOC], past)
     if setup.filter == JOINT:
         forget(p, HYSTERESIS_V, variance + (setup.hysteresis_swing * step.value[HYSTERESIS]) ** 2)
-    cell.least_soc_sigma = math.sqrt(p[SOC, SOC]) if unsure and setup.filter == JOINT else 0.0
+    cell.least_soc_sigma = FIRST_FLOOR_SHARE * math.sqrt(setup.floor_factor * p[SOC, SOC]) if unsure else 0.0
     cell.settling_s = WATCH_S
     cell.counted_down = cell.counted_up = cell.floor_soc = 0.0
     cell.uninitialised = cell.no_initial_soc = 0.0

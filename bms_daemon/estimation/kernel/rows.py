@@ -4,7 +4,7 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank
+from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank, may_be_stuck
 from bms_daemon.estimation.kernel.circuit import set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
@@ -110,7 +110,7 @@ def _alerts(setup: Record, channel: Record, step: Record, cells: Records, lost: 
         cell: Record = cells[TRUSTING, index]
         total_v += cell.voltage_v
         is_far_out = abs(cell.model_error_v) > MISMATCH_ERROR * setup.full_v and cell.x[at.SOC] > KNEE_SOC
-        mismatch |= cell.distrust_soc > 0 or is_far_out
+        mismatch |= (cell.distrust_soc > 0 or is_far_out) and not may_be_stuck(cell)  # that has its own alert
     if lost:
         alerts = at.INCONSISTENT if channel.time_s >= channel.quiet_until_s else 0
         channel.quiet_until_s = channel.time_s + EPISODE_S

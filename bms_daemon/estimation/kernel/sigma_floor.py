@@ -11,7 +11,7 @@ from bms_daemon.estimation.kernel.compiling import inlined
 from bms_daemon.estimation.kernel.layout import LOAD_ERROR, RESISTANCE, RESISTANCE_SWING, SLOW_ERROR, SOC, Record
 
 CAPACITY_SHARE = 0.77  # of `capacity_sigma`: how much of the counted SOC the floor rises by
-RISE_PER_S = 1e-7
+NOISE_SHARE = 0.015  # of `soc_noise`: how much it rises by each second
 SLOW_SHARE, LOAD_SHARE = 0.36, 0.57  # of those errors' weights, in the error of one reading
 LIKE_RESISTANCE = 0.2  # a factor this near to 1 says nothing against the file
 UNLIKE_ERROR = 0.13  # of full_v, for each unit by which it is further
@@ -22,7 +22,7 @@ def raise_floor(setup: Record, step: Record, cell: Record, soc_change: float) ->
     """A wrong capacity miscounts a charge by as much as the discharge before it, so the floor then sinks again."""
     rise = CAPACITY_SHARE * setup.capacity_sigma * abs(soc_change)
     rise = -rise if soc_change * cell.floor_soc < 0 else rise
-    cell.least_soc_sigma = max(cell.least_soc_sigma + rise, 0.0) + RISE_PER_S * step.dt_s
+    cell.least_soc_sigma = max(cell.least_soc_sigma + rise, 0.0) + NOISE_SHARE * setup.soc_noise * step.dt_s
     cell.floor_soc += soc_change
     cell.settling_s = max(cell.settling_s - step.dt_s, 0.0)
 

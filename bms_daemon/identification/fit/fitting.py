@@ -68,13 +68,11 @@ def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: P
         options = replace(options, time_constants_s=USUAL_TIME_CONSTANTS_S)
     knots_c = temperature_knots([track.temperature_c for track in reference.tracks])
 
-    coarse = Problem(
-        reference, Knots(knots_c, COARSE_OCV_SOC, COARSE_TABLE_SOC), SEARCHED_ROWS, options.max_resistance_ratio
-    )
+    coarse = Problem(reference, Knots(knots_c, COARSE_OCV_SOC, COARSE_TABLE_SOC), SEARCHED_ROWS, options)
     structure = find_structure(coarse, reference, options, part_of(progress, 0.05, 0.75)).structure
     resistance_ohm = coarse.resistance_ohm
     del coarse
-    problem = Problem(reference, Knots(knots_c, OCV_SOC, TABLE_SOC), FITTED_ROWS, options.max_resistance_ratio)
+    problem = Problem(reference, Knots(knots_c, OCV_SOC, TABLE_SOC), FITTED_ROWS, options)
     problem.resistance_ohm = resistance_ohm
     for done in range(REWEIGHINGS):
         progress("Fitting the tables", 0.75 + 0.2 * done / REWEIGHINGS)

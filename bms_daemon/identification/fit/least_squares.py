@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from bms_daemon.cell.curves import Floats
 from bms_daemon.identification.fit.coverage import SLOW_C_RATE, USUAL_DROP, highest_c_rate
 from bms_daemon.identification.fit.design import Design, Knots, Structure, corners_of, mean_squares
+from bms_daemon.identification.fit.options import FitOptions
 from bms_daemon.identification.fit.priors import prior_of
 from bms_daemon.identification.reference.soc_reference import Reference
 
@@ -43,9 +44,9 @@ class _Weights:
     Logs of one cell differ by some millivolts, from its age and its past. Without the drift, slow pairs take that up.
     """
 
-    def __init__(self, design: Design, variance: Floats | float, full_v: float) -> None:
+    def __init__(self, design: Design, variance: Floats | float, drift_v: float) -> None:
         self._roots = np.sqrt(design.importance / (CORRELATED_ROWS * variance))
-        self._shapes, sizes, _ = np.linalg.svd(design.drift * (DRIFT * full_v * self._roots)[:, None], False)
+        self._shapes, sizes, _ = np.linalg.svd(design.drift * (drift_v * self._roots)[:, None], False)
         self._taken = self._shapes * (1 - 1 / np.sqrt(1 + sizes**2))
 
     def apply(self, rows: Floats) -> Floats:
@@ -58,19 +59,22 @@ class _Weights:
 class Problem:
     """Holds the rows, their weights and the scale of the priors; `solve` finds the tables for a structure."""
 
-    def __init__(self, reference: Reference, knots: Knots, rows: int, max_resistance_ratio: float | None) -> None:
+    def __init__(self, reference: Reference, knots: Knots, rows: int, options: FitOptions) -> None:
         tracks = [track for track in reference.tracks if np.isfinite(track.voltage_v).any()]
         designs = [Design(track, knots, reference.capacity_ah, max(rows // len(tracks), 200)) for track in tracks]
         self.designs = [design for design in designs if design.importance.sum() > 0]
-        self.knots, self._full_v, self._max_resistance_ratio = knots, reference.full_v, max_resistance_ratio
-        self._weights = [_Weights(design, (FIRST_ERROR * self._full_v) ** 2, self._full_v) for design in self.designs]
+        self.knots, self._full_v, self._max_resistance_ratio = knots, reference.full_v, options.max_resistance_ratio
+        # Whoever asks for a number of pairs has logs that show them, however slow.
+        self._wary = options.rc_pairs is None
+        self._drift_v = DRIFT * self._full_v if self._wary else 0.0
+        self._weights = [_Weights(design, (FIRST_ERROR * self._full_v) ** 2, self._drift_v) for design in self.designs]
         # Slow tests hardly show resistance. Left free, it would take up their hysteresis, and be wild at any real load.
         self._slow = highest_c_rate(reference.tracks, reference.capacity_ah) < SLOW_C_RATE
         self._usual_ohm = USUAL_DROP * reference.full_v / reference.capacity_ah
         self.resistance_ohm = np.full(len(knots.temperature_c), self._usual_ohm * (0.05 if self._slow else 2.0))
 
     def solve(self, structure: Structure) -> Solution:
-        prior = prior_of(structure, self.knots, self.resistance_ohm, self._full_v)
+        prior = prior_of(structure, self.knots, self.resistance_ohm, self._full_v, self._wary)
         layers, expected = len(self.knots.temperature_c), np.zeros(len(prior))
         if self._slow:
             pairs = len(structure.time_constants_s)
@@ -113,7 +117,7 @@ class Problem:
             corners, shares = corners_of(design.soc, design.temperature_c, ERROR_SOC, self.knots.temperature_c)
             variance = (local[corners] * shares).sum(axis=1) + POOLED_SHARE * pooled + (LEAST_ERROR * self._full_v) ** 2
             excess = np.maximum(np.abs(residual_v) / (OUTLIER_SIGMAS * np.sqrt(variance)), 1.0)
-            self._weights[index] = _Weights(design, variance * excess, self._full_v)
+            self._weights[index] = _Weights(design, variance * excess, self._drift_v)
 
     def _bounded(self, structure: Structure, normal: Floats, target: Floats) -> Floats:
         """Solve for non-negative numbers whose sums are the values: OCV steps, and resistances or their excesses."""

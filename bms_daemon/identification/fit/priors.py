@@ -22,10 +22,10 @@ OCV_OVER_TEMPERATURE = 0.002
 OCV_SHAPE_OVER_TEMPERATURE = 0.003
 
 
-def prior_of(structure: Structure, knots: Knots, resistance_ohm: Floats, full_v: float) -> Floats:
-    """The inverse covariance of all table values."""
+def prior_of(structure: Structure, knots: Knots, resistance_ohm: Floats, full_v: float, wary: bool) -> Floats:
+    """The inverse covariance of all table values. If `wary`, slow pairs are kept small."""
     table, scale = _of_table(knots), np.repeat(1 / resistance_ohm, len(knots.soc))
-    slowness = [1 + tau_s / SLOW_PAIR_S for tau_s in (0.0, *structure.time_constants_s)]
+    slowness = [1 + wary * tau_s / SLOW_PAIR_S for tau_s in (0.0, *structure.time_constants_s)]
     blocks = [factor * table * np.outer(scale, scale) for factor in slowness]
     if structure.hysteresis_rate is not None:
         blocks.append(table / (HYSTERESIS * full_v) ** 2)
