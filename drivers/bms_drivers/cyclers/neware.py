@@ -172,7 +172,7 @@ class NewareChannel(CyclerChannel[str]):
             self._refreshed_s, self._hung_downloads = now_s(), 0
             return row
         if self._status.is_running and not self._neware.logs.get(self._channel):
-            raise DeviceError(f"{self.name}: BTS does not tell how many rows it has logged. Is its server up?")
+            raise DeviceError(f"{self.name}: BTS does not tell how many rows it has logged. Check its server.")
         if self._status.is_running and self._unrefreshed_s() < LIVE_WITHIN_S:
             raise AwaitingRowError(f"{self.name}: its next row is not logged yet.")
         raise self._why_no_sample(self._status)

@@ -71,7 +71,7 @@ class RowFollower:
             test, rows = await self._download(self._next, min(self._log.rows - self._next + 1, PAGE_ROWS))
             if not rows or test not in (None, self._log.test):
                 self._log = self._log._replace(rows=self._next - 1)  # the next poll tells more
-                raise DeviceError(f"{self._name}: BTS counts row {self._next}, but does not give it. Is its server up?")
+                raise DeviceError(f"{self._name}: BTS counts row {self._next}, but does not give it. Check its server.")
             self._waiting.extend(rows)
             self._next = rows[-1].number + 1
         row = self.newest = self._waiting.popleft()
