@@ -37,9 +37,12 @@ def _gather(
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave out rows that cannot be read, with a warning.")
     ] = False,
+    row_id: Annotated[
+        str | None, typer.Option("--id", metavar="NAME", help="The cell or test to read, in a table of several.")
+    ] = None,
 ) -> ReadOptions:
     columns, units = _pairs("--column", column), _pairs("--unit", unit)
-    return ReadOptions(current_sign, columns, units, date_order, decimal, encoding, sheet, skip_bad_rows)
+    return ReadOptions(current_sign, columns, units, date_order, decimal, encoding, sheet, skip_bad_rows, row_id)
 
 
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:

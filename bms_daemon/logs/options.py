@@ -21,3 +21,4 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
+    id: str | None = None  # of the cell or test to read, in a table of several

@@ -11,9 +11,11 @@ from bms_daemon.logs.reading.columns.layout import Column, Request
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
+from bms_daemon.logs.reading.values.current import current_in_amperes
 from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
+from bms_daemon.logs.reading.values.temperature import temperature
 
 LONG_GAP_S = 600.0
 
@@ -33,15 +35,16 @@ def read(path: Path, options: ReadOptions, *, needs_voltage: bool) -> Log:
 
 def _interpret(name: str, samples: Samples, request: Request) -> Log:
     time_column = screen(samples, request.options)
-    time_s = build_time(samples, time_column, request.options)
+    # A profile would hold its current throughout a pause.
+    time_s = build_time(samples, time_column, request.options, adds_pauses=request.needs_voltage)
     voltage_v, cell_voltage_v = sensors.voltages(samples)
     if request.needs_voltage and np.isnan(voltage_v).all():
         raise InputError("has no voltage in any row. Give its column with --column voltage=HEADING.")
-    current_a = sensors.current_in_amperes(samples)
+    current_a = current_in_amperes(samples, time_s, request.options)
     current_a = discharge_positive(samples, time_s, current_a, voltage_v, request.options.current_sign)
-    probe, temperature_c = sensors.temperature(samples)
+    probe, temperature_c = temperature(samples, request.options)
     soc_ref = sensors.soc_reference(samples)
-    gap_rows = _restarts(samples)
+    gap_rows = (*_restarts(samples), *samples.pause_rows)
     _note_long_gaps(samples, time_s, current_a, gap_rows)
     notes = (*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes)
     return Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
@@ -72,7 +75,8 @@ def _note_long_gaps(samples: Samples, time_s: Floats, current_a: Floats, known: 
 def _choices(samples: Samples, time: Column, probe: Column | None, cell_voltage_v: Floats | None) -> list[str]:
     """Say which columns were read, unless they have our own names."""
     layout = samples.layout
-    chosen = {"time_s": time, "current_a": layout.of("current")[0], "temperature_c": probe}
+    chosen = {"time_s": time, "temperature_c": probe}
+    chosen["current_a"] = next(iter(layout.of("current") or layout.of("dq")), None)
     chosen["voltage_v"] = next(iter(layout.of("voltage")), None)
     columns = [chosen[name] for name in ("time_s", "current_a", "voltage_v", "temperature_c")]
     notes = []

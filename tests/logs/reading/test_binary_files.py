@@ -117,3 +117,14 @@ def test_a_neware_file_without_the_extra_says_how_to_install_it(tmp_path, monkey
     (tmp_path / "log.nda").write_bytes(b"NEWARE" + bytes(100))
     with pytest.raises(InputError, match="pip install fastnda"):
         read_log(tmp_path / "log.nda")
+
+
+@pytest.mark.parametrize("key", ["DataPoint", "Test Time (s)", "Line"])
+def test_temperatures_on_other_sheets_are_matched_or_named(tmp_path, key):
+    samples = [[row["n"], row["s"], row["in"], row["v"]] for row in fields()]
+    probes = [[str(row["s" if "Time" in key else "n"]), row["c"]] for row in fields()]
+    sheets = {"record": [["DataPoint", "Test Time (s)", "Current(A)", "Voltage(V)"], *samples]}
+    sheets |= {"aux": [["Probes"], [key, "T1"], *probes[50:]], "aux_1": [[key, "T1"], *probes[:50]]}
+    log = read_log(workbook(tmp_path, sheets))
+    assert_is_the_test(log, has_temperature=key != "Line")
+    assert "'aux', 'aux_1'" in said(log)

@@ -95,7 +95,9 @@ def _meanings(name: str, unit_text: str, own_unit_text: str) -> Iterator[Meaning
         unit = find_unit(dimension, unit_text)
         # A last word that is no unit is part of some other name, as in "Current Limit".
         is_other_name = own_unit_text and not own_unit_text.startswith("(") and own_unit_text != "1"
-        if unit is None and (is_other_name or re.fullmatch(NEEDS_UNIT, key) or (dimension and own_unit_text == "1")):
+        if unit is None and (is_other_name or (dimension and (re.fullmatch(NEEDS_UNIT, key) or own_unit_text == "1"))):
+            continue
+        if quantity == "id" and own_unit_text:  # such as Cell (V)
             continue
         is_unknown = dimension and unit is None and not says_no_unit(dimension, unit_text)
         cell = int(next(filter(None, match.groups()))) if quantity == "cell" else 0

@@ -10,12 +10,13 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import Meaning, cycler_of, recognise, tidy, with_unit
 from bms_daemon.logs.reading.columns.units import Unit, find_unit, symbols
-from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
+from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, OPEN_CIRCUIT_HEADINGS, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
 
 Rows = Sequence[Sequence[str]]
 
 TIMES: tuple[Quantity, ...] = ("time", "step_time", "clock")
+COUNTERS: tuple[Quantity, ...] = ("discharge_capacity", "charge_capacity")
 MOST_PROBES = 16
 HEADINGS_SHOWN = 12
 _OUTER_HEADING = re.compile(r"(?i)(cycle|step)[ _]?(index|id|number)?|(循环|工步)序?号")
@@ -58,6 +59,7 @@ class Layout:
     cycler: str | None
     indent: tuple[int, ...] = ()  # in a nested table, positions that only the rows of cycles and steps fill
     step_state_position: int | None = None  # where the row of a step has its state
+    notes: tuple[str, ...] = ()
 
     def of(self, quantity: Quantity) -> list[Column]:
         return [column for column in self.columns if column.quantity == quantity]
@@ -69,9 +71,24 @@ class Layout:
         return sorted({0, *(column.position for column in self.columns), *self.indent, *step_state})
 
     @property
+    def last_needed(self) -> int:
+        """The position that a whole row reaches. Labels and counters beyond it may be left off."""
+        return max(column.position for column in self.columns if column.quantity not in ("id", *COUNTERS))
+
+    @property
+    def lead(self) -> Column:
+        """The column that every sample fills: the current, or what stands in for it."""
+        return (self.of("current") or self.of("dq") or self.of("voltage") or self.of("cell") or self.columns)[0]
+
+    @property
+    def is_plain(self) -> bool:
+        """Other programs also write Current_A, with a sign of their own."""
+        return self.has_own_names and self.lead.heading == "current_a"
+
+    @property
     def has_own_names(self) -> bool:
         names = {column.heading.casefold() for column in self.columns}
-        return self.of("current")[0].heading.casefold() == "current_a" and ("time_s" in names or not self.cycler)
+        return self.lead.heading.casefold() == "current_a" and ("time_s" in names or not self.cycler)
 
 
 @dataclass(frozen=True)
@@ -103,22 +120,31 @@ class Candidate:
 
     @property
     def merit(self) -> tuple[int, int]:
-        return -len(self.missing), len(self.quantities)
+        return -len(self.missing), len(self.quantities - {"id", "counter_electrode", *COUNTERS})
 
 
 def find_headings(rows: Rows, request: Request) -> Candidate:
-    best = Candidate(rows, 0, frozenset(), _missing(frozenset(), request))
+    best = Candidate(rows, 0, frozenset(), _missing(frozenset(), (), request))
     for index, row in enumerate(rows):
         if sum(1 for text in row if text and not _NUMBER.match(text)) < 2:
             continue
-        quantities = frozenset(meaning.quantity for meaning in _meanings(row, (), request.options).values())
-        candidate = Candidate(rows, index, quantities, _missing(quantities, request))
+        quantities = _quantities(rows, index, request.options)
+        candidate = Candidate(rows, index, quantities, _missing(quantities, row, request))
         is_nested_in_best = index == best.index + 1 and candidate.merit == best.merit and bool(quantities)
         if candidate.merit > best.merit or is_nested_in_best:
             best = candidate
-        if not best.missing and index > best.index + 50 and best.quantities & {"time", "clock"}:
+        is_complete = not best.missing and "current" in best.quantities and best.quantities & {"time", "clock"}
+        if is_complete and index > best.index + 50:
             break
     return best
+
+
+def _quantities(rows: Rows, index: int, options: ReadOptions) -> frozenset[Quantity]:
+    below = rows[index + 1] if index + 1 < len(rows) else ()
+    units = [tidy(text) for text in below] if _is_units_row(below) else ()
+    # A unit can settle a heading, as s does T. If the row below is not one of units after all, it must not hide any.
+    readings = (_meanings(rows[index], these, options) for these in ([(), units] if units else [()]))
+    return frozenset(meaning.quantity for meanings in readings for meaning in meanings.values())
 
 
 def lay_out(candidate: Candidate, request: Request) -> Layout:
@@ -136,13 +162,28 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
     if len(below) > has_units_row:
         units = _with_units_beside(units, headings, rows[below[has_units_row]])
     meanings = _meanings(headings, units, options)
-    if missing := _missing(frozenset(meaning.quantity for meaning in meanings.values()), request):
+    if missing := _missing(frozenset(meaning.quantity for meaning in meanings.values()), headings, request):
         raise _no_headings(replace(candidate, missing=missing))
-    columns = [column for quantity in COLUMNS for column in _choose(quantity, meanings, headings, options)]
+    cycler = cycler_of(headings)
+    unused: set[Quantity] = {*COUNTERS} if cycler else set()  # its custom settles the sign
+    if any(meaning.quantity == "current" for meaning in meanings.values()):
+        unused.add("dq")
+    wanted = [quantity for quantity in COLUMNS if quantity not in unused]
+    columns = [column for quantity in wanted for column in _choose(quantity, meanings, headings, options)]
     _check_units_agree(columns, units)
     indent, step_state_position = _nesting(rows, index)
     first_data_row = below[0] + 1 if has_units_row else index + 1
-    return Layout(headings, first_data_row, tuple(columns), cycler_of(headings), indent, step_state_position)
+    notes = () if indent else _earlier_table(rows, index, options)
+    return Layout(headings, first_data_row, tuple(columns), cycler, indent, step_state_position, notes)
+
+
+def _earlier_table(rows: Rows, index: int, options: ReadOptions) -> tuple[str, ...]:
+    """Gamry puts the open-circuit wait before a test in a table of its own."""
+    for at in range(index - 3):
+        is_words = not any(map(_NUMBER.match, rows[at]))
+        if is_words and {"time", "voltage"} <= _quantities(rows, at, options) and any(map(_NUMBER.match, rows[at + 2])):
+            return (f"The table at row {at + 1} was passed over for the fuller one at row {index + 1}.",)
+    return ()
 
 
 def _quantity_named(name: str, flag: str) -> tuple[Quantity, int]:
@@ -176,22 +217,29 @@ def _meanings(headings: Sequence[str], units: Sequence[str], options: ReadOption
     return meanings
 
 
-def _missing(quantities: frozenset[Quantity], request: Request) -> tuple[str, ...]:
+def _missing(quantities: frozenset[Quantity], headings: Sequence[str], request: Request) -> tuple[str, ...]:
     found = {
         "time": bool(quantities.intersection(TIMES)),
-        "current": "current" in quantities,
+        "current": bool(quantities & {"current", "dq"}) or ("voltage" in quantities and _may_rest(headings, request)),
         "voltage": bool(quantities & {"voltage", "cell"}) or not request.needs_voltage,
     }
     return tuple(name for name, is_there in found.items() if not is_there)
 
 
+def _may_rest(headings: Sequence[str], request: Request) -> bool:
+    if request.options.columns.get("current", "").casefold() == "none":
+        return True
+    names = {text.strip().casefold() for text in headings}
+    return any(name in names and cycler_of(headings) == cycler for cycler, name in OPEN_CIRCUIT_HEADINGS.items())
+
+
 def _check_named_columns(headings: Sequence[str], options: ReadOptions) -> None:
     for name, heading in options.columns.items():
         if heading.casefold() != "none" and _position_named(heading, headings) is None:
-            raise InputError(f"has no column '{heading}' for --column {name}. Its headings are {_listed(headings)}.")
+            raise InputError(f"has no column '{heading}' for --column {name}. Its headings are {listed(headings)}.")
 
 
-def _listed(headings: Sequence[str]) -> str:
+def listed(headings: Sequence[str]) -> str:
     named = [f"'{tidy(heading)}'" for heading in headings if heading.strip()]
     return ", ".join(named[:HEADINGS_SHOWN]) + (" and more" if len(named) > HEADINGS_SHOWN else "")
 
@@ -200,13 +248,15 @@ def _no_headings(candidate: Candidate) -> InputError:
     own_names = {"time": "time_s", "current": "current_a", "voltage": "voltage_v"}
     headings = ", ".join(own_names[name] for name in candidate.missing)
     cure = f"Write {headings} above the data, or give --column {candidate.missing[0]}=HEADING."
+    if candidate.missing == ("current",):
+        cure += " If the cell rests throughout, give --column current=none."
     if not any(text.strip() for row in candidate.rows for text in row):
         return InputError("is empty. Export it again.")
     if not candidate.quantities:
         return InputError(f"has no row of headings that can be recognised. {cure}")
     return InputError(
         f"row {candidate.index + 1}: no column for {' or '.join(candidate.missing)} "
-        f"among {_listed(candidate.rows[candidate.index])}. {cure}"
+        f"among {listed(candidate.rows[candidate.index])}. {cure}"
     )
 
 
@@ -238,7 +288,7 @@ def _choose(
             raise InputError(f"has more than the limit of {MAX_CELLS} cell voltages. Export fewer.")
     elif quantity in ("current", "voltage", "time"):  # equals are all read, to see that they agree
         positions = [at for at in positions if merit(at) == merit(positions[0])][:2]
-    elif quantity != "state":
+    elif quantity not in ("state", "id"):
         positions = positions[:1]
     return [_column(at, headings[at], meanings[at], options) for at in positions]
 

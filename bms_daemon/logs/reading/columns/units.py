@@ -60,6 +60,12 @@ _SPELLINGS: dict[str, dict[Unit, str]] = {
         Unit("degF", 5, 9, zero=32): "f of fahrenheit",
         KELVIN: "k kelvin",
     },
+    "charge": {
+        Unit("Ah"): "ah a.h a·h ahr",
+        Unit("mAh", over=1e3): "mah ma.h ma·h mahr",
+        Unit("uAh", over=1e6): "uah ua.h",
+        Unit("C", over=3600): "c as a.s",
+    },
     "share": {Unit("1"): "1 -", PERCENT: "% pct percent"},
 }
 _UNITS = {
@@ -73,6 +79,7 @@ _CLOCK_PATTERN = re.compile(r"[dhmins:.\-/y]*h+:m(m|in)?:s.*|[dmy./\-]{8,10}|utc
 def find_unit(dimension: str, text: str) -> Unit | None:
     spelling = re.sub(r"[\s()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
     spelling = re.sub("â?μ", "u", spelling)
+    spelling = re.sub(r"(?<=v)vs\.?\w.*", "", spelling)  # V vs. Ref.
     units = _UNITS.get(dimension, {})
     if dimension == "temperature" and spelling and spelling not in units:
         # Few degree signs survive their code page, and the one-character degree Celsius is lost whole.

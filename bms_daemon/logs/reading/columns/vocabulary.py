@@ -6,8 +6,9 @@ Names are patterns, matched whole against a heading with its unit, letter case, 
 from typing import Literal, NamedTuple
 
 Quantity = Literal[
-    "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot"
-]
+    "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot",
+    "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id",
+]  # fmt: skip
 
 
 class Names(NamedTuple):
@@ -17,6 +18,11 @@ class Names(NamedTuple):
 
 _TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
 _PROBE = r"(?:t|a|ch|tu|tc)?\d*"
+_ON_CELL = "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|zell(?:en)?|oberflächen|电池|电芯|表面)"
+_SPOT = "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|cent(?:er|re)|pos|positive|neg|negative)"
+_PLACE = f"(?:{_ON_CELL}|{_SPOT}){{1,3}}"
+_SENSOR = "(?:aux|auxiliary|log|probe|sensor|thermocouple|thermistor|ntc|tc|external|ext|辅助|辅助通道)"
+_AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs|kammer|环境)"
 _PLAIN_TIME = "time|t|zeit|temps|tiempo|tempo|时间|時間|시간|время|reltime"
 
 COLUMNS: dict[Quantity, Names] = {
@@ -52,7 +58,7 @@ COLUMNS: dict[Quantity, Names] = {
         (
             "current|i|cur|curr|strom|courant|corriente|corrente|电流|電流|전류|ток",
             "(?:cell|pack|battery|batt|bat|measured|actual|total|terminal)current|currentmeasured|i(?:batt?|cell|pack)"
-            "|stromstärke|实际电流",
+            "|stromstärke|实际电流|currentfunction|im",
             "<i>|(?:avg|average|mean)current",
         ),
     ),
@@ -61,10 +67,11 @@ COLUMNS: dict[Quantity, Names] = {
         (
             "voltage|ecell|u|v|vol|volt|potential|spannung|tension|tensión|voltaje|tensione|电压|電壓|電圧|전압|напряжение",
             "(?:pack|battery|batt|bat|measured|actual|total|terminal|string|module)voltage|voltagemeasured|eweece"
-            "|[uv](?:batt?|pack)|实际电压|总电压",
-            "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>",
+            "|[uv](?:batt?|pack)|实际电压|总电压|vf",
+            "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>|<eweece>",
             "ewe",
             "<ewe>",
+            "e",
         ),
     ),
     "cell": Names(
@@ -77,13 +84,13 @@ COLUMNS: dict[Quantity, Names] = {
     "temperature": Names(
         "temperature",
         (
-            f"(?:surface|cell|battery|batt|bat|pack|zell){_TEMPERATURE}{_PROBE}"
-            f"|{_TEMPERATURE}(?:surface|cell|battery|measured){_PROBE}|t(?:surf|surface|cell|batt?)",
-            rf"(?:aux|log|辅助|辅助通道)?{_TEMPERATURE}{_PROBE}|t\d*|aux\d+{_TEMPERATURE}|auxchtu\d+t|thermocouple\d*",
+            rf"{_SENSOR}?{_PLACE}\d*{_SENSOR}?{_TEMPERATURE}{_SPOT}?{_SENSOR}?{_PROBE}"
+            f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*",
+            rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|auxchtu\d+t"
+            r"|(?:thermocouple|thermistor|ntc)\d*",
             r"aux\d+",
             f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
-            f"(?:ambient|chamber|env|environment|evt?|umgebungs|环境){_TEMPERATURE}{_PROBE}"
-            f"|{_TEMPERATURE}(?:ambient|chamber)|t(?:env|amb|ambient|chamber)",
+            f"{_AROUND}{{1,2}}{_TEMPERATURE}{_PROBE}|{_TEMPERATURE}{_AROUND}{_PROBE}|t(?:env|amb|ambient|chamber)",
         ),
     ),
     "soc_ref": Names("share", ("socref|socreference|referencesoc",)),
@@ -96,15 +103,43 @@ COLUMNS: dict[Quantity, Names] = {
     ),
     "step": Names("", ("stepcount|stepnumber|工步序号", "step(?:index|id|no)?|ns|line|schritt|工步号|工步|步次|步骤")),
     "boot": Names("", ("boot",)),
+    "dq": Names("charge", ("dq", "qqo")),  # the charge of each row, or else since the start
+    "charge_capacity": Names(
+        "charge", ("(?:charge|charging|chg)(?:capacity|cap)?|(?:capacity|q)(?:charge|chg)|充电容量",)
+    ),
+    "discharge_capacity": Names(
+        "charge", ("(?:discharge|discharging|dchg)(?:capacity|cap)?|(?:capacity|q)(?:discharge|dchg)|放电容量",)
+    ),
+    "counter_electrode": Names("voltage", ("ece", "<ece>")),
+    "id": Names(
+        "",
+        (
+            "(?:cell|battery|channel|chan|chl|dut)(?:id|name|no|nr|number|index)|cell|channel|dut|barcode"
+            "|serial(?:no|number)|sampleid|samplename|kanal|zelle|通道号?|条码",
+            "test(?:id|name|no|nr|number)?|file(?:name)?",
+        ),
+    ),
 }
 
 PLAIN_TIME_RANK = 1  # a column called just "time" may be the time in the step, or the time of day
+TIME_OF_DAY_RANK = 3
+WORKING_ELECTRODE_RANKS = (3, 4)  # a voltage against a reference electrode
+AMBIENT_RANK = 4
+TEST_ID_RANK = 1  # one cell may go through several tests
+
+# Searched for in a heading that is not recognised, in lower case, to tell the user of it.
+MAY_BE_TEMPERATURE = (
+    rf"(?<![a-z])temp(?![los])|{_TEMPERATURE}(?![a-z])(?<!attemp)|thermo|°\s?[cf]|℃|deg\s?[cf]|\bt\d+\b"
+)
+
+# The heading of a column that numbers the samples.
+RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|index|(数据|记录)?序号)"
 
 # Headings that are a unit and nothing else, as Maccor's are.
 BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
 
 # Names that need a unit beside them, since they are too short to mean anything alone.
-NEEDS_UNIT = r"test|aux\d+"
+NEEDS_UNIT = r"test|aux\d+|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
 
 # A cycler is known by one of these sets of names. All of them count charge as positive.
 CYCLERS: dict[str, tuple[str, ...]] = {
@@ -122,15 +157,20 @@ CYCLERS: dict[str, tuple[str, ...]] = {
     ),
     "Arbin": ("datapoint testtime", "testtime stepindex cycleindex"),
     "Maccor": ("rec dpttime", "rec testtime", "rec test", "cyc amphr", "cyc mamphr"),
-    "BioLogic": ("time/s ecell/v", "time/s ewe/v", "time/s <ewe>/v", "ns i/ma", "ns <i>/ma"),
+    "BioLogic": ("time/s ecell/v", "time/s ewe/v", "time/s <ewe>/v", "ns i/ma", "ns <i>/ma", "time/s dq/ma.h"),
     "Digatron": ("progtime", "programduration", "programmdauer", "ahaccu", "ahakku"),
     "Basytec": ("dataset command", "line command"),
     "Novonix": ("runtime potential",),
     "Bitrode": ("loopcounter1", "totaltime amphours", "dataacquisitionflag"),
+    "Gamry": ("pt t vf",),
     "Landt": ("testtimes currenta stepname",),
 }
 
 MAY_LACK_SIGN = ("Maccor", "Neware", "Landt")  # these can be set to export the current's size alone
+
+# These leave out the current at open circuit, where a table has this heading.
+OPEN_CIRCUIT_HEADINGS = {"BioLogic": "mode", "Gamry": "vm"}
+OPEN_CIRCUIT_MODE = 3  # BioLogic's
 
 # Searched for in a state's text, in lower case. Discharge is tried first, since its words contain those of charge.
 DISCHARGE_STATE = r"^d$|dis?ch|dchg|dch|dsch|d[eé]charg|descarg|entlad|^ela$|^dis$|放电|放電|방전|разряд|^d[_ ]"

@@ -21,7 +21,7 @@ class Splitter:
         self.misshapen_rows: list[int] = []
         self._layout, self._separator = layout, separator
         self._names = {at: str(at) for at in layout.positions} | {len(layout.headings): _SURPLUS}
-        self._last_read = max(column.position for column in layout.columns)
+        self._last_read = layout.last_needed
         self._all_have_surplus: bool | None = None
 
     def split(self, block: str, first_row: int) -> pl.DataFrame:
@@ -30,7 +30,7 @@ class Splitter:
         if separator == SPACES:
             block, separator = _with_tabs(block, first_row, self._layout), "\t"
         fields = (self._split_quoted if '"' in block else self._split_plain)(block, first_row, separator)
-        self._check_shapes(fields.filter(pl.col(self._layout.of("current")[0].key).str.contains(r"\d")))
+        self._check_shapes(fields.filter(pl.col(self._layout.lead.key).str.contains(r"\d")))
         return fields.drop(_SURPLUS, _IS_SHORT)
 
     def _split_plain(self, block: str, first_row: int, separator: str) -> pl.DataFrame:

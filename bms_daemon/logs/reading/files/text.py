@@ -17,6 +17,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.core.toml_file import encoding_of
 from bms_daemon.logs.reading import limits
 from bms_daemon.logs.reading.columns.layout import Candidate, Layout, Request, find_headings, lay_out
+from bms_daemon.logs.reading.files.lines import are_in_quotes, unquoted, without_cut_row
 from bms_daemon.logs.reading.files.splitting import SPACES, Splitter
 from bms_daemon.logs.reading.files.table import Table
 
@@ -38,11 +39,18 @@ def text_table(path: Path, request: Request) -> Iterator[Table]:
         with _gzip_errors():
             head = content.read(HEAD_BYTES)
             content.seek(0)
-        encoding, separator, candidate = _dialect(head, request)
+        lines = {encoding: _first_lines(head, encoding) for encoding in _encodings(head, request.options.encoding)}
+        if in_quotes := are_in_quotes(next(iter(lines.values()))):
+            lines = {encoding: unquoted(first) for encoding, first in lines.items()}
+        encoding, separator, candidate = _dialect(lines, request)
         layout = lay_out(candidate, request)
         with io.TextIOWrapper(content, encoding, errors="replace") as text:
             splitter = Splitter(layout, separator)
-            chunks = (splitter.split(*block) for block in _blocks(text, file, layout, separator, splitter.notes))
+            blocks = _blocks(text, file, layout)
+            if in_quotes:
+                splitter.notes.append("Whole lines are in quotation marks, which were taken off.")
+                blocks = (("\n".join(unquoted(block.split("\n"))), row) for block, row in blocks)
+            chunks = (splitter.split(*block) for block in without_cut_row(blocks, layout, separator, splitter.notes))
             yield Table(layout, chunks, "", separator, splitter.notes, splitter.misshapen_rows)
 
 
@@ -54,9 +62,8 @@ def _gzip_errors() -> Iterator[None]:
         raise InputError("is a damaged gzip file, or one that was cut short. Copy it again.") from None
 
 
-def _dialect(head: bytes, request: Request) -> tuple[str, str, Candidate]:
+def _dialect(lines: dict[str, list[str]], request: Request) -> tuple[str, str, Candidate]:
     """The encoding and the separator under which the file has the best row of headings."""
-    lines = {encoding: _first_lines(head, encoding) for encoding in _encodings(head, request.options.encoding)}
     dialects = (
         (encoding, separator, find_headings([_fields(line, separator) for line in lines[encoding]], request))
         for encoding, separator in product(lines, SEPARATORS)
@@ -103,11 +110,9 @@ def _fields(line: str, separator: str) -> list[str]:
         return []
 
 
-def _blocks(
-    text: TextIO, packed: IO[bytes], layout: Layout, separator: str, notes: list[str]
-) -> Iterator[tuple[str, int]]:
+def _blocks(text: TextIO, packed: IO[bytes], layout: Layout) -> Iterator[tuple[str, int]]:
     """Yield whole lines, with the number of the first."""
-    row, characters, previous = layout.first_data_row + 1, 0, ""
+    row, characters = layout.first_data_row + 1, 0
     size = os.fstat(packed.fileno()).st_size
     with _gzip_errors():
         for _ in range(layout.first_data_row):
@@ -126,14 +131,8 @@ def _blocks(
             limits.check_size(max(rows, rows * size // packed.tell() // 2), len(layout.columns))
             if lines * len(layout.positions) > 4 * BLOCK_CHARACTERS:
                 raise InputError(f"row {row}: millions of empty rows follow. Remove them.")
-            if not block.endswith("\n"):
-                whole, _, last = block.rpartition("\n")
-                before = (whole or previous).rpartition("\n")[2]
-                if last[0].isdigit() and separator != SPACES and last.count(separator) < before.count(separator):
-                    notes.append(f"Row {row + lines}, the last, is cut short and was left out.")
-                    block = whole
             yield block, row
-            row, previous = row + lines, block[-limits.MAX_LINE_CHARACTERS : -1]
+            row += lines
 
 
 def _read_line(text: TextIO, row: int) -> str:

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import fastexcel
 import polars as pl
@@ -11,19 +13,31 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.headings import tidy
 from bms_daemon.logs.reading.columns.layout import Candidate, Request, find_headings, lay_out
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
+from bms_daemon.logs.reading.files.probe_sheets import ProbeSheet, find_probe_sheets, shared_column
 from bms_daemon.logs.reading.files.table import Table, in_chunks
 from bms_daemon.logs.reading.limits import MAX_PREAMBLE_ROWS, MAX_SHEET_CELLS, MAX_SHEETS
 
 # Arbin and Neware put a row for each cycle or step on such sheets, under the headings of the samples.
 _SUMMARY_SHEET = re.compile(r"(?i)statis|summary|^steps?$|^cycles?$|acim|^log$|统计|循环|工步")
+_KEY = "key"
+
+
+class _Probes(NamedTuple):
+    key_position: int  # in the log
+    headings: list[str]
+    fields: pl.DataFrame  # _KEY, and a column for each heading
 
 
 def workbook_tables(path: Path, request: Request) -> Iterator[Table]:
     _check_extent(path)
     try:
         book = fastexcel.read_excel(path.read_bytes())
-        for name, candidate in _sheets_of_the_log(book, request).items():
-            yield _table(book, name, candidate, request)
+        logs = _sheets_of_the_log(book, request)
+        notes: list[str] = []
+        probes = _probes(book, logs, request, notes)
+        for name, candidate in logs.items():
+            yield replace(_table(book, name, candidate, request, probes), notes=notes)
+            notes = []
     except fastexcel.FastExcelError:
         raise InputError(
             "is not a workbook that can be read. Unpack it if it is an archive, or save it again as xlsx or CSV."
@@ -84,17 +98,70 @@ def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
     return [list(row) for row in sheet.to_polars().fill_null("").iter_rows()] if sheet.width else []
 
 
-def _table(book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: Request) -> Table:
+def _probes(
+    book: fastexcel.ExcelReader, logs: dict[str, Candidate], request: Request, notes: list[str]
+) -> _Probes | None:
+    """Read the sheets of temperatures that can be matched to the log, and note any that cannot."""
+    log = next(iter(logs.values()))
+    if log.missing or request.options.columns.get("temperature", "").casefold() == "none":
+        return None
+    names = [name for name in book.sheet_names[:MAX_SHEETS] if name not in logs and not _SUMMARY_SHEET.search(name)]
+    others = {name: _first_rows(book, name) for name in names}
+    other_logs = [name for name, rows in others.items() if not find_headings(rows, request).missing]
+    sheets = find_probe_sheets({name: rows for name, rows in others.items() if name not in other_logs})
+    probes, taken = None, {}
+    for sheet in sheets.values():
+        # Among several logs, nothing says whose temperatures these are.
+        if sheet.probes and not other_logs and (key := shared_column(log.rows[log.index], sheet)):
+            taken = {name: other for name, other in sheets.items() if other.headings == sheet.headings}
+            fields = pl.concat(_probe_fields(book, name, other, key[1]) for name, other in taken.items())
+            fields = fields.drop_nulls(_KEY).unique(_KEY, keep="first")
+            probes = _Probes(key[0], [sheet.headings[at] for at in sheet.probes], fields)
+            notes.append(f"Temperatures on {_listed(list(taken))} were matched by '{sheet.headings[key[1]]}'.")
+            break
+    if left := [name for name in sheets if name not in taken]:
+        notes.append(f"Temperatures on {_listed(left)} were not read. To use them, copy them beside the samples.")
+    return probes
+
+
+def _probe_fields(book: fastexcel.ExcelReader, name: str, sheet: ProbeSheet, key_position: int) -> pl.DataFrame:
+    fields = _fields(book, name, sorted([key_position, *sheet.probes]), sheet.index + 1)
+    return fields.select(_as_key(key_position), *(pl.col(str(at)).cast(pl.String) for at in sheet.probes))
+
+
+def _as_key(position: int) -> pl.Expr:
+    """The same whether the sheet holds it as a number or as text."""
+    text = pl.col(str(position)).cast(pl.String).str.strip_chars()
+    return pl.coalesce(text.cast(pl.Float64, strict=False).cast(pl.String), text).alias(_KEY)
+
+
+def _table(
+    book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: Request, probes: _Probes | None
+) -> Table:
+    if probes is None:
+        layout = lay_out(candidate, request)
+        fields = _fields(book, name, layout.positions, layout.first_data_row)
+    else:
+        rows, width = list(candidate.rows), len(candidate.rows[candidate.index])
+        rows[candidate.index] = [*rows[candidate.index], *probes.headings]
+        layout = lay_out(replace(candidate, rows=rows), request)
+        positions = sorted({probes.key_position, *(at for at in layout.positions if at < width)})
+        beside = probes.fields.rename({key: str(at) for at, key in enumerate(probes.fields.columns[1:], width)})
+        fields = _fields(book, name, positions, layout.first_data_row).with_columns(_as_key(probes.key_position))
+        fields = fields.join(beside, _KEY, "left", maintain_order="left").drop(_KEY)
+    return Table(layout, in_chunks(fields, layout.first_data_row + 1), sheet=tidy(name))
+
+
+def _fields(book: fastexcel.ExcelReader, name: str, positions: Sequence[int], first_row: int) -> pl.DataFrame:
     def load(kind: fastexcel.DType) -> pl.DataFrame:
         sheet = book.load_sheet(
             name, header_row=None, skip_rows=0, use_columns=lambda column: column.index in positions, dtypes=kind
         )
-        return sheet.to_polars().slice(layout.first_data_row)
+        return sheet.to_polars().slice(first_row)
 
-    layout = lay_out(candidate, request)
-    positions, columns = layout.positions, {}
+    columns = {}
     # As text, the library rounds numbers to nine decimals; as floats, it drops dates and words.
     for position, texts, floats in zip(positions, load("string"), load("float"), strict=True):
         is_all_numbers = texts.null_count() == floats.null_count()
         columns[str(position)] = floats if is_all_numbers else floats.cast(pl.String).fill_null(texts)
-    return Table(layout, in_chunks(pl.DataFrame(columns), layout.first_data_row + 1), sheet=tidy(name))
+    return pl.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""Times written with colons, and dates."""
+"""Times written with colons or dots, and dates."""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import DateOrder
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import HOURS_MINUTES, MINUTES_SECONDS
+from bms_daemon.logs.reading.columns.vocabulary import TIME_OF_DAY_RANK
 from bms_daemon.logs.reading.values.numbers import UNREADABLE
 
 DAY_S = 86400.0
@@ -22,6 +23,9 @@ _STAMP = (
     r"(?:[.,](?<fraction>[0-9]+(?:[Ee]-[0-9]+)?)|:(?<milli>[0-9]{3}))?\s*(?:(?<half>[AaPp])\.?[Mm]\.?)?"
     r"\s*(?:Z|UTC|GMT)?\s*(?:(?<east>[+-])(?<zone_h>[0-9]{2}):?(?<zone_min>[0-9]{2})?)?$"
 )
+_DOTTED_TIME = r"(?<h>[0-9]+)\.(?<min>[0-5][0-9])\.(?<s>[0-5][0-9])(?<rest>(?:[.,][0-9]+)?(?:\s*[A-Za-z+-].*)?)$"
+_DOTTED_MINUTE = r"(?<date>[0-9][./-][0-9]{1,2}[./-][0-9]{2,4}[\sT_,]+)(?<h>[0-9]{1,2})\.(?<min>[0-5][0-9])$"
+_DOTTED_DATE = re.compile(r"\b[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]")
 _MONTHS = ("jan", "feb|fév", "mar|mär|mrz", "apr|avr", "may|mai", "jun|juin", "jul|juil", "aug|aoû", "sep", "oct|okt")
 _MONTH_PATTERNS = [re.compile(names) for names in (*_MONTHS, "nov", "dec|dez|déc")]
 _EXCEL_DAY_ZERO = date(1899, 12, 31)
@@ -33,10 +37,11 @@ class Stamps:
     seconds: Floats  # since midnight, or since the start where there is no date
     dates: Floats  # NaN where there is none
     has_two_fields: bool  # 12:30 may be minutes and seconds, or hours and minutes
+    has_dotted_dates: bool  # by custom, these have the day first
 
 
 def read_stamps(texts: pl.Series, column: Column) -> Stamps:
-    texts = texts.str.strip_chars()
+    texts = _with_colons(texts.str.strip_chars(), column)
     fields = texts.str.extract_groups(_STAMP).struct.unnest()
     fields = fields.with_columns(date=pl.coalesce("date", texts), has_time=pl.col("first").is_not_null())
     spellings = fields["date"].unique().drop_nulls()
@@ -65,7 +70,21 @@ def read_stamps(texts: pl.Series, column: Column) -> Stamps:
         seconds=pl.when(is_sound).then(seconds).fill_nan(None).fill_null(UNREADABLE),
         has_two_fields=is_minutes & pl.col("fraction").is_null() & (column.unit != MINUTES_SECONDS),
     )
-    return Stamps(read["seconds"].to_numpy(), dates.to_numpy(), bool(read["has_two_fields"].any()))
+    is_dotted = any(map(_DOTTED_DATE.search, spellings))
+    return Stamps(read["seconds"].to_numpy(), dates.to_numpy(), bool(read["has_two_fields"].any()), is_dotted)
+
+
+def _with_colons(texts: pl.Series, column: Column) -> pl.Series:
+    """09.30.15 is a time after a date. Alone, it is one unless the heading allows a date and it seldom changes."""
+    if texts.str.contains(":", literal=True).all():
+        return texts
+    colons = "${h}:${min}:${s}${rest}"
+    texts = texts.str.replace(r"(?<date>[0-9]\.?(?:[\sT_,-]+|\s?d\s*))" + _DOTTED_TIME, "${date}" + colons)
+    texts = texts.str.replace(_DOTTED_MINUTE, "${date}${h}:${min}")
+    may_be_date = column.quantity == "clock" and column.rank != TIME_OF_DAY_RANK
+    if may_be_date and texts.n_unique() <= max(2, len(texts) / 20):
+        return texts
+    return texts.str.replace(f"^{_DOTTED_TIME}", colons)
 
 
 def _read_date(text: str) -> tuple[float, float]:
@@ -96,8 +115,8 @@ def _date_fields(text: str) -> tuple[int, int, int] | None:
         return _full_year(year), months[0], day
     if len(numbers) != 3 or words or re.search("[上下]午|午[前後]|오[전후]", text):
         return None
-    if "." in text and len(digits[0]) < 4:
-        numbers = [_full_year(numbers[2]), numbers[1], numbers[0]]
+    if "." in text and numbers[2] in (1899, 1900):
+        numbers.reverse()
     return numbers[0], numbers[1], numbers[2]
 
 
@@ -112,13 +131,15 @@ def _day(year: int, month: int, day: int) -> date | None:
         return None
 
 
-def days_of(dates: Floats, seconds: Floats, column: Column, given: DateOrder | None, notes: list[str]) -> Floats:
+def days_of(
+    dates: Floats, seconds: Floats, column: Column, given: DateOrder | None, is_dotted: bool, notes: list[str]
+) -> Floats:
     """Days since the first date, in the one order of day, month and year that makes sense of all the dates."""
     packed, rows = np.unique(dates, return_inverse=True)
     fields = [(int(code) // _FIELD**2, int(code) // _FIELD % _FIELD, int(code) % _FIELD) for code in packed]
     readings: dict[tuple[int, ...], DateOrder] = {}
-    orders: tuple[DateOrder, ...] = (given,) if given else ("ymd", "dmy", "mdy")
-    for order in orders:
+    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd") if is_dotted else ("ymd", "dmy", "mdy")
+    for order in (given,) if given else orders:
         ordinals = [day.toordinal() for three in fields if (day := _day_in_order(three, order))]
         if len(ordinals) == len(fields):
             readings.setdefault(tuple(ordinal - ordinals[rows[0]] for ordinal in ordinals), order)
@@ -130,7 +151,10 @@ def days_of(dates: Floats, seconds: Floats, column: Column, given: DateOrder | N
     if len(readings) > 1:
         # A wrong order turns a midnight into a leap of a month or a year.
         leaps_s = {days: np.abs(np.diff(DAY_S * np.array(days)[rows] + seconds)).max() for days in readings}
+        customary = next((days for days, order in readings.items() if is_dotted and order == "dmy"), None)
         readings = {days: order for days, order in readings.items() if leaps_s[days] < 7 * DAY_S}
+        if customary and (customary in readings or not readings):
+            return np.array(customary, dtype=np.float64)[rows]
         if len(readings) != 1:
             raise InputError(
                 f"the dates in the column {column} may have the day or the month first. "

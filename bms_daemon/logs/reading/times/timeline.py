@@ -11,6 +11,7 @@ from bms_daemon.logs.reading.columns import units
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.vocabulary import PLAIN_TIME_RANK
 from bms_daemon.logs.reading.times.faults import HOUR_S, repair, unwrap
+from bms_daemon.logs.reading.times.pauses import with_pauses
 from bms_daemon.logs.reading.times.stamps import DAY_S, days_of
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
@@ -20,7 +21,7 @@ _FINE_UNITS = (units.MILLISECOND, units.MICROSECOND, units.NANOSECOND)
 _MISTAKEN_UNITS = (units.MILLISECOND, units.MICROSECOND, units.MINUTE, units.HOUR, units.DAY)
 
 
-def build_time(samples: Samples, column: Column, options: ReadOptions) -> Floats:
+def build_time(samples: Samples, column: Column, options: ReadOptions, *, adds_pauses: bool) -> Floats:
     """May drop rows from `samples`, if the options allow it."""
     values = samples.values[column]
     if column not in samples.stamped:
@@ -36,7 +37,11 @@ def build_time(samples: Samples, column: Column, options: ReadOptions) -> Floats
         elif column in samples.stamped:
             elapsed_s = unwrap(elapsed_s, (DAY_S, HOUR_S), samples, column)
         samples.values[column] = elapsed_s
+        rows = samples.rows
         repair(samples, column, clock_s, options)
+        if adds_pauses and clock_s is not None:
+            clock_s = clock_s if samples.rows is rows else clock_s[np.isin(rows, samples.rows)]
+            samples.values[column] = with_pauses(samples.values[column], clock_s, samples, column)
     time_s = samples.values[column]
     if len(time_s) > 2 and time_s[-1] == time_s[0]:
         raise InputError(f"time stands still in the column {column}. Give another with --column time=HEADING.")
@@ -70,7 +75,7 @@ def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes
     values = samples.values[column]
     dates = samples.dates.get(column, None if column.quantity == "clock" else _date_beside(samples))
     if dates is not None:
-        clock_s = DAY_S * days_of(dates, values, column, options.date_order, notes) + values
+        clock_s = DAY_S * days_of(dates, values, column, options.date_order, samples.has_dotted_dates, notes) + values
         _note_spring_forward(clock_s, values, samples, notes)
         return unwrap(clock_s, (HOUR_S, DAY_S / 2), samples, column, notes)
     if column in samples.stamped:
@@ -108,7 +113,7 @@ def _unit_of_a_date(values: Floats, column: Column) -> units.Unit | None:
 
 def _second_opinion(samples: Samples, options: ReadOptions) -> Floats | None:
     """The wall clock, if the log has one that can be read without doubt."""
-    if samples.layout.of("boot") or samples.layout.has_own_names:  # a simulation's time outruns the wall clock
+    if samples.layout.of("boot") or samples.layout.is_plain:  # a simulation's time outruns the wall clock
         return None
     for clock in samples.layout.of("clock"):
         values, dates = samples.values[clock], samples.dates.get(clock)

@@ -12,8 +12,15 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import recognise, tidy
-from bms_daemon.logs.reading.columns.layout import TIMES, Column, Layout
-from bms_daemon.logs.reading.columns.vocabulary import CHARGE_STATE, COLUMNS, DISCHARGE_STATE, SUMMARY_LABEL
+from bms_daemon.logs.reading.columns.layout import COUNTERS, TIMES, Column, Layout
+from bms_daemon.logs.reading.columns.units import find_unit
+from bms_daemon.logs.reading.columns.vocabulary import (
+    CHARGE_STATE,
+    COLUMNS,
+    DISCHARGE_STATE,
+    OPEN_CIRCUIT_MODE,
+    SUMMARY_LABEL,
+)
 from bms_daemon.logs.reading.files.table import ROW, Table
 from bms_daemon.logs.reading.limits import check_size
 from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, read_stamps
@@ -22,6 +29,7 @@ from bms_daemon.logs.reading.values.numbers import NumberReader, is_blank
 Mask = NDArray[np.bool_]
 
 TEXTS_KEPT = 100
+MOST_IDS = 1024  # a column with more numbers the rows, and not the cells
 _COMMENT = r"^\s*(#[^A-Z]|#$|~|//|```)"  # but not a spreadsheet's #N/A
 STEP_STATE = Column(-1, "Step Type", "state", 0, None)
 
@@ -31,6 +39,7 @@ class Samples:
     """The rows of a log so far. In `values`, a blank is NaN and unreadable text is infinite.
 
     A state is 1 for discharge, -1 for charge and 0 for any other. A step or a boot is a number that changes with it.
+    In a log with no current, a state is 0 at open circuit and otherwise 1. An id is its index in `ids`.
     """
 
     layout: Layout
@@ -41,6 +50,9 @@ class Samples:
     unreadable: dict[Column, dict[int, str]] = field(default_factory=lambda: defaultdict(dict))  # the first, by row
     sheets: dict[int, str] = field(default_factory=dict)  # by the number of rows before each
     misshapen_rows: list[int] = field(default_factory=list)
+    ids: dict[Column, list[str]] = field(default_factory=lambda: defaultdict(list))
+    has_dotted_dates: bool = False
+    pause_rows: list[int] = field(default_factory=list)  # indices, set once no more rows are dropped
     notes: list[str] = field(default_factory=list)
 
     def place(self, index: int) -> str:
@@ -71,7 +83,7 @@ def collect(tables: Iterable[Table], options: ReadOptions) -> Samples:
 
 class _Collector:
     def __init__(self, table: Table, options: ReadOptions) -> None:
-        self._samples = Samples(table.layout)
+        self._samples = Samples(table.layout, notes=list(table.layout.notes))
         self._numbers = NumberReader(options.decimal, table.separator)
         self._rows: list[NDArray[np.int32]] = []
         self._values: dict[Column, list[Floats]] = defaultdict(list)
@@ -111,7 +123,7 @@ class _Collector:
         if chunk.is_empty():
             return
         values = self._read(chunk, layout)
-        measured = [values[column] for column in layout.columns if column.quantity in ("current", "voltage")]
+        measured = [values[column] for column in layout.columns if column.quantity in ("current", "dq", "voltage")]
         times = [values[column] for column in layout.columns if column.quantity in TIMES]
         is_filled = ~np.logical_and.reduce([np.isnan(part) for part in (*measured, *times)])
         rows = chunk[ROW].to_numpy().astype(np.int32)
@@ -130,8 +142,14 @@ class _Collector:
         numeric, stamps = {}, {}
         for column in layout.columns:
             fields = chunk[column.key]
-            if column.quantity == "state":
+            if column.quantity == "state" and layout.lead.quantity not in ("current", "dq"):
+                values[column] = _roughly(fields).ne_missing(OPEN_CIRCUIT_MODE).cast(pl.Float32).to_numpy()
+            elif column.quantity == "state":
                 values[column] = _directions(fields).to_numpy()
+            elif column.quantity in COUNTERS:  # only a rise matters, so a doubt about them must not stop the reading
+                values[column] = _roughly(fields).to_numpy()
+            elif column.quantity == "id":
+                values[column] = _indices(fields, self._samples.ids[column])
             elif not COLUMNS[column.quantity].dimension:
                 values[column] = fields.cast(pl.String).str.strip_chars().hash().to_numpy().astype(np.float32)
             elif column.quantity in TIMES and (rows := _rows_with_stamps(fields)) is not None:
@@ -144,6 +162,7 @@ class _Collector:
             read = read_stamps(chunk[column.key].gather(rows), column)
             values[column][rows] = read.seconds
             self._samples.stamped[column] = self._samples.stamped.get(column, False) or read.has_two_fields
+            self._samples.has_dotted_dates |= read.has_dotted_dates
             if not np.isnan(read.dates).all():
                 dates = self._dates[column][len(self._rows)] = np.full(len(chunk), np.nan)
                 dates[rows] = read.dates
@@ -169,6 +188,24 @@ def _rows_with_stamps(fields: pl.Series) -> pl.Series | None:
     return None if rows.is_empty() else rows
 
 
+def _roughly(fields: pl.Series) -> pl.Series:
+    numbers = fields.cast(pl.Float64, strict=False)
+    if numbers.null_count() == fields.null_count():
+        return numbers
+    return fields.str.strip_chars().str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+
+
+def _indices(fields: pl.Series, ids: list[str]) -> Floats:
+    """Each field's index in `ids`, to which new ones are added. NaN for a blank."""
+    spellings = fields.drop_nulls().unique(maintain_order=True).head(MOST_IDS + 1)
+    names = [tidy(text).removesuffix(".0") for text in spellings.cast(pl.String)] if len(ids) <= MOST_IDS else []
+    ids += [name for name in dict.fromkeys(names) if name and name not in ids]
+    if not names or len(ids) > MOST_IDS:
+        return np.full(len(fields), np.nan)
+    indices = pl.Series([ids.index(name) if name else None for name in names], dtype=pl.Float32)
+    return fields.replace_strict(spellings, indices, default=None, return_dtype=pl.Float32).to_numpy()
+
+
 def _directions(states: pl.Series) -> pl.Series:
     text = pl.first().cast(pl.String).str.strip_chars().str.to_lowercase()
     direction = pl.when(text.str.contains(DISCHARGE_STATE)).then(1).when(text.str.contains(CHARGE_STATE)).then(-1)
@@ -179,11 +216,12 @@ def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Drop comments, totals and repeated headings. Other headings mean that another table has begun."""
     if chunk["0"].dtype == pl.String:
         chunk = chunk.filter(~pl.col("0").str.contains(f"{_COMMENT}|{SUMMARY_LABEL}").fill_null(False))
-    texts = chunk[layout.of("current")[0].key]
+    texts = chunk[layout.lead.key]
     if texts.dtype != pl.String:
         return chunk
     words = texts.filter(texts.str.contains(r"^[^\d]+$")).unique(maintain_order=True).head(TEXTS_KEPT)
-    headings = list(filter(recognise, words))
+    dimension = COLUMNS[layout.lead.quantity].dimension
+    headings = [word for word in words if recognise(word) or find_unit(dimension, word) or word == layout.lead.heading]
     for row in chunk.filter(texts.is_in(headings)).head(TEXTS_KEPT).iter_rows(named=True):
         found = {column: tidy(str(row[column.key] or "")) for column in layout.columns}
         is_units = not any(recognise(text) for column, text in found.items() if column.quantity in TIMES)  # such as mA

@@ -5,6 +5,7 @@ import numpy as np
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import TIMES, Column
+from bms_daemon.logs.reading.values.ids import keep_one_cell
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 LARGEST_CURRENT_A = 1e5  # instruments report an overflow as 9.9e37
@@ -15,11 +16,12 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     """Leave only rows with a time and a current, and no stray text for a voltage. Return the column of time."""
     layout, values = samples.layout, samples.values
     time = _time_column(samples)
-    current, voltage = layout.of("current")[0], next(iter(layout.of("voltage")), None)
+    current, voltage = layout.lead, next(iter(layout.of("voltage")), None)
     current.check_unit()
     if not np.isfinite(values[current]).any():
-        _refuse(samples, current, 0, cure="Give another column with --column current=HEADING.")
+        _refuse(samples, current, 0, cure=f"Give another column with --column {current.quantity}=HEADING.")
     _drop_text(samples, time, current, voltage)
+    keep_one_cell(samples, time, options.id)
     is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
     if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
         raise InputError(

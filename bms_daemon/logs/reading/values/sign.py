@@ -1,11 +1,14 @@
-"""Which way a log counts current: from the user, our own names, a state column, the cycler or the voltage."""
+"""Which way a log counts current: from the user, our own names, a state, counters, the cycler or the voltage."""
+
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import CurrentSign
-from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.columns.layout import COUNTERS
 from bms_daemon.logs.reading.columns.vocabulary import MAY_LACK_SIGN
 from bms_daemon.logs.reading.values.samples import Samples
 from bms_daemon.logs.reading.values.voltage_response import (
@@ -21,26 +24,32 @@ from bms_daemon.logs.reading.values.voltage_response import (
 
 STEPS_TO_OVERRULE = 5
 _POSITIVE = {1: "discharge", -1: "charge"}
+_BY_NAME = "going by its name alone. If it is not, give --current-sign charge-positive"
 
 
 def discharge_positive(
     samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats, given: CurrentSign | None
 ) -> Floats:
     """Return the current with our sign, and note how that was settled."""
-    column, notes = samples.layout.of("current")[0], samples.notes
+    column, notes = samples.layout.lead, samples.notes
     if given or not current_a.any():
         return 0.0 - current_a if given == "charge-positive" else current_a
     response = response_to_steps(current_a, voltage_v)
-    if samples.layout.has_own_names:
-        if response.sign == -1 and response.steps >= STEPS_TO_OVERRULE:
+    is_reversed = response.sign == -1 and response.steps >= STEPS_TO_OVERRULE
+    states = sorted((c for c in samples.values if c.quantity == "state"), key=lambda state: state.rank)
+    witnesses = [] if samples.layout.is_plain else [(str(state), samples.values[state]) for state in states]
+    for witness, direction in chain(witnesses, _directions_by_counters(samples, current_a)):
+        if (signed_a := _signed_by(witness, direction, current_a, samples)) is not None:
+            return signed_a
+    if samples.layout.is_plain or (samples.layout.has_own_names and not is_reversed):
+        if is_reversed:
             notes.append(
                 f"{column} means positive on discharge and was read so, but the voltage rises with it. "
                 "If it is positive on charge, give --current-sign charge-positive."
             )
+        elif not samples.layout.is_plain and response.sign != 1:
+            notes.append(f"{column} is positive on discharge, {_BY_NAME}.")
         return current_a
-    for state in sorted((c for c in samples.values if c.quantity == "state"), key=lambda state: state.rank):
-        if (signed_a := _signed_by_state(current_a, samples, state)) is not None:
-            return signed_a
     if samples.layout.cycler in (None, *MAY_LACK_SIGN) and current_a.min() >= -IDLE_SHARE / 10 * current_a.max():
         if (signed_a := directions_of_steps(current_a, voltage_v)) is not None:
             notes.append(f"{column} has no sign, so each step took its direction from the voltage's response.")
@@ -58,7 +67,7 @@ def discharge_positive(
 def _sign_of_whole(
     samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats, response: Response
 ) -> tuple[int, str]:
-    column, cycler = samples.layout.of("current")[0], samples.layout.cycler
+    column, cycler = samples.layout.lead, samples.layout.cycler
     drift = response_to_charge(time_s, current_a, voltage_v)
     if cycler:
         # With one direction only, the file may have no sign at all, and then the custom says nothing.
@@ -72,16 +81,30 @@ def _sign_of_whole(
         return response.sign, "going by the voltage's response to its steps"
     if drift and not response.sign:
         return drift, "going by the voltage's drift alone. If it is not, give --current-sign"
-    if column.heading.casefold().replace(" ", "_") in ("current_a", "current_ma"):
-        return 1, "going by its name alone. If it is not, give --current-sign charge-positive"
+    if column.heading.casefold().replace(" ", "_") in ("current_a", "current_ma", "current_function_[a]"):
+        return 1, _BY_NAME
     raise InputError(
         f"nothing shows whether {column} is positive on charge or on discharge. Give --current-sign "
         "charge-positive or discharge-positive, or head it current_a if it is in amperes, positive on discharge."
     )
 
 
-def _signed_by_state(current_a: Floats, samples: Samples, state: Column) -> Floats | None:
-    column, direction = samples.layout.of("current")[0], samples.values[state]
+def _directions_by_counters(samples: Samples, current_a: Floats) -> Iterator[tuple[str, Floats]]:
+    """A counter of discharge rises on discharge. One of charge counts only beside it: alone, it may be of either."""
+    counters = [column for quantity in COUNTERS for column in samples.layout.of(quantity)]
+    if not samples.layout.of("discharge_capacity") or any((samples.values[c] < 0).any() for c in counters):
+        return
+    rises = [np.diff(samples.values[counter], prepend=np.nan) > 0 for counter in counters]
+    direction = rises[0].astype(np.float64) - (rises[1] if len(rises) > 1 else 0)
+    if current_a.min() >= -IDLE_SHARE * current_a.max():
+        if len(counters) < 2:  # the rows of a charge would pass for those of a discharge
+            return
+        direction = carried_on(direction[::-1])[::-1]  # a counter has not yet risen in its step's first row
+    yield " and ".join(map(str, counters)), direction
+
+
+def _signed_by(state: str, direction: Floats, current_a: Floats, samples: Samples) -> Floats | None:
+    column = samples.layout.lead
     if not (current_a * direction).any():
         return None
     on_discharge, on_charge = (verdict(current_a[direction == side]) for side in (1, -1))
