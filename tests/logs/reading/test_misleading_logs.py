@@ -66,7 +66,10 @@ def test_a_clock_that_only_errs_adds_no_pause(tmp_path, clock_s):
     assert (log.time_s.tolist(), log.gap_rows) == (TIME_S.tolist(), ())
 
 
-@pytest.mark.parametrize("heading", ["Cell surface temperature (°C)", "Temp_Cell_Top", "Can Temp 1 [C]", "MTV T5(?)"])
+@pytest.mark.parametrize(
+    "heading",
+    ["Cell surface temperature (°C)", "Temp_Cell_Top", "Can Temp 1 [C]", "MTV T5(?)", "Temperature (Cell)", "Cell_T"],
+)
 def test_the_cells_probe_goes_before_the_chambers_and_a_dead_one(tmp_path, heading):
     others = {"Ambient temperature (°C)": TEMPERATURE_C - 3, "Cell Temp": 0 * ROWS - 67, "Heater Temp": ROWS}
     log = read_text(tmp_path, csv(FOREIGN | others | {heading: TEMPERATURE_C}))

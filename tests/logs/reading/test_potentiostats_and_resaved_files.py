@@ -55,7 +55,11 @@ def test_charge_gives_the_current_at_any_intervals(tmp_path, heading, seed):
 
 @pytest.mark.parametrize(
     ("headings", "row"),
-    [("time /s\tI /mA\tE /V", "{s}\t{in_ma}\t{v}"), ("Time [s],Current function [A],Voltage [V]", "{s},{out},{v}")],
+    [
+        ("time /s I /mA E /V", "{s} {in_ma} {v}"),
+        ("time /s\tI /mA\tE /V", "{s}\t{in_ma}\t{v}"),
+        ("Time [s],Current function [A],Voltage [V]", "{s},{out},{v}"),
+    ],
 )
 def test_ivium_and_pybop(tmp_path, headings, row):
     assert_is_the_test(read_text(tmp_path, table(headings, row)), has_temperature=False)
@@ -66,6 +70,10 @@ def test_ivium_and_pybop(tmp_path, headings, row):
 def test_lines_wholly_in_quotes(tmp_path, row, padding):
     text = table(f'[Data]\n"time_s,current_a,voltage_v,temperature_c"{padding}', f'"{row}"{padding}')
     assert_is_the_test(read_text(tmp_path, text + '"1200,0.'))
+
+
+def test_headings_alone_may_be_in_quotes(tmp_path):
+    assert_is_the_test(read_text(tmp_path, table('"time_s,current_a,voltage_v,temperature_c"', "{s},{out},{v},{c}")))
 
 
 @pytest.mark.parametrize("separator", [",", "\t", " "])

@@ -78,7 +78,10 @@ def _splits(text: str) -> Iterator[tuple[str, str]]:
     """Each way to take a heading apart into a name and a unit."""
     if match := _BRACKETED_UNIT.fullmatch(text):
         yield match[1] + match[3], match[2].strip() and f"({match[2]})"
+        if match[2].isalpha() and len(match[2]) > 3:  # Temperature (Cell)
+            yield text, ""
         return
+    text = re.sub(r"(?<=V) vs\b.*", "", text)  # Ewe/V vs. SCE
     yield text, ""
     if match := _TRAILING_UNIT.fullmatch(text):
         yield match[1], match[2]

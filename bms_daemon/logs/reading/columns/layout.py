@@ -140,11 +140,10 @@ def find_headings(rows: Rows, request: Request) -> Candidate:
 
 
 def _quantities(rows: Rows, index: int, options: ReadOptions) -> frozenset[Quantity]:
-    below = rows[index + 1] if index + 1 < len(rows) else ()
-    units = [tidy(text) for text in below] if _is_units_row(below) else ()
-    # A unit can settle a heading, as s does T. If the row below is not one of units after all, it must not hide any.
-    readings = (_meanings(rows[index], these, options) for these in ([(), units] if units else [()]))
-    return frozenset(meaning.quantity for meanings in readings for meaning in meanings.values())
+    meanings = list(_meanings(rows[index], (), options).values())
+    if meanings and index + 1 < len(rows) and _is_units_row(below := rows[index + 1]):
+        meanings += _meanings(rows[index], list(map(tidy, below)), options).values()  # s makes a time of Gamry's T
+    return frozenset(meaning.quantity for meaning in meanings)
 
 
 def lay_out(candidate: Candidate, request: Request) -> Layout:
@@ -218,10 +217,11 @@ def _meanings(headings: Sequence[str], units: Sequence[str], options: ReadOption
 
 
 def _missing(quantities: frozenset[Quantity], headings: Sequence[str], request: Request) -> tuple[str, ...]:
+    has_voltage = bool(quantities & {"voltage", "cell"})
     found = {
         "time": bool(quantities.intersection(TIMES)),
-        "current": bool(quantities & {"current", "dq"}) or ("voltage" in quantities and _may_rest(headings, request)),
-        "voltage": bool(quantities & {"voltage", "cell"}) or not request.needs_voltage,
+        "current": bool(quantities & {"current", "dq"}) or (has_voltage and _may_rest(headings, request)),
+        "voltage": has_voltage or not request.needs_voltage,
     }
     return tuple(name for name, is_there in found.items() if not is_there)
 

@@ -19,7 +19,10 @@ class Names(NamedTuple):
 _TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
 _PROBE = r"(?:t|a|ch|tu|tc)?\d*"
 _ON_CELL = "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|zell(?:en)?|oberflächen|电池|电芯|表面)"
-_SPOT = "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|cent(?:er|re)|pos|positive|neg|negative)"
+_SPOT = (
+    "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|center|centre"
+    "|pos|positive|neg|negative|anode|cathode)"
+)
 _PLACE = f"(?:{_ON_CELL}|{_SPOT}){{1,3}}"
 _SENSOR = "(?:aux|auxiliary|log|probe|sensor|thermocouple|thermistor|ntc|tc|external|ext|辅助|辅助通道)"
 _AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs|kammer|环境)"
@@ -84,13 +87,14 @@ COLUMNS: dict[Quantity, Names] = {
     "temperature": Names(
         "temperature",
         (
-            rf"{_SENSOR}?{_PLACE}\d*{_SENSOR}?{_TEMPERATURE}{_SPOT}?{_SENSOR}?{_PROBE}"
-            f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*",
+            rf"(?:{_SENSOR}|(?:volume|x)averaged)?{_PLACE}\d*{_SENSOR}?{_TEMPERATURE}{_SPOT}?{_SENSOR}?{_PROBE}"
+            f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*|{_ON_CELL}t\\d*",
             rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|auxchtu\d+t"
             r"|(?:thermocouple|thermistor|ntc)\d*",
             r"aux\d+",
             f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
-            f"{_AROUND}{{1,2}}{_TEMPERATURE}{_PROBE}|{_TEMPERATURE}{_AROUND}{_PROBE}|t(?:env|amb|ambient|chamber)",
+            f"{_AROUND}{{1,2}}{_TEMPERATURE}{_PROBE}|{_TEMPERATURE}{_AROUND}{_PROBE}|t(?:env|amb|ambient|chamber)"
+            "|(?:env|amb|ambient|chamber)t",
         ),
     ),
     "soc_ref": Names("share", ("socref|socreference|referencesoc",)),
@@ -128,9 +132,7 @@ AMBIENT_RANK = 4
 TEST_ID_RANK = 1  # one cell may go through several tests
 
 # Searched for in a heading that is not recognised, in lower case, to tell the user of it.
-MAY_BE_TEMPERATURE = (
-    rf"(?<![a-z])temp(?![los])|{_TEMPERATURE}(?![a-z])(?<!attemp)|thermo|°\s?[cf]|℃|deg\s?[cf]|\bt\d+\b"
-)
+MAY_BE_TEMPERATURE = rf"(?<!at){_TEMPERATURE}(?![a-z])|thermo|°\s?[cf]|℃|deg\s?[cf]|(?<![a-z])t\d+\b"
 
 # The heading of a column that numbers the samples.
 RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|index|(数据|记录)?序号)"

@@ -16,8 +16,9 @@ _END_PADDING = "\n\0\x1a "
 
 def are_in_quotes(first_lines: Sequence[str]) -> bool:
     """A spreadsheet that has opened a file with the wrong separator saves each line as one field."""
-    last = pl.Series([line for line in first_lines if line.strip()][-LINES_COMPARED:], dtype=pl.String)
-    return 2 * (last.str.contains(_IN_QUOTES) & last.str.contains(r"\d[^,;\t| ]*[,;\t| ].*\d")).sum() > len(last)
+    lines = pl.Series(first_lines, dtype=pl.String)
+    last = lines.filter(lines.str.contains(r"\d[^,;\t| ]*[,;\t| ].*\d")).tail(LINES_COMPARED)
+    return 2 * last.str.contains(_IN_QUOTES).sum() > len(last)
 
 
 def unquoted(lines: Sequence[str]) -> list[str]:

@@ -40,9 +40,11 @@ def text_table(path: Path, request: Request) -> Iterator[Table]:
             head = content.read(HEAD_BYTES)
             content.seek(0)
         lines = {encoding: _first_lines(head, encoding) for encoding in _encodings(head, request.options.encoding)}
-        if in_quotes := are_in_quotes(next(iter(lines.values()))):
-            lines = {encoding: unquoted(first) for encoding, first in lines.items()}
         encoding, separator, candidate = _dialect(lines, request)
+        if in_quotes := bool(candidate.missing) or are_in_quotes(lines[encoding]):
+            bare = {encoding: unquoted(first) for encoding, first in lines.items()}
+            if in_quotes := bare != lines:
+                encoding, separator, candidate = _dialect(bare, request)
         layout = lay_out(candidate, request)
         with io.TextIOWrapper(content, encoding, errors="replace") as text:
             splitter = Splitter(layout, separator)
@@ -103,7 +105,7 @@ def _first_lines(head: bytes, encoding: str) -> list[str]:
 
 def _fields(line: str, separator: str) -> list[str]:
     if separator == SPACES:
-        return re.sub(r"(?<=\S) (?=[(\[])", "", line.lstrip("#%~ ")).split()
+        return re.sub(r"(?<=\S) (?=[(\[]|/\S)", "", line.lstrip("#%~ ")).split()
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:

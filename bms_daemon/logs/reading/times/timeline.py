@@ -32,7 +32,8 @@ def build_time(samples: Samples, column: Column, options: ReadOptions, *, adds_p
         clock_s = _second_opinion(samples, options)
         elapsed_s = _in_seconds(values, samples, column, clock_s)
         if column.quantity == "step_time" or _restarts_with_steps(elapsed_s, samples, column, clock_s):
-            samples.notes.append(f"Time in {column} starts again at each step, so the steps were added up.")
+            pauses = "" if clock_s is None else ", with any pauses that the wall clock shows"
+            samples.notes.append(f"Time in {column} starts again at each step, so the steps were added up{pauses}.")
             elapsed_s = _steps_added_up(elapsed_s, _step_changes(samples, "step"), clock_s)
         elif column in samples.stamped:
             elapsed_s = unwrap(elapsed_s, (DAY_S, HOUR_S), samples, column)

@@ -10,6 +10,7 @@ LEAST_LEAP_SHARE = 0.25  # of the usual voltage
 LEAST_LEAP_K = 3.0
 OPEN_INPUT_SHARE = 0.01  # of the usual voltage: what a meter reads with a lead off
 MOST_OPEN_INPUT_V = 0.5
+FEWEST_ROWS = 25  # that show a usual voltage
 LOWEST_FULL_CELL_V = 1.0  # below it are half cells, for which a few millivolts is a reading
 
 
@@ -17,7 +18,8 @@ def voltage_dropouts(voltage_v: Floats, usual_v: float) -> Mask:
     size_v = abs(usual_v)
     voltage_v = voltage_v if usual_v > 0 else -voltage_v
     noise_v = min(OPEN_INPUT_SHARE * size_v, MOST_OPEN_INPUT_V)
-    is_low = voltage_v < noise_v if size_v > LOWEST_FULL_CELL_V else voltage_v == 0
+    is_full_cell = size_v > LOWEST_FULL_CELL_V and len(voltage_v) >= FEWEST_ROWS
+    is_low = voltage_v < noise_v if is_full_cell else voltage_v == 0
     return _sudden_flat_runs(voltage_v, is_low, max(LEAST_LEAP_V, LEAST_LEAP_SHARE * size_v), 2 * noise_v)
 
 

@@ -123,9 +123,9 @@ class _Collector:
         if chunk.is_empty():
             return
         values = self._read(chunk, layout)
-        measured = [values[column] for column in layout.columns if column.quantity in ("current", "dq", "voltage")]
+        measured = [values[column] for column in layout.columns if column.quantity in ("current", "voltage")]
         times = [values[column] for column in layout.columns if column.quantity in TIMES]
-        is_filled = ~np.logical_and.reduce([np.isnan(part) for part in (*measured, *times)])
+        is_filled = ~np.logical_and.reduce([np.isnan(part) for part in (values[layout.lead], *measured, *times)])
         rows = chunk[ROW].to_numpy().astype(np.int32)
         for column, part in values.items():
             self._values[column].append(part[is_filled])
