@@ -47,6 +47,7 @@ def reference_soc(logs: Sequence[Log], capacity_ah: float | None = None, initial
     warnings: list[str] = []
     logs = [_as_one_cell(log, notes) for log in logs]
     _check(logs)
+    logs = [_above_zero(log, warnings) for log in logs]
     for log in logs:
         _check_sign(log)
     referenced_ah = _capacity_by_reference(logs)
@@ -72,6 +73,20 @@ def _as_one_cell(log: Log, notes: list[str]) -> Log:
         return log
     notes.append(f"{log.name}: a string of {log.cell_voltage_v.shape[1]}, taken as the mean of its cells.")
     return replace(log, voltage_v=log.cell_voltage_v.mean(axis=1), cell_voltage_v=None)
+
+
+def _above_zero(log: Log, warnings: list[str]) -> Log:
+    """The model has no place for a cell that is driven into reversal, and a cut-off is written to 10 mV."""
+    is_low = log.voltage_v <= 0.005
+    if not is_low.any():
+        return log
+    warnings.append(
+        f"{log.name}: the voltage is at or below zero in {is_low.sum()} row(s), from {log.time_s[is_low][0]:.0f} s. "
+        "They were not fitted. Check the sense leads, or end the log at the cell's cut-off."
+    )
+    log = replace(log, voltage_v=np.where(is_low, np.nan, log.voltage_v))
+    _check([log])
+    return log
 
 
 def _check(logs: Sequence[Log]) -> None:
