@@ -78,7 +78,10 @@ def _splits(text: str) -> Iterator[tuple[str, str]]:
     """Each way to take a heading apart into a name and a unit."""
     if match := _BRACKETED_UNIT.fullmatch(text):
         yield match[1] + match[3], match[2].strip() and f"({match[2]})"
+        if match[2].isalpha() and len(match[2]) > 3:  # Temperature (Cell)
+            yield text, ""
         return
+    text = re.sub(r"(?<=V) vs\b.*", "", text)  # Ewe/V vs. SCE
     yield text, ""
     if match := _TRAILING_UNIT.fullmatch(text):
         yield match[1], match[2]
@@ -95,7 +98,9 @@ def _meanings(name: str, unit_text: str, own_unit_text: str) -> Iterator[Meaning
         unit = find_unit(dimension, unit_text)
         # A last word that is no unit is part of some other name, as in "Current Limit".
         is_other_name = own_unit_text and not own_unit_text.startswith("(") and own_unit_text != "1"
-        if unit is None and (is_other_name or re.fullmatch(NEEDS_UNIT, key) or (dimension and own_unit_text == "1")):
+        if unit is None and (is_other_name or (dimension and (re.fullmatch(NEEDS_UNIT, key) or own_unit_text == "1"))):
+            continue
+        if quantity == "id" and own_unit_text:  # such as Cell (V)
             continue
         is_unknown = dimension and unit is None and not says_no_unit(dimension, unit_text)
         cell = int(next(filter(None, match.groups()))) if quantity == "cell" else 0
