@@ -46,12 +46,13 @@ def webhook(status=200, hangs=False):
 async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(digest_module, "LAST_CHANCE_S", 0.1)
     caplog.set_level(logging.DEBUG)
-    device = Puppet()
+    device, threads = Puppet(), set(threading.enumerate())
     with webhook(hangs=True) as hanging, webhook(500) as failing, webhook() as sound:
         (tmp_path / "alerts.txt").write_text(f"# the lab\n{hanging.url}\n{failing.url}\n\n{sound.url}\n")
         async with running(tmp_path, device, top=ALERTS, control=True, period_s=0.02) as rig:
             device.show(voltage_v=2.5)
             await eventually(lambda: hanging.posts and sound.posts and "address 2" in caplog.text)
+            assert not [each.name for each in set(threading.enumerate()) - threads if "Pool" in each.name]
             records = len(rig.records)
             await eventually(lambda: len(rig.records) > records + 20)
     assert sound.posts[0]["title"] == "rig: trip on a"

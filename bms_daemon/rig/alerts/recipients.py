@@ -21,14 +21,15 @@ LOGGERS_THAT_SHOW_ADDRESSES = ("apprise", "urllib3", "requests_oauthlib", "oauth
 class Recipient:
     def __init__(self, url: str, name: str) -> None:
         try:
-            from apprise import Apprise
+            from apprise import Apprise, AppriseAsset
         except ImportError:
             raise InputError(f"{name}: alerts need an extra. Run pip install 'bms-daemon[alerts]'.") from None
         for logger in map(logging.getLogger, LOGGERS_THAT_SHOW_ADDRESSES):
             logger.addHandler(logging.NullHandler())
             logger.propagate = False
         self.name = name
-        self._service = Apprise()
+        # Otherwise apprise works in a pool of threads, for which Python waits at its exit.
+        self._service = Apprise(asset=AppriseAsset(async_mode=False, service_timeout=0))
         with suppress(Exception):  # each service parses its own
             self._service.add(url)
         if not len(self._service):
