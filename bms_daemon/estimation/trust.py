@@ -34,18 +34,18 @@ class Doubt(NamedTuple):
 
 
 _TRUSTING = Doubt(
-    ocv_error=0.0073,
+    ocv_error=0.0062,
     ocv_soc_error=0.0086,
     polarisation_error=0.033,
     uncovered_load_error=0.45,
-    uncovered_error_per_c=0.0079,
+    uncovered_error_per_c=0.0095,
     fast_load_share=0.11,
     resistance_sigma=1.1,
     resistance_swing=2.1,
     polarisation_sigma=1.7,
     polarisation_swing=0.51,
-    slow_error=0.68,
-    slow_error_soc=2.2,
+    slow_error=0.85,
+    slow_error_soc=4.4,
     fast_error=0.38,
     white_error=2.4,
     drop_sigma=1.1,
@@ -53,7 +53,7 @@ _TRUSTING = Doubt(
     capacity_sigma=1.0,
     sound_odds=0.57,
     voltage_offset_sigma=0.9,
-    capacity_odds=1.2,
+    capacity_odds=1.13,
 )
 _CAUTIOUS = _TRUSTING._replace(
     ocv_error=0.0096,

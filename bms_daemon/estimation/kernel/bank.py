@@ -23,6 +23,7 @@ from bms_daemon.estimation.kernel.layout import (
     CAUTIOUS,
     CURRENT_OFFSET,
     FAST_ERROR,
+    INVERSE_SOH,
     POLARISATION,
     RESISTANCE,
     RESISTANCE_SWING,
@@ -51,8 +52,10 @@ DECISIVE_ODDS = 100.0  # for the cautious filter
 WRONG_START_SIGMAS = 3.0
 EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
 STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
-LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 2.0, 0.5  # of the slow error
+LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 3.0, 0.5  # of the slow error
+BOTH_FAULTS_SIGMAS = 2.0
 KNEE_SOC = 0.25  # below this every model errs
+REFUTING_ERROR = 0.005  # of full_v: if that filter finds less model error, it has only fitted the noise better
 FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
 LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
 CAUTIOUS_ODDS = 0.06  # before any evidence
@@ -185,7 +188,8 @@ def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells
     evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)
     odds = CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + LIKELIHOOD_WEIGHT * evidence)
     # A filter that has taken the model's error for SOC soon fits the voltage again, and is no nearer the truth.
-    if odds > DECISIVE_ODDS or _is_another_cell(setups[TRUSTING], trusting):
+    is_refuted = odds > DECISIVE_ODDS and abs(cell.model_error_v) > REFUTING_ERROR * setup.full_v
+    if is_refuted or _is_another_cell(setups[TRUSTING], trusting):
         trusting.distrust_soc = DISTRUST_SOC
     trusting.caution = max(odds / (1.0 + odds), min(trusting.distrust_soc / FORGIVING_SOC, 1.0))
 
@@ -195,7 +199,11 @@ def _is_another_cell(setup: Record, trusting: Record) -> bool:
     """Whether the OCV curve does not fit. It takes less to say so if the resistance is not the file's either."""
     x = trusting.x
     sigmas = UNLIKE_CELL_SIGMAS if abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE else LIKE_CELL_SIGMAS
-    return bool(abs(x[SLOW_ERROR]) > sigmas * setup.slow_error and x[SOC] > KNEE_SOC)
+    # Or it fits only by way of a bad meter and a bad capacity at once.
+    has_both = x[CURRENT_OFFSET] ** 2 > BOTH_FAULTS_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET] and (
+        abs(x[INVERSE_SOH] - 1.0) > BOTH_FAULTS_SIGMAS * setup.capacity_sigma
+    )
+    return bool((abs(x[SLOW_ERROR]) > sigmas * setup.slow_error or has_both) and x[SOC] > KNEE_SOC)
 
 
 @inlined
