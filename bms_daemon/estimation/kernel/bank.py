@@ -82,7 +82,7 @@ def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v
     _predict(tables, setup, step, cell)
     if step.unobserved and step.dt_s > 0 and not cell.uninitialised:
         # The poorer one reading is, the more SOC must have gone unseen for a fresh start to be worth it.
-        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v) / setup.floor_factor**2)
+        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v) / setup.floor_factor)
     begins = cell.uninitialised > 0 or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell))
     if begins:
         begin(tables, setup, step, cell, voltage_v)

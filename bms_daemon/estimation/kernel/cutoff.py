@@ -17,7 +17,7 @@ from bms_daemon.estimation.kernel.load import present_load_a
 from bms_daemon.estimation.kernel.report import LEAST_DISCHARGE_C_RATE, inverse_soh_of, soc_of
 from bms_daemon.estimation.kernel.vectors import assign
 
-FORECAST_PERIOD_S = 10.0  # in between, the forecast only counts down
+FORECAST_PERIOD_S = 30.0  # in between, the forecast only counts down
 LOAD_CHANGE = 0.1  # a share: a load that differs by more is forecast at once
 STRIDE_SOC = 0.015
 SHORTEST_HALF_S = 120.0

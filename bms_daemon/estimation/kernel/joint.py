@@ -146,10 +146,10 @@ def bound_unseen_charge(tables: Floats, setup: Record, step: Record, cell: Recor
 
 
 @inlined
-def _is_gated(step: Record, cell: Record, innovation_v: float, variance: float, persists: bool) -> bool:
+def _is_gated(setup: Record, step: Record, cell: Record, innovation_v: float, variance: float, persists: bool) -> bool:
     """Judge an innovation, and learn from it how noisy the sensor is."""
     # An error that showed while the voltage was well predicted is not excused by a load that blurs the prediction.
-    judged = variance * clip(GATE_SLACK * cell.innovation_scale, TIGHTEST_GATE**2, 1.0)
+    judged = variance * clip(GATE_SLACK * cell.innovation_scale, 1.0 if setup.is_datasheet else TIGHTEST_GATE**2, 1.0)
     if persists and cell.gated_variance:
         judged = min(judged, cell.gated_variance)
     square, share = min(innovation_v**2, GATE**2 * judged), step.weight * (1.0 / NOISE_MEMORY)
@@ -180,7 +180,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     noise = (step_variance + max(model_variance / clip(step.dt_s, 1.0, SLOWEST_POLL_S), sensor_variance)) / step.weight
     step.variance = state_variance + noise
     step.surprise = min(innovation_v**2 / step.variance, GATE**2 * step.weight)
-    if _is_gated(step, cell, innovation_v, variance, persists):
+    if _is_gated(setup, step, cell, innovation_v, variance, persists):
         return
     correct(cell, STATES, step, innovation_v, state_variance, noise)
     moved = step.gain[SOC] * innovation_v

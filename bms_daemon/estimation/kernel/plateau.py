@@ -39,4 +39,5 @@ def cut_to_possible(tables: Floats, setup: Record, step: Record, cell: Record) -
         narrowed = max(second / total - (first / total) ** 2, LEAST_SIGMA**2)
         cell.soc_shift += share * (first / total - soc)
         cell.variance_factor *= 1.0 + share * (narrowed / variance - 1.0)
-        cell.least_soc_sigma = min(cell.least_soc_sigma, math.sqrt(cell.p[SOC, SOC] * cell.variance_factor))
+        if not setup.is_datasheet:  # whose curve is too rough for the cut to be sure
+            cell.least_soc_sigma = min(cell.least_soc_sigma, math.sqrt(cell.p[SOC, SOC] * cell.variance_factor))
