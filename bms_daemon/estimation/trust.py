@@ -72,7 +72,7 @@ _TYPICAL = _CAUTIOUS._replace(
     polarisation_error=0.3,
     resistance_sigma=4.0,
     capacity_sigma=1.3,
-    floor_factor=5.0,
+    floor_factor=2.0,
     capacity_odds=0.0,  # a rating is never quite the capacity
 )
 
