@@ -24,7 +24,7 @@ def uncounted_rows(time_s: Floats, current_a: Floats) -> NDArray[np.intp]:
     rows = np.flatnonzero(_ends_long_interval(time_s))
     size_a = np.abs(current_a[rows])
     is_same = np.abs(current_a[rows] - current_a[rows - 1]) <= SAME_CURRENT * size_a
-    return rows[~(is_same & (size_a > LOADED_SHARE * max(current_a.max(), -current_a.min())))]
+    return np.compress(~(is_same & (size_a > LOADED_SHARE * max(current_a.max(), -current_a.min()))), rows)
 
 
 def _ends_long_interval(time_s: Floats) -> NDArray[np.bool_]:
