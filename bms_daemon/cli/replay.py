@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from bms_daemon.logs.replay import Excerpt, Summary
 
 REPORT_VALUES = 30_000_000
-UNLIKELY_C_RATE = 100
 
 
 @with_log_options
@@ -59,7 +58,7 @@ def replay(
     spare_other_files("--report", report, ".html")
 
     from bms_daemon import Estimator, load_cell
-    from bms_daemon.logs.replay import Excerpt, without_gap_note
+    from bms_daemon.logs.replay import Excerpt, without_gap_note, without_impossible_currents
 
     model = load_cell(cell)
     runs = []
@@ -67,6 +66,7 @@ def replay(
         for index, (path, output) in enumerate(zip(logs, outputs, strict=True)):
             progress(f"reading {path.name}", index / len(logs))
             log = without_gap_note(read_log(path, read_options))
+            log = without_impossible_currents(log, model.checked_capacity_ah(capacity_ah))
             _remark(path, log.notes)
             in_series = _cells_in_series(log, cells)
             estimator = Estimator(
@@ -127,6 +127,8 @@ def _cells_in_series(log: "Log", given: int | None) -> int:
 def _doubts(log: "Log", estimator: "Estimator", capacity_ah: float) -> Iterator[str]:
     """What only the cell can show to be a wrong unit or a wrong count of cells."""
     import numpy as np
+
+    from bms_daemon.logs.replay import UNLIKELY_C_RATE
 
     cell = estimator.cell
     typical_v = float(np.median(log.voltage_v[np.isfinite(log.voltage_v)])) / estimator.cells

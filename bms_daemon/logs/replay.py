@@ -16,6 +16,9 @@ from bms_daemon.logs.writing import CELL_HEADINGS
 STRETCH_VALUES = 2_000_000
 VALUES_A_ROW = 16  # beside those of a string's cells
 ALERTS_KEPT = 5
+UNLIKELY_C_RATE = 100
+MOST_IMPOSSIBLE_SHARE = 0.01  # of the rows
+IMPOSSIBLE_RATIO = 5  # to every other current of the log
 
 Run = dict[str, Floats]
 
@@ -109,6 +112,24 @@ def without_gap_note(log: Log) -> Log:
     if not len(uncounted_rows(log.time_s, log.current_a)):
         return log
     return replace(log, notes=tuple(note for note in log.notes if not note.startswith(LONG_GAP_NOTE)))
+
+
+def without_impossible_currents(log: Log, capacity_ah: float) -> Log:
+    """A few such rows are a logger's markers, and take the current before them. Many are a wrong unit, and stay."""
+    rows = np.flatnonzero(np.abs(log.current_a) > UNLIKELY_C_RATE * capacity_ah)
+    if not 0 < len(rows) <= MOST_IMPOSSIBLE_SHARE * len(log.time_s):
+        return log
+    current_a = log.current_a.copy()
+    current_a[rows] = 0.0
+    if np.abs(log.current_a[rows]).min() < IMPOSSIBLE_RATIO * np.abs(current_a).max():
+        return log
+    for row in rows[rows > 0]:
+        current_a[row] = current_a[row - 1]
+    note = (
+        f"{len(rows)} row(s) have a current that this cell cannot carry, the first {log.current_a[rows[0]]:.5g} A at "
+        f"{log.time_s[rows[0]]:.0f} s. The current before each was used."
+    )
+    return replace(log, current_a=current_a, notes=(*log.notes, note))
 
 
 def estimates_table(log: Log, run: Run) -> pl.DataFrame:

@@ -11,6 +11,7 @@ from bms_daemon import Estimator, load_cell
 from bms_daemon.cli import replay as command
 from bms_daemon.cli.main import app
 from bms_daemon.logs import replay as stretches
+from bms_daemon.logs.log import Log
 from bms_drivers import InputError
 from support import run
 from support.log_files import CURRENT_A, TEMPERATURE_C, TIME_S, VOLTAGE_V, plain, table, with_row
@@ -137,3 +138,12 @@ def test_the_meters_accuracy_is_taken_and_the_forecasts_are_written(tmp_path):
     assert written["current_offset_a"].abs().max() < 0.0011
     assert (written["time_to_cutoff_s"].is_not_null() == (written["current_a"] > 0)).all()
     assert written.select("^.*_limit_[aw]$", "capacity_sigma_ah").null_count().row(0) == (0,) * 5
+
+
+def test_a_stray_impossible_current_is_not_counted():
+    time_s = np.arange(1000.0)
+    log = Log("log", time_s, np.where(time_s % 400 == 7, 3276.7, 1.0), np.full(1000, 3.7))
+    mended = stretches.without_impossible_currents(log, 3.0)
+    assert (set(mended.current_a), "3 row(s)" in mended.notes[0]) == ({1.0}, True)
+    in_milliamperes = Log("log", time_s, np.where(time_s == 7, 900.0, 250.0), log.voltage_v)
+    assert stretches.without_impossible_currents(in_milliamperes, 3.0) is in_milliamperes
