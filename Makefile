@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test test-slow lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/bms-sim demo $(ARGS)
 
+test: MARKS := not slow
+test-slow: MARKS := slow
+
 # Compiled once here, or each worker and each command that the tests start would do it again.
-test: $(VENV)/.installed-test
+test test-slow: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q bms_daemon drivers simulators
 	$(BIN)/python -c "from bms_daemon.estimation import warm_up; warm_up()"
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist worksteal -m "$(MARKS)" $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check

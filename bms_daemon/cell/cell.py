@@ -27,6 +27,7 @@ from bms_daemon.core.toml_file import Table, format_version
 
 CELL_FILE_VERSION = 2  # adds keys to version 1
 _LIMIT_MARGIN = 0.012  # of full_v: 50 mV on a 4.2 V cell
+_HIGHEST_MODULE_V = 1000.0
 _DEFAULT_ERROR = 0.0012  # of full_v: 5 mV on a 4.2 V cell
 _SHORTEST_TAU_S = 1e-6
 
@@ -143,6 +144,8 @@ class _Datasheet(Table):
     def _voltages_are_in_order(self) -> Self:
         if self.empty_v >= self.full_v:
             raise ValueError("empty_v must be below full_v.")
+        if self.full_v > _HIGHEST_MODULE_V:
+            raise ValueError(f"full_v is above {_HIGHEST_MODULE_V:g}. Give it and empty_v in volts, and of one cell.")
         return self
 
 

@@ -198,6 +198,7 @@ def test_one_voltage_for_a_string_is_shared_among_its_cells(log):
         np.testing.assert_allclose(four[key], factor * one[key], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_kernel_is_cached_and_does_without_a_damaged_cache(tmp_path):
     code = "from bms_daemon.identification.fit.design import _lag_columns; _lag_columns()"
 

@@ -41,6 +41,7 @@ def test_a_model_of_one_hppc_follows_it_to_four_millivolts(data_dir):
     assert np.sqrt(np.mean((fitted.model_v - fitted.track.voltage_v)[fitted.track.soc > 0.1] ** 2)) < 0.004
 
 
+@pytest.mark.slow
 def test_an_lfp_cell_fitted_with_no_options_meets_its_targets(data_dir):
     cell = fit_cell(measured.logs_in(data_dir / "a123-lfp/fit")).cell
     [scores] = measured.scores(cell, "joint", measured.tracks_of(cell, measured.logs_in(data_dir / "a123-lfp/check")))

@@ -16,6 +16,7 @@ PAGE = (ROOT / "docs/new-cell.md").read_text()
 CONFIG, NEW_CELL = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
+@pytest.mark.slow
 async def test_the_guide_leads_from_a_datasheet_to_a_fitted_cell(bms_bench, tmp_path):
     """On the emulator of a cell that is an LG HG2, which the daemon is not told."""
     send, fit = map(shlex.split, "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines())
@@ -49,6 +50,7 @@ async def test_the_guide_leads_from_a_datasheet_to_a_fitted_cell(bms_bench, tmp_
     [
         ({"chemistry": "nmc", "capacity_ah": 3, "empty_v": 2.8}, r"channels.a.cell.full_v: missing"),
         ({"chemistry": "lto", "capacity_ah": 3, "empty_v": 1.5, "full_v": 2.8}, r"channels.a.cell.chemistry: .*lfp"),
+        ({"chemistry": "nmc", "capacity_ah": 3, "empty_v": 2800, "full_v": 4200}, "channels.a.cell.*in volts"),
         (3, "channels.a.cell: give a preset"),
     ],
 )

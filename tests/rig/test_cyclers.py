@@ -181,6 +181,7 @@ async def test_probe_lists_the_channels_and_stop_needs_no_daemon(tmp_path, make,
 
 @pytest.mark.soak
 @each_make
+@pytest.mark.slow
 async def test_a_measured_log_reaches_mqtt_with_its_sign_and_every_row(tmp_path, make, data_dir, mosquitto, soak):
     with gzip.open(data_dir / "lg-hg2/check/25C_US06.csv.gz") as file:
         log = pl.read_csv(file.read(), infer_schema_length=None, n_rows=None if soak else 300)

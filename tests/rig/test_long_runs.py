@@ -44,6 +44,7 @@ steps = [
 """
 
 
+@pytest.mark.slow
 def test_procedures_export_and_fit_recover_a_simulated_cell(tmp_path):
     config, exported, fitted = tmp_path / "rig.toml", tmp_path / "a.bdf.csv", tmp_path / "fitted.toml"
     config.write_text(IDENTIFICATION)
@@ -72,6 +73,7 @@ def test_procedures_export_and_fit_recover_a_simulated_cell(tmp_path):
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 async def test_days_of_cycling_leave_memory_flat_and_soc_true(tmp_path, virtual_time, soak):
     setup = {
         "plant": {"initial_soc": 0.5, "capacity_factor": 0.97, "resistance_factor": 1.2, "self_heating": True},

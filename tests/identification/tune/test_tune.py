@@ -33,6 +33,7 @@ def test_coulomb_has_nothing_to_tune(log):
         tune_cell(CELL, [log], ["coulomb"])
 
 
+@pytest.mark.slow
 def test_the_command_tunes_every_kalman_filter_and_spares_its_input(log, tmp_path):
     table = np.column_stack([log.time_s, log.current_a, log.voltage_v, log.soc_ref])
     np.savetxt(tmp_path / "log.csv", table, delimiter=",", header="time_s,current_a,voltage_v,soc_ref", comments="")

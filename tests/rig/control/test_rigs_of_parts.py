@@ -128,6 +128,7 @@ async def test_an_unknown_chamber_is_refused(bms_bench):
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 async def test_the_rig_characterises_a_cell_at_two_temperatures_and_fit_recovers_it(bms_bench, tmp_path, soak):
     """The short form has a quicker procedure than `characterise`."""
     quick = [

@@ -146,6 +146,7 @@ async def test_stop_and_off_need_neither_a_broker_nor_a_sound_config(tmp_path):
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 async def test_busy_cores_give_no_false_trip(tmp_path, mosquitto, soak):
     with Subscriber(mosquitto.port) as seen, contextlib.ExitStack() as hogs:
         async with charging(tmp_path, {"port": mosquitto.port}, procedure=["Rest for 1 hour"]) as rig:

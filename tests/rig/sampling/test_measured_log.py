@@ -19,6 +19,7 @@ device = {{ profile = "sim-modbus", port = "tcp://127.0.0.1:{device_port}", time
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 def test_a_served_drive_cycle_arrives_whole_with_the_soc_of_replay(tmp_path, data_dir, mosquitto, soak):
     with gzip.open(data_dir / "lg-hg2/check/25C_US06.csv.gz") as file:
         log = pl.read_csv(file.read(), infer_schema_length=None, n_rows=None if soak else 4000)

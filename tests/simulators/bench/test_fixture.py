@@ -15,6 +15,7 @@ def run_pytest(folder, *options):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
 
 
+@pytest.mark.slow
 def test_the_manuals_ten_line_test_passes_outside_the_checkout(tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "docs/bench.md").read_text(), re.DOTALL)[1]
     assert len(example.splitlines()) <= 10
