@@ -14,6 +14,7 @@ from bms_daemon.estimation.kernel.full_charge import measure_full, taper_s
 from bms_daemon.estimation.kernel.joint import (
     bound_unseen_charge,
     ignores_current,
+    keep_possible,
     misfits_joint,
     predict_joint,
     update_joint,
@@ -34,6 +35,7 @@ from bms_daemon.estimation.kernel.layout import (
     Record,
     Records,
 )
+from bms_daemon.estimation.kernel.load import ZERO_C_RATE, reads_zero
 from bms_daemon.estimation.kernel.model_averaging import average_models
 from bms_daemon.estimation.kernel.plateau import cut_to_possible
 from bms_daemon.estimation.kernel.restart import (
@@ -50,6 +52,7 @@ from bms_daemon.estimation.kernel.vectors import assign
 WEIGHING_PERIOD_S = 10.0
 DECISIVE_ODDS = 100.0  # for the cautious filter
 WRONG_START_SIGMAS = 3.0
+SUSPECT_START_SIGMAS = 2.5
 EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
 STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
 LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 3.0, 0.5  # of the slow error
@@ -124,6 +127,7 @@ def advance_bank(
         )
 
     is_lost = is_lost or (trusting_is_lost and not setup.is_datasheet and _is_no_model_error(trusting, cautious))
+    is_lost = is_lost or (is_start_suspect(setup, trusting) and trusting.distrust_soc > 0)
     if is_lost:
         for member in range(2):
             reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
@@ -156,6 +160,12 @@ def _is_no_model_error(trusting: Record, cautious: Record) -> bool:
 
 
 @inlined
+def is_start_suspect(setup: Record, trusting: Record) -> bool:
+    """Whether a confident start missed the very first voltage. If the model then seems poor, the start is to blame."""
+    return bool(trusting.trial_s > 0 and trusting.first_misfit > SUSPECT_START_SIGMAS**2 and not setup.is_datasheet)
+
+
+@inlined
 def may_be_stuck(cell: Record) -> bool:
     return bool(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] < STUCK_RESISTANCE)
 
@@ -181,8 +191,13 @@ def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells
         symmetrise(cell.p)
         if cell.p[CURRENT_OFFSET, CURRENT_OFFSET] > setup.current_accuracy_a**2:  # as after a restore
             measure_state(cell, step, CURRENT_OFFSET, 0.0, setup.prior_variance[CURRENT_OFFSET])
+        # A typical model errs for hours on end, which would outweigh any odds on a sound meter.
+        zero_variance = (ZERO_C_RATE * setup.capacity_ah) ** 2
+        if setup.is_datasheet and reads_zero(setup, channel) and cell.p[CURRENT_OFFSET, CURRENT_OFFSET] > zero_variance:
+            measure_state(cell, step, CURRENT_OFFSET, channel.steady_a, zero_variance)
+            keep_possible(cell.x)
         cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
-        average_models(setup, channel, step, cell)
+        average_models(setup, channel, step, cell, cells.shape[1] > 1)
         cut_to_possible(tables, setup, step, cell)
     trusting: Record = cells[TRUSTING, index]
     evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)

@@ -56,6 +56,13 @@ def _note_rest(setup: Record, channel: Record, is_first: bool) -> None:
 
 
 @inlined
+def reads_zero(setup: Record, channel: Record) -> bool:
+    """Whether the cell is at rest now, with a meter that is sound."""
+    is_rest = channel.steady_from_step > 0 and channel.steady_s >= SHORTEST_ZERO_S
+    return bool(is_rest and abs(channel.steady_a) < ZERO_C_RATE * setup.capacity_ah)
+
+
+@inlined
 def present_load_a(channel: Record) -> float:
     """The current if it is steady, and else its recent mean."""
     if channel.steady_s >= SETTLED_S or channel.load_weight == 0:

@@ -17,6 +17,7 @@ REST_SIGMAS = 3.0  # of the offset: a larger reading is a load
 GAINED_CAPACITY = 0.01  # a case with this much more than the configured one has the least weight
 LARGEST_CAPACITY_SHIFT = 0.5
 NOMINAL_SHARE = 0.02  # the sigma of a state that is nominal, over that of one that is in error
+STRING_SHARE = 0.25  # the same of a capacity in a string, whose cells cannot all have the configured one
 ZERO_REST_ODDS = 20.0  # what a reading of zero at rest multiplies the odds of a sound meter by
 REST_ODDS = 3.0  # that the reading in a long rest is the offset, over the odds of a sound meter
 SHARPNESS = 5.7  # the power of the weights in the estimate
@@ -27,14 +28,19 @@ _TINY = 1e-30
 
 
 @part
-def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, value: float, odds: float) -> int:
-    """Copy the first `cases` to `into`, with this parameter known to be near `value`. Returns the new count."""
+def _narrow(
+    setup: Record, step: Record, cases: int, into: int, parameter: int, value: float, share: float, odds: float
+) -> int:
+    """Copy the first `cases` to `into`, with this parameter at `value` to within a `share` of its prior sigma.
+
+    Returns the new count.
+    """
     mean, covariance, log_weight = step.case_mean, step.case_covariance, step.case_log_weight
     wide = setup.prior_variance[_STATES[parameter]]
     if wide == 0 or odds == 0:
         return into
     # Narrowing a prior is the same as measuring the state, with this noise.
-    noise = wide * NOMINAL_SHARE**2 / (1.0 - NOMINAL_SHARE**2)
+    noise = wide * share**2 / (1.0 - share**2)
     for case in range(cases):
         new, total = into + case, max(covariance[case, parameter, parameter], 0.0) + noise
         miss = mean[case, parameter] - value
@@ -52,19 +58,20 @@ def _narrow(setup: Record, step: Record, cases: int, into: int, parameter: int, 
 
 
 @inlined
-def _list_cases(setup: Record, channel: Record, step: Record) -> int:
+def _list_cases(setup: Record, channel: Record, step: Record, is_string: bool) -> int:
     sound_odds = setup.sound_odds
     is_small = channel.has_rested > 0 and abs(channel.rest_a) < SMALL_C_RATE * setup.capacity_ah
     odds = sound_odds * (ZERO_REST_ODDS if is_small else 1.0)
-    cases = _narrow(setup, step, 1, 1, _OFFSET, 0.0, odds)
+    cases = _narrow(setup, step, 1, 1, _OFFSET, 0.0, NOMINAL_SHARE, odds)
     if 0 < channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]:
-        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, odds * REST_ODDS)
-    cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, setup.capacity_odds)
-    return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, sound_odds)
+        cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, NOMINAL_SHARE, odds * REST_ODDS)
+    capacity_share = STRING_SHARE if is_string else NOMINAL_SHARE
+    cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, capacity_share, setup.capacity_odds)
+    return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, NOMINAL_SHARE, sound_odds)
 
 
 @part
-def average_models(setup: Record, channel: Record, step: Record, cell: Record) -> None:
+def average_models(setup: Record, channel: Record, step: Record, cell: Record, is_string: bool) -> None:
     """Set what the cell's reported SOC, offset and inverse_soh, and their variances, differ by from the filter's."""
     mean, covariance, log_weight = step.case_mean, step.case_covariance, step.case_log_weight
     for row in range(4):
@@ -72,7 +79,7 @@ def average_models(setup: Record, channel: Record, step: Record, cell: Record) -
         for column in range(4):
             covariance[0, row, column] = cell.p[_STATES[row], _STATES[column]]
     log_weight[0] = best = 0.0
-    cases = _list_cases(setup, channel, step)
+    cases = _list_cases(setup, channel, step, is_string)
     for case in range(cases):
         best = max(best, log_weight[case])
     total = soc = soc_square = inverse_soh = inverse_soh_square = 0.0

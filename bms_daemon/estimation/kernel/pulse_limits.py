@@ -15,6 +15,8 @@ from bms_daemon.estimation.kernel.vectors import assign
 PULSE_S = 10.0
 MARGIN = 0.92  # the share that is published of the current which would just reach a voltage limit
 UNSURE_RESISTANCE = 0.1  # a sigma of the resistance beyond this share takes from that margin too
+TYPICAL_PULSE_ERROR = 0.7  # the share by which a datasheet cell may drop more in a pulse than its model
+PULSE_ERROR_PER_C = 0.01  # and any cell, for each degree beyond the fit
 LARGEST_C_RATE = 200.0
 SHRINK = 0.2  # of a current that is far too large
 TOLERANCE = 0.02  # of the current
@@ -23,13 +25,13 @@ MOST_ROUNDS = 12
 
 @inlined
 def report_pulse_limits(
-    tables: Floats, setup: Record, channel: Record, ahead: Record, cells: Records, out: Floats
+    tables: Floats, setup: Record, channel: Record, ahead: Record, cells: Records, uncovered_c: float, out: Floats
 ) -> None:
     temperature_c = channel.temperature_c
     may_run = setup.min_temperature_c <= temperature_c <= setup.max_temperature_c
     may_charge = may_run and setup.min_charge_temperature_c <= temperature_c <= setup.max_charge_temperature_c
     set_temperature(tables, setup, ahead, temperature_c)
-    ahead.dt_s = PULSE_S
+    ahead.dt_s, ahead.uncovered_c = PULSE_S, uncovered_c
     out[at.OUT_DISCHARGE_LIMIT_A], out[at.OUT_DISCHARGE_LIMIT_W] = _limit(
         tables, setup, ahead, cells, 1.0, setup.max_discharge_a if may_run else 0.0
     )
@@ -49,7 +51,7 @@ def _limit(
         if not limit_a > 0:
             return 0.0, 0.0
         cell: Record = cells[leader_of(cells, index), index]
-        margin = _margin(cell)
+        margin = _margin(setup, ahead, cell)
         reaching_a, source_v, ohm = _reach_limit(tables, setup, ahead, cell, sign, limit_a / margin)
         limit_a, rested_v, string_ohm = min(limit_a, margin * reaching_a), rested_v + source_v, string_ohm + ohm
         ohmic_ohm += (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING]) * ahead.value[R0] / setup.parallel
@@ -61,11 +63,13 @@ def _limit(
 
 
 @inlined
-def _margin(cell: Record) -> float:
+def _margin(setup: Record, ahead: Record, cell: Record) -> float:
     p = cell.p
     variance = p[RESISTANCE, RESISTANCE] + 2.0 * p[RESISTANCE, RESISTANCE_SWING] + p[RESISTANCE_SWING, RESISTANCE_SWING]
     doubt = math.sqrt(abs(variance)) / (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING])
-    return MARGIN / (1.0 + clip(doubt - UNSURE_RESISTANCE, 0.0, 1.0))
+    # The filter finds how large the resistance is, but not how much of it shows in ten seconds.
+    shape_doubt = TYPICAL_PULSE_ERROR * setup.is_datasheet + PULSE_ERROR_PER_C * ahead.uncovered_c
+    return float(MARGIN / (1.0 + clip(doubt - UNSURE_RESISTANCE, 0.0, 1.0) + shape_doubt))
 
 
 @inlined
@@ -78,9 +82,12 @@ def _reach_limit(
     """
     bound_v = setup.min_cell_v if sign > 0 else setup.max_cell_v
     low_a, high_a, size_a, source_v, ohm = 0.0, most_a, most_a, 0.0, 0.0
+    error_v = cell.model_error_v
+    if setup.is_datasheet and sign * cell.innovation_v < 0:  # the filter leaves out a voltage above its curve
+        error_v += cell.innovation_v
     for _ in range(MOST_ROUNDS):
         assign(ahead.x, 1.0, cell.x, STATES)
-        voltage_v = run_ahead(tables, setup, ahead, sign * size_a) + cell.model_error_v
+        voltage_v = run_ahead(tables, setup, ahead, sign * size_a) + error_v
         room_v, ohm = sign * (voltage_v - bound_v), _pulse_ohm(setup, ahead)
         source_v, next_a = voltage_v + sign * size_a * ohm, size_a + room_v / ohm
         if room_v < 0:

@@ -21,6 +21,7 @@ from bms_daemon.estimation.kernel.layout import (
 
 LEAST_DISCHARGE_C_RATE = 0.005
 LARGEST_SOC_SIGMA = 0.5
+TYPICAL_CAPACITY_ERROR = 0.1  # the least sigma of a capacity that is found with a typical curve, as a share
 _TINY = 1e-30
 
 
@@ -111,4 +112,7 @@ def report_identified(setup: Record, channel: Record, step: Record, cells: Recor
     out[at.OUT_R0], out[at.OUT_SOH] = r0_ohm / setup.parallel, setup.capacity_scale / (setup.parallel * inverse_soh)
     out[at.OUT_CURRENT_OFFSET] = (offset_a + shift_a) / certainty
     out[at.OUT_CAPACITY] = step.capacity_ah / inverse_soh
-    out[at.OUT_CAPACITY_SIGMA] = step.capacity_ah * math.sqrt(abs(inverse_soh_variance)) / inverse_soh**2
+    # A capacity is charge over the SOC that the curve gives, and the curve errs alike in every cycle.
+    least_share = TYPICAL_CAPACITY_ERROR if setup.is_datasheet else 0.0
+    sigma_share = max(math.sqrt(abs(inverse_soh_variance)) / inverse_soh, least_share)
+    out[at.OUT_CAPACITY_SIGMA] = sigma_share * out[at.OUT_CAPACITY]

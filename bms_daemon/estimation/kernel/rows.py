@@ -4,7 +4,7 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation.kernel import layout as at
-from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank, may_be_stuck
+from bms_daemon.estimation.kernel.bank import KNEE_SOC, advance_bank, is_start_suspect, may_be_stuck
 from bms_daemon.estimation.kernel.circuit import set_temperature
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.current_sign import sign_turns_wrong
@@ -73,7 +73,7 @@ def _advance_joint(
     report_identified(setup, channel, step, cells, out)
     report_innovation(setup, channel, step, cells, is_new, out)
     report_time_to_cutoff(tables, setup, channel, steps[1], cells, out)
-    report_pulse_limits(tables, setup, channel, steps[2], cells, out)
+    report_pulse_limits(tables, setup, channel, steps[2], cells, step.uncovered_c, out)
     return lost
 
 
@@ -110,7 +110,8 @@ def _alerts(setup: Record, channel: Record, step: Record, cells: Records, lost: 
         cell: Record = cells[TRUSTING, index]
         total_v += cell.voltage_v
         is_far_out = abs(cell.model_error_v) > MISMATCH_ERROR * setup.full_v and cell.x[at.SOC] > KNEE_SOC
-        mismatch |= (cell.distrust_soc > 0 or is_far_out) and not may_be_stuck(cell)  # that has its own alert
+        has_other_cause = may_be_stuck(cell) or is_start_suspect(setup, cell)  # those have their own alert
+        mismatch |= (cell.distrust_soc > 0 or is_far_out) and not has_other_cause
     if lost:
         alerts = at.INCONSISTENT if channel.time_s >= channel.quiet_until_s else 0
         channel.quiet_until_s = channel.time_s + EPISODE_S
