@@ -53,6 +53,7 @@ WEIGHING_PERIOD_S = 10.0
 DECISIVE_ODDS = 100.0  # for the cautious filter
 WRONG_START_SIGMAS = 3.0
 SUSPECT_START_SIGMAS = 2.5
+SUSPECT_CAUTION = 0.5  # the cautious filter's weight at which such a start is given up
 EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
 STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
 LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 3.0, 0.5  # of the slow error
@@ -127,7 +128,7 @@ def advance_bank(
         )
 
     is_lost = is_lost or (trusting_is_lost and not setup.is_datasheet and _is_no_model_error(trusting, cautious))
-    is_lost = is_lost or (is_start_suspect(setup, trusting) and trusting.distrust_soc > 0)
+    is_lost = is_lost or (is_start_suspect(setup, trusting) and trusting.caution > SUSPECT_CAUTION)
     if is_lost:
         for member in range(2):
             reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
@@ -197,7 +198,7 @@ def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells
             measure_state(cell, step, CURRENT_OFFSET, channel.steady_a, zero_variance)
             keep_possible(cell.x)
         cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
-        average_models(setup, channel, step, cell, cells.shape[1] > 1)
+        average_models(setup, channel, step, cell)
         cut_to_possible(tables, setup, step, cell)
     trusting: Record = cells[TRUSTING, index]
     evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)

@@ -25,6 +25,7 @@ from bms_daemon.estimation.kernel.layout import (
     Record,
 )
 from bms_daemon.estimation.kernel.sigma_floor import lower_floor, raise_floor
+from bms_daemon.estimation.kernel.top_knee import is_above_typical_curve, keep_near_full
 
 GATE = 4.0  # sigmas
 TIGHTEST_GATE = 0.35  # the share of that which is left where innovations have been far smaller than allowed
@@ -48,9 +49,6 @@ LEAST_LASTING_RESISTANCE, LARGEST_LASTING_RESISTANCE = 0.1, 10.0
 LEAST_WHOLE_RESISTANCE = 0.05
 LOAD_ERROR_SOC = 0.031  # the SOC, and the time, over which the load error fades
 LOAD_ERROR_S = 3000.0
-TOP_KNEE_SOC = 0.96  # above this a typical curve is not like any one cell's
-NEAR_TOP_SOC = 0.9
-CHARGING_C_RATE = 0.005
 
 
 @part
@@ -164,18 +162,6 @@ def _is_gated(setup: Record, step: Record, cell: Record, innovation_v: float, va
     return gated
 
 
-@inlined
-def _is_above_typical_curve(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
-    """On charge or fresh from it, a cell may be anywhere from its top knee to the charger's voltage, whatever its SOC.
-
-    A typical model knows nothing of that, and would take it for SOC, capacity and a current offset.
-    """
-    is_charged = step.current_a < -CHARGING_C_RATE * setup.capacity_ah or cell.x[SOC] > NEAR_TOP_SOC
-    if not (setup.is_datasheet and is_charged):
-        return False
-    return bool(ocv_at(tables, step, TOP_KNEE_SOC) < voltage_v < (1.0 + TYPICAL_MISFIT) * setup.full_v)
-
-
 @part
 def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
     expected_v, error_v, drop_v = _observe(tables, setup, step, cell)
@@ -189,7 +175,9 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
         return
-    if _is_above_typical_curve(tables, setup, step, cell, voltage_v):
+    if setup.is_datasheet and is_above_typical_curve(tables, setup, step, cell, voltage_v):
+        keep_near_full(setup, step, cell)
+        keep_possible(cell.x)
         cell.x[SOC] = min(cell.x[SOC], OVERFULL_SOC)
         cell.gated_variance = cell.open_circuit_variance = step.surprise = 0.0
         step.variance = 1.0

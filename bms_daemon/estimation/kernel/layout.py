@@ -236,6 +236,7 @@ STEP = _record(
     "uncovered_c",  # how far the temperature is outside those that the model was fitted to
     "surprise",  # the last innovation's square over its variance
     "variance",
+    "cells_differ",  # a string whose cells have each their own voltage
     "shared_error_v",  # the error map at the trusting filter's SOC
     value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
     slope=(WIDTH,),

@@ -58,20 +58,20 @@ def _narrow(
 
 
 @inlined
-def _list_cases(setup: Record, channel: Record, step: Record, is_string: bool) -> int:
+def _list_cases(setup: Record, channel: Record, step: Record) -> int:
     sound_odds = setup.sound_odds
     is_small = channel.has_rested > 0 and abs(channel.rest_a) < SMALL_C_RATE * setup.capacity_ah
     odds = sound_odds * (ZERO_REST_ODDS if is_small else 1.0)
     cases = _narrow(setup, step, 1, 1, _OFFSET, 0.0, NOMINAL_SHARE, odds)
     if 0 < channel.rest_a**2 < REST_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET]:
         cases = _narrow(setup, step, 1, cases, _OFFSET, channel.rest_a, NOMINAL_SHARE, odds * REST_ODDS)
-    capacity_share = STRING_SHARE if is_string else NOMINAL_SHARE
+    capacity_share = STRING_SHARE if step.cells_differ else NOMINAL_SHARE
     cases = _narrow(setup, step, cases, cases, _INVERSE_SOH, 0.0, capacity_share, setup.capacity_odds)
     return _narrow(setup, step, cases, cases, _VOLTAGE_OFFSET, 0.0, NOMINAL_SHARE, sound_odds)
 
 
 @part
-def average_models(setup: Record, channel: Record, step: Record, cell: Record, is_string: bool) -> None:
+def average_models(setup: Record, channel: Record, step: Record, cell: Record) -> None:
     """Set what the cell's reported SOC, offset and inverse_soh, and their variances, differ by from the filter's."""
     mean, covariance, log_weight = step.case_mean, step.case_covariance, step.case_log_weight
     for row in range(4):
@@ -79,7 +79,7 @@ def average_models(setup: Record, channel: Record, step: Record, cell: Record, i
         for column in range(4):
             covariance[0, row, column] = cell.p[_STATES[row], _STATES[column]]
     log_weight[0] = best = 0.0
-    cases = _list_cases(setup, channel, step, is_string)
+    cases = _list_cases(setup, channel, step)
     for case in range(cases):
         best = max(best, log_weight[case])
     total = soc = soc_square = inverse_soh = inverse_soh_square = 0.0

@@ -15,8 +15,10 @@ from bms_daemon.estimation.kernel.vectors import assign
 PULSE_S = 10.0
 MARGIN = 0.92  # the share that is published of the current which would just reach a voltage limit
 UNSURE_RESISTANCE = 0.1  # a sigma of the resistance beyond this share takes from that margin too
-TYPICAL_PULSE_ERROR = 0.7  # the share by which a datasheet cell may drop more in a pulse than its model
+TYPICAL_PULSE_ERROR = 0.3  # the share by which a datasheet cell may drop more in a pulse than its model
 PULSE_ERROR_PER_C = 0.01  # and any cell, for each degree beyond the fit
+UNTRIED_RESISTANCE = 1.5  # times the typical one, until a step of current has shown it
+LARGEST_UNSEEN_RESISTANCE = 3.0
 LARGEST_C_RATE = 200.0
 SHRINK = 0.2  # of a current that is far too large
 TOLERANCE = 0.02  # of the current
@@ -33,16 +35,16 @@ def report_pulse_limits(
     set_temperature(tables, setup, ahead, temperature_c)
     ahead.dt_s, ahead.uncovered_c = PULSE_S, uncovered_c
     out[at.OUT_DISCHARGE_LIMIT_A], out[at.OUT_DISCHARGE_LIMIT_W] = _limit(
-        tables, setup, ahead, cells, 1.0, setup.max_discharge_a if may_run else 0.0
+        tables, setup, channel, ahead, cells, 1.0, setup.max_discharge_a if may_run else 0.0
     )
     out[at.OUT_CHARGE_LIMIT_A], out[at.OUT_CHARGE_LIMIT_W] = _limit(
-        tables, setup, ahead, cells, -1.0, setup.max_charge_a if may_charge else 0.0
+        tables, setup, channel, ahead, cells, -1.0, setup.max_charge_a if may_charge else 0.0
     )
 
 
 @part
 def _limit(
-    tables: Floats, setup: Record, ahead: Record, cells: Records, sign: float, most_a: float
+    tables: Floats, setup: Record, channel: Record, ahead: Record, cells: Records, sign: float, most_a: float
 ) -> tuple[float, float]:
     """The sizes of the current and the power, for a discharge if `sign` is 1 and for a charge if it is -1."""
     limit_a = min(most_a, LARGEST_C_RATE * setup.capacity_ah)
@@ -51,7 +53,7 @@ def _limit(
         if not limit_a > 0:
             return 0.0, 0.0
         cell: Record = cells[leader_of(cells, index), index]
-        margin = _margin(setup, ahead, cell)
+        margin = _margin(setup, ahead, cell) / _unseen_resistance(setup, channel, cell)
         reaching_a, source_v, ohm = _reach_limit(tables, setup, ahead, cell, sign, limit_a / margin)
         limit_a, rested_v, string_ohm = min(limit_a, margin * reaching_a), rested_v + source_v, string_ohm + ohm
         ohmic_ohm += (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING]) * ahead.value[R0] / setup.parallel
@@ -70,6 +72,20 @@ def _margin(setup: Record, ahead: Record, cell: Record) -> float:
     # The filter finds how large the resistance is, but not how much of it shows in ten seconds.
     shape_doubt = TYPICAL_PULSE_ERROR * setup.is_datasheet + PULSE_ERROR_PER_C * ahead.uncovered_c
     return float(MARGIN / (1.0 + clip(doubt - UNSURE_RESISTANCE, 0.0, 1.0) + shape_doubt))
+
+
+@inlined
+def _unseen_resistance(setup: Record, channel: Record, cell: Record) -> float:
+    """How many times the filter's resistance the steps of current have shown, and at least 1.
+
+    A datasheet cell's filter puts much of a high resistance down to model error, which does not grow in a pulse.
+    """
+    if not setup.is_datasheet:
+        return 1.0
+    if channel.step_current_square == 0:
+        return UNTRIED_RESISTANCE
+    ohm = (cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING]) * cell.r0_ohm / setup.parallel
+    return clip(-channel.step_product / (channel.step_current_square * ohm), 1.0, LARGEST_UNSEEN_RESISTANCE)
 
 
 @inlined

@@ -64,6 +64,10 @@ def _advance_joint(
     step: Record = steps[0]
     follow_load(setup, channel, step)
     measure_uncovered(setup, channel, step)
+    step.cells_differ = 0.0
+    for index in range(1, cells.shape[1]):
+        if cells[TRUSTING, index].x[at.SOC] != cells[TRUSTING, 0].x[at.SOC]:
+            step.cells_differ = 1.0
     lost = is_new = False
     for index in range(cells.shape[1]):
         voltage_v = _new_voltage(step, cells[TRUSTING, index], voltages_v[index])

@@ -1,0 +1,36 @@
+"""A datasheet cell's voltage above the top knee of its typical curve.
+
+On charge or fresh from it, a cell may be anywhere from that knee to the charger's voltage. A typical model knows nothing
+of this, and would take it for SOC, capacity and a current offset. So such a voltage only says that a full cell stays so.
+"""
+
+from bms_daemon.cell.curves import Floats
+from bms_daemon.estimation.kernel.circuit import ocv_at
+from bms_daemon.estimation.kernel.compiling import inlined, part
+from bms_daemon.estimation.kernel.kalman import measure_state
+from bms_daemon.estimation.kernel.layout import SOC, Record
+
+KNEE_SOC = 0.96
+NEAR_KNEE_SOC = 0.9  # below this, and not on charge, such a voltage is evidence against the estimate
+ABOVE_KNEE_SOC, ABOVE_KNEE_SIGMA = 0.98, 0.02
+CHARGING_C_RATE = 0.005
+FLOAT_C_RATE = 0.05  # the most that a full cell seems to take, with the meter's offset
+HIGHEST_CHARGE = 1.04  # of full_v
+
+
+@inlined
+def is_above_typical_curve(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
+    is_charged = step.current_a < -CHARGING_C_RATE * setup.capacity_ah or cell.x[SOC] > NEAR_KNEE_SOC
+    return bool(is_charged and ocv_at(tables, step, KNEE_SOC) < voltage_v < HIGHEST_CHARGE * setup.full_v)
+
+
+@part
+def keep_near_full(setup: Record, step: Record, cell: Record) -> None:
+    """At rest or on float. It is one fact however often it is read, so it is used only while it adds something."""
+    soc, charge_c_rate = cell.x[SOC], -step.current_a / setup.capacity_ah
+    if charge_c_rate > (FLOAT_C_RATE if soc > ABOVE_KNEE_SOC else CHARGING_C_RATE):
+        return
+    if soc < KNEE_SOC or cell.p[SOC, SOC] > ABOVE_KNEE_SIGMA**2:
+        measure_state(cell, step, SOC, max(soc, ABOVE_KNEE_SOC), ABOVE_KNEE_SIGMA**2)
+    if cell.least_soc_sigma > ABOVE_KNEE_SIGMA:
+        cell.least_soc_sigma, cell.floor_soc = ABOVE_KNEE_SIGMA, 0.0
