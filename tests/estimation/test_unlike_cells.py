@@ -79,7 +79,7 @@ def broken_share(run, plants, limits):
         or copy.copy(plants[row]).step(-run["charge_limit_a"][row], 10) > limits.max_cell_v
         for row in range(len(plants) // 2, len(plants), 10)
     ]
-    return np.mean(broken)
+    return float(np.mean(broken))
 
 
 @pytest.mark.parametrize("steps", [[(900, 0.0)], [(900, 0.7)], drive(CELL, 900, 0.25)], ids=["rest", "steady", "drive"])

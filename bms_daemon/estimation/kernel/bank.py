@@ -39,6 +39,7 @@ from bms_daemon.estimation.kernel.load import ZERO_C_RATE, reads_zero
 from bms_daemon.estimation.kernel.model_averaging import average_models
 from bms_daemon.estimation.kernel.plateau import cut_to_possible
 from bms_daemon.estimation.kernel.restart import (
+    REST_C_RATE,
     begin,
     contradicts_initial_soc,
     has_misfitted_for_long,
@@ -53,6 +54,7 @@ WEIGHING_PERIOD_S = 10.0
 DECISIVE_ODDS = 100.0  # for the cautious filter
 WRONG_START_SIGMAS = 3.0
 SUSPECT_START_SIGMAS = 2.5
+SUSPECT_LOADED_SIGMAS = 1.0  # a load with an unknown past blurs the first voltage, so a wrong start misses by fewer
 SUSPECT_CAUTION = 0.5  # the cautious filter's weight at which such a start is given up
 EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
 STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
@@ -163,7 +165,9 @@ def _is_no_model_error(trusting: Record, cautious: Record) -> bool:
 @inlined
 def is_start_suspect(setup: Record, trusting: Record) -> bool:
     """Whether a confident start missed the very first voltage. If the model then seems poor, the start is to blame."""
-    return bool(trusting.trial_s > 0 and trusting.first_misfit > SUSPECT_START_SIGMAS**2 and not setup.is_datasheet)
+    was_loaded = abs(trusting.first_current_a) > REST_C_RATE * setup.capacity_ah
+    sigmas = SUSPECT_LOADED_SIGMAS if was_loaded else SUSPECT_START_SIGMAS
+    return bool(trusting.trial_s > 0 and trusting.first_misfit > sigmas**2 and not setup.is_datasheet)
 
 
 @inlined

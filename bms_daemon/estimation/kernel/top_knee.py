@@ -1,7 +1,7 @@
 """A datasheet cell's voltage above the top knee of its typical curve.
 
-On charge or fresh from it, a cell may be anywhere from that knee to the charger's voltage. A typical model knows nothing
-of this, and would take it for SOC, capacity and a current offset. So such a voltage only says that a full cell stays so.
+On charge or fresh from it, a cell may be anywhere from that knee to the charger's voltage. A typical model would
+take that for SOC, capacity and a current offset. So such a voltage only says that a full cell stays so.
 """
 
 from bms_daemon.cell.curves import Floats
