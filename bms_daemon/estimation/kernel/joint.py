@@ -25,6 +25,7 @@ from bms_daemon.estimation.kernel.layout import (
     Record,
 )
 from bms_daemon.estimation.kernel.sigma_floor import lower_floor, raise_floor
+from bms_daemon.estimation.kernel.top_knee import is_above_typical_curve, keep_near_full
 
 GATE = 4.0  # sigmas
 TIGHTEST_GATE = 0.35  # the share of that which is left where innovations have been far smaller than allowed
@@ -173,6 +174,13 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     persists = innovation_v * cell.innovation_v > 0
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
+        return
+    if setup.is_datasheet and is_above_typical_curve(tables, setup, step, cell, voltage_v):
+        keep_near_full(setup, step, cell)
+        keep_possible(cell.x)
+        cell.x[SOC] = min(cell.x[SOC], OVERFULL_SOC)
+        cell.gated_variance = cell.open_circuit_variance = step.surprise = 0.0
+        step.variance = 1.0
         return
     cell.open_circuit_v = step.value[OCV] + cell.model_error_v
     cell.open_circuit_variance = variance - state_variance + step.value[ERROR] ** 2 + step.h[LOAD_ERROR] ** 2
