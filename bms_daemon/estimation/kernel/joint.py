@@ -176,7 +176,7 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     if step.weight == 0:
         return
     if setup.is_datasheet and is_above_typical_curve(tables, setup, step, cell, voltage_v):
-        keep_near_full(setup, step, cell)
+        keep_near_full(tables, setup, step, cell, voltage_v)
         keep_possible(cell.x)
         cell.x[SOC] = min(cell.x[SOC], OVERFULL_SOC)
         cell.gated_variance = cell.open_circuit_variance = step.surprise = 0.0

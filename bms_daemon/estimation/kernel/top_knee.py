@@ -5,7 +5,7 @@ take that for SOC, capacity and a current offset. So such a voltage only says th
 """
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.estimation.kernel.circuit import ocv_at
+from bms_daemon.estimation.kernel.circuit import clip, ocv_at
 from bms_daemon.estimation.kernel.compiling import inlined, part
 from bms_daemon.estimation.kernel.kalman import measure_state
 from bms_daemon.estimation.kernel.layout import SOC, Record
@@ -25,12 +25,16 @@ def is_above_typical_curve(tables: Floats, setup: Record, step: Record, cell: Re
 
 
 @part
-def keep_near_full(setup: Record, step: Record, cell: Record) -> None:
+def keep_near_full(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
     """At rest or on float. It is one fact however often it is read, so it is used only while it adds something."""
     soc, charge_c_rate = cell.x[SOC], -step.current_a / setup.capacity_ah
     if charge_c_rate > (FLOAT_C_RATE if soc > ABOVE_KNEE_SOC else CHARGING_C_RATE):
         return
     if soc < KNEE_SOC or cell.p[SOC, SOC] > ABOVE_KNEE_SIGMA**2:
-        measure_state(cell, step, SOC, max(soc, ABOVE_KNEE_SOC), ABOVE_KNEE_SIGMA**2)
+        knee_v = ocv_at(tables, step, KNEE_SOC)
+        height = clip((voltage_v - knee_v) / (ocv_at(tables, step, 1.0) - knee_v), 0.0, 1.0)
+        measure_state(
+            cell, step, SOC, max(soc, ABOVE_KNEE_SOC, KNEE_SOC + height * (1.0 - KNEE_SOC)), ABOVE_KNEE_SIGMA**2
+        )
     if cell.least_soc_sigma > ABOVE_KNEE_SIGMA:
         cell.least_soc_sigma, cell.floor_soc = ABOVE_KNEE_SIGMA, 0.0
