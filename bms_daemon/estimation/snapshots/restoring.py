@@ -38,7 +38,7 @@ def restore_into(channel: Records, cells: Records, saved: Snapshot, identity: Id
             _set_memory(row, state.cell_memory, CELL_FIELDS)
         else:
             _carry_over(row, state or saved, identity.capacity_ah / saved.capacity_ah)
-    names = (saved.states.keys(), saved.cell_memory.keys(), saved.channel_memory.keys())
+    names = (set(saved.states), set(saved.cell_memory), set(saved.channel_memory))
     return is_same and names == (set(at.STATE_NAMES), set(CELL_FIELDS), set(CHANNEL_FIELDS))
 
 
