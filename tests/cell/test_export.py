@@ -72,6 +72,7 @@ def thevenin_voltage_v(cell, parameters):
     ],
     ids=["polynomials", "between temperatures", "saturating, below the tables", "no pair"],
 )
+@pytest.mark.slow
 def test_pybamm_gives_our_voltage(cell, temperature_c):
     parameters = to_pybamm(cell, initial_soc=1.0, temperature_c=temperature_c)
 

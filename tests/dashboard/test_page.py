@@ -144,6 +144,7 @@ def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_rest
         assert all(requested.startswith(url) for requested in page.requested)
 
 
+@pytest.mark.slow
 def test_nothing_looks_live_while_the_server_hangs_or_is_gone(mosquitto, publisher, page):
     publisher.running["rig/only"] = {}
     port = free_port()
@@ -164,6 +165,7 @@ def test_nothing_looks_live_while_the_server_hangs_or_is_gone(mosquitto, publish
         see_the_charts_move(page)
 
 
+@pytest.mark.slow
 def test_64_channels_and_96_cells_fit_a_phone_with_their_history(mosquitto, publisher, page):
     page.set_viewport_size({"width": 360, "height": 740})
     page.emulate_media(color_scheme="dark")

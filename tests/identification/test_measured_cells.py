@@ -17,6 +17,7 @@ def lg_tracks(data_dir):
     return measured.tracks_of(LG, measured.logs_in(data_dir / "lg-hg2/check"))
 
 
+@pytest.mark.slow
 def test_joint_meets_its_targets_on_lg_hg2_with_honest_error_bars(lg_tracks):
     scores, warm = measured.scores(LG, "joint", lg_tracks), measured.is_warm(lg_tracks)
     np.testing.assert_array_less(scores[warm, :, 0].mean(axis=0), measured.TARGETS["warm"])

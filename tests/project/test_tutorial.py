@@ -11,6 +11,7 @@ from support import ROOT, free_port, is_listening, run, started, wait_until
 from support.service import Subscriber
 
 
+@pytest.mark.slow
 def test_every_command_of_the_tutorial_does_what_it_says(tmp_path):
     """As written, but on a pty and ports of this test's own."""
     port = free_port()

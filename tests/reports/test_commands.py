@@ -29,6 +29,7 @@ def pulses(tmp_path_factory):
     return write_log(tmp_path_factory.mktemp("logs") / f"{MARKUP}.csv", replace(log, soc_ref=None, temperature_c=None))
 
 
+@pytest.mark.slow
 def test_fit_with_no_options_says_what_it_assumed_and_how_well_it_did(pulses, tmp_path):
     done = run("bms-daemon", "fit", pulses, "--out", tmp_path / "new folder" / "mine.toml")
 
@@ -91,6 +92,7 @@ def test_progress_in_a_pipe_is_a_line_now_and_then_on_standard_error(capsys):
     assert capsys.readouterr() == ("", " 40% Working\n 80% Working\n")
 
 
+@pytest.mark.slow
 def test_reports_draw_offline_keep_peaks_and_show_markup_as_text(pulses, tmp_path):
     load = logged(load_cell("cell-a"), [(rate, seconds, 0.1) for rate, seconds, _ in random_rates(3000)], noise_v=0.002)
     load.voltage_v[12_345] = 4.4

@@ -66,6 +66,7 @@ class Chaos:
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 async def test_every_journalled_record_is_delivered_through_chaos(tmp_path, mosquitto, soak):
     setup = {"load": {"c_rate": 1}, "plant": {"initial_soc": 0.9}}
     channel = {"period_s": PERIOD_S, "initial_soc": 0.9, "initial_soc_sigma": 0.005}

@@ -81,6 +81,7 @@ async def test_the_output_goes_off_when_the_daemon_is_stopped_suspended_or_kille
             await eventually(lambda: has_ended(guard))
 
 
+@pytest.mark.slow
 async def test_the_guard_reaches_an_instrument_that_takes_one_client_and_replaces_a_lost_guard(tmp_path, mosquitto):
     with Subscriber(mosquitto.port) as seen:
         async with charging(tmp_path, {"port": mosquitto.port}, link="one client") as rig:
@@ -115,6 +116,7 @@ async def test_limits_hold_while_standard_error_is_blocked(tmp_path, mosquitto, 
         assert rig.daemon.returncode == 0
 
 
+@pytest.mark.slow
 async def test_a_huge_procedure_is_vetted_without_holding_up_the_polls(tmp_path, mosquitto):
     holds = [f"Hold at 4.2 V until {n + 1} mA" for n in range(300)]
     steps = [{"steps": ["Rest for 1 second"], "repeat": 99_000}, *holds]
@@ -126,6 +128,7 @@ async def test_a_huge_procedure_is_vetted_without_holding_up_the_polls(tmp_path,
     assert "trip" not in seen.kinds()
 
 
+@pytest.mark.slow
 async def test_stop_and_off_need_neither_a_broker_nor_a_sound_config(tmp_path):
     async with charging(tmp_path, {"port": free_port()}, link="pty") as rig:
         sound = rig.config.read_text()

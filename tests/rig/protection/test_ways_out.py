@@ -36,6 +36,7 @@ async def test_a_signal_stops_cleanly_with_the_output_off(tmp_path, stop):
             assert "Traceback" not in daemon.stderr.read()
 
 
+@pytest.mark.slow
 async def test_an_operator_commands_exports_and_after_a_kill_the_unit_switches_off(tmp_path, mosquitto):
     async with emulated_rig(tmp_path, {"port": mosquitto.port}, control=True) as rig:
         with Subscriber(mosquitto.port) as seen, started("bms-daemon", "run", rig.config) as daemon:

@@ -56,6 +56,7 @@ async def next_on(client, leaf, wanted=lambda payload: True):
     return None
 
 
+@pytest.mark.slow
 def test_a_false_expectation_exits_1_and_the_real_rig_is_left_alone(tmp_path, real_device):
     (tmp_path / "scenario.toml").write_text(OPEN_LEAD)
     config = write_config(tmp_path, free_port(), real_device)
@@ -69,6 +70,7 @@ def test_a_false_expectation_exits_1_and_the_real_rig_is_left_alone(tmp_path, re
         real_device.accept()
 
 
+@pytest.mark.slow
 async def test_a_run_publishes_to_a_loopback_broker_and_takes_faults(tmp_path, mosquitto, real_device):
     (tmp_path / "scenario.toml").write_text("load = { current_a = 1 }")
     config = write_config(tmp_path, mosquitto.port, real_device)
