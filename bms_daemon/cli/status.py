@@ -1,7 +1,6 @@
 """`bms-daemon status`."""
 
 import json
-import os
 from typing import Annotated
 
 import typer
@@ -20,7 +19,7 @@ def status(
     from bms_daemon.rig.status import ChannelStatus
 
     rig = salvage_config(config)  # the file may be in the middle of an edit
-    answer = ask_daemon(rig.state_dir, {"command": "status", "rig": rig.rig, "config": os.path.realpath(config)}) or {}
+    answer = ask_daemon(rig, "status")
     if "channels" not in answer:
         raise RunError(
             f"{config}: {answer.get('error', 'no daemon answers')} ({rig.state_dir}). "

@@ -1,7 +1,6 @@
 """Switching a rig's outputs off from outside: through its daemon if one answers, and else at the instruments."""
 
 import asyncio
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -23,8 +22,7 @@ class Outcome(NamedTuple):
 
 def stop_through_daemon(config: Salvage, command: Literal["stop", "off"], channel: str | None) -> Warnings | None:
     """None if this rig's daemon does not answer. `off` keeps a procedure's place, and `stop` abandons it."""
-    request = {"command": command, "channel": channel, "rig": config.rig, "config": os.path.realpath(config.path)}
-    problems = (ask_daemon(config.state_dir, request) or {}).get("problems")
+    problems = ask_daemon(config, command, channel).get("problems")
     if problems is None:
         return None
     return {name: problem and still_on_warning(name, problem) for name, problem in problems.items()}

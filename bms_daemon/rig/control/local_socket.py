@@ -13,6 +13,8 @@ from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from bms_daemon.rig.config_salvage import Salvage
+
 SOCKET_NAME = "control.sock"
 LONGEST_PATH_BYTES = 100  # the kernel's limit for a socket, less a little
 AWAKE_S = 1.0
@@ -53,17 +55,18 @@ async def serve_socket(state_dir: Path, handler: Handler) -> AsyncIterator[None]
             path.unlink()
 
 
-def ask_daemon(state_dir: Path, request: dict[str, Any]) -> dict[str, Any] | None:
-    """None if no daemon is running there, or it does not answer."""
+def ask_daemon(config: Salvage, command: str, channel: str | None = None) -> dict[str, Any]:
+    """Empty if no daemon is running in the config's `state_dir`, or it does not answer."""
+    request = {"command": command, "channel": channel, "rig": config.rig, "config": os.path.realpath(config.path)}
     try:
-        with _connected(state_dir) as link, link.makefile("rb") as lines:
+        with _connected(config.state_dir) as link, link.makefile("rb") as lines:
             link.sendall(json.dumps(request).encode() + b"\n")
             lines.readline()
             link.settimeout(ANSWER_S)
             answer: dict[str, Any] = json.loads(lines.readline())
             return answer
     except (OSError, ValueError):
-        return None
+        return {}
 
 
 def daemon_listens(state_dir: Path) -> bool:
