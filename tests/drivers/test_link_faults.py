@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pytest
 
 from bms_drivers import DeviceError
+from support.reconnecting import assert_backs_off
 from support.scripted import Daly, Jbd, Registers, Scpi
 from support.wires import TIMEOUT_S, WINDOW, Wire, next_reading, until
 
@@ -191,17 +192,7 @@ async def test_closing_a_dead_port_raises_nothing(lab, kind):
 
 @pytest.mark.parametrize("profile", ["sim-modbus", "sim-scpi", "jbd", "lines"])
 async def test_reconnection_backs_off_from_a_server_that_hangs_up(lab, profile):
-    connections = []
-    async with await asyncio.start_server(lambda _, w: connections.append(w.close()), "127.0.0.1", 0) as server:
-        device = lab.device(profile, f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}")
-        polls, loop = 0, asyncio.get_running_loop()
-        started_s = loop.time()
-        while len(connections) < 4:
-            polls += 1
-            with pytest.raises(DeviceError):
-                await device.read()
-    assert loop.time() - started_s > 0.65  # 0.1 + 0.2 + 0.4
-    assert polls < 20
+    await assert_backs_off(lab, profile)
 
 
 async def test_a_connection_that_died_without_closing_is_replaced(lab):

@@ -10,6 +10,7 @@ import pytest
 from bms_drivers import DeviceError
 from bms_drivers.cyclers.readings import LiveValue, LoggedRow
 from support.cyclers import MAKES, HandCycler
+from support.reconnecting import assert_backs_off
 from support.wires import TIMEOUT_S, Wire, next_reading, until
 
 FOREIGN_TRAFFIC = b"~250B46900000FD94\r"
@@ -138,17 +139,7 @@ async def test_a_port_that_vanishes_mid_poll_fails_at_once_and_is_found_again(la
 
 @each_make
 async def test_reconnection_backs_off_from_a_server_that_hangs_up(lab, make):
-    connections = []
-    async with await asyncio.start_server(lambda _, w: connections.append(w.close()), "127.0.0.1", 0) as server:
-        device = lab.device(make, f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}")
-        polls, loop = 0, asyncio.get_running_loop()
-        started_s = loop.time()
-        while len(connections) < 4:
-            polls += 1
-            with pytest.raises(DeviceError):
-                await device.read()
-    assert loop.time() - started_s > 0.65  # 0.1 + 0.2 + 0.4
-    assert polls < 20
+    await assert_backs_off(lab, make)
 
 
 @each_make

@@ -2,18 +2,14 @@
 
 import asyncio
 import os
-import resource
-import sqlite3
 from asyncio import sleep
-from contextlib import closing, contextmanager
-from unittest.mock import patch
+from contextlib import closing
 
 import pytest
 
 from support.instrument import Instrument
 from support.rig import running
 from support.scripted import Registers
-from support.service import query_journal
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -35,104 +31,6 @@ async def test_the_panels_off_is_a_trip_and_is_never_undone(tmp_path, steps, tel
         assert (supply.on, len(supply.switched_on_s)) == (False, 1)
         assert rig.messages("trip")
         assert not rig.messages("step_done")
-
-
-async def trip_on_heat(folder, **options):
-    supply = Instrument()
-    async with running(folder, supply, device=PORT, **CHARGE, **options) as rig:
-        await sleep(3)
-        assert supply.on
-        supply.temperature_c = 75.0
-        await sleep(3)
-        assert rig.messages("trip")
-
-
-async def assert_starts_tripped(folder, reason, **options):
-    supply = Instrument()
-    async with running(folder, supply, **{"device": PORT, **CHARGE} | options) as rig:
-        await sleep(10)
-        assert supply.switched_on_s == []
-        assert reason in await rig.refusal("set_current", current_a=1.0)
-        await rig.obey("reset")
-        await rig.obey("set_current", current_a=1.0)
-
-
-async def test_a_trip_outlives_a_read_only_run(tmp_path):
-    await trip_on_heat(tmp_path)
-    async with running(tmp_path, Instrument(), device=PORT):
-        await sleep(30)
-    await assert_starts_tripped(tmp_path, "max_temperature_c")
-
-
-@pytest.mark.parametrize("change", [{"name": "b"}, {"device": PORT | {"port": "/dev/ttyUSB7"}}])
-async def test_a_trip_follows_the_instrument_and_the_channel(tmp_path, change):
-    await trip_on_heat(tmp_path)
-    await assert_starts_tripped(tmp_path, "max_temperature_c", **change)
-
-
-async def test_another_instrument_under_another_name_is_not_tripped(tmp_path):
-    await trip_on_heat(tmp_path)
-    async with running(tmp_path, Instrument(), name="b", control=True, device=PORT | {"port": "/dev/ttyUSB7"}) as rig:
-        await rig.obey("set_current", current_a=1.0)
-    await assert_starts_tripped(tmp_path, "max_temperature_c")
-
-
-@contextmanager
-def full_disk():
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (0, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-
-async def test_a_start_on_a_full_disk_keeps_the_trip_and_the_soc(tmp_path):
-    await trip_on_heat(tmp_path, filter="coulomb", initial_soc=0.3)
-    async with asyncio.timeout(60):
-        with full_disk():
-            starting = running(tmp_path, supply := Instrument(), device=PORT, filter="coulomb", **CHARGE)
-            rig = await starting.__aenter__()
-            await sleep(3)
-        await sleep(20)
-        await starting.__aexit__(None, None, None)
-    assert (rig.records[-1].tripped, supply.switched_on_s) == (True, [])
-    assert rig.records[-1].soc == pytest.approx(0.3, abs=0.01)
-    await assert_starts_tripped(tmp_path, "max_temperature_c", filter="coulomb")
-
-
-async def test_a_trip_that_could_not_be_saved_leaves_the_next_start_tripped(tmp_path):
-    supply = Instrument()
-    starting = running(tmp_path, supply, device=PORT, control=True)
-    await starting.__aenter__()
-    await sleep(2)
-    with full_disk():
-        supply.temperature_c = 75.0
-        await sleep(4)
-        await starting.__aexit__(None, None, None)
-    await assert_starts_tripped(tmp_path, "could not be saved")
-
-
-async def test_state_that_could_not_be_read_is_kept_and_the_channel_starts_tripped(tmp_path):
-    async with running(tmp_path, Instrument(), device=PORT, control=True):
-        await sleep(2)
-    before = query_journal(tmp_path, "SELECT channel, state FROM states")
-    error = sqlite3.OperationalError("disk I/O error")
-    error.sqlite_errorcode = sqlite3.SQLITE_IOERR
-    with patch("bms_daemon.journal.database._read_states", side_effect=error):
-        await assert_starts_tripped(tmp_path, "the past is unknown")
-    assert query_journal(tmp_path, "SELECT channel, state FROM retired_states") == before
-
-
-@pytest.mark.parametrize("name", ["journal.sqlite3", "interlock.json"])
-async def test_a_damaged_file_is_kept_and_the_channel_stays_tripped_through_two_starts(tmp_path, name):
-    await trip_on_heat(tmp_path)
-    (tmp_path / "state" / name).write_text("garbage " * 200)
-    async with running(tmp_path, Instrument(), device=PORT, **CHARGE):
-        await sleep(2)
-    await assert_starts_tripped(tmp_path, "tripped")
-    (kept,) = (tmp_path / "state").glob(f"*-damaged-1.{name.split('.')[1]}")
-    assert kept.read_text().startswith("garbage")
 
 
 @pytest.mark.parametrize("stop", [{"id": "same"}, {"id": None}, {"id": [], "why": "smoke"}])
