@@ -64,6 +64,24 @@ class Record(Payload):
     step_index: int | None = Field(default=None, description="Counts the procedure's steps from 0, repeats included")
     tripped: bool = False
     simulated: bool = False
+    test: str | None = Field(default=None, description="The name of the test that is running or paused")
+    cell_id: str | None = Field(default=None, description="The user's name for the cell")
+    cycle: int | None = Field(default=None, description="Counts the procedure's cycles from 1")
+    step_ah: float | None = Field(default=None, description="Moved by this step so far; positive on discharge")
+    step_wh: float | None = None
+    set_point_a: float | None = Field(default=None, description="What drove this sample; null if the daemon did not")
+    reported_soc: float | None = Field(default=None, description="The device's own SOC, 0 to 1; never used to estimate")
+
+
+class TripReading(BaseModel):
+    """What the device gave, believed or not."""
+
+    model_config = ConfigDict(ser_json_inf_nan="null")
+
+    current_a: float | None = None
+    voltage_v: float | None = None
+    temperature_c: float | None = None
+    cell_voltage_v: list[float | None] | None = None
 
 
 class Event(Payload):

@@ -12,7 +12,7 @@ from bms_daemon.core.records import Event, Record
 from bms_daemon.core.toml_file import refuse_newer
 
 FILE_NAME = "journal.sqlite3"
-VERSION = 2
+VERSION = 3
 
 # The first version, which `upgrade` takes further. Records and events draw their ids from one counter, so
 # `undelivered` can name either.
@@ -49,6 +49,8 @@ _ADDED_COLUMNS = {
         ),
         "REAL",
     ),
+    3: {"test": "TEXT", "cell_id": "TEXT", "cycle": "INTEGER"}
+    | dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), "REAL"),
 }
 
 _ARRAYS = ("cell_voltage_v", "cell_soc")

@@ -29,6 +29,10 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "tripped": pl.Boolean,
     "simulated": pl.Boolean,
     **dict.fromkeys(_FORECASTS, pl.Float64),
+    "test": pl.String,
+    "cell_id": pl.String,
+    "cycle": pl.Int64,
+    **dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), pl.Float64),
 }
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {

@@ -4,9 +4,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from bms_daemon.core.records import Payload
+from bms_daemon.core.records import Payload, TripReading
 
 Activity = Literal["idle", "current", "running", "paused"]
+OutputState = Literal["on", "off", "unknown"]
 
 
 class ChannelInfo(Payload):
@@ -24,6 +25,20 @@ class ChannelInfo(Payload):
     trip: str | None = Field(description="Why the channel is tripped, or null")
     procedure: str | None
     activity: Activity
+    output: OutputState | None = Field(
+        default=None, description="`unknown` until an off is confirmed; null if the daemon does not drive it"
+    )
+    steps: int | None = Field(default=None, description="Of the procedure, repeats included")
+    cycles: int | None = None
+    test: str | None = Field(default=None, description="The name of the test that is running or paused")
+    test_start_unix_s: float | None = None
+    cell_id: str | None = None
+    trip_unix_s: float | None = None
+    trip_reading: TripReading | None = Field(default=None, description="Null unless a reading caused the trip")
+    problem: str | None = Field(default=None, description="Why no record comes, while none does")
+    problem_kind: Literal["no_answer", "implausible", "idle"] | None = Field(
+        default=None, description="The device is silent; its readings are not believed; it has nothing new"
+    )
 
 
 class Reply(Payload):

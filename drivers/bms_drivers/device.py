@@ -17,6 +17,7 @@ class Reading:
     time_s: float | None = None  # the device's own clock
     cell_voltage_v: tuple[float | None, ...] = ()
     coldest_c: float | None = field(default=None, compare=False)  # where another probe is colder
+    reported_soc: float | None = field(default=None, compare=False, kw_only=True)  # the device's own, 0 to 1
 
 
 @dataclass(frozen=True, slots=True)

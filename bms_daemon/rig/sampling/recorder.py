@@ -91,4 +91,5 @@ class Recorder:
             step_index=labels.step_index,
             tripped=labels.tripped,
             simulated=labels.simulated,
+            reported_soc=sample.reported_soc,
         )
