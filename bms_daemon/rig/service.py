@@ -12,6 +12,7 @@ from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import Event, EventKind, Record
 from bms_daemon.journal.journal import Journal
 from bms_daemon.journal.lock import claim_folder
+from bms_daemon.journal.simulated import refuse_simulated
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.rig.alerts.digest import Digest, sending
@@ -133,6 +134,8 @@ class Rig:
         self._build_channels(journal, broker.outbox if broker else None)
         if not any(controller.drives for controller in self._controllers):
             self._guard = None
+        if not self._simulated:
+            refuse_simulated(config.state_dir)
         # Before any output is touched: it may be another daemon's.
         stack.enter_context(claim_folder(config.state_dir))
         if broker:

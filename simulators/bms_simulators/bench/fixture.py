@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import time
 from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +10,10 @@ from typing import Any
 
 from bms_daemon.core.records import EVENT_KINDS, Event, Record
 from bms_daemon.mqtt.payloads import Reply
-from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig, load_config, parse_config
 from bms_drivers import InputError
 from bms_simulators.bench.bench import Bench
-from bms_simulators.bench.virtual_time import use_virtual_time
+from bms_simulators.bench.virtual_time import VirtualClock, use_virtual_time
 from bms_simulators.plant import PlantState
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.scenario import Scenario, load_scenario, parse_scenario
@@ -27,14 +25,6 @@ LEAST_EVENTS = 1000
 COMMIT_PERIOD_S = 300.0  # each commit is a real disk write, for which virtual time stands still
 FIRST_RECORD_S = 10.0
 AFTER_POLL_S = 0.0005
-
-
-class _VirtualClock(Clock):
-    def __init__(self) -> None:
-        self._unix_offset_s = time.time() - self.monotonic_s()
-
-    def unix_s(self) -> float:
-        return self._unix_offset_s + self.monotonic_s()
 
 
 class BmsBench:
@@ -80,7 +70,7 @@ class BmsBench:
             emulate=emulate,
             use_broker=False,
             state_dir=self.state_dir,
-            clock=_VirtualClock(),
+            clock=VirtualClock(),
         )
         bench.player.event_listeners.append(lambda channel, event: self._events[channel].append(event))
         if history:

@@ -34,12 +34,14 @@ class Remote:
         rig: str,
         connector: Connector,
         waiting_for_broker: Callable[[], AbstractContextManager[None]] = nullcontext,
+        unix_s: Callable[[], float] = time.time,
     ) -> None:
         self.first_attempt_made = asyncio.Event()
         self._player = player
         self._rig = rig
         self._connector = connector
         self._waiting_for_broker = waiting_for_broker
+        self._unix_s = unix_s
         self._waiting: deque[tuple[str, bytes]] = deque(maxlen=MAX_WAITING)
         self._has_mail = asyncio.Event()
         self._record_lead_s: dict[str, float] = {}
@@ -96,7 +98,7 @@ class Remote:
         if record:
             self._record_lead_s[channel] = record.time_s - state.time_s
         truth = Truth(
-            time_unix_s=record.time_unix_s if record else time.time(),
+            time_unix_s=record.time_unix_s if record else self._unix_s(),
             time_s=record.time_s if record else state.time_s + self._record_lead_s.get(channel, 0.0),
             soc=state.soc,
             current_a=state.current_a,

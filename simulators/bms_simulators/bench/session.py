@@ -5,14 +5,18 @@ import gc
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
+from pathlib import Path
 
 from bms_daemon.core.records import Record
 from bms_daemon.core.signals import until_signalled
+from bms_daemon.journal.simulated import mark_as_simulated
+from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
+from bms_drivers import InputError
 from bms_simulators.bench.bench import Bench
 from bms_simulators.bench.brokers import require_name_free
 from bms_simulators.bench.remote import Remote
-from bms_simulators.bench.virtual_time import use_virtual_time
+from bms_simulators.bench.virtual_time import VirtualClock, use_virtual_time
 from bms_simulators.plant import PlantState
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.scenario import Scenario
@@ -24,11 +28,18 @@ class Session:
     A machine that cannot keep up then makes the run longer, but does not change its outcome.
     """
 
-    def __init__(self, config: RigConfig, scenario: Scenario, speed: float = 1.0) -> None:
+    def __init__(
+        self, config: RigConfig, scenario: Scenario, speed: float = 1.0, state_dir: Path | None = None
+    ) -> None:
         commit_period_s = config.journal.commit_period_s * max(speed, 1)
         journal = config.journal.model_copy(update={"commit_period_s": commit_period_s})
         self.config = config.model_copy(update={"journal": journal})
-        self.bench = Bench(self.config, scenario, emulate=True, use_broker=True)
+        self._clock = Clock() if speed == 1 else VirtualClock()
+        self.bench = Bench(self.config, scenario, emulate=True, use_broker=True, state_dir=state_dir, clock=self._clock)
+        if state_dir:
+            if state_dir.resolve() == config.state_dir.resolve():
+                raise InputError(f"{state_dir} is the state_dir of the real rig. Name another folder.")
+            mark_as_simulated(state_dir)
         self.verdicts: list[Verdict] = self.bench.verdicts()  # all failed, should it never start
         self._speed = speed
         self._counts: Counter[str] = Counter()
@@ -43,7 +54,7 @@ class Session:
         player = self.bench.player
         time = None if self._speed == 1 else use_virtual_time(asyncio.get_running_loop())
         at_real_speed = time.at_real_speed if time else nullcontext
-        remote = Remote(player, self.config.rig, self.config.mqtt.connector(), at_real_speed)
+        remote = Remote(player, self.config.rig, self.config.mqtt.connector(), at_real_speed, self._clock.unix_s)
         if time:
             time.speed = 1.0  # while a broker starts, and again while the daemon takes leave of it
         async with self.bench:

@@ -9,6 +9,8 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
+from bms_daemon.rig.clock import Clock
+
 Result = TypeVar("Result")
 Ready = list[tuple[selectors.SelectorKey, int]]
 
@@ -33,6 +35,18 @@ def use_virtual_time(loop: asyncio.AbstractEventLoop) -> "VirtualTime":
         raise TypeError(f"virtual time needs asyncio's SelectorEventLoop, not {type(loop).__name__}")
     present = getattr(loop.time, "__self__", None)
     return present if isinstance(present, VirtualTime) else VirtualTime(loop)
+
+
+class VirtualClock(Clock):
+    """Its wall clock starts at the real one, and from then on follows the loop."""
+
+    def __init__(self) -> None:
+        self._unix_offset_s: float | None = None
+
+    def unix_s(self) -> float:
+        if self._unix_offset_s is None:
+            self._unix_offset_s = time.time() - self.monotonic_s()
+        return self._unix_offset_s + self.monotonic_s()
 
 
 class VirtualTime:

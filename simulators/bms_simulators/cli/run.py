@@ -1,5 +1,6 @@
 """`bms-sim run`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -31,6 +32,9 @@ def run(
     rig: Annotated[
         str | None, typer.Option(metavar="NAME", callback=check_name, help="In place of the config's rig name.")
     ] = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the run's journal in this new or empty folder.")
+    ] = None,
 ) -> None:
     """Run a config unchanged, with each device swapped for its emulator.
 
@@ -38,13 +42,15 @@ def run(
     """
     import asyncio
 
+    from bms_daemon.journal.schema import FILE_NAME
     from bms_daemon.rig.config import load_config
     from bms_simulators.bench.brokers import choose_broker
     from bms_simulators.bench.session import Session
 
     rig_config, played = load_config(config), read_scenario(scenario, seed, duration)
     mqtt = choose_broker(rig_config.mqtt, named_broker(broker, mqtt_port))
-    session = Session(rig_config.model_copy(update={"mqtt": mqtt, "rig": rig or rig_config.rig}), played, speed)
+    rig_config = rig_config.model_copy(update={"mqtt": mqtt, "rig": rig or rig_config.rig})
+    session = Session(rig_config, played, speed, state_dir and state_dir.absolute())
 
     def announce() -> None:
         print(f"Publishing bms/{session.config.rig}/# at {mqtt.host}:{mqtt.port}", flush=True)
@@ -53,4 +59,6 @@ def run(
     asyncio.run(session.run(announce))
     for line in session.summary:
         print(line)
+    if state_dir:
+        print(f"To read its journal, give bms-daemon --journal {state_dir / FILE_NAME}")
     announce_verdicts(session.verdicts)
