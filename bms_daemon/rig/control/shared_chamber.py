@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 
 from bms_daemon.core.records import EventKind, Report
@@ -18,12 +17,11 @@ SETTLED_WITHIN_C, SETTLED_FOR_S = 2.0, 600.0
 
 
 class SharedChamber:
-    def __init__(self, name: str, device: Chamber, clock: Clock, reports: Mapping[str, Report]) -> None:
-        """`reports` has an entry for each channel in the chamber."""
+    def __init__(self, name: str, device: Chamber, clock: Clock) -> None:
         self.device = device
         self._name = name
         self._clock = clock
-        self._reports = reports
+        self._reports: dict[str, Report] = {}  # for each channel in the chamber
         self._asked_c: dict[str, float] = {}
         self._watchers: set[str] = set()
         self._told_of_change: set[str] = set()
@@ -31,6 +29,9 @@ class SharedChamber:
         self._near_since_s = math.inf
         self._needed = asyncio.Event()
         self._awaited: list[str] | None = None
+
+    def join(self, channel: str, report: Report) -> None:
+        self._reports[channel] = report
 
     def ask(self, channel: str, temperature_c: float) -> bool:
         """Returns whether the chamber is set to that. The request holds until `withdraw`."""

@@ -105,7 +105,7 @@ async def test_a_rest_does_not_end_at_a_temperature_that_was_set_at_the_panel(bm
     steps = ["Set chamber to 10 degC", NEAR, "Discharge at 1 A for 1 minute"]
     assert (await bms_bench.command("start_procedure", "a", steps=steps)).ok
     await bms_bench.run(60)
-    panel = bms_bench._bench.rig._chambers[0].device
+    panel = next(iter(bms_bench._bench.rig._running.chambers.values())).device
     await panel.set_temperature(25)
     await bms_bench.run(1800)
     assert len(bms_bench.events("step_done", "a")) == 1
