@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from bms_daemon.cli.fit_sources import read_sources
-from bms_daemon.cli.journal_options import Since, Until
+from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until
 from bms_daemon.cli.log_options import with_log_options
 from bms_daemon.cli.output_names import spare_other_files
 from bms_daemon.cli.progress import print_remarks, show_progress
@@ -64,11 +64,11 @@ def fit(
     ocv_degree: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=12, help="The degree of the OCV; that of --degree by default.")
     ] = None,
-    channel: Annotated[
-        str | None, typer.Option(metavar="NAME", help="With a config: the channel, if it has several.")
-    ] = None,
+    channel: ChannelName = None,
+    test: TestName = None,
     since: Since = None,
     until: Until = None,
+    journal: JournalFile = None,
     *,
     read_options: ReadOptions,
 ) -> None:
@@ -96,7 +96,7 @@ def fit(
         hysteresis=hysteresis,
         saturation=saturation,
     )
-    sources = read_sources(logs, read_options, channel, since, until)
+    sources = read_sources(logs, read_options, Choice(channel, test, since, until, journal))
     read = sources.logs
     with show_progress() as progress:
         if method == "pulse-edges":

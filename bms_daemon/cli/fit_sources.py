@@ -1,14 +1,12 @@
-"""What `fit` is given: logs, or a rig's config, which stands for a channel's records in its journal."""
+"""What `fit` is given: logs, or a rig's config, which stands for a channel's or a test's records in its journal."""
 
-import tempfile
-from dataclasses import replace
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from bms_daemon.cli.journal_options import chosen_records, journal_of
+from bms_daemon.cli.journal_options import Choice, as_log, is_config
 from bms_daemon.cli.log_options import read_log_aloud
-from bms_daemon.logs import ReadOptions, read_log
-from bms_drivers import InputError
+from bms_daemon.logs import ReadOptions
 
 if TYPE_CHECKING:
     from bms_daemon.cell import Cell
@@ -17,7 +15,7 @@ if TYPE_CHECKING:
 
 class Sources(NamedTuple):
     logs: list["Log"]
-    described: "Cell | None"  # the cell that the rig's channel has now
+    described: "Cell | None"  # the cell that the test ran with, or else that the channel has now
 
     def with_ratings(self, fitted: "Cell") -> "Cell":
         """The voltages and limits that the cell was tested to are better than those guessed from its logs."""
@@ -26,35 +24,24 @@ class Sources(NamedTuple):
         return fitted.replace(**{key: getattr(self.described, key) for key in ("empty_v", "full_v", "limits")})
 
 
-def read_sources(
-    paths: list[Path], options: ReadOptions, channel: str | None, since: str | None, until: str | None
-) -> Sources:
-    configs = [path for path in paths if path.suffix.lower() == ".toml"]
-    if not configs and (channel or since or until):
-        raise InputError("--channel, --since and --until choose from a journal. Give the rig's config as well.")
-    of_rigs = {path: _from_journal(path, channel, since, until) for path in configs}
-    logs = [of_rigs[path][0] if path in of_rigs else read_log_aloud(path, options) for path in paths]
-    return Sources(logs, of_rigs[configs[0]][1] if configs else None)
+def read_sources(paths: list[Path], options: ReadOptions, choice: Choice) -> Sources:
+    if not any(map(is_config, paths)):
+        choice.require_config()
+    logs, cells = [], []
+    for path in paths:
+        log, cell = _from_journal(path, choice) if is_config(path) else (read_log_aloud(path, options), None)
+        logs.append(log)
+        cells.append(cell)
+    return Sources(logs, next(filter(None, cells), None))
 
 
-def _from_journal(
-    config: Path, channel: str | None, since: str | None, until: str | None
-) -> tuple["Log", "Cell | None"]:
-    from bms_daemon.cell import load_cell
-    from bms_daemon.logs.writing import write_records
+def _from_journal(config: Path, choice: Choice) -> tuple["Log", "Cell | None"]:
+    from bms_daemon.cell import Cell, load_cell
     from bms_daemon.rig.config import load_config
 
     rig = load_config(config)
-    if channel is None and len(rig.channels) > 1:
-        raise InputError(f"{config}: choose one of its channels with --channel: {', '.join(rig.channels)}.")
-    channel = channel or next(iter(rig.channels))
-    records = chosen_records(rig, journal_of(rig), channel, since, until)
-    with tempfile.TemporaryDirectory(prefix="bms-fit-") as folder:
-        # Through a file, so that the records are screened just as an export of them would be.
-        write_records(exported := Path(folder, f"{rig.rig}.parquet"), records.batches(), records.cells)
-        try:
-            log = replace(read_log(exported), name=f"{rig.rig}/{channel}")
-        except InputError as error:
-            raise InputError(str(error).replace(str(exported), f"{config}, channel {channel}")) from None
-    cell = rig.channels[channel].cell if channel in rig.channels else None
-    return log, load_cell(cell) if isinstance(cell, str) else cell
+    records = choice.one_range(rig)
+    if records.test and records.test.cell_file:
+        return as_log(rig, records), Cell.model_validate(json.loads(records.test.cell_file))
+    cell = rig.channels[records.channel].cell if records.channel in rig.channels else None
+    return as_log(rig, records), load_cell(cell) if isinstance(cell, str) else cell

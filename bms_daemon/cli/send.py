@@ -16,7 +16,11 @@ def send(
     config: ConfigPath,
     channel: Annotated[str, typer.Argument(metavar="CHANNEL")],
     command: Annotated[
-        str, typer.Argument(metavar="COMMAND", help="set_current, stop, start_procedure, pause, resume, reset, set_soc")
+        str,
+        typer.Argument(
+            metavar="COMMAND",
+            help="set_current, stop, start_procedure, pause, resume, reset, set_soc, new_cell, begin_test, end_test",
+        ),
     ],
     pairs: Annotated[
         list[str] | None,

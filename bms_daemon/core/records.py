@@ -14,6 +14,7 @@ EventKind = Literal[
     "model_mismatch",
     "procedure_started", "procedure_resumed", "step_done", "procedure_done",
     "procedure_paused", "procedure_refused", "procedure_skipped",
+    "test_started", "test_ended", "cycler_idle",
     "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",
 ]  # fmt: skip
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
@@ -82,6 +83,7 @@ class TripReading(BaseModel):
     voltage_v: float | None = None
     temperature_c: float | None = None
     cell_voltage_v: list[float | None] | None = None
+    is_recorded: bool = Field(default=False, description="Whether the channel's next record has these values")
 
 
 class Event(Payload):
@@ -92,3 +94,6 @@ class Event(Payload):
     time_unix_s: float
     kind: str
     message: str
+    reading: TripReading | None = Field(
+        default=None, exclude_if=lambda value: value is None, description="Of a `trip`, if a reading caused it"
+    )

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 
 from bms_daemon.core.records import Event, Record
 from bms_daemon.journal import room, schema
+from bms_daemon.journal.cell_tests import CellTest, write_tests
 
 FULL_CHECK_BELOW_BYTES = 64 * 2**20  # a larger file would delay the first sample; its damage shows when it is met
 SYNC_PERIOD_S = 5.0
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
 class SavedState(NamedTuple):
     text: str
     later_records: list[Record]
+    tests: Sequence[CellTest] = ()  # oldest first, with their ids counted as an entry's are
 
 
 @dataclass
@@ -43,6 +45,7 @@ class Batch:
     states: dict[str, str] = field(default_factory=dict)
     retired_states: list[tuple[str, str]] = field(default_factory=list)
     urgent: bool = False
+    tests: dict[int, CellTest] = field(default_factory=dict)
 
 
 class DamageError(sqlite3.DatabaseError):
@@ -115,7 +118,8 @@ class Database:
     def read_states(self) -> dict[str, SavedState]:
         self._holds_unread_states = True
         try:
-            states = _read_states(self._connect()[0], schema.VERSION)
+            connection, first_id = self._connect()
+            states = _read_states(connection, schema.VERSION, first_id)
         except sqlite3.Error as error:
             if is_damage(error):
                 raise
@@ -124,7 +128,9 @@ class Database:
             with closing(sqlite3.connect(self.path, timeout=1)) as connection:
                 connection.execute("PRAGMA locking_mode = EXCLUSIVE")
                 version = schema.version_of(connection, self.path)
-                states = _read_states(connection, version) if version else {}
+                if version and self._first_id is None:
+                    self._first_id = self._last_stored_id(connection) + 1
+                states = _read_states(connection, version, self._first_id or 0) if version else {}
         self._holds_unread_states = False
         return states
 
@@ -145,6 +151,7 @@ class Database:
                 connection.execute("INSERT INTO retired_states SELECT channel, state FROM states")
             _insert(connection, "REPLACE INTO states", states)
             _insert(connection, "INSERT INTO retired_states", batch.retired_states)
+            write_tests(connection, (test.shifted(first_id) for test in batch.tests.values()))
             added = _insert(
                 connection, "INSERT OR IGNORE INTO undelivered", [(first_id + n,) for n in batch.undelivered]
             )
@@ -169,6 +176,8 @@ class Database:
         with connection:
             connection.execute("DELETE FROM records WHERE id <= ?", (cut,))
             connection.execute("DELETE FROM events WHERE id <= ?", (cut,))
+            if connection.execute("DELETE FROM tests WHERE last_id <= ?", (cut,)).rowcount:
+                connection.execute("DELETE FROM cell_files WHERE id NOT IN (SELECT ifnull(cell_file, 0) FROM tests)")
             removed = connection.execute("DELETE FROM undelivered WHERE id <= ?", (cut,)).rowcount
         self.backlog -= removed
         self._measure(connection)
@@ -205,12 +214,15 @@ class Database:
             self._connection = None
 
 
-def _read_states(connection: sqlite3.Connection, version: int) -> dict[str, SavedState]:
+def _read_states(connection: sqlite3.Connection, version: int, first_id: int) -> dict[str, SavedState]:
     tail = f"SELECT {schema.record_selection(version)} FROM records WHERE id > ? AND id <= ? AND channel = ?"
     states = {}
+    tests: dict[str, list[CellTest]] = {}
+    for test in schema.tests_of(connection, version):
+        tests.setdefault(test.channel, []).append(test.shifted(-first_id))
     for channel, last_id, text in connection.execute("SELECT channel, last_id, state FROM states").fetchall():
         rows = connection.execute(tail, (last_id, last_id + MAX_TAIL_IDS, channel))
-        states[channel] = SavedState(text, [schema.row_to_record(row) for row in rows])
+        states[channel] = SavedState(text, [schema.row_to_record(row) for row in rows], tests.get(channel, ()))
     return states
 
 

@@ -13,6 +13,7 @@ from pydantic import Field
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.records import Event, EventKind, Record, Report
 from bms_daemon.core.toml_file import Table
+from bms_daemon.journal.cell_tests import CellTest
 from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
 from bms_daemon.journal.room import room_for
 from bms_daemon.journal.schema import FILE_NAME
@@ -60,6 +61,7 @@ class Journal:
         self._state_makers: dict[str, Callable[[], str]] = {}
         self._state_due_s: dict[str, float] = {}
         self._retired_states: list[tuple[str, str]] = []
+        self._tests: dict[int, CellTest] = {}
         self._urgent = False
         self._reported: set[str] = set()
 
@@ -104,6 +106,11 @@ class Journal:
 
     def retire_state(self, channel: str, text: str) -> None:
         self._retired_states.append((channel, text))
+
+    def keep_test(self, test: CellTest) -> None:
+        """A new test or a changed one. Its ids are those that `append` gave."""
+        self._tests[test.first_id] = test
+        self._commit_soon()
 
     def mark_delivered(self, entry_id: int) -> None:
         if entry_id in self._undelivered:
@@ -184,6 +191,7 @@ class Journal:
         batch = Batch(
             self.next_id - 1, entries, undelivered, self._delivered, states, self._retired_states, self._urgent
         )
+        batch.tests, self._tests = self._tests, {}
         self._undelivered -= undelivered
         self._delivered, self._retired_states, self._urgent = set(), [], False
         return batch, makers
@@ -201,6 +209,7 @@ class Journal:
         self._undelivered -= acknowledged
         self._delivered = (self._delivered | batch.delivered) - acknowledged - self._undelivered
         self._retired_states += batch.retired_states
+        self._tests = batch.tests | self._tests
         self._state_makers = makers | self._state_makers
         self._urgent |= batch.urgent
         for channel in makers:

@@ -1,62 +1,124 @@
-"""Records out of a journal that a daemon may be writing."""
+"""Records and tests out of a journal that a daemon may be writing."""
 
 import math
 import sqlite3
+from collections import deque
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.records import Event
 from bms_daemon.journal import schema
+from bms_daemon.journal.cell_tests import CellTest
 from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
 
+Row = dict[str, Any]
+
+
+def read_tests(path: Path) -> list[CellTest]:
+    """Oldest first."""
+    with _connect(path) as connection:
+        return schema.tests_of(connection, schema.version_of(connection, path))
+
 
 class RecordRange:
-    """One channel's records from `since_unix_s` up to `until_unix_s`, as the journal stands now."""
+    """One channel's records from `since_unix_s` up to `until_unix_s`, or a test's, as the journal stands now."""
 
     def __init__(
-        self, path: Path, channel: str, since_unix_s: float = -math.inf, until_unix_s: float = math.inf
+        self,
+        path: Path,
+        channel: str,
+        since_unix_s: float = -math.inf,
+        until_unix_s: float = math.inf,
+        test: CellTest | None = None,
     ) -> None:
-        if not path.is_file():
-            raise InputError(f"{path}: there is no journal yet. Run the daemon first, or check state_dir.")
+        self.channel, self.test = channel, test
         self._path = path
         self._choice = (channel, since_unix_s, until_unix_s)
-        with self._connect() as connection:
-            ends = "SELECT (SELECT min(id) FROM records), (SELECT max(id) FROM records)"
+        with _connect(path) as connection:
+            ends = "SELECT (SELECT min(id) FROM records), (SELECT max(id) FROM records), (SELECT min(id) FROM events)"
             self._version = schema.version_of(connection, path)
-            first_id, last_id = connection.execute(ends).fetchone() if self._version else (0, 0)
+            first_id, last_id, first_event_id = connection.execute(ends).fetchone() if self._version else (0, 0, 0)
+        self._last_event_id = test.last_id if test and test.last_id else math.inf
         self._ids = range(first_id, last_id + 1) if first_id else range(0)
+        if test:
+            self._ids = range(max(self._ids.start, test.first_id), min(self._ids.stop, test.last_id or self._ids.stop))
+        self.has_lost_its_start = test is not None and (first_event_id or math.inf) > test.first_id
         widths = [width or 0 for rows in self._select("max(length(cell_soc)), count(*)") for width, n in rows if n]
         self.is_empty = not widths
         self.cells = max(max(widths, default=0) // 8, 1)
 
-    def batches(self) -> Iterator[list[dict[str, Any]]]:
-        for rows in self._select(schema.record_selection(self._version)):
-            if rows:
-                yield [schema.row_to_fields(row) for row in rows]
+    def batches(self) -> Iterator[list[Row]]:
+        """A trip's reason is in the `trip` of its reading's row, or else of the next row, or else of the last."""
+        trips, batch = self._trips(), []
+        name = self.test.name if self.test else None  # the records of an older journal lack it
+        for stored in filter(None, self._select(f"id,{schema.record_selection(self._version)}")):
+            previous = batch[-1] if batch else None
+            if batch:
+                yield batch
+            batch = []
+            for record_id, *values in stored:
+                row = schema.row_to_fields(values)
+                row["test"] = row["test"] or name
+                while trips and trips[0][0] < record_id:
+                    batch += _mark_trip(trips.popleft()[1], previous, row)
+                batch.append(previous := row)
+        if batch:
+            for _, trip in trips:
+                batch += _mark_trip(trip, batch[-1], None)
+            yield batch
+
+    def _trips(self) -> deque[tuple[int, Event]]:
+        if not self._ids:
+            return deque()
+        query = (
+            f"SELECT id,{schema.event_selection(self._version)} FROM events WHERE id >= ? AND id <= ? AND kind = 'trip'"
+            " AND channel = ? AND time_unix_s >= ? AND time_unix_s < ? ORDER BY id"
+        )
+        with _connect(self._path) as connection:
+            ids = self.test.first_id if self.test else 0, self._last_event_id
+            rows = connection.execute(query, (*ids, *self._choice))
+            return deque((event_id, schema.row_to_event(values)) for event_id, *values in rows)
 
     def _select(self, columns: str) -> Iterator[list[Any]]:
         query = (
             f"SELECT {columns} FROM records WHERE id >= ? AND id < ?"
             " AND channel = ? AND time_unix_s >= ? AND time_unix_s < ? ORDER BY id"
         )
-        with self._connect() as connection:
+        with _connect(self._path) as connection:
             for start in self._ids[::IDS_PER_READ]:
                 stop = min(start + IDS_PER_READ, self._ids.stop)
                 yield connection.execute(query, (start, stop, *self._choice)).fetchall()
 
-    @contextmanager
-    def _connect(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
-                yield connection
-        except InputError:
-            raise
-        except FAILURES as error:
-            raise InputError(
-                f"{self._path}: cannot be read ({error}). Check its permissions; "
-                "sqlite3's .recover command can salvage a damaged file."
-            ) from None
+
+def _mark_trip(trip: Event, previous: Row | None, following: Row | None) -> list[Row]:
+    """Returns a row of its own for a reading that was not believed, and so is no record."""
+    if trip.reading is None or trip.reading.is_recorded:
+        (following or previous or {})["trip"] = trip.message
+        return []
+    near = previous or following or {}
+    time_s = near["time_s"] + trip.time_unix_s - near["time_unix_s"]
+    time_s = min(max(time_s, previous["time_s"] if previous else -math.inf), (following or {}).get("time_s", math.inf))
+    labels = {name: near[name] for name in ("test", "cell_id", "simulated")}
+    stamps = {"boot": trip.boot, "time_s": time_s, "time_unix_s": trip.time_unix_s}
+    return [trip.reading.model_dump() | labels | stamps | {"tripped": True, "trip": trip.message}]
+
+
+@contextmanager
+def _connect(path: Path) -> Iterator[sqlite3.Connection]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no journal yet. Run the daemon first, or check state_dir.")
+    try:
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
+            yield connection
+    except InputError:
+        raise
+    except FAILURES as error:
+        raise InputError(
+            f"{path}: cannot be read ({error}). Check its permissions; "
+            "sqlite3's .recover command can salvage a damaged file."
+        ) from None

@@ -8,11 +8,13 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from bms_daemon.core.records import Event, Record
+from bms_daemon.core.records import Event, Record, TripReading
 from bms_daemon.core.toml_file import refuse_newer
+from bms_daemon.journal import cell_tests
 
 FILE_NAME = "journal.sqlite3"
 VERSION = 3
+TESTS_SINCE_VERSION = 3  # which also adds the reading of a trip
 
 # The first version, which `upgrade` takes further. Records and events draw their ids from one counter, so
 # `undelivered` can name either.
@@ -59,7 +61,6 @@ RECORD_COLUMNS = (*_SCALARS, *_ARRAYS)
 EVENT_COLUMNS = tuple(name for name in Event.model_fields if name != "schema_version")
 
 _scalars_of = attrgetter(*_SCALARS)
-event_to_row = attrgetter(*EVENT_COLUMNS)
 
 
 def version_of(connection: sqlite3.Connection, path: Path) -> int:
@@ -71,18 +72,35 @@ def version_of(connection: sqlite3.Connection, path: Path) -> int:
 
 def upgrade(connection: sqlite3.Connection, version: int) -> None:
     """Bring a file from `version`, which is 0 for an empty one, to the present one. Each step is done whole or not."""
-    scripts = [] if version else [_TABLES]
-    for later, columns in _ADDED_COLUMNS.items():
-        if later > version:
-            additions = "".join(f"ALTER TABLE records ADD COLUMN {name} {kind};" for name, kind in columns.items())
-            scripts.append(f"BEGIN; {additions} PRAGMA user_version = {later}; COMMIT;")
-    for script in scripts:
+    if not version:
         with connection:
-            connection.executescript(script)
+            connection.executescript(_TABLES)
+    for later, columns in _ADDED_COLUMNS.items():
+        if later <= version:
+            continue
+        additions = "".join(f"ALTER TABLE records ADD COLUMN {name} {kind};" for name, kind in columns.items())
+        if later == TESTS_SINCE_VERSION:
+            additions += f"ALTER TABLE events ADD COLUMN reading TEXT; {cell_tests.TABLES}"
+        with connection:
+            connection.executescript(f"BEGIN; {additions} PRAGMA user_version = {later};")
+            if later == TESTS_SINCE_VERSION:
+                cell_tests.write_tests(connection, cell_tests.tests_from_events(connection))
+
+
+def tests_of(connection: sqlite3.Connection, version: int) -> list[cell_tests.CellTest]:
+    """Of a file that may not have been upgraded."""
+    if version >= TESTS_SINCE_VERSION:
+        return cell_tests.stored_tests(connection)
+    return cell_tests.tests_from_events(connection) if version else []
+
+
+def event_selection(version: int) -> str:
+    """`EVENT_COLUMNS`, likewise."""
+    return ",".join("NULL" if name == "reading" and version < TESTS_SINCE_VERSION else name for name in EVENT_COLUMNS)
 
 
 def record_selection(version: int) -> str:
-    """`RECORD_COLUMNS` for a query on a file that may not have been upgraded."""
+    """`RECORD_COLUMNS`, likewise."""
     missing = {name for later, columns in _ADDED_COLUMNS.items() if later > version for name in columns}
     return ",".join("NULL" if name in missing else name for name in RECORD_COLUMNS)
 
@@ -104,8 +122,14 @@ def row_to_record(row: Sequence[Any]) -> Record:
     return Record(**row_to_fields(row))
 
 
+def event_to_row(event: Event) -> tuple[Any, ...]:
+    fields = dict(event) | {"reading": event.reading and event.reading.model_dump_json()}
+    return tuple(fields[name] for name in EVENT_COLUMNS)
+
+
 def row_to_event(row: Sequence[Any]) -> Event:
-    return Event(**dict(zip(EVENT_COLUMNS, row, strict=True)))
+    fields = dict(zip(EVENT_COLUMNS, row, strict=True))
+    return Event(**fields | {"reading": fields["reading"] and TripReading.model_validate_json(fields["reading"])})
 
 
 def _pack(values: Sequence[float | None] | None) -> bytes | None:

@@ -33,6 +33,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "cell_id": pl.String,
     "cycle": pl.Int64,
     **dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), pl.Float64),
+    "trip": pl.String,
 }
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {

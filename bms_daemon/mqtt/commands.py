@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt
 
+from bms_daemon.core.labels import Label
 from bms_drivers import InputError
 from bms_drivers.toml_file import validate
 
@@ -46,8 +47,25 @@ class Stop(Command):
     command: Literal["stop"]
 
 
-class StartProcedure(Command):
-    """Run either `procedure` or `steps`."""
+class StartsTest(Command):
+    test: Label | None = Field(default=None, description="The test's name; by default, its channel and time")
+    cell_id: Label | None = Field(default=None, description="By default, the one that the channel has")
+
+
+class BeginTest(StartsTest):
+    """Begin a test that no procedure drives. Read-only channels obey it too."""
+
+    command: Literal["begin_test"]
+
+
+class EndTest(Command):
+    """End the test that `begin_test` began. It changes nothing on the instrument."""
+
+    command: Literal["end_test"]
+
+
+class StartProcedure(StartsTest):
+    """Run either `procedure` or `steps`, as a new test."""
 
     command: Literal["start_procedure"]
     procedure: str | None = Field(default=None, description="A shipped or configured name, or a .toml file")
@@ -86,6 +104,7 @@ class NewCell(Command):
     """Forget all that was learned of the old cell. Read-only channels obey it too."""
 
     command: Literal["new_cell"]
+    cell_id: Label | None = None
     soc: float | None = Field(default=None, ge=0, le=1, description="By default it is found from the voltage")
     soc_sigma: float | None = Field(default=None, ge=0, le=1)
 
@@ -99,8 +118,11 @@ COMMANDS: dict[str, type[Command]] = {
     "reset": Reset,
     "set_soc": SetSoc,
     "new_cell": NewCell,
+    "begin_test": BeginTest,
+    "end_test": EndTest,
     "ping": Ping,
 }
+TEXT_FIELDS = ("test", "cell_id")  # which may look like numbers
 
 
 def decode_object(payload: bytes) -> dict[str, Any]:

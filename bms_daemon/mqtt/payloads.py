@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 from bms_daemon.core.records import Payload, TripReading
 
 Activity = Literal["idle", "current", "running", "paused"]
+ProblemKind = Literal["no_answer", "implausible", "idle"]
 OutputState = Literal["on", "off", "unknown"]
 
 
@@ -36,7 +37,7 @@ class ChannelInfo(Payload):
     trip_unix_s: float | None = None
     trip_reading: TripReading | None = Field(default=None, description="Null unless a reading caused the trip")
     problem: str | None = Field(default=None, description="Why no record comes, while none does")
-    problem_kind: Literal["no_answer", "implausible", "idle"] | None = Field(
+    problem_kind: ProblemKind | None = Field(
         default=None, description="The device is silent; its readings are not believed; it has nothing new"
     )
 
@@ -49,6 +50,9 @@ class Reply(Payload):
     error: str | None = None
     time_unix_s: float | None = Field(
         default=None, exclude_if=lambda value: value is None, description="The daemon's clock, in answer to `ping`"
+    )
+    test: str | None = Field(
+        default=None, exclude_if=lambda value: value is None, description="The name of the test that this has begun"
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import aiomqtt
 
 from bms_daemon.core.errors import RunError
+from bms_daemon.mqtt.commands import TEXT_FIELDS
 from bms_daemon.mqtt.payloads import Reply
 from bms_daemon.mqtt.topics import ChannelLeaf, channel_topic
 from bms_drivers import InputError
@@ -26,7 +27,7 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
         if not key or not equals or key in fields:
             raise InputError(f"{pair!r}: give each field once, as KEY=VALUE, such as current_a=1.5.")
         fields[key] = text
-        for read in (float, json.loads):  # float also takes .5 and +1
+        for read in () if key in TEXT_FIELDS else (float, json.loads):  # float also takes .5 and +1
             with suppress(ValueError, RecursionError):
                 fields[key] = read(text)
     return fields

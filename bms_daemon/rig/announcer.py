@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from itertools import count
 
-from bms_daemon.core.records import Event, EventKind, Record
+from bms_daemon.core.records import Event, EventKind, Record, TripReading
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message
 from bms_daemon.mqtt.outbox import Outbox
-from bms_daemon.mqtt.payloads import Activity, ChannelInfo, Reply
+from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
@@ -27,6 +27,9 @@ ROUTINE_EVENTS = {
     "command",
     "limits_ok",
     "chamber_set",
+    "test_started",
+    "test_ended",
+    "cycler_idle",
 }
 
 log = logging.getLogger(__name__)
@@ -45,7 +48,6 @@ class Announcer:
     ) -> None:
         self.boot = boot
         self._config = config
-        self._plan = plan
         self._channel = plan.name
         self._clock = clock
         self._journal = journal
@@ -70,10 +72,12 @@ class Announcer:
                 self._outbox.send(self._topic("summary"), payload)
         self._listener(self._channel, record)
 
-    def event(self, kind: EventKind, message: str) -> None:
+    def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
         seq = next(self._event_numbers)
-        event = Event(boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message)
+        event = Event(
+            boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message, reading=reading
+        )
         entry_id = self._journal.append(self._channel, event)
         if self._outbox:
             self._outbox.send(self._topic("event"), event.to_json(), entry_id)
@@ -83,24 +87,7 @@ class Announcer:
         if self._outbox:
             self._outbox.retain(self._topic("availability"), (ONLINE if online else OFFLINE).encode())
 
-    def info(
-        self, cells: int | None, simulated: bool, trip: str | None, procedure: str | None, activity: Activity
-    ) -> None:
-        plan = self._plan
-        info = ChannelInfo(
-            cell=plan.cell.name,
-            filter=plan.config.filter,
-            cells=cells,
-            period_s=plan.config.period_s,
-            stale_after_s=plan.stale_after_s,
-            control=plan.config.control,
-            simulated=simulated,
-            min_cell_v=plan.limits.min_cell_v,
-            max_cell_v=plan.limits.max_cell_v,
-            trip=trip,
-            procedure=procedure,
-            activity=activity,
-        )
+    def info(self, info: ChannelInfo) -> None:
         previous, self._info = self._info, info
         if info == previous:
             return

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from bms_daemon.cell import Cell, preset_names
+from bms_daemon.core.labels import Label
 from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
 from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
@@ -41,6 +42,7 @@ Name = Annotated[str, AfterValidator(_check_name)]
 
 class ChannelConfig(Table):
     cell: str | Cell
+    cell_id: Label | None = None
     cells: int | None = Field(default=None, ge=1, le=MAX_CELLS)
     period_s: float = Field(default=1.0, ge=MIN_PERIOD_S, le=MAX_PERIOD_S)
     filter: FilterName = DEFAULT_FILTER
@@ -57,6 +59,7 @@ class ChannelConfig(Table):
     charge_device: DeviceSettings | None = None
     chamber: str | None = None
     procedure: Outline | None = None
+    test: Label | None = None  # the name under which `procedure` runs
     procedures: dict[Name, Outline] = Field(default_factory=dict)
 
     @property
@@ -77,6 +80,8 @@ class ChannelConfig(Table):
     def _check_keys_agree(self) -> Self:
         if (self.procedure or self.procedures) and not self.control:
             raise ValueError("a procedure drives the instrument. Set control = true, or remove it.")
+        if self.test and not self.procedure:
+            raise ValueError("`test` names the run of `procedure`. Give one, or send begin_test instead.")
         age_s = self.limits.max_reading_age_s
         if age_s is not None and age_s < 1.5 * self.period_s:
             raise ValueError("limits.max_reading_age_s would pass between two polls. Make it 1.5 period_s or more.")

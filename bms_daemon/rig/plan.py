@@ -11,7 +11,7 @@ from bms_daemon.cell import Cell, load_cell
 from bms_daemon.rig.config import DEVICE_KEYS, ChannelConfig, RigConfig
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.procedure import Library, Procedure
-from bms_daemon.rig.control.procedures.vetting import ANY_RANGE_C, vet_chamber_steps, vet_procedure
+from bms_daemon.rig.control.procedures.vetting import ANY_RANGE_C, vet_procedure, vet_temperature_steps
 from bms_daemon.rig.protection.limits import Limits, resolve_limits
 from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
 from bms_drivers import Device, InputError
@@ -63,7 +63,7 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
 
 def _build(outline: Outline, library: Library, limits: Limits, channel: ChannelConfig) -> Procedure:
     procedure = library.build(outline, trusted=True)
-    vet_chamber_steps(procedure, limits, ANY_RANGE_C if channel.chamber else None)
+    vet_temperature_steps(procedure, limits, ANY_RANGE_C if channel.chamber else None)
     # Until the first reading gives the number of cells, a power's current is not known: take the least.
     vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6)
     return procedure

@@ -5,7 +5,9 @@ from typing import Any
 
 from pydantic import BaseModel, field_validator
 
+from bms_daemon.core.records import TripReading
 from bms_daemon.rig.control.procedures.outline import Outline
+from bms_daemon.rig.sampling.moved import Moved
 from bms_daemon.rig.sampling.timebase import TimeAnchor
 from bms_drivers import InputError
 from bms_drivers.versions import refuse_newer
@@ -24,6 +26,7 @@ class ProcedureState(BaseModel):
     outline: str  # as JSON, made once: it may be large
     index: int
     elapsed_s: float
+    moved: Moved = Moved()
     source: Outline | None = None
     is_own: bool | None = None  # the config's own; version 1 does not say
 
@@ -41,11 +44,25 @@ class ControlState(BaseModel):
     launched: str | None = None
 
 
+class TripDetails(BaseModel):
+    reason: str
+    unix_s: float
+    reading: TripReading | None
+
+
+class LabelState(BaseModel):
+    cell_id: str | None = None
+    configured_cell_id: str | None = None  # a new one overrules what a command gave
+    moved: Moved = Moved()  # in a test that no procedure drives
+    trip: TripDetails | None = None
+
+
 class ChannelState(BaseModel):
     version: int = STATE_VERSION
     time: TimeAnchor | None = None
     filter: FilterState | None = None
     control: ControlState = ControlState()
+    labels: LabelState = LabelState()
 
 
 def parse_state(text: str) -> ChannelState:

@@ -3,26 +3,36 @@
 from pydantic import BaseModel
 
 from bms_daemon.core.records import Record
-from bms_daemon.mqtt.payloads import Activity
+from bms_daemon.mqtt.payloads import Activity, ProblemKind
 
 
 class ChannelStatus(BaseModel):
     online: bool
     problem: str | None  # why it is offline
+    problem_kind: ProblemKind | None = None
     activity: Activity | None  # None unless the daemon drives the output
     procedure: str | None
     step: str | None
     step_number: int | None
     steps: int | None
+    cycle: int | None = None
+    cycles: int | None = None
+    test: str | None = None
+    cell_id: str | None = None
     trip: str | None
     record: Record | None  # the latest; None while it is offline, so that no old value looks live
 
     def line(self) -> str:
-        parts = [_values(self.record) if self.record else f"offline: {(self.problem or 'no record yet').rstrip('.')}"]
+        state = "offline" if self.problem_kind == "no_answer" else "no sample"
+        parts = [_values(self.record) if self.record else f"{state}: {(self.problem or 'no record yet').rstrip('.')}"]
         if self.trip:
             parts.append(f"TRIPPED: {self.trip.rstrip('.')}")
+        parts += [f"{word} {name}" for word, name in (("test", self.test), ("cell", self.cell_id)) if name]
         if self.procedure:
-            parts.append(f"{self.activity} {self.procedure}, step {self.step_number} of {self.steps}: {self.step}")
+            cycle = f" cycle {self.cycle} of {self.cycles}," if self.cycle and self.cycles != 1 else ""
+            parts.append(
+                f"{self.activity} {self.procedure},{cycle} step {self.step_number} of {self.steps}: {self.step}"
+            )
         elif self.activity:
             parts.append("output on" if self.activity == "current" else "idle")
         return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))

@@ -4,19 +4,20 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from bms_daemon.core.records import EventKind, Report
-from bms_daemon.mqtt.payloads import Activity
+from bms_daemon.mqtt.payloads import Activity, OutputState
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.run import ProcedureRun
 from bms_daemon.rig.control.procedures.vetting import (
     charge_refusal,
     current_refusal,
-    vet_chamber_steps,
     vet_next_step,
     vet_procedure,
+    vet_temperature_steps,
 )
 from bms_daemon.rig.control.recovery import as_edited, context_of, recover
 from bms_daemon.rig.control.runner import Runner
+from bms_daemon.rig.logbook import Logbook
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.current_watch import CurrentWatch
 from bms_daemon.rig.protection.interlock import Interlock, Phase, Request, Withdrawal
@@ -44,6 +45,7 @@ class Controller:
         clock: Clock,
         report: Report,
         changed: Callable[[bool], None],
+        logbook: Logbook,
     ) -> None:
         self.interlock = Interlock(
             CurrentWatch(plan.limits.max_stray_a),
@@ -69,6 +71,7 @@ class Controller:
         self._clock = clock
         self._report = report
         self._changed = changed
+        self._logbook = logbook
         self._was_stopped = self._was_halted = False  # which matters if that was before `restore`
         if self.drives:
             self.switch.request_off()  # nothing is known of it
@@ -80,6 +83,13 @@ class Controller:
         if self.interlock.set_point_a is not None:
             return "current"
         return "paused" if self.runner.run else "idle"
+
+    @property
+    def output_state(self) -> OutputState | None:
+        if not self.drives:
+            return None
+        phase = self.interlock.phase
+        return "off" if phase is Phase.OFF else "unknown" if phase is Phase.STOPPING else "on"
 
     def demand(self, now_s: float) -> Demand:
         run = self.runner.run if self.runner.is_running else None
@@ -93,17 +103,20 @@ class Controller:
             outline=run.procedure.outline_json,
             index=run.index,
             elapsed_s=run.elapsed_s,
+            moved=run.moved,
             source=run.procedure.source,
             is_own=run.procedure.is_own,
         )
         return ControlState(trip=self.interlock.trip, procedure=procedure, launched=self.memory.launched)
 
     async def restore(self, memory: Memory, saved: ProcedureState | None) -> None:
-        run, events, starts_itself = await asyncio.to_thread(recover, self._plan, memory, saved)
+        run, events, starts_itself, was_interrupted = await asyncio.to_thread(recover, self._plan, memory, saved)
         self.memory = memory
         if memory.trip:
             self.interlock.latch("earlier_trip", memory.trip)
         self.runner.run = None if self._was_stopped else run
+        if self._logbook.has_procedure and (self._was_stopped or not was_interrupted):
+            self._logbook.end("stopped" if self._was_stopped else "abandoned")
         self.starts_itself = starts_itself and not self._was_halted
         if not self.starts_itself:
             self.note_launch()
@@ -126,6 +139,9 @@ class Controller:
     def stop(self) -> None:
         self._was_stopped, self.runner.run = True, None
         self.halt()
+        if self._logbook.has_procedure:
+            self._logbook.end("stopped")
+            self._changed(False)
 
     def shut_down(self) -> None:
         if self.starts_itself:  # it has not run, so it is still due at the next start
@@ -156,10 +172,12 @@ class Controller:
         self._overrule_launch()
         self._changed(False)
 
-    async def start(self, outline: Outline, request: Request) -> None:
+    async def start(self, outline: Outline, request: Request, test: str | None, cell_id: str | None) -> None:
         self._require_ready(request)
         procedure = await asyncio.to_thread(self._plan.library.build, outline, trusted=False)
         await self._drive(ProcedureRun(procedure, context_of(self._plan)), request, "procedure_started")
+        self._logbook.begin(test, cell_id, procedure)
+        self._changed(False)
 
     async def resume(self, request: Request, event_kind: EventKind = "procedure_resumed") -> None:
         if self.runner.run is None:
@@ -169,6 +187,8 @@ class Controller:
             await self.switch.confirm_off()  # which ends the step's time
         run, events = await asyncio.to_thread(as_edited, self._plan, self.runner.run)
         await self._drive(run, request, event_kind, events)
+        self._logbook.note_resume(run.procedure)
+        self._changed(False)
 
     async def pause(self) -> None:
         if not self.runner.is_running:
@@ -188,7 +208,7 @@ class Controller:
         limits, cells = self._plan.limits, self._supervisor.cells or 1
         await asyncio.to_thread(vet_procedure, procedure, limits, self._plan.config.period_s, cells, instrument)
         range_c = self.runner.chamber.device.range_c if self.runner.chamber else None
-        await asyncio.to_thread(vet_chamber_steps, procedure, limits, range_c, self._supervisor.has_probe)
+        await asyncio.to_thread(vet_temperature_steps, procedure, limits, range_c, self._supervisor.has_probe)
         vet_next_step(procedure, run.index, limits, cells, instrument, self._supervisor.latest)
         self.interlock.grant(request, self._clock.monotonic_s())
         self.runner.start(run, instrument)
@@ -198,7 +218,6 @@ class Controller:
         for event in events:
             self._report(*event)
         self._report(event_kind, f"{procedure.name}, step {run.index + 1} of {len(procedure.steps)}: {run.step.text}.")
-        self._changed(False)
 
     async def _arm(self, request: Request) -> ControlRange:
         self._require_ready(request)
@@ -218,6 +237,7 @@ class Controller:
     def _go_off(self, withdrawal: Withdrawal) -> None:
         self.switch.request_off()
         self.runner.pause()
+        self._logbook.note_pause()
         if withdrawal.off_since_s is not None:
             self._stop_step_clock(withdrawal.off_since_s)
         self._overrule_launch()
@@ -239,6 +259,8 @@ class Controller:
         self.memory.launch_is_done |= run.procedure.is_own
         self.interlock.withdraw()
         self._report("procedure_done", f"{run.procedure.name} is done.")
+        self._logbook.end("done")
+        self._changed(False)
 
     def _safe_window(self) -> SafeWindow:
         limits, cells = self._plan.limits, self._supervisor.cells or 1

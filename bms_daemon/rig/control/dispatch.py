@@ -21,6 +21,7 @@ LIFETIME_S = 8.0  # of a command that states none: less than `send` has always w
 LONGEST_LIFETIME_S = 3600.0
 IDS_REMEMBERED = 10_000
 MAX_ERROR_CHARACTERS = 1000
+LABELLING = (commands.NewCell, commands.BeginTest, commands.EndTest)  # these touch no instrument
 
 Answer = Coroutine[Any, Any, Reply]
 
@@ -70,7 +71,7 @@ class Dispatcher:
         command = commands.parse_command(data)
         if isinstance(command, commands.Ping):
             return self._pong(command)
-        if controller is None and not isinstance(command, commands.NewCell):
+        if controller is None and not isinstance(command, LABELLING):
             raise InputError("this channel only reads. Set control = true in its config to command it.")
         if self._waiting >= MAX_WAITING:
             raise InputError(f"{MAX_WAITING} commands are waiting already. Await each reply.")
@@ -101,8 +102,8 @@ class Dispatcher:
             try:
                 if command.id in self._obeyed:
                     raise InputError("a repeat: a command with this id was already obeyed. Give each its own id.")
-                if isinstance(command, commands.NewCell):
-                    self._channel.change_cell(command.soc, command.soc_sigma)
+                if isinstance(command, LABELLING):
+                    self._label(command)
                 elif controller := self._channel.controller:
                     await self._carry_out(command, controller, request)
                 self._remember(command.id)
@@ -114,7 +115,8 @@ class Dispatcher:
             self._waiting -= 1
         text = command.model_dump_json(exclude_none=True, exclude={"expires_unix_s"})
         self._channel.announcer.event("command", text[:MAX_ERROR_CHARACTERS])
-        return Reply(id=command.id, ok=True)
+        begun = self._channel.logbook.test if isinstance(command, commands.StartsTest) else None
+        return Reply(id=command.id, ok=True, test=begun.name if begun else None)
 
     async def _take_turn(self, request: Request) -> None:
         left_s = request.expires_s - self._clock.monotonic_s()
@@ -133,13 +135,25 @@ class Dispatcher:
         if len(self._obeyed) > IDS_REMEMBERED:
             del self._obeyed[next(iter(self._obeyed))]
 
+    def _label(self, command: commands.Command) -> None:
+        match command:
+            case commands.NewCell():
+                self._channel.change_cell(command.soc, command.soc_sigma, command.cell_id)
+            case commands.BeginTest():
+                self._channel.logbook.begin(command.test, command.cell_id)
+            case commands.EndTest():
+                self._channel.logbook.end_by_command()
+        self._channel.note_change()
+
     async def _carry_out(self, command: commands.Command, controller: Controller, request: Request) -> None:
         match command:
             case commands.SetCurrent():
                 await controller.set_current(command.current_a, request)
             case commands.StartProcedure():
-                outline = command.model_dump(exclude={"id", "command", "expires_unix_s"}, exclude_none=True)
-                await controller.start(validate(Outline, outline, command.command), request)
+                outline = command.model_dump(include=set(Outline.model_fields), exclude_none=True)
+                await controller.start(
+                    validate(Outline, outline, command.command), request, command.test, command.cell_id
+                )
             case commands.SetSoc():
                 self._channel.tracker.set_soc(command.soc, command.soc_sigma)
                 self._channel.note_change()

@@ -23,6 +23,7 @@ class Recovery(NamedTuple):
     run: ProcedureRun | None
     events: Events
     starts_itself: bool = False
+    was_interrupted: bool = False  # it is the saved run, and not a new one
 
 
 def context_of(plan: ChannelPlan) -> RunContext:
@@ -34,10 +35,11 @@ def recover(plan: ChannelPlan, memory: Memory, saved: ProcedureState | None) -> 
     run, events = _interrupted(plan, memory, saved) if saved else (None, [])
     own = plan.launch
     if own is None or (run and run.procedure is own):
-        return Recovery(run, events)
+        return Recovery(run, events, was_interrupted=run is not None)
     if run or memory.launched == own.fingerprint:
         why = "has run before" if memory.launched == own.fingerprint else "gives way to the interrupted procedure"
-        return Recovery(run, [*events, ("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it.")])
+        events.append(("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it."))
+        return Recovery(run, events, was_interrupted=run is not None)
     run = ProcedureRun(own, context_of(plan))
     if memory.trip:
         return Recovery(run, [*events, ("procedure_paused", f"{own.name} waits for reset and resume: it is tripped.")])
@@ -63,7 +65,7 @@ def _interrupted(plan: ChannelPlan, memory: Memory, saved: ProcedureState) -> tu
         return None, [("procedure_refused", f"The interrupted {saved.name} cannot be resumed: {error}")]
     if not 0 <= saved.index < len(procedure.steps):
         return None, []
-    run = ProcedureRun(procedure, context_of(plan), saved.index, saved.elapsed_s)
+    run = ProcedureRun(procedure, context_of(plan), saved.index, saved.elapsed_s, saved.moved)
     is_own = procedure.fingerprint == memory.launched if saved.is_own is None else saved.is_own
     run, events = _replaced(plan, run, plan.launch) if is_own and plan.launch else as_edited(plan, run)
     return run, [*events, ("procedure_paused", f"{saved.name} was interrupted in step {saved.index + 1}. Send resume.")]
@@ -73,7 +75,7 @@ def _replaced(plan: ChannelPlan, run: ProcedureRun, edited: Procedure) -> tuple[
     """The place is kept if the edit changed the steps but not their number, or only those still to come."""
     old, new, index = run.procedure.steps, edited.steps, run.index
     keeps_place = len(old) == len(new) or (index < len(new) and old[:index] == new[:index])
-    run_anew = ProcedureRun(edited, context_of(plan), *((index, run.elapsed_s) if keeps_place else ()))
+    run_anew = ProcedureRun(edited, context_of(plan), *((index, run.elapsed_s, run.moved) if keeps_place else ()))
     if edited.fingerprint == run.procedure.fingerprint:
         return run_anew, []
     message = f"{edited.name} has been edited. It goes on from step {run_anew.index + 1}: {run_anew.step.text}."

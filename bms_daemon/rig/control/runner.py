@@ -45,6 +45,7 @@ class Runner:
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._failed_set_points = 0
         self._latest = self._previous = Reading()
+        self._temperature_due_s = math.inf
         self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
         self._overrun = asyncio.Event()
         self._overrun_timer: asyncio.TimerHandle | None = None
@@ -56,6 +57,7 @@ class Runner:
     def start(self, run: ProcedureRun, instrument: ControlRange) -> None:
         """Needs the interlock's grant. The first set point follows the next record."""
         self.run, self._instrument, self._failed_set_points = run, instrument, 0
+        self._temperature_due_s = math.inf
         run.begin(self._recent)
 
     def pause(self) -> None:
@@ -73,6 +75,7 @@ class Runner:
             return
         run.take(record, now_s)
         self._previous, self._latest = self._latest, reading
+        self._require_temperature(run, record, now_s)
         if run.is_driving and self._end_reason(run):
             await self._switch.read_state()  # a step that has lost its output is not done
         if self._advance(run) and self._instrument:
@@ -115,6 +118,15 @@ class Runner:
             if all(chamber.has_reached(name, reading, within_c, run.chamber_c) for reading in readings):
                 return f"the cell is at {self._latest.temperature_c:.1f} degC"
         return run.end_reason()
+
+    def _require_temperature(self, run: ProcedureRun, record: Record, now_s: float) -> None:
+        """The limits may do without a probe, but this step would then run on past its end."""
+        if record.temperature_c is not None or not run.step.ends_on_temperature:
+            self._temperature_due_s = math.inf
+        elif now_s >= self._temperature_due_s:
+            self._interlock.latch("breach", "the step ends on a temperature, but there is none. Mend the probe")
+        else:
+            self._temperature_due_s = min(self._temperature_due_s, now_s + self._plan.limits.max_reading_age_s)
 
     def _leave_chamber(self) -> None:
         if self.chamber:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
 from bms_drivers.cyclers.cycler import Cycler, Key, Poll, Status
+from bms_drivers.cyclers.readings import NoTestError
 from bms_drivers.device import ControlRange, Reading, SafeWindow
 from bms_drivers.errors import DeviceError, NoNewSampleError, SetPointError
 from bms_drivers.front_end import hottest_and_coldest_c
@@ -142,7 +143,7 @@ class CyclerChannel(Generic[Key]):
 
     def _why_no_sample(self, status: Status) -> DeviceError:
         if not status.is_running:
-            return NoNewSampleError(f"{self.name}: no test is running ({_describe(status)}).")
+            return NoTestError(f"{self.name}: no test is running ({_describe(status)}).")
         if self._unrefreshed_s() > HUNG_AFTER_S:
             return DeviceError(
                 f"{self.name}: its test is shown as running, but nothing has moved for {HUNG_AFTER_S:g} s. "

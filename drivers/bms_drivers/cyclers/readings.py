@@ -30,5 +30,9 @@ class LiveValue(Reading):
     """A look at the cell between two rows. It is good enough for the limits, but too coarse for a record."""
 
 
+class NoTestError(NoNewSampleError):
+    """The channel's test has ended, or is paused."""
+
+
 class AwaitingRowError(NoNewSampleError):
     """The test is seen to run, and its next row is not logged yet. Nothing is being missed."""

@@ -1,4 +1,4 @@
-"""When a step has met its voltage or SOC. One odd sample never ends a step."""
+"""When a step has met its voltage, SOC, charge or temperature. One odd sample never ends a step."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bms_daemon.core.records import Record
 from bms_daemon.rig.control.procedures.steps import Step
 from bms_daemon.rig.protection.limits import Limits
+from bms_daemon.rig.sampling.moved import Moved
 
 READINGS_KEPT = 3
 TAPER_BAND_V = 0.02
@@ -13,6 +14,8 @@ TAPERED_SHARE = 0.9
 # A reading this near the line through the two before it needs no other to confirm it.
 TREND_BAND_V = 0.008
 TREND_BAND_SOC = 0.002
+TREND_BAND_C = 0.3
+MET_SHARE = 1 - 1e-9  # for the rounding of a sum
 
 
 class Sample(NamedTuple):
@@ -39,11 +42,17 @@ class Ends:
         if not direction and step.until_v is not None and step.kind == "follow":
             self._voltage_direction = 1 if step.until_v < (limits.min_cell_v + limits.max_cell_v) / 2 else -1
 
-    def reason(self, samples: Sequence[Sample]) -> str | None:
+    def reason(self, samples: Sequence[Sample], moved: Moved) -> str | None:
         if self._step.until_soc is not None and _is_confirmed(samples, self._soc_to_go, TREND_BAND_SOC):
             return f"SOC is {100 * samples[-1].record.soc:.1f}%"
         if self._step.until_v is not None and _is_confirmed(samples, self._voltage_to_go_v, TREND_BAND_V):
             return f"a cell is at {self._leading_v(samples[-1].record):.4f} V"
+        if self._step.ends_on_temperature and _is_confirmed(samples, self._temperature_to_go_c, TREND_BAND_C):
+            return f"the cell is at {samples[-1].record.temperature_c:.1f} degC"
+        if self._step.until_ah and abs(moved.charge_ah) >= MET_SHARE * self._step.until_ah:
+            return f"it has moved {abs(moved.charge_ah):.4g} Ah"
+        if self._step.until_wh and abs(moved.energy_wh) >= MET_SHARE * self._step.until_wh:
+            return f"it has moved {abs(moved.energy_wh):.4g} Wh"
         return None
 
     def has_overshot(self, record: Record) -> bool:
@@ -62,6 +71,12 @@ class Ends:
 
     def _soc_to_go(self, sample: Sample) -> float:
         return self._soc_direction * (sample.record.soc - (self._step.until_soc or 0.0))
+
+    def _temperature_to_go_c(self, sample: Sample) -> float | None:
+        if (temperature_c := sample.record.temperature_c) is None:
+            return None
+        ends = ((1, self._step.until_above_c), (-1, self._step.until_below_c))
+        return min((sign * (end_c - temperature_c) for sign, end_c in ends if end_c is not None), default=None)
 
     def _leading_v(self, record: Record) -> float | None:
         return (min if self._voltage_direction > 0 else max)(cell_voltages_v(record), default=None)

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from bms_drivers.toml_file import Table
 from bms_drivers.versions import format_version
 
-PROCEDURE_VERSION = 1
+PROCEDURE_VERSION = 2  # adds ends of steps to version 1
 MAX_STEPS = 100_000  # with the repeats written out
 MAX_DEPTH = 8
 

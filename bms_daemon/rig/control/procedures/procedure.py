@@ -1,6 +1,7 @@
 """An outline written out into steps, with the files that it names read."""
 
 import hashlib
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ import numpy as np
 from bms_daemon.cell import Cell
 from bms_daemon.logs import read_current_profile
 from bms_daemon.logs.log import Floats
+from bms_daemon.rig.control.procedures.cycles import number_cycles
 from bms_daemon.rig.control.procedures.outline import MAX_DEPTH, MAX_STEPS, Outline
 from bms_daemon.rig.control.procedures.steps import Step, parse_step
 from bms_drivers import InputError
@@ -54,6 +56,8 @@ class Procedure:
     fingerprint: str  # of its steps
     source: Outline | None  # as it was asked for, to see later whether it has been edited
     is_own: bool  # the config's, and not a command's
+    step_cycles: tuple[int | None, ...]
+    cycles: int
 
 
 @dataclass(frozen=True)
@@ -77,9 +81,9 @@ class Library:
         builder = _Builder(self)
         steps = tuple(builder.write_out(plain))
         fingerprint = hashlib.sha256("\n".join(step.text for step in steps).encode()).hexdigest()[:16]
-        return Procedure(
-            name, plain.model_dump_json(exclude_defaults=True), steps, builder.profiles, fingerprint, source, is_own
-        )
+        step_cycles = number_cycles(plain, steps, builder.most_ah)
+        text, cycles = plain.model_dump_json(exclude_defaults=True), max(filter(None, step_cycles))
+        return Procedure(name, text, steps, builder.profiles, fingerprint, source, is_own, step_cycles, cycles)
 
 
 @dataclass(frozen=True)
@@ -160,6 +164,18 @@ class _Builder:
         if len(steps) * outline.repeat > MAX_STEPS:
             raise InputError(f"the procedure has more than the limit of {MAX_STEPS} steps. Repeat it fewer times.")
         return steps * outline.repeat
+
+    def most_ah(self, step: Step) -> float:
+        """Roughly what the step can move, positive on discharge."""
+        cell, capacity_ah = self._library.cell, self._library.capacity_ah
+        if step.kind == "follow":
+            current_a = self.profiles[step.file].mean_current_a(0.0, self.profiles[step.file].duration_s)
+        elif step.kind == "hold":
+            current_a = math.copysign(capacity_ah, (cell.full_v + cell.empty_v) / 2 - step.level)
+        else:
+            current_a = step.level / cell.full_v if step.kind == "power" else step.level
+        timed_ah = abs(current_a) * step.duration_s / 3600 if step.duration_s else math.inf
+        return math.copysign(min(timed_ah, step.until_ah or math.inf, capacity_ah), current_a) if current_a else 0.0
 
     def _follow(self, text: str, file: str) -> Step:
         if file not in self.profiles:

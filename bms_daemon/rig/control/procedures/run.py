@@ -12,6 +12,7 @@ from bms_daemon.rig.control.procedures.hold import Hold
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.steps import Step
 from bms_daemon.rig.protection.limits import POLLS_WATCHED
+from bms_daemon.rig.sampling.moved import Moved
 from bms_drivers import ControlRange
 
 TELLING_C_RATE = 0.2  # a step of current that shows the resistance
@@ -19,10 +20,18 @@ EASIER = 1.05  # the ratio of two loads beyond which they differ by more than no
 
 
 class ProcedureRun:
-    def __init__(self, procedure: Procedure, context: RunContext, index: int = 0, elapsed_s: float = 0.0) -> None:
+    def __init__(
+        self,
+        procedure: Procedure,
+        context: RunContext,
+        index: int = 0,
+        elapsed_s: float = 0.0,
+        moved: Moved | None = None,
+    ) -> None:
         self.procedure = procedure
         self.index = index
         self.elapsed_s = elapsed_s  # for which the output has been driven in this step
+        self.moved = moved or Moved()  # by this step
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
         self.wanted_a = 0.0  # before the instrument's range and the limits cut it
         self._context = context
@@ -97,14 +106,14 @@ class ProcedureRun:
         ends = self._ends or self._enter_step()
         if self._hold and self._hold.is_done:
             return f"the current is {abs(self._record.current_a):.4g} A"
-        return ends.reason(self._samples)
+        return ends.reason(self._samples, self.moved)
 
     @property
     def left_s(self) -> float | None:
         return None if self.step.duration_s is None else self.step.duration_s - self.elapsed_s
 
     def next_step(self) -> None:
-        self.index += 1
+        self.index, self.moved = self.index + 1, Moved()
         self.elapsed_s, self.is_driving, self._ends, self._hold = 0.0, False, None, None
 
     def set_point_a(self, now_s: float, instrument: ControlRange) -> float:

@@ -17,6 +17,12 @@ _UNITS = {
     "mw": ("W", 1e-3),
     "v": ("V", 1.0),
     "mv": ("V", 1e-3),
+    "ah": ("Ah", 1.0),
+    "mah": ("Ah", 1e-3),
+    "uah": ("Ah", 1e-6),
+    "wh": ("Wh", 1.0),
+    "mwh": ("Wh", 1e-3),
+    "kwh": ("Wh", 1e3),
     "%soc": ("SOC", 0.01),
     "%": ("SOC", 0.01),
     **dict.fromkeys(("s", "sec", "second", "seconds"), ("s", 1.0)),
@@ -32,6 +38,19 @@ _STEP = re.compile(
 _DEGREES = r"([-+]?\d{1,3}(?:\.\d+)?) ?(?:deg ?c|\xb0c)"
 _SET_CHAMBER = re.compile(rf"set (?:the )?chamber to {_DEGREES}", re.IGNORECASE | re.ASCII)
 _NEAR_CHAMBER = re.compile(rf"(?:the )?cell is within {_DEGREES} of (?:the )?chamber", re.ASCII)
+_TEMPERATURE = re.compile(rf"(?:(?:the )?(?:cell|temperature) (?:is )?)?(?:(above|below|[<>]) ?)?{_DEGREES}", re.ASCII)
+_SIDES = {"above": "above", ">": "above", "below": "below", "<": "below", None: "degC"}
+_END_FIELDS = {
+    "s": "duration_s",
+    "V": "until_v",
+    "A": "until_a",
+    "SOC": "until_soc",
+    "Ah": "until_ah",
+    "Wh": "until_wh",
+    "within": "until_within_c",
+    "above": "until_above_c",
+    "below": "until_below_c",
+}
 _EXAMPLES = (
     '"Discharge at 1C until 2.8 V", "Charge at 500 mA for 1 hour or until 80% SOC", "Hold at 4.2 V until C/25", '
     '"Rest for 2 hours", "Set chamber to 10 degC" or "Follow drive.csv 3 times"'
@@ -53,6 +72,14 @@ class Step:
     until_soc: float | None = None
     chamber_c: float | None = None  # what a step of that kind sets it to
     until_within_c: float | None = None  # of the chamber
+    until_ah: float | None = None  # moved, either way
+    until_wh: float | None = None
+    until_above_c: float | None = None
+    until_below_c: float | None = None
+
+    @property
+    def ends_on_temperature(self) -> bool:
+        return (self.until_within_c, self.until_above_c, self.until_below_c) != (None, None, None)
 
 
 def parse_step(text: str, capacity_ah: float) -> Step:
@@ -74,7 +101,9 @@ def parse_step(text: str, capacity_ah: float) -> Step:
     if step.times == 0:
         raise ValueError("it would run 0 times")
     if match["ends"] is None and step.kind != "follow":
-        raise ValueError('it would never end. Add "for" a time or "until" a voltage, current or SOC')
+        raise ValueError(
+            'it would never end. Add "for" a time or "until" a voltage, current, SOC, charge or temperature'
+        )
     for end in re.split(r" (?:or )?(?:until|for) | or ", (match["ends"] or "").lower())[1:]:
         step = _with_end(step, *_quantity(end, capacity_ah))
     return step
@@ -95,13 +124,20 @@ def _with_end(step: Step, unit: str, value: float) -> Step:
         raise ValueError("only a hold can end on a current, and no step on a power")
     if unit == "V" and step.kind == "hold":
         raise ValueError("a hold cannot end on a voltage. Give it a current, a time or an SOC")
-    if unit == "degC" and (step.kind != "current" or step.level or value < 0):
+    is_rest = step.kind == "current" and not step.level
+    if unit == "degC":
+        if is_rest:
+            raise ValueError(f'a rest may warm the cell or cool it. Write "until below {value:g} degC", or "above"')
+        unit = "above"  # as a current heats it
+    if unit in ("Ah", "Wh") and is_rest:
+        raise ValueError("a rest moves no charge. Give it a time, a voltage or a temperature")
+    if unit == "within" and (not is_rest or value < 0):
         raise ValueError("only a rest can wait for the chamber, to within a positive number of degrees")
     if unit == "SOC" and value > 1:
         raise ValueError("an SOC runs from 0 to 100%")
-    if value == 0 and unit != "SOC":
+    if value == 0 and unit not in ("SOC", "above", "below"):
         raise ValueError("an end of 0 is never met")
-    field = {"s": "duration_s", "V": "until_v", "A": "until_a", "SOC": "until_soc", "degC": "until_within_c"}[unit]
+    field = _END_FIELDS[unit]
     if getattr(step, field) is not None:
         raise ValueError("it has two ends of one kind. Keep one")
     return replace(step, **{field: value})  # type: ignore[arg-type]
@@ -109,8 +145,10 @@ def _with_end(step: Step, unit: str, value: float) -> Step:
 
 def _quantity(text: str, capacity_ah: float) -> tuple[str, float]:
     if match := _NEAR_CHAMBER.fullmatch(text):
-        return "degC", float(match[1])
-    compact = text.lower().replace(" ", "")
+        return "within", float(match[1])
+    if match := _TEMPERATURE.fullmatch(text):
+        return _SIDES[match[1]], float(match[2])
+    compact = text.lower().replace(" ", "").replace("a.h", "ah").replace("w.h", "wh")
     if (match := re.fullmatch(rf"{_NUMBER}?c(?:/{_NUMBER})?", compact)) and float(match[2] or 1) > 0:
         return "A", capacity_ah * float(match[1] or 1) / float(match[2] or 1)
     if match := re.fullmatch(rf"soc{_NUMBER}(%?)", compact):
@@ -118,4 +156,6 @@ def _quantity(text: str, capacity_ah: float) -> tuple[str, float]:
     if (match := re.fullmatch(rf"{_NUMBER}(\D+)", compact)) and match[2] in _UNITS:
         unit, scale = _UNITS[match[2]]
         return unit, float(match[1]) * scale
-    raise ValueError(f"{text!r} is not understood. Write it like 1C, C/3, 0.5 A, 5 W, 4.2 V, 80% SOC or 30 minutes")
+    raise ValueError(
+        f"{text!r} is not understood. Write it like 1C, C/3, 0.5 A, 5 W, 4.2 V, 80% SOC, 1.5 Ah, 45 degC or 30 minutes"
+    )

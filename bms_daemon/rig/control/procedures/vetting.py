@@ -9,6 +9,7 @@ from bms_daemon.rig.sampling.plausibility import cell_voltages_v
 from bms_drivers import ControlRange, InputError, Reading
 
 HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
+END_MARGIN_C = 1.0
 ANY_RANGE_C = (-math.inf, math.inf)
 SOME_CURRENT_A = 1e-9
 LIFTED_BY = "If the cell allows it, change that key in the channel's limits"
@@ -36,25 +37,25 @@ def vet_procedure(
         if case in vetted:
             continue
         vetted.add(case)
-        refusals = [_voltage_refusal(step, limits)]
+        refusals = [_voltage_refusal(step, limits), _temperature_refusal(step, limits)]
         refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, index, limits, cells)]
         if step.duration_s is not None and step.duration_s < 0.999 * period_s:
             refusals.append(f"it is shorter than period_s = {period_s:g}. Poll faster")
         _refuse(procedure, index, refusals)
 
 
-def vet_chamber_steps(
+def vet_temperature_steps(
     procedure: Procedure, limits: Limits, range_c: tuple[float, float] | None, has_temperature: bool = True
 ) -> None:
     """`range_c` is that of the channel's chamber, or None if it has none."""
     for index, step in enumerate(procedure.steps):
-        if step.chamber_c is None and step.until_within_c is None:
-            continue
         refusal = None
-        if range_c is None:
+        if range_c is None and (step.chamber_c, step.until_within_c) != (None, None):
             refusal = "this channel has no chamber. Name one with its key `chamber`"
-        elif step.chamber_c is None:
-            refusal = None if has_temperature else "the cell's temperature is not measured. Rest for a time instead"
+        elif step.ends_on_temperature and not has_temperature:
+            refusal = "the cell's temperature is not measured. End the step on a time instead"
+        elif step.chamber_c is None or range_c is None:
+            continue
         elif not range_c[0] <= step.chamber_c <= range_c[1]:
             refusal = f"it is outside the chamber's min_c = {range_c[0]:g} to max_c = {range_c[1]:g}"
         elif breach := limits.temperature_breach(Reading(temperature_c=step.chamber_c)):
@@ -90,6 +91,17 @@ def _voltage_refusal(step: Step, limits: Limits) -> str | None:
         return f"a hold must lie {1000 * HOLD_MARGIN_V:g} mV inside {window}"
     if step.until_v is not None and not limits.min_cell_v <= step.until_v <= limits.max_cell_v:
         return f"{step.until_v:g} V is outside {window}"
+    return None
+
+
+def _temperature_refusal(step: Step, limits: Limits) -> str | None:
+    """An end at a limit would trip first."""
+    ends_c = ((step.until_above_c, END_MARGIN_C), (step.until_below_c, -END_MARGIN_C))
+    for end_c, margin_c in ends_c:
+        if end_c is None:
+            continue
+        if limits.temperature_breach(Reading(temperature_c=end_c + margin_c)):
+            return f"{end_c:g} degC is not {END_MARGIN_C:g} degC inside the channel's temperature limits"
     return None
 
 

@@ -1,0 +1,46 @@
+"""Which cycle each step of a procedure belongs to."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+from bms_daemon.rig.control.procedures.outline import Outline
+from bms_daemon.rig.control.procedures.steps import Step
+
+LEAST_RETURNED_SHARE = 0.25  # steps that put back less than this of what they take are pulses on the way down
+
+_OUTSIDE, _BEGINS, _GOES_ON = range(3)
+
+
+def number_cycles(outline: Outline, steps: Sequence[Step], most_ah: Callable[[Step], float]) -> tuple[int | None, ...]:
+    """`steps` are the outline's, written out. `most_ah` is what one can move at most, positive on discharge.
+
+    A cycle is a pass of the innermost repeat that both charges and discharges, and other steps have none. Without
+    such a repeat, it is a pass of the whole procedure.
+    """
+
+    def mark(part: Outline, start: int) -> list[int]:
+        marks = [_OUTSIDE] if part.step is not None else []
+        for inner in part.steps or ():
+            marks += mark(inner, start + len(marks))
+        if part.repeat > 1 and not any(marks) and _goes_both_ways([*map(most_ah, steps[start : start + len(marks)])]):
+            marks = [_BEGINS] + [_GOES_ON] * (len(marks) - 1)
+        return marks * part.repeat
+
+    marks = mark(outline, 0)
+    if any(marks):
+        begun = accumulate(int(each == _BEGINS) for each in marks)
+        return tuple(cycle if each else None for each, cycle in zip(marks, begun, strict=True))
+    steps_a_pass = len(steps) // _passes(outline)
+    return tuple(1 + index // steps_a_pass for index in range(len(steps)))
+
+
+def _goes_both_ways(moved_ah: list[float]) -> bool:
+    less_ah, more_ah = sorted((sum(ah for ah in moved_ah if ah > 0), -sum(ah for ah in moved_ah if ah < 0)))
+    return less_ah > LEAST_RETURNED_SHARE * more_ah
+
+
+def _passes(outline: Outline) -> int:
+    """Of the outermost repeat, if that holds every step."""
+    if outline.repeat == 1 and outline.steps and len(outline.steps) == 1:
+        return _passes(outline.steps[0])
+    return outline.repeat
