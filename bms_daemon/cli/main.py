@@ -12,10 +12,11 @@ from bms_daemon.cli.send import send
 from bms_daemon.cli.status import status
 from bms_daemon.cli.stop import off, stop
 from bms_daemon.cli.study import study
+from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
 app = new_app("Estimate a battery's state of charge, live from instruments or from logs.")
-for command in (run, check, status, send, stop, off, export, replay, fit, tune, study, dashboard):
+for command in (run, check, status, send, stop, off, tests, export, replay, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)
 

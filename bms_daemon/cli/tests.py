@@ -1,6 +1,7 @@
 """`bms-daemon tests`."""
 
 import json
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from bms_daemon.journal.cell_tests import CellTest
 
 HEADER = ("Test", "Channel", "Cell", "Procedure", "Began", "Ended", "Status")
+TIMES = ("start_unix_s", "end_unix_s")
 
 
 def tests(
@@ -40,11 +42,12 @@ def tests(
     live = ask_daemon(salvage_config(config), "status").get("channels", {}) if is_open else {}
     listed = [_fields(each, live.get(each.channel, {}).get("test") == each.name) for each in found]
     if as_json:
-        print(json.dumps({"tests": listed}, indent=2))
+        print(json.dumps(listed, indent=2))
     else:
         print(_table(listed) if listed else "No test has run yet. Start a procedure, or send begin_test.")
-    for each in found if out_dir else ():
-        _write_files(each, out_dir or Path())
+    if out_dir:
+        for each in found:
+            _write_files(each, out_dir)
 
 
 def _fields(test: "CellTest", is_live: bool) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def _table(listed: list[dict[str, Any]]) -> str:
 
 
 def _row(test: dict[str, Any]) -> tuple[str, ...]:
-    times = (test[name] and time.strftime("%Y-%m-%d %H:%M", time.localtime(test[name])) for name in _TIMES)
+    times = (test[name] and time.strftime("%Y-%m-%d %H:%M", time.localtime(test[name])) for name in TIMES)
     status = test["status"]
     if test["trip"]:
         status += f": {test['trip']}" if status == "tripped" else f", after a trip: {test['trip']}"
@@ -71,20 +74,14 @@ def _row(test: dict[str, Any]) -> tuple[str, ...]:
     return tuple("".join(letter if letter.isprintable() else " " for letter in text or "-") for text in texts)
 
 
-_TIMES = ("start_unix_s", "end_unix_s")
-
-
 def _write_files(test: "CellTest", folder: Path) -> None:
-    import sys
-
     import tomli_w
 
     from bms_daemon.cell import Cell, save_cell
     from bms_daemon.cli.output_names import file_stem
-    from bms_daemon.core.output_files import make_folder, written_whole
+    from bms_daemon.core.output_files import written_whole
     from bms_daemon.rig.control.procedures.outline import Outline
 
-    make_folder(folder)
     stem = file_stem(f"{test.name}-{test.channel}")
     if test.cell_file:
         save_cell(Cell.model_validate(json.loads(test.cell_file)), path := folder / f"{stem}.cell.toml")
