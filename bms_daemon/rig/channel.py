@@ -162,7 +162,7 @@ class Channel:
     def _note_failure(self, error: Exception) -> None:
         self.supervisor.problem = str(error) or type(error).__name__
         self._problem_kind = "idle" if isinstance(error, NoNewSampleError) else "no_answer"
-        if isinstance(error, NoTestError) and self._cycler_was_running:
+        if isinstance(error, NoTestError) and self._cycler_was_running and not (self.controller and self.trip):
             self._cycler_was_running = False
             self.announcer.event("cycler_idle", str(error))
         is_driven = self.controller and self.controller.drives  # then it needs readings

@@ -56,7 +56,7 @@ def test_every_field_of_a_record_is_written(tmp_path):
     write_records(tmp_path / "out.parquet", [records(2)], 2)
     arrays = {"cell1_v", "cell2_v", "cell1_soc", "cell2_soc"}
     expected = set(Record.model_fields) - {"schema_version", "cell_voltage_v", "cell_soc"}
-    assert set(pl.read_parquet(tmp_path / "out.parquet").columns) == expected | arrays
+    assert set(pl.read_parquet(tmp_path / "out.parquet").columns) == expected | arrays | {"trip"}
 
 
 def test_battery_data_format_counts_charge_as_positive(tmp_path):

@@ -152,7 +152,11 @@ async def test_time_runs_on_through_an_idle_spell_and_a_new_test(tmp_path, make,
             await asyncio.sleep(seconds)
     steps_s = sorted(pl.Series([record.time_s for record in heard.records[1]]).diff()[1:])
     assert steps_s[:-1] == pytest.approx([1] * (len(steps_s) - 1), abs=0.1)
-    assert (steps_s[-1], len(steps_s), heard.events) == (pytest.approx(41, abs=2), pytest.approx(19, abs=2), {})
+    assert (steps_s[-1], len(steps_s), heard.events) == (
+        pytest.approx(41, abs=2),
+        pytest.approx(19, abs=2),
+        {1: ["cycler_idle"]},
+    )
 
 
 async def test_newares_live_values_guard_the_time_between_slow_rows_and_are_not_recorded(tmp_path, virtual_time):
