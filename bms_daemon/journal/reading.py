@@ -54,7 +54,8 @@ class RecordRange:
 
     def batches(self) -> Iterator[list[Row]]:
         """A trip's reason is in the `trip` of its reading's row, or else of the next row, or else of the last."""
-        trips, batch = self._trips(), []
+        trips = self._trips()
+        batch: list[Row] = []
         name = self.test.name if self.test else None  # the records of an older journal lack it
         for stored in filter(None, self._select(f"id,{schema.record_selection(self._version)}")):
             previous = batch[-1] if batch else None
