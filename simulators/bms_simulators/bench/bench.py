@@ -19,8 +19,8 @@ from bms_simulators.bench.chambers import emulate_chambers
 from bms_simulators.bench.device_slots import DeviceSlot, default_setup, find_slots
 from bms_simulators.bench.emulation import Emulation
 from bms_simulators.emulators import directions
-from bms_simulators.plant.driver import MAX_CURRENT_A
 from bms_simulators.plant.settings import LoadSettings
+from bms_simulators.plant.simulation import MAX_CURRENT_A
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.player import ScenarioPlayer
 from bms_simulators.scenarios.scenario import Scenario, TimedCommand

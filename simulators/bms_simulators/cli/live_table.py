@@ -46,7 +46,7 @@ class LiveTable:
     def start(self) -> None:
         config = self._session.config
         (name, channel), address = next(iter(config.channels.items())), f"{config.mqtt.host}:{config.mqtt.port}"
-        true_soc, guess = self._session.bench.player.scenario.plant.initial_soc, channel.initial_soc or 0.0
+        true_soc, guess = self._session.bench.player.plants[name].truth().soc, channel.initial_soc or 0.0
         for line in (
             f"A simulated {channel.cell} cell under a dynamic load, read over Modbus at {1 / channel.period_s:g} Hz.",
             f"It is at {true_soc:.0%}, but the daemon was told {guess:.0%}. Ctrl-C stops.",

@@ -13,9 +13,9 @@ from bms_drivers.toml_file import validate
 from bms_simulators.plant import Plant, Setup
 from bms_simulators.plant.sensors import SensorFaults
 from bms_simulators.plant.settings import PlantSettings, as_cell
+from bms_simulators.plant.simulation import MAX_CURRENT_A
 
 TIMEOUT_S = 1.0
-MAX_CURRENT_A = 1e5
 
 
 class SimulatorSettings(Setup):

@@ -1,19 +1,44 @@
 """The tables that describe a simulated plant: `[plant]`, `[sensors]` and `[load]`."""
 
+import contextlib
+import itertools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, InstanceOf, ValidationInfo, field_validator, model_validator
+from pydantic import BaseModel, Field, InstanceOf, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from bms_daemon.cell import Cell, load_cell, preset_names
+from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 from bms_drivers.toml_file import Table
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Celsius, Fault, Seconds
 
 MIN_STEP_S = 0.001
 
-Soc = Annotated[float, Field(ge=0, le=1)]
-Factor = Annotated[float, Field(ge=0.001, le=100)]
+
+def _one_or_each(least: float, most: float) -> PlainValidator:
+    """A union of the two would report each mistake twice, under keys that the file does not have."""
+
+    def number(value: Any, place: str = "") -> float:
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            if least <= float(value) <= most and not isinstance(value, bool):
+                return float(value)
+        raise ValueError(f"{place}must be a number from {least:g} to {most:g}")
+
+    def check(given: object) -> float | tuple[float, ...]:
+        if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+            return number(given)
+        values = list(itertools.islice(given, MAX_CELLS + 1))
+        if not 1 <= len(values) <= MAX_CELLS:
+            raise ValueError(f"give one number, or a list with one for each of up to {MAX_CELLS} cells")
+        return tuple(number(value, f"cell {cell}: ") for cell, value in enumerate(values, 1))
+
+    return PlainValidator(check)
+
+
+Soc = Annotated[float | tuple[float, ...], _one_or_each(0, 1)]
+Factor = Annotated[float | tuple[float, ...], _one_or_each(0.001, 100)]
 Spread = Annotated[float, Field(ge=0, le=0.5)]
 Gain = Annotated[float, Field(ge=-100, le=100)]
 Signed = Annotated[float, Field(ge=-1e5, le=1e5)]
@@ -21,8 +46,8 @@ Magnitude = Annotated[float, Field(ge=0, le=1e5)]
 Resolution = Annotated[float, Field(ge=1e-12, le=1e5)]
 
 
-def as_cell(cell: str | Cell) -> Cell:
-    return load_cell(cell) if isinstance(cell, str) else cell
+def as_cell(cell: str | Path | Cell) -> Cell:
+    return cell if isinstance(cell, Cell) else load_cell(cell)
 
 
 class PlantSettings(Table):
@@ -44,6 +69,18 @@ class PlantSettings(Table):
     cooling_w_per_k: float | None = Field(default=None, ge=1e-6, le=1e6)
     hysteresis_v: float | None = Field(default=None, ge=0, le=10)
     hysteresis_rate: float | None = Field(default=None, ge=0, le=1e4)
+
+    def count_cells(self) -> int:
+        """`cells`, or else the length of the lists. Raises `InputError` where they disagree."""
+        lengths = {key: len(value) for key, value in self if isinstance(value, tuple)}
+        count = self.cells or next(iter(lengths.values()), 1)
+        for key, length in lengths.items():
+            if length != count:
+                raise InputError(
+                    f"plant.{key}: has {length} values, but there are {count} cells. "
+                    "Give one for each cell, or one number for all."
+                )
+        return count
 
 
 class SensorSettings(Table):
@@ -130,7 +167,7 @@ class Setup(Table):
         """`base`, with what this one states in its place: key by key, but the load whole, and the faults added."""
         return Setup(
             seed=self.seed if "seed" in self.model_fields_set else base.seed,
-            plant=base.plant.model_copy(update=self.plant.model_dump(exclude_unset=True)),
+            plant=base.plant.model_copy(update={key: getattr(self.plant, key) for key in self.plant.model_fields_set}),
             sensors=base.sensors.model_copy(update=self.sensors.model_dump(exclude_unset=True)),
             load=self.load or base.load,
             faults=base.faults + self.faults,

@@ -2,55 +2,56 @@
 
 import math
 import random
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
 
 from bms_daemon.cell import Cell
-from bms_drivers import Reading
-from bms_simulators.plant.faults import TIME_TOLERANCE_S, CellFault, FaultSchedule
+from bms_drivers import InputError, Reading
+from bms_drivers.toml_file import validate
+from bms_simulators.plant.faults import MAX_TIME_S, TIME_TOLERANCE_S, CellFault, FaultSchedule
 from bms_simulators.plant.load import is_pattern, load_segments
 from bms_simulators.plant.model import CellModel
 from bms_simulators.plant.sensors import SensorFaults, Sensors
-from bms_simulators.plant.settings import LoadSettings, PlantSettings, Setup
+from bms_simulators.plant.settings import LoadSettings, PlantSettings, Setup, as_cell
+from bms_simulators.plant.state import PlantState
+from bms_simulators.plant.switches import Switches
 from bms_simulators.plant.virtual_cell import CellState, VirtualCell
 
 COMPLIANCE = 1.5  # no source pushes a cell past this many times its full voltage
+MAX_CURRENT_A = 1e5
 MIN_STEP_S = 0.01
 TAPER_SOC_STEP = 0.0003
 MAX_TAPER_STEP_S = 30.0
 
 
-@dataclass(frozen=True, slots=True)
-class PlantState:
-    """What is really so, with no sensor in between."""
-
-    time_s: float
-    soc: float  # of a string, its usable share
-    current_a: float
-    voltage_v: float
-    temperature_c: float  # of the hottest cell
-    capacity_ah: float  # of a string, the usable charge
-    r0_ohm: float
-    output_on: bool  # false too while a BMS blocks the load's direction
-    switched_off_s: float | None  # when a live output was cut; None while it is live, or if it never was
-    cell_soc: tuple[float, ...]
-    cell_voltage_v: tuple[float, ...]
-
-
 class Plant:
-    """Runs on demand: each call first brings it up to `now_s()`, which counts from 0.
+    """A cell or string: `Plant("lg-hg2", cells=3, initial_soc=[0.5, 0.6, 0.5]).step(1.0, current_a=2.0)`.
 
-    `cell` is the plant's own, so `setup.plant.cell` is the caller's to load. `name` varies the seed.
+    `setup` is a scenario's `plant`, `sensors`, `load`, `faults` and `seed`; with none, the plant rests. Keywords
+    are keys of `[plant]`. `cell` is the plant's own, whatever `setup.plant.cell` says. `name` varies the seed.
+
+    `step` moves its time on. Given a clock `now_s`, which counts from 0, each call brings it up to that instead.
     """
 
     def __init__(
-        self, cell: Cell, setup: Setup, now_s: Callable[[], float], name: str = "", output_on: bool = True
+        self,
+        cell: str | Path | Cell,
+        setup: Setup | Mapping[str, Any] | None = None,
+        now_s: Callable[[], float] | None = None,
+        name: str = "",
+        output_on: bool = True,
+        **plant: Any,
     ) -> None:
+        cell = as_cell(cell)
+        setup = validate(Setup, {"load": {"current_a": 0}} if setup is None else setup, "Plant")
+        setup = validate(Setup, {"plant": plant}, "Plant").over(setup)
+
         def chance(purpose: str) -> random.Random:
             return random.Random(f"{setup.seed}/{name}/{purpose}")
 
         self._now_s = now_s
-        self._time_s = 0.0
+        self._time_s = self._stepped_s = 0.0
         self._model = model = CellModel(cell, setup.plant)
         self._cells = _make_cells(model, setup.plant, chance("spread"))
         self._sensors = Sensors(setup.sensors, model.one_c_a, chance("noise"))
@@ -65,12 +66,9 @@ class Plant:
         self._widest_v = (0.0, COMPLIANCE * cell.full_v * self.cells)
         low_v, high_v = (cell.empty_v, cell.full_v) if is_pattern(load) else (0.0, COMPLIANCE * cell.full_v)
         self._load_window_v = ((load.min_cell_v or low_v) * self.cells, (load.max_cell_v or high_v) * self.cells)
-        self._output_on = output_on
-        self._charge_allowed = self._discharge_allowed = True
+        self._switches = Switches(output_on)
         self._tapering = False
         self._current_a = 0.0
-        self._switched_off_s: float | None = None
-        self._live = False
         self._load_end_s = 0.0
         self._follow_load()
 
@@ -80,7 +78,22 @@ class Plant:
 
     @property
     def output_on(self) -> bool:
-        return self._output_on
+        return self._switches.output_on
+
+    @property
+    def time_s(self) -> float:
+        return self._now_s() if self._now_s else self._stepped_s
+
+    def step(self, step_s: float, current_a: float | None = None) -> Reading:
+        """Let this much time pass, and measure. `current_a` replaces the load, from the step's start on."""
+        if self._now_s:
+            raise InputError("step: this plant follows its clock. Make it without now_s to step it by hand.")
+        if not 0 <= step_s <= MAX_TIME_S:
+            raise InputError(f"step: {step_s} s is no time to step by. Give 0 to {MAX_TIME_S:g} s.")
+        if current_a is not None:
+            self.set_current(current_a)
+        self._stepped_s += step_s
+        return self.measure()
 
     def measure(self, sensor_faults: SensorFaults | None = None) -> Reading:
         """Each of several instruments brings its own `sensor_faults`, so that all see the same spike."""
@@ -90,6 +103,8 @@ class Plant:
         return (sensor_faults or self._sensor_faults).spoil(reading, self.faults.active, self._time_s)
 
     def set_current(self, current_a: float, limit_v: float | None = None) -> None:
+        if not math.isfinite(current_a):
+            raise InputError(f"set_current: {current_a} is no current. Give a finite number of amperes.")
         self.advance()
         self._demand_a, self._segment_end_s = current_a, math.inf
         self._window_v = self._widest_v if limit_v is None else (limit_v, limit_v)
@@ -97,12 +112,31 @@ class Plant:
 
     def set_output(self, on: bool) -> None:
         self.advance()
-        self._output_on = on
+        self._switches.output_on = on
         self._settle()
 
     def set_fets(self, charge: bool, discharge: bool) -> None:
+        """Allow or block each direction, as a BMS's charge and discharge switches do."""
         self.advance()
-        self._charge_allowed, self._discharge_allowed = charge, discharge
+        self._switches.charge_allowed, self._switches.discharge_allowed = charge, discharge
+        self._settle()
+
+    def set_contactor(self, closed: bool) -> None:
+        """An open contactor blocks both directions. It is in series with the switches of `set_fets`."""
+        self.advance()
+        self._switches.contactor_closed = closed
+        self._settle()
+
+    def set_tap_currents(self, currents_a: Iterable[float]) -> None:
+        """What each cell gives through its own taps, as to a balancing resistor. The current sensor sees none of it."""
+        taps_a = [float(current_a) for current_a in currents_a]
+        if len(taps_a) != self.cells or not all(abs(tap_a) <= MAX_CURRENT_A for tap_a in taps_a):
+            raise InputError(
+                f"set_tap_currents: give {self.cells} numbers, one for each cell, of at most {MAX_CURRENT_A:g} A."
+            )
+        self.advance()
+        for cell, tap_a in zip(self._cells, taps_a, strict=True):
+            cell.tap_a = tap_a
         self._settle()
 
     def set_ambient_c(self, ambient_c: float) -> None:
@@ -113,7 +147,7 @@ class Plant:
     def start_load(self) -> None:
         """Switch the output on, and go on with the plant's own load in place of any set point."""
         self.advance()
-        self._output_on = True
+        self._switches.output_on = True
         self._follow_load()
 
     def _follow_load(self) -> None:
@@ -134,15 +168,20 @@ class Plant:
             temperature_c=max(cell.state.temperature_c for cell in self._cells),
             capacity_ah=capacity_ah,
             r0_ohm=sum(cell.r0_ohm for cell in self._cells),
-            output_on=self._live,
-            switched_off_s=self._switched_off_s,
+            output_on=self._switches.live,
+            switched_off_s=self._switches.switched_off_s,
             cell_soc=tuple(cell.state.soc for cell in self._cells),
             cell_voltage_v=tuple(voltages_v),
+            cell_temperature_c=tuple(cell.state.temperature_c for cell in self._cells),
+            cell_capacity_ah=tuple(cell.capacity_ah for cell in self._cells),
+            tap_current_a=tuple(cell.tap_a for cell in self._cells),
+            charge_cut_s=self._switches.charge_cut_s,
+            discharge_cut_s=self._switches.discharge_cut_s,
         )
 
     def advance(self) -> None:
         """A fault acts from its instant on; a load step only after it, as the current of a log's row does."""
-        now_s = self._now_s()
+        now_s = self.time_s
         self._apply_faults()
         while now_s - self._time_s > TIME_TOLERANCE_S:
             while self._segment_end_s - self._time_s <= TIME_TOLERANCE_S:
@@ -162,23 +201,14 @@ class Plant:
         duration_s, self._load_a = next(self._segments)
         self._load_end_s += duration_s
         self._demand_a, self._segment_end_s = self._load_a, self._load_end_s
-        self._note_whether_live()
-
-    def _note_whether_live(self) -> None:
-        blocked = (
-            self._demand_a >= 0 and not self._discharge_allowed,
-            self._demand_a <= 0 and not self._charge_allowed,
-        )
-        live = self._output_on and not (any(blocked) if self._demand_a else all(blocked))
-        if live != self._live:
-            self._live, self._switched_off_s = live, None if live else self._time_s
+        self._switches.note(self._demand_a, self._time_s)
 
     def _settle(self) -> None:
-        self._note_whether_live()
+        self._switches.note(self._demand_a, self._time_s)
         self._flow(0.0)
 
     def _longest_step_s(self) -> float:
-        current_a = self._demand_a if self._live else 0.0
+        current_a = self._demand_a if self._switches.live else 0.0
         step_s = min(cell.longest_step_s(self._current_a if self._tapering else current_a) for cell in self._cells)
         if self._tapering:
             charge_as = TAPER_SOC_STEP * 3600 * self._cells[0].capacity_ah
@@ -187,7 +217,7 @@ class Plant:
 
     def _flow(self, step_s: float) -> None:
         """Pass the demanded current, or as much of it as keeps the voltage inside the window."""
-        current_a = self._demand_a if self._live else 0.0
+        current_a = self._demand_a if self._switches.live else 0.0
         states, excess_v = self._try(current_a, step_s)
         self._tapering = bool(current_a) and excess_v > 0
         if self._tapering:
@@ -230,22 +260,20 @@ class Plant:
 
 
 def _make_cells(model: CellModel, settings: PlantSettings, chance: random.Random) -> list[VirtualCell]:
-    count = settings.cells or 1
+    count = settings.count_cells()
 
-    def spread(half_width: float) -> list[float]:
-        """Evenly spaced and shuffled, so that even two cells span the whole range."""
+    def each(given: float | tuple[float, ...], half_width: float) -> Iterable[tuple[float, float]]:
+        """Each cell's value and offset. Offsets are evenly spaced and shuffled, so even two span the whole range."""
         offsets = [half_width * (2 * index - count + 1) / max(count - 1, 1) for index in range(count)]
-        return chance.sample(offsets, count)
+        return zip(given if isinstance(given, tuple) else [given] * count, chance.sample(offsets, count), strict=True)
 
     temperature_c = settings.ambient_c if settings.initial_temperature_c is None else settings.initial_temperature_c
-    spreads = map(spread, (settings.soc_spread, settings.capacity_spread, settings.resistance_spread))
+    socs = [min(max(soc + offset, 0.0), 1.0) for soc, offset in each(settings.initial_soc, settings.soc_spread)]
+    capacities = [factor * (1 + offset) for factor, offset in each(settings.capacity_factor, settings.capacity_spread)]
+    resistances = [
+        factor * (1 + offset) for factor, offset in each(settings.resistance_factor, settings.resistance_spread)
+    ]
     return [
-        VirtualCell(
-            model,
-            min(max(settings.initial_soc + soc, 0.0), 1.0),
-            temperature_c,
-            settings.capacity_factor * (1 + capacity),
-            settings.resistance_factor * (1 + resistance),
-        )
-        for soc, capacity, resistance in zip(*spreads, strict=True)
+        VirtualCell(model, soc, temperature_c, capacity, resistance)
+        for soc, capacity, resistance in zip(socs, capacities, resistances, strict=True)
     ]

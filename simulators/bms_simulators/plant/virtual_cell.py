@@ -31,6 +31,7 @@ class VirtualCell:
         self, model: CellModel, soc: float, temperature_c: float, capacity_factor: float, resistance_factor: float
     ) -> None:
         self._model = model
+        self.tap_a = 0.0
         self._sound_capacity_factor = capacity_factor
         self._sound_resistance_factor = resistance_factor
         parameters = model.at(soc, temperature_c)
@@ -66,7 +67,7 @@ class VirtualCell:
     def voltage_v(self, state: CellState, current_a: float) -> float:
         r0_ohm = state.parameters.r0_ohm * self._resistance_factor
         source_v = state.parameters.ocv_v + state.hysteresis_v - sum(state.pair_v)
-        return (source_v - r0_ohm * current_a) / (1 + r0_ohm * self._short_siemens)
+        return (source_v - r0_ohm * (current_a + self.tap_a)) / (1 + r0_ohm * self._short_siemens)
 
     def longest_step_s(self, current_a: float) -> float:
         """A step is exact for constant parameters, so it is bounded only by how fast they change."""
@@ -74,6 +75,7 @@ class VirtualCell:
         if self._short_siemens:
             step_s = MAX_SHORTED_STEP_S
             current_a += self.voltage_v(self.state, current_a) * self._short_siemens
+        current_a += self.tap_a
         if current_a:
             step_s = min(step_s, MAX_SOC_STEP * 3600 * self.capacity_ah / abs(current_a))
         if self._keeps_its_temperature():
@@ -83,6 +85,7 @@ class VirtualCell:
 
     def after(self, current_a: float, step_s: float) -> CellState:
         soc, temperature_c, hysteresis_v, pair_v, before = self.state
+        current_a += self.tap_a
         if self._short_siemens:
             current_a += self._leak_a(current_a, step_s)
         efficiency = self._model.discharge_efficiency if current_a > 0 else self._model.charge_efficiency
