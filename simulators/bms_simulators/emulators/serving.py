@@ -92,7 +92,7 @@ async def serve_bus(
                 f"{', '.join(device.profile for device in devices)} cannot share a port: "
                 "only Modbus devices and Daly boards can, each with an `address` of its own, and a cycler's channels."
             )
-        link = stack.enter_context(contextlib.closing(_Link(stations, host, tcp_port, pty_link, serial_port)))
+        link = stack.enter_context(contextlib.closing(Link(stations, host, tcp_port, pty_link, serial_port)))
         link.start()
         yield Served(link.port.name)
 
@@ -116,7 +116,7 @@ def _worst_of(parts: Sequence[LinkFaults]) -> Iterator[LinkFaults]:
             part.watchers.remove(follow)
 
 
-class _Link:
+class Link:
     """Keeps a port in step with the stations' faults, and runs their clocks."""
 
     def __init__(
@@ -139,7 +139,7 @@ class _Link:
         self._follow_faults()
         for station in self._stations:
             station.faults.watchers.append(self._faults_changed)
-            self._keep_time(station)
+            self.keep_time(station)
 
     def close(self) -> None:
         self._closed = True
@@ -176,13 +176,16 @@ class _Link:
     def _exchanges(self) -> list[Exchange]:
         return [exchange for conversation in self.port.conversations() for exchange in conversation.exchanges]
 
-    def _keep_time(self, station: Station) -> None:
+    def keep_time(self, station: Station) -> None:
+        if (next_s := self.send_due(station)) is not None:
+            self._timers[station.instrument] = self._loop.call_at(next_s, self.keep_time, station)
+
+    def send_due(self, station: Station) -> float | None:
+        """Have the instrument send what it sends unasked, and return when it next wants to."""
         listeners = [exchange for exchange in self._exchanges() if exchange.station is station]
 
         def broadcast(data: bytes) -> None:
             for exchange in listeners:
                 exchange.send(data)
 
-        next_s = station.instrument.keep_time(broadcast if listeners and not station.faults.silent else None)
-        if next_s is not None:
-            self._timers[station.instrument] = self._loop.call_at(next_s, self._keep_time, station)
+        return station.instrument.keep_time(broadcast if listeners and not station.faults.silent else None)

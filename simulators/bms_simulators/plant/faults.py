@@ -57,6 +57,13 @@ class ResistanceRise(CellFault):
     share: float = Field(default=0.5, gt=0, le=1000)
 
 
+class SocStep(CellFault):
+    """Charge that was put in or taken out while nobody measured, as when a pack is swapped."""
+
+    kind: Literal["soc_step"]
+    change: float = Field(ge=-1, le=1)
+
+
 class Overheating(CellFault):
     kind: Literal["overheating"]
     temperature_c: Celsius = 90.0
@@ -135,6 +142,7 @@ Fault = Annotated[
     InternalShort
     | CapacityLoss
     | ResistanceRise
+    | SocStep
     | Overheating
     | SensorFault
     | LinkSilence

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bms_daemon.cell.tables import likely_hysteresis
-from bms_simulators.plant.faults import CapacityLoss, CellFault, InternalShort, Overheating, ResistanceRise
+from bms_simulators.plant.faults import CapacityLoss, CellFault, InternalShort, Overheating, ResistanceRise, SocStep
 from bms_simulators.plant.model import CellModel, Parameters
 
 MAX_SOC_STEP = 0.002
@@ -37,6 +37,7 @@ class VirtualCell:
         parameters = model.at(soc, temperature_c)
         hysteresis_v = float(likely_hysteresis(soc)) * parameters.hysteresis_v
         self.state = CellState(soc, temperature_c, hysteresis_v, [0.0] * len(parameters.pair_ohm), parameters)
+        self._soc_change = 0.0
         self.suffer(())
 
     def suffer(self, faults: Sequence[CellFault]) -> None:
@@ -55,6 +56,11 @@ class VirtualCell:
                     self._short_siemens += 1 / (fault.resistance_ohm or self._model.one_c_ohm)
                 case Overheating():
                     self._overheating = fault
+        change = sum(fault.change for fault in faults if isinstance(fault, SocStep))
+        if change != self._soc_change:
+            soc = min(max(self.state.soc + change - self._soc_change, 0.0), 1.0)
+            self.state = self.state._replace(soc=soc, parameters=self._model.at(soc, self.state.temperature_c))
+            self._soc_change = change
 
     @property
     def capacity_ah(self) -> float:

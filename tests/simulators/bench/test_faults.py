@@ -65,6 +65,15 @@ async def test_risen_resistance_is_identified(bms_bench, kind):
     assert soc_error(bms_bench) < 0.02
 
 
+@of("soc_step")
+async def test_a_swapped_pack_is_found_from_its_voltage(bms_bench, kind):
+    await start(bms_bench)
+    bms_bench.inject(kind, change=-0.3)
+    await bms_bench.run(600)
+    assert bms_bench.truth().soc < 0.5
+    assert soc_error(bms_bench) < 0.03
+
+
 @of("overheating")
 async def test_overheating_trips_at_the_limit(bms_bench, kind):
     await start(bms_bench, limits={"max_temperature_c": 45})

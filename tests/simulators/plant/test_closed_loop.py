@@ -76,3 +76,16 @@ def test_a_list_survives_being_laid_over_another_setup():
 def test_a_mistake_is_named(use, message):
     with pytest.raises(InputError, match=message):
         use()
+
+
+def test_an_soc_step_moves_one_cell_once_and_ends_with_its_fault():
+    faults = [
+        {"kind": "soc_step", "change": 0.3, "cell": 2, "at_s": 1, "duration_s": 4},
+        {"kind": "resistance_rise", "at_s": 2},
+    ]
+    plant = Plant("lg-hg2", {"load": {"current_a": 0}, "faults": faults}, cells=2, initial_soc=0.5)
+    low_v, high_v = plant.step(3).cell_voltage_v
+    assert plant.truth().cell_soc == pytest.approx((0.5, 0.8))
+    assert high_v - low_v == pytest.approx(0.285, abs=0.01)
+    plant.step(3)
+    assert plant.truth().cell_soc == pytest.approx((0.5, 0.5))
