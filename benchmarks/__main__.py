@@ -11,6 +11,7 @@ NAMES = (
     "cycler",
     "fleet",
     "replay_scale",
+    "results_scale",
     "virtual_time",
     "accuracy",
 )

@@ -56,21 +56,25 @@ def _replay(rows: int) -> Cost:
         log, out_dir = Path(folder, "log.csv"), Path(folder, "out")
         _write_log(log, rows)
         command = [program("bms-daemon"), "replay", log, "--cell", "lg-hg2", "--out-dir", out_dir]
-        start_s = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-        wall_s = time.perf_counter() - start_s
-        if status:
-            sys.exit(f"replay failed with the wait status {status}")
+        cost = cost_of(command, rows)
         with (out_dir / log.name).open("rb") as file:
             written = sum(block.count(b"\n") for block in iter(lambda: file.read(2**24), b"")) - 1
         if written != rows:
             sys.exit(f"replay wrote {written} rows for {rows}")
-        return Cost(rows, wall_s, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss)
+        return cost
 
 
-def main() -> bool:
-    short, long = measure()
+def cost_of(command: list[str | Path], rows: int) -> Cost:
+    start_s = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    wall_s = time.perf_counter() - start_s
+    if status:
+        sys.exit(f"{command[1]} failed with the wait status {status}")
+    return Cost(rows, wall_s, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss)
+
+
+def scales(short: Cost, long: Cost) -> bool:
     for cost in (short, long):
         print(f"{cost.rows:>10,} rows: {cost.wall_s:5.1f} s, {cost.cpu_s:5.1f} CPU s, {cost.peak_bytes / 1e6:4.0f} MB")
     growth = long.cpu_s / short.cpu_s
@@ -81,4 +85,4 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not scales(*measure()))

@@ -6,6 +6,7 @@ from bms_daemon.cli.dashboard import dashboard
 from bms_daemon.cli.export import export
 from bms_daemon.cli.fit import fit
 from bms_daemon.cli.replay import replay
+from bms_daemon.cli.results import results
 from bms_daemon.cli.run import run
 from bms_daemon.cli.running import new_app, run_app
 from bms_daemon.cli.send import send
@@ -16,7 +17,7 @@ from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
 app = new_app("Estimate a battery's state of charge, live from instruments or from logs.")
-for command in (run, check, status, send, stop, off, tests, export, replay, fit, tune, study, dashboard):
+for command in (run, check, status, send, stop, off, tests, export, replay, results, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)
 

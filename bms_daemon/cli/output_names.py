@@ -7,6 +7,11 @@ from pathlib import Path
 from bms_drivers import InputError
 
 
+def stem_of(log: Path) -> str:
+    """Both x.txt and x.csv.gz give x."""
+    return Path(log.stem if log.suffix.lower() == ".gz" else log.name).stem
+
+
 def spare_other_files(flag: str, path: Path | None, suffix: str) -> None:
     """A guard against `--out *.csv`, where the shell hands the option the first of the user's logs."""
     if path and path.suffix.lower() != suffix and os.path.isfile(path):  # noqa: PTH113 (never raises)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bms_daemon.cli.log_options import with_log_options
-from bms_daemon.cli.output_names import spare_other_files
+from bms_daemon.cli.output_names import spare_other_files, stem_of
 from bms_daemon.cli.progress import show_progress
 from bms_daemon.core.output_files import check_outputs, written_whole
 from bms_daemon.core.progress import Progress, part_of
@@ -103,8 +103,7 @@ def _output_paths(logs: list[Path], out_dir: Path | None) -> list[Path | None]:
     outputs: list[Path | None] = []
     sources: dict[str, Path] = {}
     for path in logs:
-        unpacked = path.stem if path.suffix.lower() == ".gz" else path.name
-        name = f"{Path(unpacked).stem}.csv"
+        name = f"{stem_of(path)}.csv"
         if name.casefold() in sources:  # some file systems ignore letter case
             raise InputError(
                 f"{sources[name.casefold()]} and {path} would both be written to {out_dir / name}. "

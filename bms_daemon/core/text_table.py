@@ -11,11 +11,16 @@ class TextTable:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    ends_in_text: bool = False  # the last column holds words, and is set to the left
 
     def __str__(self) -> str:
         lines = [self.header, *self.rows]
         first_width, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        return "\n".join("  ".join([name.ljust(first_width), *map(str.rjust, rest, widths)]) for name, *rest in lines)
+        if self.ends_in_text:
+            widths[-1] = 0
+        return "\n".join(
+            "  ".join([name.ljust(first_width), *map(str.rjust, rest, widths)]).rstrip() for name, *rest in lines
+        )
 
 
 def number(value: float | None, decimals: int) -> str:

@@ -14,11 +14,14 @@ __all__ = ["Log", "ReadOptions", "read_current_profile", "read_log"]
 _NO_OPTIONS = ReadOptions()
 
 
-def read_log(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> "Log":
-    """Read a log or a cycler's export, or raise an `InputError` that names the row or the option that it needs."""
+def read_log(path: str | Path, options: ReadOptions = _NO_OPTIONS, *, labels: bool = False) -> "Log":
+    """Read a log or a cycler's export, or raise an `InputError` that names the row or the option that it needs.
+
+    With `labels`, also read which step, cycle, test and cell each row belongs to.
+    """
     from bms_daemon.logs.reading.reader import read
 
-    return read(Path(path), options, needs_voltage=True)
+    return read(Path(path), options, needs_voltage=True, needs_labels=labels)
 
 
 def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -> tuple["Floats", "Floats"]:

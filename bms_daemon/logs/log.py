@@ -1,9 +1,13 @@
 """A cycler log in the project's units and sign."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import polars as pl
 
 Floats = NDArray[np.float64]
 
@@ -21,3 +25,7 @@ class Log:
     cell_voltage_v: Floats | None = None  # rows by cells, for a string
     notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see
     gap_rows: tuple[int, ...] = ()  # rows that follow an interval that nobody observed, such as a daemon's restart
+    is_instantaneous: bool = False  # the current was sampled at its row, as a cycler does, and may have varied before
+    # A row for each of the log's, with any of a record's `step`, `step_index`, `cycle`, `test` and `cell_id`.
+    labels: "pl.DataFrame | None" = None
+    step_time_s: Floats | None = None  # since the row's step began

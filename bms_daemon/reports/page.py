@@ -35,9 +35,15 @@ class Page:
     def table(self, table: TextTable) -> None:
         head = "".join(f"<th>{escape(name)}</th>" for name in table.header)
         body = "".join("<tr>" + "".join(f"<td>{escape(entry)}</td>" for entry in row) + "</tr>" for row in table.rows)
+        kind = "table ends-in-text" if table.ends_in_text else "table"
         self._parts.append(
-            f'<div class="table"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+            f'<div class="{kind}"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
         )
+
+    def folded_table(self, title: str, table: TextTable, *, is_open: bool) -> None:
+        self._parts.append(f"<details{' open' if is_open else ''}><summary>{escape(title)}</summary>")
+        self.table(table)
+        self._parts.append("</details>")
 
     def charts(self, *figures: Figure) -> None:
         """Side by side where the window is wide enough."""

@@ -1,5 +1,6 @@
 """From a file to a `Log`: its table, the table's samples, and then each quantity in our units and sign."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,8 @@ from bms_daemon.logs.reading.values.temperature import temperature
 LONG_GAP_S = 600.0
 
 
-def read(path: Path, options: ReadOptions, *, needs_voltage: bool) -> Log:
-    request = Request(options, needs_voltage)
+def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels: bool = False) -> Log:
+    request = Request(options, needs_voltage, needs_labels)
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # absurd numbers are screened out after the sums
             return _interpret(path.name, collect(open_tables(path, request), options), request)
@@ -48,7 +49,12 @@ def _interpret(name: str, samples: Samples, request: Request) -> Log:
     gap_rows = (*_restarts(samples), *samples.pause_rows)
     _note_long_gaps(samples, time_s, current_a, gap_rows)
     notes = (*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes)
-    return Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
+    log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
+    log = replace(log, is_instantaneous=not samples.layout.of("boot") and samples.layout.lead.quantity != "dq")
+    if request.needs_labels:
+        step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
+        log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)
+    return log
 
 
 def _restarts(samples: Samples) -> tuple[int, ...]:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
 from bms_daemon.core.bounds import MAX_CELLS
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import Meaning, cycler_of, recognise, tidy, with_unit
+from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, trip_positions
 from bms_daemon.logs.reading.columns.units import Unit, find_unit, symbols
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, OPEN_CIRCUIT_HEADINGS, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
@@ -60,6 +61,8 @@ class Layout:
     indent: tuple[int, ...] = ()  # in a nested table, positions that only the rows of cycles and steps fill
     step_state_position: int | None = None  # where the row of a step has its state
     notes: tuple[str, ...] = ()
+    labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
+    trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
 
     def of(self, quantity: Quantity) -> list[Column]:
         return [column for column in self.columns if column.quantity == quantity]
@@ -68,7 +71,8 @@ class Layout:
     def positions(self) -> list[int]:
         """Those that a reader must deliver. The first tells a footer from a sample."""
         step_state = [] if self.step_state_position is None else [self.step_state_position]
-        return sorted({0, *(column.position for column in self.columns), *self.indent, *step_state})
+        others = (*self.indent, *step_state, *self.labels.values(), *self.trip_and_seq)
+        return sorted({0, *(column.position for column in self.columns), *others})
 
     @property
     def last_needed(self) -> int:
@@ -97,6 +101,7 @@ class Request:
 
     options: ReadOptions
     needs_voltage: bool
+    needs_labels: bool = False
 
     def __post_init__(self) -> None:
         for name in self.options.columns:
@@ -120,7 +125,7 @@ class Candidate:
 
     @property
     def merit(self) -> tuple[int, int]:
-        return -len(self.missing), len(self.quantities - {"id", "counter_electrode", *COUNTERS})
+        return -len(self.missing), len(self.quantities - {"id", "cycle", "counter_electrode", *COUNTERS})
 
 
 def find_headings(rows: Rows, request: Request) -> Candidate:
@@ -164,7 +169,7 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
     if missing := _missing(frozenset(meaning.quantity for meaning in meanings.values()), headings, request):
         raise _no_headings(replace(candidate, missing=missing))
     cycler = cycler_of(headings)
-    unused: set[Quantity] = {*COUNTERS} if cycler else set()  # its custom settles the sign
+    unused: set[Quantity] = {"cycle", *(COUNTERS if cycler else ())}  # a cycler's custom settles the sign
     if any(meaning.quantity == "current" for meaning in meanings.values()):
         unused.add("dq")
     wanted = [quantity for quantity in COLUMNS if quantity not in unused]
@@ -173,7 +178,13 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
     indent, step_state_position = _nesting(rows, index)
     first_data_row = below[0] + 1 if has_units_row else index + 1
     notes = () if indent else _earlier_table(rows, index, options)
-    return Layout(headings, first_data_row, tuple(columns), cycler, indent, step_state_position, notes)
+    layout = Layout(headings, first_data_row, tuple(columns), cycler, indent, step_state_position, notes)
+    labels = {}
+    if request.needs_labels:
+        outer = outer_label_positions(_outer_headings(rows, index), indent)
+        labels = {name: at for name, at in outer.items() if name not in options.columns}
+        labels |= label_positions(headings, meanings)
+    return replace(layout, labels=labels, trip_and_seq=trip_positions(headings))
 
 
 def _earlier_table(rows: Rows, index: int, options: ReadOptions) -> tuple[str, ...]:
@@ -312,9 +323,13 @@ def _check_units_agree(columns: Sequence[Column], units: Sequence[str]) -> None:
             )
 
 
+def _outer_headings(rows: Rows, index: int) -> Rows:
+    return [row for row in rows[max(index - 8, 0) : index] if any(map(_OUTER_HEADING.fullmatch, map(tidy, row)))]
+
+
 def _nesting(rows: Rows, index: int) -> tuple[tuple[int, ...], int | None]:
     """Neware can nest records in steps in cycles, each with a row of headings that is indented further."""
-    outer = [row for row in rows[max(index - 8, 0) : index] if any(map(_OUTER_HEADING.fullmatch, map(tidy, row)))]
+    outer = _outer_headings(rows, index)
     filled = {at for row in outer for at, text in enumerate(row) if text.strip()}
     indent = tuple(at for at, heading in enumerate(rows[index]) if at in filled and not heading.strip())
     if not indent:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 Quantity = Literal[
     "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot",
-    "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id",
+    "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id", "cycle",
 ]  # fmt: skip
 
 
@@ -106,6 +106,13 @@ COLUMNS: dict[Quantity, Names] = {
         ),
     ),
     "step": Names("", ("stepcount|stepnumber|工步序号", "step(?:index|id|no)?|ns|line|schritt|工步号|工步|步次|步骤")),
+    "cycle": Names(
+        "",
+        (
+            "cycle(?:index|id|no|nr|number|count|c)?|cyc(?:count)?|zyklus|循环序?号?|循環|サイクル",
+            "totalcycles?|cyclep",
+        ),
+    ),
     "boot": Names("", ("boot",)),
     "dq": Names("charge", ("dq", "qqo")),  # the charge of each row, or else since the start
     "charge_capacity": Names(

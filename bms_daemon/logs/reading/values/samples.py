@@ -24,6 +24,7 @@ from bms_daemon.logs.reading.columns.vocabulary import (
 from bms_daemon.logs.reading.files.table import ROW, Table
 from bms_daemon.logs.reading.limits import check_size
 from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, read_stamps
+from bms_daemon.logs.reading.values.labels import LabelCollector
 from bms_daemon.logs.reading.values.numbers import NumberReader, is_blank
 
 Mask = NDArray[np.bool_]
@@ -51,6 +52,7 @@ class Samples:
     sheets: dict[int, str] = field(default_factory=dict)  # by the number of rows before each
     misshapen_rows: list[int] = field(default_factory=list)
     ids: dict[Column, list[str]] = field(default_factory=lambda: defaultdict(list))
+    labels: LabelCollector = field(default_factory=LabelCollector)
     has_dotted_dates: bool = False
     pause_rows: list[int] = field(default_factory=list)  # indices, set once no more rows are dropped
     notes: list[str] = field(default_factory=list)
@@ -90,6 +92,7 @@ class _Collector:
         self._dates: dict[Column, dict[int, Floats]] = defaultdict(dict)  # by chunk
         self._last_row = 0
         self._step_state = 0.0
+        self._trip_rows: list[int] = []
 
     def add(self, table: Table) -> None:
         rows_before = self._last_row
@@ -108,6 +111,9 @@ class _Collector:
         if not sum(map(len, self._rows)):
             raise InputError("has headings but no rows of data. Export it again.")
         samples.rows = np.concatenate(self._rows)
+        if trips := self._trip_rows:
+            which = f"row {trips[0]}" if len(trips) == 1 else f"{len(trips):,} rows, from row {trips[0]}"
+            samples.notes.append(f"Left out {which}, with a reading that tripped the channel and was not believed.")
         for column, chunks in self._dates.items():
             parts = [chunks.get(number, np.full(len(rows), np.nan)) for number, rows in enumerate(self._rows)]
             samples.dates[column] = np.concatenate(parts)
@@ -117,6 +123,9 @@ class _Collector:
         return samples
 
     def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> None:
+        self._samples.labels.add(chunk, layout)
+        if layout.trip_and_seq:
+            chunk = self._without_trip_readings(chunk, layout)
         if layout.indent:
             chunk = self._without_outer_rows(chunk, layout)
         chunk = _without_remarks(chunk, layout)
@@ -167,6 +176,15 @@ class _Collector:
                 dates = self._dates[column][len(self._rows)] = np.full(len(chunk), np.nan)
                 dates[rows] = read.dates
         return values
+
+    def _without_trip_readings(self, chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+        """A reading that was too implausible to become a record is exported with its reason, and with no `seq`."""
+        trip, seq = (chunk[str(at)] for at in layout.trip_and_seq)
+        if trip.null_count() == len(trip):
+            return chunk
+        is_reading = ~is_blank(trip.cast(pl.String)) & is_blank(seq.cast(pl.String))
+        self._trip_rows += chunk[ROW].filter(is_reading).to_list()
+        return chunk.filter(~is_reading)
 
     def _without_outer_rows(self, chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         """Drop the rows of cycles and steps, and hand each step's state down to its records."""

@@ -1,0 +1,105 @@
+"""The report of `results`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from bms_daemon.core.text_table import TextTable, number
+from bms_daemon.logs.log import Log
+from bms_daemon.reports import charts, results_charts
+from bms_daemon.reports.charts import Figure, Panel, Series
+from bms_daemon.reports.page import Page
+from bms_daemon.results import Results
+from bms_daemon.results.text import cycles_text, plain, steps_text, unit_for
+
+ROWS_SHOWN = 1000
+ROWS_UNFOLDED = 15
+MARKED_CYCLES_NAMED = 20
+
+
+@dataclass(frozen=True)
+class _Section:
+    name: str
+    results: Results
+    history: Figure
+
+
+class ResultsReport:
+    """Takes the logs one at a time, and keeps only what it will draw of each."""
+
+    def __init__(self, logs: int) -> None:
+        self._logs = logs
+        self._sections: list[_Section] = []
+
+    def add(self, name: str, log: Log, results: Results) -> None:
+        x_title, x = charts.elapsed(log.time_s)
+        panels = [Panel("Voltage, V", [Series("measured", x, log.voltage_v)], height=0.8)]
+        panels += charts.conditions(x, log.current_a, log.temperature_c)
+        cells = results.steps["cell_id"].drop_nulls().unique()
+        name = f"{name} ({plain(cells[0])})" if len(cells) == 1 else name
+        self._sections.append(_Section(name, results, charts.stacked(x_title, panels, among=3 * self._logs)))
+
+    def write(self, path: Path) -> None:
+        sections = self._sections
+        page = Page(f"Results of {sections[0].name if len(sections) == 1 else f'{len(sections)} logs'}")
+        page.table(_summary(sections))
+        page.paragraph(
+            "Capacity is that of a whole discharge. Efficiency is what came out over what went in. "
+            "A cycle with a gap has neither, and one that is unfinished has no efficiency."
+        )
+        if len(sections) > 1:
+            page.heading("Side by side")
+            page.charts(*results_charts.side_by_side({section.name: section.results for section in sections}))
+        for section in sections:
+            _add_section(page, section, is_alone=len(sections) == 1)
+        page.write(path)
+
+
+def _summary(sections: Sequence[_Section]) -> TextTable:
+    header = [
+        "Log",
+        "Cycles",
+        "With a gap",
+        "Discharged",
+        "Energy",
+        "First capacity",
+        "Last capacity",
+        "Last retention, %",
+    ]
+    rows = []
+    for section in sections:
+        cycles = section.results.cycles
+        whole = cycles.drop_nulls("capacity_ah")
+        row = [section.name, f"{len(cycles):,}", f"{cycles['gap'].sum():,}"]
+        steps = section.results.steps
+        row += [_amount(float(steps["discharge_ah"].sum()), "Ah"), _amount(float(steps["discharge_wh"].sum()), "Wh")]
+        row += [_amount(whole["capacity_ah"][at], "Ah") if len(whole) else "-" for at in (0, -1)]
+        row.append(number(100 * whole["retention"][-1] if len(whole) else None, 1))
+        medians = cycles.select(pl.col("coulombic_efficiency", "energy_efficiency").median() * 100).row(0)
+        rows.append([*row, *(number(median, 2) for median in medians)])
+    return TextTable([*header, "Median coulombic, %", "Median energy, %"], rows)
+
+
+def _amount(value: float, unit: str) -> str:
+    unit, factor = unit_for(value, unit)
+    return f"{factor * value:#.4g}".rstrip(".") + f" {unit}"
+
+
+def _add_section(page: Page, section: _Section, *, is_alone: bool) -> None:
+    results = section.results
+    page.heading(section.name)
+    if marked := results.cycles.filter("gap")["cycle"].to_list():
+        more = " and more" if len(marked) > MARKED_CYCLES_NAMED else ""
+        listed = ", ".join(map(str, marked[:MARKED_CYCLES_NAMED]))
+        page.notes([f"Cycles with a gap, whose sums hold only what was logged: {listed}{more}."], warning=True)
+    page.charts(*results_charts.of_one_log(results))
+    page.charts(section.history)
+    for noun, table, count in (
+        ("Cycles", cycles_text(results, ROWS_SHOWN), len(results.cycles)),
+        ("Steps", steps_text(results, ROWS_SHOWN), len(results.steps)),
+    ):
+        shown = f", the first and last {ROWS_SHOWN // 2} shown" if count > ROWS_SHOWN else ""
+        page.folded_table(f"{noun} ({count:,}{shown})", table, is_open=is_alone and count <= ROWS_UNFOLDED)
+    page.notes(results.notes)

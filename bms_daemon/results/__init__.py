@@ -1,0 +1,5 @@
+"""What a test came to: charge, energy, efficiency and resistance, by step and by cycle."""
+
+from bms_daemon.results.analysis import Results, analyse
+
+__all__ = ["Results", "analyse"]

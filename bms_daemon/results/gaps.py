@@ -1,0 +1,87 @@
+"""Intervals in which charge may have moved unseen, and how the interval between two steps is shared."""
+
+import numpy as np
+
+from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
+from bms_daemon.logs.log import Floats
+from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.runs import Rows, run_of
+from bms_daemon.results.trace import Trace
+
+NEIGHBOURS = 5  # intervals on each side that show how often rows were being logged
+STEADY_GAP_RATIO, STEADY_GAP_S = 4.0, 120.0  # where rows come at one period on both sides
+SPARSE_STEP_ROWS = 6  # a step with no more was logged that way on purpose
+LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before its first row
+# Shares of the log's span of voltage:
+MOST_RELAXATION = 0.6
+MOST_DRIFT = 0.01  # against the relaxation
+MOST_SELF_DISCHARGE = 0.05
+
+
+def lead_times_s(trace: Trace, steps: Steps) -> Floats:
+    """How long each step had run by its first row. The rest of that interval belongs to the step before."""
+    interval_s = trace.interval_s[steps.starts]
+    if not trace.log.is_instantaneous:
+        return interval_s
+    # Cyclers log the end of a step, so the whole interval is the new step's unless its own rows come far faster.
+    own_s = np.max([trace.interval_s[np.minimum(steps.starts + ahead, steps.lasts)] for ahead in (1, 2, 3)], axis=0)
+    is_late = ~steps.is_rest & (interval_s > LATE_RATIO * own_s) & (own_s > 0)
+    stated_s = _stated_lead_times_s(trace, steps)
+    return np.where(np.isnan(stated_s), np.where(is_late, own_s, interval_s), np.minimum(stated_s, interval_s))
+
+
+def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
+    """The rows that end a gap: those that the log names, and holes in time that may hide a load."""
+    rows, usual_s = _holes(trace)
+    step, step_before = run_of(rows, steps.starts), run_of(rows - 1, steps.starts)
+    rests, rested = steps.is_rest[step], steps.is_rest[step_before]
+    is_sparse = (steps.lasts - steps.starts)[step] < SPARSE_STEP_ROWS
+    # The step's own time may show that a hole between two steps lies in the one that is a rest.
+    lead_s = _stated_lead_times_s(trace, steps)[step]
+    loaded_s = np.where(rests, 0, lead_s) + np.where(rested, 0, trace.interval_s[rows] - lead_s)
+    is_known = (loaded_s <= 2 * usual_s) | (is_sparse & (rests | (np.abs(trace.interval_s[rows] - lead_s) <= usual_s)))
+    is_harmless = np.where(step == step_before, is_sparse, is_known)
+    is_gap = np.where(rests & rested, _moved_at_rest(trace, steps, rows), ~is_harmless)
+    return np.union1d(rows[is_gap], np.array([row for row in trace.log.gap_rows if row], dtype=np.intp))
+
+
+def _stated_lead_times_s(trace: Trace, steps: Steps) -> Floats:
+    """From the log's column of step time, where that fits the interval. NaN elsewhere."""
+    if trace.log.step_time_s is None:
+        return np.full(len(steps.starts), np.nan)
+    stated_s = trace.log.step_time_s[steps.starts]
+    run_s = trace.log.time_s[steps.lasts] - trace.log.time_s[steps.starts]
+    keeps_time = np.abs(trace.log.step_time_s[steps.lasts] - stated_s - run_s) <= 1 + 0.1 * run_s
+    return np.where(keeps_time & (stated_s >= 0) & (stated_s <= trace.interval_s[steps.starts] + 1), stated_s, np.nan)
+
+
+def _holes(trace: Trace) -> tuple[Rows, Floats]:
+    """The rows that end an interval far longer than is usual on either side, and what is usual there."""
+    rows = np.flatnonzero(trace.interval_s > 0)
+    interval_s = trace.interval_s[rows]
+    if len(rows) <= NEIGHBOURS:
+        return rows[:0], interval_s[:0]
+    padded_s = np.pad(interval_s, NEIGHBOURS, mode="reflect")
+    shortest_s = np.minimum(padded_s[NEIGHBOURS - 2 : -NEIGHBOURS - 2], padded_s[NEIGHBOURS + 2 : 2 - NEIGHBOURS])
+    np.minimum(shortest_s, padded_s[NEIGHBOURS - 1 : -NEIGHBOURS - 1], out=shortest_s)
+    at = np.flatnonzero((interval_s > GAP_S) & (interval_s > STEADY_GAP_RATIO * shortest_s))
+    sides = np.lib.stride_tricks.sliding_window_view(padded_s, NEIGHBOURS)
+    before_s, after_s = np.median(sides[at], axis=1), np.median(sides[at + NEIGHBOURS + 1], axis=1)
+    usual_s = np.maximum(before_s, after_s)
+    is_steady = (np.abs(before_s - after_s) < 0.1 * usual_s) & (interval_s[at] > STEADY_GAP_S)
+    ratio = np.where(is_steady, STEADY_GAP_RATIO, GAP_RATIO)
+    is_hole = interval_s[at] > ratio * usual_s
+    return rows[at[is_hole]], usual_s[is_hole]
+
+
+def _moved_at_rest(trace: Trace, steps: Steps, rows: Rows) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+    """Whether the voltage changed across each hole as no resting cell's does."""
+    loaded_lasts = steps.lasts[~steps.is_rest]
+    latest = np.searchsorted(loaded_lasts, rows)
+    relaxes = np.append(0.0, np.sign(trace.log.current_a[loaded_lasts]))[latest]  # upwards after a discharge
+    rise_v = trace.voltage_v[rows] - trace.voltage_v[rows - 1]
+    # Long after a discharge, relaxation is over and the cell may sink by itself.
+    is_days = trace.interval_s[rows] > 86400
+    against = np.where(is_days | (relaxes == 0), MOST_SELF_DISCHARGE, MOST_DRIFT)
+    most = np.where(rise_v * relaxes > 0, MOST_RELAXATION, against)
+    return np.asarray(np.abs(rise_v) > np.maximum(most * trace.span_v, 0.002 * np.abs(trace.voltage_v[rows])))

@@ -1,0 +1,79 @@
+"""The charge that moved in each interval of a log."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_daemon.logs.log import Floats
+from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.gaps import lead_times_s
+from bms_daemon.results.runs import Rows, spread
+from bms_daemon.results.trace import Trace
+
+HOUR_S = 3600.0
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What moved one way, as positive numbers."""
+
+    row_ah: Floats  # in the interval that ends at each row
+    step_ah: Floats
+    step_wh: Floats
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The time that is counted, around the rows of each step."""
+
+    lead_s: Floats  # before its first row
+    trail_s: Floats  # after its last
+    gap_rows: Rows
+
+    @classmethod
+    def of(cls, trace: Trace, steps: Steps, gap_rows: Rows) -> "Timing":
+        is_seen = ~np.isin(steps.starts, gap_rows)
+        lead_s = lead_times_s(trace, steps) * is_seen
+        left_s = (trace.interval_s[steps.starts] - lead_s) * is_seen
+        return cls(lead_s, np.append(left_s[1:], 0.0), gap_rows)
+
+
+def integrate(trace: Trace, steps: Steps, timing: Timing, direction: int) -> Flow:
+    """`direction` is 1 for discharge and -1 for charge. Nothing is counted in a rest or across a gap."""
+    current_a = np.maximum(direction * trace.log.current_a, 0.0)
+    moved = _mean_currents_a(trace, steps, current_a) if trace.log.is_instantaneous else current_a.copy()
+    leading = moved[steps.starts] * timing.lead_s
+    moved *= trace.interval_s
+    moved[timing.gap_rows] = 0.0
+    moved[steps.starts] = leading
+    moved[steps.lasts] += current_a[steps.lasts] * timing.trail_s
+    moved[spread(steps.is_rest, steps.starts, len(trace))] = 0.0
+    moved /= HOUR_S
+    del current_a
+    energy_wh = _means_within_steps(trace.voltage_v, steps)
+    energy_wh *= moved
+    return Flow(moved, np.add.reduceat(moved, steps.starts), np.abs(np.add.reduceat(energy_wh, steps.starts)))
+
+
+def _means_within_steps(values: Floats, steps: Steps) -> Floats:
+    """The trapezium rule, but not across the jump from one step to the next."""
+    means = values.copy()
+    means[1:] += values[:-1]
+    means /= 2
+    means[steps.starts] = values[steps.starts]
+    return means
+
+
+def _mean_currents_a(trace: Trace, steps: Steps, current_a: Floats) -> Floats:
+    """Under a held voltage the current decays exponentially, which a straight line between sparse rows overstates."""
+    mean_a = _means_within_steps(current_a, steps)
+    rows = np.flatnonzero(trace.is_taper & (current_a > 0) & (trace.interval_s > 0))
+    from_a, to_a = current_a[rows - 1], current_a[rows]
+    decay = np.log(from_a / to_a)
+    # The hold begins somewhere in its first interval: the rate of decay in the next shows where.
+    share = np.ones(len(rows))
+    firsts = np.flatnonzero(~trace.is_taper[rows[:-1] - 1] & (np.diff(rows) == 1))
+    rate = decay / trace.interval_s[rows]
+    share[firsts] = np.minimum(rate[firsts] / rate[firsts + 1], 1.0)
+    mean_a[rows] = (1 - share) * from_a + share * (from_a - to_a) / decay
+    return mean_a

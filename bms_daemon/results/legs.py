@@ -1,0 +1,137 @@
+"""The charge or the discharge of each cycle, and whether the log holds the whole of it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from bms_daemon.results.half_cycles import HalfCycle
+from bms_daemon.results.runs import Mask, Rows, changes
+
+SLIVER_SHARE = 0.02  # of a half-cycle: so little of it in another cycle does not matter
+FULL_SHARE = 0.99  # of a like half-cycle's charge
+TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
+# Shares of the log's span of voltage:
+SAME_STATE = 0.01
+SAME_STATE_BOTH_WAYS = 0.1  # where one voltage is from before a load and the other from after one
+
+
+@dataclass
+class Leg:
+    """The part of a half-cycle that lies in one cycle."""
+
+    cycle: int  # the row of the table of cycles, or -1 outside any
+    test: int
+    direction: int
+    first: int  # step
+    last: int
+    net_ah: float  # positive
+    start_v: float
+    end_v: float
+    end_a: float
+    rest_before_v: float | None
+    rest_after_v: float | None
+    is_cut_short: bool  # by the log's end, while under load
+    may_start_late: bool = False
+    may_end_early: bool = False
+    fault: str = ""  # why it is not a whole charge or discharge
+
+
+def find_legs(
+    steps: pl.DataFrame, halves: Sequence[HalfCycle], cycle_rows: Rows, is_new_test: Mask, span_v: float
+) -> list[Leg]:
+    by_test: dict[int, list[Leg]] = defaultdict(list)
+    cutter = _Cutter(steps, cycle_rows, is_new_test)
+    for half in halves:
+        for leg in cutter.legs_of(half):
+            by_test[leg.test].append(leg)
+    for legs in by_test.values():
+        legs[0].may_start_late = legs[-1].may_end_early = True
+        inside = [leg for leg in legs if leg.cycle >= 0]
+        for at, leg in enumerate(inside):
+            if leg.may_start_late and _starts_late(leg, inside[at + 1 : at + 3], span_v):
+                leg.fault = leg.fault or "starts part-way"
+            if leg.may_end_early and _ends_early(leg, inside[max(at - 2, 0) : at][::-1], span_v):
+                leg.fault = leg.fault or ("is unfinished" if at else "runs to the end of the log")
+    return [leg for legs in by_test.values() for leg in legs]
+
+
+class _Cutter:
+    def __init__(self, steps: pl.DataFrame, cycle_rows: Rows, is_new_test: Mask) -> None:
+        self._cycle_rows, self._tests = cycle_rows, np.cumsum(is_new_test)
+        self._net_ah = (steps["discharge_ah"] - steps["charge_ah"]).to_numpy()
+        self._is_rest = (steps["kind"] == "rest").to_numpy()
+        self._start_v, self._end_v, self._end_a = (
+            steps[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a")
+        )
+
+    def legs_of(self, half: HalfCycle) -> list[Leg]:
+        loaded = half.first + np.flatnonzero(self._net_ah[half.first : half.last + 1])
+        parts = np.split(loaded, np.flatnonzero(changes(self._cycle_rows[loaded]))[1:])
+        legs = [self._leg(half.direction, part) for part in parts]
+        largest_ah = max(leg.net_ah for leg in legs)
+        legs = [leg for leg in legs if leg.net_ah >= min(SLIVER_SHARE * largest_ah, largest_ah)]
+        is_shared = sum(leg.cycle >= 0 for leg in legs) > 1
+        for leg in legs:
+            leg.may_start_late, leg.may_end_early = leg is not legs[0], leg is not legs[-1]
+            leg.fault = "runs over several cycles" if is_shared else ""
+        return legs
+
+    def _leg(self, direction: int, loaded: Rows) -> Leg:
+        first, last = int(loaded[0]), int(loaded[-1])
+        test = int(self._tests[first])
+        before_v, after_v = (
+            float(self._end_v[step]) if 0 <= step < len(self._tests) and self._is_rest[step] else None
+            for step in (first - 1, last + 1)
+        )
+        return Leg(
+            cycle=int(self._cycle_rows[first]),
+            test=test,
+            direction=direction,
+            first=first,
+            last=last,
+            net_ah=direction * float(self._net_ah[loaded].sum()),
+            start_v=float(self._start_v[first]),
+            end_v=float(self._end_v[last]),
+            end_a=abs(float(self._end_a[last])),
+            rest_before_v=before_v,
+            rest_after_v=after_v,
+            is_cut_short=last + 1 == len(self._tests),
+        )
+
+
+def _starts_late(leg: Leg, following: Sequence[Leg], span_v: float) -> bool:
+    """It moved less than the next of its kind, and from a voltage that was further on."""
+    like = next((other for other in following if other.direction == leg.direction), None)
+    if like and like.net_ah * FULL_SHARE > leg.net_ah:
+        if leg.rest_before_v is not None and like.rest_before_v is not None:
+            return leg.direction * (like.rest_before_v - leg.rest_before_v) >= SAME_STATE * span_v
+        return leg.direction * (like.start_v - leg.start_v) >= SAME_STATE * span_v
+    if (like and not like.may_end_early) or not following or following[0].direction == leg.direction:
+        return False
+    # With no whole one of its kind, it should have begun where the half-cycle after it ends.
+    back = following[0]
+    if leg.net_ah >= FULL_SHARE * back.net_ah:
+        return False
+    began_v = leg.start_v if leg.rest_before_v is None else leg.rest_before_v
+    ended_v = back.end_v if back.rest_after_v is None else back.rest_after_v
+    return leg.direction < 0 or ended_v - began_v >= SAME_STATE_BOTH_WAYS * span_v
+
+
+def _ends_early(leg: Leg, earlier: Sequence[Leg], span_v: float) -> bool:
+    """It moved less than the last of its kind, and stopped short of that one's voltage or current."""
+    if like := next((other for other in earlier if other.direction == leg.direction), None):
+        is_short = leg.direction * (leg.end_v - like.end_v) >= SAME_STATE * span_v
+        # A hold that is cut short has reached its voltage, but not its current.
+        is_short |= leg.end_a > TAPER_RATIO * like.end_a and (leg.is_cut_short or leg.direction < 0)
+        return is_short and (leg.net_ah < FULL_SHARE * like.net_ah or bool(like.fault))
+    if not earlier:
+        return leg.is_cut_short
+    # With none of its kind, it should end where the half-cycle before it began.
+    out = earlier[0]
+    if leg.net_ah >= FULL_SHARE * out.net_ah:
+        return False
+    began_v = out.start_v if out.rest_before_v is None else out.rest_before_v
+    return leg.direction * (leg.end_v - began_v) >= SAME_STATE * span_v or (leg.is_cut_short and leg.direction < 0)

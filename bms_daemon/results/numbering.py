@@ -1,0 +1,45 @@
+"""Which cycle each step belongs to: as the log numbers them, or else by pairing half-cycles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from bms_daemon.results.half_cycles import HalfCycle
+from bms_daemon.results.runs import Mask
+
+
+def number_cycles(steps: pl.DataFrame, halves: Sequence[HalfCycle], is_new_test: Mask) -> tuple[pl.Series, list[str]]:
+    """Each step's cycle, null outside any, and what was assumed. Each test of a log is numbered by itself."""
+    tests = np.cumsum(is_new_test)
+    paired, first_directions = _paired(halves, is_new_test)
+    given = pl.col("cycle")
+    # One number throughout says nothing, and numbers that go back are those of an inner loop.
+    is_usable = (given.n_unique() > 1) & (given.drop_nulls().diff().min().fill_null(0) >= 0)
+    table = steps.select("cycle", test=tests, paired=paired).with_columns(is_usable=is_usable.over("test"))
+    # Rows that a daemon logged between its tests have no cycle, unless the cell was driven then too.
+    is_driven = pl.Series(np.isin(tests, [tests[half.first] for half in halves]) | (tests[-1] == 1))
+    cycles = table.select(pl.when("is_usable").then(given).when(is_driven).then("paired")).to_series()
+    notes = []
+    if table["is_usable"].any():
+        notes.append("Cycles are numbered as in the log. To pair them by the current, give --column cycle=none.")
+    if directions := {way for test, way in first_directions.items() if not table["is_usable"][test]}:
+        orders = {1: "a discharge and the charge after it", -1: "a charge and the discharge after it"}
+        notes.append(f"A cycle was taken to be {', or '.join(orders[way] for way in sorted(directions))}.")
+    return cycles.cast(pl.Int64).alias("cycle"), notes
+
+
+def _paired(halves: Sequence[HalfCycle], is_new_test: Mask) -> tuple[pl.Series, dict[int, int]]:
+    """Also the direction in which each test begins, by its first step."""
+    test_starts = np.maximum.accumulate(np.where(is_new_test, np.arange(len(is_new_test)), 0))
+    is_new_cycle = np.zeros(len(is_new_test), dtype=bool)
+    first_directions: dict[int, int] = {}
+    before = 0
+    for half in halves:
+        test = int(test_starts[half.first])
+        if test in first_directions:
+            is_new_cycle[half.first] = half.direction in (first_directions[test], before)
+        first_directions.setdefault(test, half.direction)
+        before = half.direction
+    count = np.cumsum(is_new_cycle)
+    return pl.Series(count - count[test_starts] + 1), first_directions

@@ -1,0 +1,141 @@
+"""Cycles: how they are paired, and which of them have an efficiency and a retention."""
+
+from dataclasses import replace
+
+import polars as pl
+import pytest
+from pytest import approx
+
+from bms_daemon.results import analyse
+from support.cycling import Cycler
+
+TIME_S = pl.col("time_s")
+
+
+def column(log, name):
+    return analyse(log).cycles[name].to_list()
+
+
+def test_charge_first_cycling_with_fade():
+    cycler = Cycler(0.1, efficiency=0.98, both_sides=True).rest()
+    for top in (0.9, 0.86, 0.82):
+        cycler.to(top).rest().to(0.1).rest()
+    cycles = analyse(cycler.log()).cycles
+    assert cycles["coulombic_efficiency"].to_list() == approx([0.98] * 3)
+    assert cycles["energy_efficiency"][0] == approx(0.98 * 3.5 / 3.7)
+    assert cycles["retention"].to_list() == approx([1, 0.95, 0.9])
+
+
+def test_discharge_first_cycling_in_several_steps_and_without_rests():
+    cycler = Cycler(0.9, efficiency=0.95)
+    for _ in range(3):
+        cycler.to(0.5, 2).to(0.3).to(0.1, 0.5).to(0.9)
+    assert column(cycler.log(), "coulombic_efficiency") == approx([0.95] * 3)
+    assert column(cycler.log(), "capacity_ah") == approx([0.8] * 3)
+
+
+def test_a_first_cycles_loss_is_not_taken_for_an_unfinished_one():
+    cycler = Cycler(0.1, efficiency=0.85).rest().cycles(1)
+    assert column(cycler.log(), "coulombic_efficiency") == approx([0.85])
+    cycler.efficiency = 1
+    assert column(cycler.cycles(1).log(), "coulombic_efficiency") == approx([0.85, 1])
+
+
+@pytest.mark.parametrize("soc", [0.13, 0.5, 0.85])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_first_charge_from_storage_gives_no_efficiency(soc, count):
+    log = Cycler(soc).rest().cycles(count).log()
+    assert column(log, "coulombic_efficiency") == [None, *[approx(1)] * (count - 1)]
+    assert column(log, "retention") == approx([1] * count)
+
+
+@pytest.mark.parametrize("soc", [0.5, 0.87])
+def test_a_first_discharge_from_storage_is_no_reference(soc):
+    log = Cycler(soc).to(0.1).rest().cycles(2).log()
+    assert column(log, "retention") == [None, approx(1), approx(1)]
+    assert column(log, "coulombic_efficiency") == [None, approx(1), None]
+
+
+@pytest.mark.parametrize("rests_after", [False, True])
+@pytest.mark.parametrize("count", [0, 2])
+@pytest.mark.parametrize("soc", [0.6, 0.25])
+def test_an_unfinished_last_discharge_gives_neither(rests_after, count, soc):
+    cycler = Cycler(0.1).rest().cycles(count).to(0.9).rest().to(soc)
+    last = analyse((cycler.rest() if rests_after else cycler).log()).cycles.row(-1, named=True)
+    assert (last["coulombic_efficiency"], last["retention"], last["remark"]) == (None, None, "discharge is unfinished")
+    assert last["discharge_ah"] == approx(0.9 - soc)
+
+
+def test_a_hold_that_is_cut_short_is_unfinished():
+    cycler = Cycler(0.1).cccv().to(0.1).cccv().to(0.1).cccv(end_a=0.5)
+    cycles = analyse(cycler.log(keep=pl.col("step_index") > 0)).cycles
+    assert cycles["remark"].to_list() == [None, "charge is unfinished"]
+
+
+def test_a_shallow_discharge_among_full_ones_is_no_loss_of_capacity():
+    log = Cycler(0.1).rest().cycles(2).cycles(1, bottom=0.6).cycles(2).log()
+    assert column(log, "retention") == [approx(1), approx(1), None, approx(1), approx(1)]
+    assert column(log, "coulombic_efficiency") == [approx(1), approx(1), None, None, approx(1)]
+
+
+@pytest.mark.parametrize("labels", [(), ("step_index",)])
+@pytest.mark.parametrize(
+    ("start_s", "end_s"),
+    [(11500, 12100), (10800, 11700), (13500, 14200), (8000, 8300)],
+    ids=["in a discharge", "over its start", "over its end", "in a charge"],
+)
+def test_a_hole_under_load_marks_its_cycle_and_is_not_counted(labels, start_s, end_s):
+    log = Cycler(0.1).rest().cycles(3).log(*labels, keep=~TIME_S.is_between(start_s, end_s))
+    cycles = analyse(log).cycles
+    assert cycles["gap"].to_list() == [False, True, False]
+    assert cycles.select("coulombic_efficiency", "retention").rows() == [approx((1, 1)), (None, None), approx((1, 1))]
+    assert cycles["charge_ah"][1] + cycles["discharge_ah"][1] < 1.53
+
+
+def test_a_gap_that_the_log_names_counts_however_short():
+    log = Cycler(0.1).rest().cycles(2).log(gap_rows=(200,), is_instantaneous=False)
+    assert column(log, "gap_s") == [10, 0]
+    assert column(log, "charge_ah") == approx([0.8 - 10 / 3600, 0.8])
+
+
+def test_a_hole_at_rest_is_a_gap_only_if_the_voltage_shows_a_load():
+    cycler = Cycler(0.9).rest().to(0.1).rest().cycles(2)
+    assert column(cycler.log(keep=~TIME_S.is_between(3550, 4000)), "gap") == [False] * 3
+    without_a_charge = cycler.log(keep=~TIME_S.is_between(3700, 7300))
+    assert column(without_a_charge, "gap") == [True, False, False]
+    assert column(without_a_charge, "discharge_ah") == approx([0.8] * 3)
+
+
+def test_a_logs_own_cycles_are_kept_and_steps_outside_them_spoil_none():
+    cycler = Cycler(0.5).rest().to(0.9).rest()
+    for cycler.cycle in (1, 2):
+        cycler.to(0.1).rest().to(0.9).rest()
+    cycler.cycle = None
+    results = analyse(cycler.to(0.5).rest().log("step_index", "cycle", is_instantaneous=False))
+    assert results.cycles.select("cycle", "coulombic_efficiency", "retention").rows() == [
+        approx((1, 1, 1)),
+        approx((2, 1, 1)),
+    ]
+    assert results.steps["cycle"].null_count() == 5
+
+
+def test_a_cycle_number_that_never_changes_is_passed_over():
+    cycler = Cycler(0.1)
+    cycler.cycle = 1
+    assert column(cycler.rest().cycles(3).log("cycle"), "cycle") == [1, 2, 3]
+
+
+def test_passes_of_a_pulse_test_have_no_retention():
+    cycler = Cycler(0.9).rest()
+    for cycler.cycle in range(1, 5):
+        cycler.load(1, 360).rest()
+    assert column(cycler.log("step_index", "cycle"), "retention") == [None] * 4
+
+
+def test_each_cell_of_a_channel_is_its_own_reference():
+    cycler = Cycler(0.1)
+    for cycler.test, cycler.cell_id, top in (("new", "A", 0.9), ("aged", "A", 0.82), ("new", "B", 0.7)):
+        cycler.rest().cycles(1, top)
+    log = cycler.log("step_index", "test", "cell_id", is_instantaneous=False)
+    assert column(log, "retention") == approx([1, 0.9, 1])
+    assert column(replace(log, labels=log.labels.drop("cell_id")), "retention") == approx([1, 1, 0.75])
