@@ -7,6 +7,7 @@ NAMES = (
     "filter_speed",
     "start_up",
     "latency",
+    "fast_channel",
     "many_channels",
     "cycler",
     "fleet",

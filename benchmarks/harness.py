@@ -24,12 +24,12 @@ RECORDED_SAMPLES = 7000
 
 
 @cache
-def _recording(cells: int, period_s: float) -> list[Reading]:
+def _recording(cells: int, period_s: float, samples: int) -> list[Reading]:
     """Simulated beforehand, so that the devices take little of the machine."""
     now_s = 0.0
     setup = Setup.model_validate({"plant": {"cells": cells, "soc_spread": 0.02}})
     plant, readings = Plant(load_cell("lg-hg2"), setup, lambda: now_s), []
-    for _ in range(RECORDED_SAMPLES):
+    for _ in range(samples):
         now_s += period_s
         readings.append(plant.measure())
     return readings
@@ -40,14 +40,14 @@ class Playback:
 
     output_on = True
 
-    def __init__(self, cells: int, period_s: float) -> None:
+    def __init__(self, cells: int, period_s: float, samples: int = RECORDED_SAMPLES) -> None:
         self.cells = cells
         self.polled_s: list[float] = []
-        self._readings = _recording(cells, period_s)
+        self._readings = _recording(cells, period_s, samples)
 
     def measure(self) -> Reading:
         self.polled_s.append(time.monotonic())
-        return self._readings[min(len(self.polled_s), RECORDED_SAMPLES) - 1]
+        return self._readings[min(len(self.polled_s), len(self._readings)) - 1]
 
 
 @dataclass
@@ -57,10 +57,10 @@ class Harness:
 
     @contextlib.asynccontextmanager
     async def rig(
-        self, name: str, channels: int, cells: int, period_s: float
+        self, name: str, channels: int, cells: int, period_s: float, samples: int = RECORDED_SAMPLES
     ) -> AsyncIterator[tuple[Path, list[Playback]]]:
         """Devices on loopback, and the config that polls them."""
-        devices, tables = [Playback(cells, period_s) for _ in range(channels)], {}
+        devices, tables = [Playback(cells, period_s, samples) for _ in range(channels)], {}
         async with contextlib.AsyncExitStack() as servers:
             for number, device in enumerate(devices):
                 served = await servers.enter_async_context(serve_emulator("sim-modbus", device, tcp_port=0))
@@ -69,6 +69,14 @@ class Harness:
             config = Path(tempfile.mkdtemp(dir=self.folder), "rig.toml")
             config.write_text(tomli_w.dumps({"rig": name, "mqtt": {"port": self.broker_port}, "channels": tables}))
             yield config, devices
+
+    @contextlib.contextmanager
+    def subscribed(self) -> Iterator[Path]:
+        """A file with a line for each message: its topic, a space and its payload. It is whole after the block."""
+        path = Path(tempfile.mkdtemp(dir=self.folder), "received")
+        options = "-p", self.broker_port, "-q", 1, "-t", "bms/#", "-v"
+        with path.open("w") as file, started("mosquitto_sub", *options, stdout=file, stderr=subprocess.DEVNULL):
+            yield path
 
 
 @contextlib.contextmanager
@@ -79,6 +87,11 @@ def harness() -> Iterator[Harness]:
 
 def running(program: str, config: Path) -> contextlib.AbstractContextManager[subprocess.Popen]:
     return started(*PROGRAMS[program], config, stderr=subprocess.DEVNULL)
+
+
+def lines_of(path: Path) -> Iterator[str]:
+    with path.open() as file:
+        yield from file
 
 
 def cpu_s_and_rss_mb(pid: int) -> tuple[float, float]:

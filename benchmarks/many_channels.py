@@ -2,19 +2,18 @@
 
 import asyncio
 import json
-import subprocess
 import sys
 import time
 from typing import NamedTuple
 
-from benchmarks.harness import Harness, cpu_s_and_rss_mb, harness, running, verdict
-from support import started
+from benchmarks.harness import Harness, cpu_s_and_rss_mb, harness, lines_of, running, verdict
 from support.service import eventually, query_journal
 
 CHANNELS, CELLS, PERIOD_S = 64, 16, 0.1
 SETTLE_S = 10
 PEER_S = 60
 FLAT_MB = 5
+MAX_TIMES = 1.35
 
 
 class Costs(NamedTuple):
@@ -48,36 +47,25 @@ async def measure(bench: Harness, program: str, duration_s: float) -> Costs:
 
 
 async def main(duration_s: float) -> bool:
-    with harness() as bench, (bench.folder / "received").open("w+") as received:
-        with started(
-            "mosquitto_sub",
-            "-p",
-            bench.broker_port,
-            "-q",
-            1,
-            "-t",
-            "bms/#",
-            "-v",
-            stdout=received,
-            stderr=subprocess.DEVNULL,
-        ):
+    with harness() as bench:
+        with bench.subscribed() as received:
             before = await measure(bench, "bare", min(PEER_S, duration_s))
             ours = await measure(bench, "daemon", duration_s)
             after = await measure(bench, "bare", min(PEER_S, duration_s))
-        received.seek(0)
         records = record_bytes = 0
-        for line in received:
+        for line in lines_of(received):
             if line.startswith("bms/rig/health"):
                 channels = json.loads(line.partition(" ")[2])["channels"].values()
             elif '"soc"' in line:
                 records, record_bytes = records + 1, record_bytes + len(line)
     late = sum(channel["late_polls"] for channel in channels) / sum(channel["polls"] for channel in channels)
     print(f"subscriber: {records} records, {record_bytes / records:.0f} bytes each with their topic")
-    times, growth_mb = 2 * ours.cores / (before.cores + after.cores), ours.rss_mb[-1] - ours.rss_mb[0]
+    times, growth_mb = ours.cores / min(before.cores, after.cores), ours.rss_mb[-1] - ours.rss_mb[0]
     return all(
         [
             verdict(
-                f"CPU {times:.2f} times the bare loop's (target 2, and under one core)", times <= 2 and ours.cores < 1
+                f"CPU {times:.2f} times the faster bare run's (target {MAX_TIMES}, and under one core)",
+                times <= MAX_TIMES and ours.cores < 1,
             ),
             verdict(f"{late:.3%} of polls a period late (target 0.1%)", late < 0.001),
             verdict(
