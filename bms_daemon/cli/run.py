@@ -22,6 +22,7 @@ def run(
 
     from bms_daemon.cli import systemd
     from bms_daemon.cli.background_log import log_in_background
+    from bms_daemon.core.event_loop import run_precisely
     from bms_daemon.core.signals import until_signalled
     from bms_daemon.rig.config import load_config
     from bms_daemon.rig.protection.guard.link import GuardProcess
@@ -44,4 +45,4 @@ def run(
                 systemd.notify("STOPPING=1")
                 watchdog.cancel()
 
-    asyncio.run(until_signalled(serve()))
+    run_precisely(until_signalled(serve()))
