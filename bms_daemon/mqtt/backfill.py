@@ -2,12 +2,11 @@
 
 import asyncio
 
-import aiomqtt
-
 from bms_daemon.core.records import Record
 from bms_daemon.journal.database import Entry
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.delivery import NO_TIMEOUT, Delivery
+from bms_daemon.mqtt.client import Client
+from bms_daemon.mqtt.delivery import Delivery
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.topics import channel_topic
 
@@ -24,7 +23,7 @@ class Backfill:
         self._delivery = delivery
         self._per_s = per_s
 
-    async def serve(self, client: aiomqtt.Client) -> None:
+    async def serve(self, client: Client) -> None:
         loop = asyncio.get_running_loop()
         burst = min(max(int(self._per_s * BURST_S), 1), MAX_BURST)
         await asyncio.sleep(self._delivery.trusted_from_s - loop.time())
@@ -44,7 +43,7 @@ class Backfill:
                 last_sent_id = None  # else what was sent still counts as undelivered, and would be sent without end
             await asyncio.sleep(started_s + (len(entries) / self._per_s or IDLE_S) - loop.time())
 
-    async def _send(self, client: aiomqtt.Client, entry: Entry) -> None:
+    async def _send(self, client: Client, entry: Entry) -> None:
         topic = channel_topic(self._rig, entry.channel, "backfill" if isinstance(entry.payload, Record) else "event")
-        await client.publish(topic, entry.payload.to_json(), qos=1, timeout=NO_TIMEOUT)
+        await client.publish(topic, entry.payload.to_json())
         self._delivery.acknowledge(topic, entry.id)

@@ -6,16 +6,17 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
 
-import aiomqtt
-
 from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.backfill import Backfill
+from bms_daemon.mqtt.client import BrokerError, connected
 from bms_daemon.mqtt.delivery import Delivery
 from bms_daemon.mqtt.inbox import Handler, Inbox
 from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.packets import Message, Will
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic, rig_topic
+from bms_drivers.broker import MAX_QUEUED_MESSAGES
 
 FIRST_RETRY_S = 0.1
 LAST_RETRY_S = 2.0
@@ -51,22 +52,23 @@ class Connection:
             channel_topic(self._rig, "+", "command"),
             {channel_topic(self._rig, name, "command"): handler for name, handler in commands.items()},
             {**others, self._status_topic: self._correct_status},
-            {topic: partial(self._delivery.hear, topic) for topic in self._delivery.checked_topics},
         )
         retry_s = FIRST_RETRY_S
         while True:
             started_s = asyncio.get_running_loop().time()
             try:
                 await self._serve_one_connection(inbox)
-            except* (aiomqtt.MqttError, TimeoutError) as errors:
+            except* (BrokerError, TimeoutError) as errors:
                 self._note_failure(errors)
             lasted = asyncio.get_running_loop().time() - started_s > LAST_RETRY_S
             retry_s = FIRST_RETRY_S if lasted else min(2 * retry_s, LAST_RETRY_S)
             await asyncio.sleep(retry_s)
 
     async def _serve_one_connection(self, inbox: Inbox) -> None:
-        will = aiomqtt.Will(self._status_topic, OFFLINE, qos=1, retain=True)
-        async with self._connector.client(will, self._identifier) as client, asyncio.TaskGroup() as tasks:
+        messages: asyncio.Queue[Message] = asyncio.Queue(MAX_QUEUED_MESSAGES)
+        will, receive = Will(self._status_topic, OFFLINE), partial(self._receive, messages)
+        async with connected(self._connector, self._identifier, will, receive) as client, asyncio.TaskGroup() as tasks:
+            tasks.create_task(client.watch())
             await inbox.subscribe(client)  # before `online`, so that no command sent after it is missed
             await self._delivery.listen(client)
             log.info("connected to the broker at %s", self._connector.address)
@@ -74,10 +76,16 @@ class Connection:
                 # Subscribers may be slower to come back than we are, so these first records are sent again later.
                 self._delivery.trusted_from_s = asyncio.get_running_loop().time() + self._settings.backfill_delay_s
             self._connected, self._last_problem = True, None
-            tasks.create_task(inbox.serve(client))
+            tasks.create_task(inbox.serve(client, messages))
             tasks.create_task(self.outbox.serve(client))
             tasks.create_task(self._delivery.serve(client))
             tasks.create_task(self._backfill.serve(client))
+
+    def _receive(self, messages: asyncio.Queue[Message], message: Message) -> None:
+        if message.topic in self._delivery.checked_topics:
+            self._delivery.hear(message)
+        elif not messages.full():
+            messages.put_nowait(message)
 
     def _note_failure(self, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):

@@ -10,10 +10,10 @@ from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-import aiomqtt
-
 from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
+from bms_daemon.mqtt.client import Client
+from bms_daemon.mqtt.packets import Message
 from bms_drivers.broker import TIMEOUT_S
 
 DOUBT_S = 2.0  # a dying broker may acknowledge a message and never pass it on
@@ -21,9 +21,6 @@ DOUBT_S = 2.0  # a dying broker may acknowledge a message and never pass it on
 TICK_S = 0.25
 TICKS_FOR_ECHO = 12
 TICKS_A_ROUND = 40
-# The keep-alive finds a dead broker. aiomqtt's own time-outs cost a task for each message, and on Python 3.11 they
-# swallow a cancellation that comes together with the answer.
-NO_TIMEOUT = math.inf
 
 
 @dataclass
@@ -45,6 +42,7 @@ class Delivery:
         self._loop = asyncio.get_running_loop()
         self._recent_acks: deque[tuple[float, int]] = deque()
         self._is_reported = False
+        self._new_echo = asyncio.Event()
 
     @property
     def checked_topics(self) -> Collection[str]:
@@ -68,15 +66,17 @@ class Delivery:
         if topic.is_heard and topic.ticks_unanswered is None:
             topic.ticks_unanswered = 0
 
-    def hear(self, topic_name: str, payload: bytes, retained: bool) -> None:
-        topic = self._topics[topic_name]
-        if retained or topic.has_echoed:
+    def hear(self, message: Message) -> None:
+        """Call this as the message is read. An echo that waits in a queue would be taken for lost."""
+        topic = self._topics[message.topic]
+        if message.retain or topic.has_echoed:
             return
         if topic.passes is None:
             for entry_id in topic.entry_ids:
                 self._mark_delivered(entry_id)
         self._conclude(topic, passes=True)
         topic.has_echoed = True
+        self._new_echo.set()
 
     def lose_connection(self) -> None:
         self._journal.mark_undelivered(entry_id for _, entry_id in self._recent_acks)
@@ -84,24 +84,32 @@ class Delivery:
         self.awaiting_echo.clear()
         self._topics = {name: _Topic() for name in self._topics}
 
-    async def listen(self, client: aiomqtt.Client) -> None:
+    async def listen(self, client: Client) -> None:
         """Begin a round. The first must come before anything is published."""
         if unheard := [name for name, topic in self._topics.items() if not topic.is_heard]:
             async with asyncio.timeout(TIMEOUT_S):
-                await client.subscribe([(name, 0) for name in unheard], timeout=NO_TIMEOUT)
+                await client.subscribe(unheard, qos=0)
             for name in unheard:
                 self._topics[name].is_heard = True
 
-    async def serve(self, client: aiomqtt.Client) -> None:
-        while self._topics:
-            for _ in range(TICKS_A_ROUND):
-                await asyncio.sleep(TICK_S)
-                self._tick()
-                if echoed := {name: topic for name, topic in self._topics.items() if topic.has_echoed}:
-                    await client.unsubscribe(list(echoed), timeout=NO_TIMEOUT)
-                    for topic in echoed.values():
-                        topic.is_heard = topic.has_echoed = False
-            await self.listen(client)
+    async def serve(self, client: Client) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._leave_echoed_topics(client))
+            while self._topics:
+                for _ in range(TICKS_A_ROUND):
+                    await asyncio.sleep(TICK_S)
+                    self._tick()
+                await self.listen(client)
+
+    async def _leave_echoed_topics(self, client: Client) -> None:
+        """At once, as a fast channel would otherwise have to read hundreds of its own records."""
+        while True:
+            await self._new_echo.wait()
+            self._new_echo.clear()
+            if echoed := {name: topic for name, topic in self._topics.items() if topic.has_echoed}:
+                await client.unsubscribe(echoed)
+                for topic in echoed.values():
+                    topic.is_heard = topic.has_echoed = False
 
     def _tick(self) -> None:
         for name, topic in self._topics.items():

@@ -4,10 +4,9 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Mapping
 
-import aiomqtt
-
+from bms_daemon.mqtt.client import Client
 from bms_daemon.mqtt.commands import is_stop
-from bms_daemon.mqtt.delivery import NO_TIMEOUT
+from bms_daemon.mqtt.packets import Message
 from bms_drivers.broker import TIMEOUT_S
 
 Handler = Callable[[bytes, bool], None]  # the payload, and whether it is retained
@@ -20,48 +19,39 @@ class Inbox:
     A fresh `stop` needs no such check.
     """
 
-    def __init__(
-        self,
-        command_filter: str,
-        commands: Mapping[str, Handler],
-        others: Mapping[str, Handler],
-        echoes: Mapping[str, Handler],
-    ) -> None:
-        """The topics of `echoes` are subscribed to by their owner."""
-        self._handlers = {**echoes, **others, **commands}
+    def __init__(self, command_filter: str, commands: Mapping[str, Handler], others: Mapping[str, Handler]) -> None:
+        self._handlers = {**others, **commands}
         self._command_filter = command_filter
         self._commands = commands
         self._others = others
 
-    async def subscribe(self, client: aiomqtt.Client) -> None:
+    async def subscribe(self, client: Client) -> None:
         async with asyncio.timeout(TIMEOUT_S):
-            await client.subscribe([(topic, 1) for topic in (self._command_filter, *self._others)], timeout=NO_TIMEOUT)
+            await client.subscribe([self._command_filter, *self._others], qos=1)
 
-    async def serve(self, client: aiomqtt.Client) -> None:
-        """Raises as soon as the connection is lost."""
-        waiting: deque[aiomqtt.Message] = deque()
+    async def serve(self, client: Client, messages: asyncio.Queue[Message]) -> None:
+        waiting: deque[Message] = deque()
         while True:
-            batch = [waiting.popleft() for _ in range(len(waiting))] or [await anext(client.messages)]
-            fresh = [m for m in batch if not m.retain and m.topic.value in self._commands]
-            fresh_topics = {m.topic.value for m in fresh if not is_stop(bytes(m.payload))}
-            retained = await self._ask_retained(client, fresh_topics, waiting) if fresh_topics else set()
-            for message in batch:
-                topic, payload = message.topic.value, bytes(message.payload)
+            batch = [waiting.popleft() for _ in range(len(waiting))] or [await messages.get()]
+            fresh = [m for m in batch if not m.retain and m.topic in self._commands]
+            fresh_topics = {m.topic for m in fresh if not is_stop(m.payload)}
+            retained = await self._ask_retained(client, messages, fresh_topics, waiting) if fresh_topics else set()
+            for topic, payload, _, retain in batch:
                 if handler := self._handlers.get(topic):
-                    handler(payload, message.retain or ((topic, payload) in retained and not is_stop(payload)))
+                    handler(payload, retain or ((topic, payload) in retained and not is_stop(payload)))
                 await asyncio.sleep(0)
 
     async def _ask_retained(
-        self, client: aiomqtt.Client, topics: set[str], waiting: deque[aiomqtt.Message]
+        self, client: Client, messages: asyncio.Queue[Message], topics: set[str], waiting: deque[Message]
     ) -> set[tuple[str, bytes]]:
         async with asyncio.timeout(TIMEOUT_S):
-            await client.subscribe([(topic, 0) for topic in topics], timeout=NO_TIMEOUT)
-            await client.unsubscribe(list(topics), timeout=NO_TIMEOUT)  # its answer follows the retained messages
+            await client.subscribe(topics, qos=0)
+            await client.unsubscribe(topics)  # its answer follows the retained messages
         retained, seen = set(), set()
-        for _ in range(len(client.messages)):
-            message = await anext(client.messages)
-            identity = (message.topic.value, bytes(message.payload))
-            if message.retain and message.topic.value in topics:
+        while not messages.empty():
+            message = messages.get_nowait()
+            identity = (message.topic, message.payload)
+            if message.retain and message.topic in topics:
                 retained.add(identity)
             elif (identity, 1 - message.qos) not in seen:  # a broker may send one copy for each subscription
                 seen.add((identity, message.qos))

@@ -1,16 +1,17 @@
 """Messages on their way to the broker. Handing one over never waits, and memory is bounded."""
 
 import asyncio
+from collections import deque
+from functools import partial
 from typing import NamedTuple
 
-import aiomqtt
-
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.delivery import NO_TIMEOUT, Delivery
+from bms_daemon.mqtt.client import Client
+from bms_daemon.mqtt.delivery import Delivery
 
 MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
-SENDERS = 64  # messages awaiting their acknowledgement at one time
+MAX_UNACKNOWLEDGED = 64
 
 
 class _Message(NamedTuple):
@@ -25,7 +26,11 @@ class Outbox:
         self._delivery = delivery
         self._journal = journal
         self._loop = asyncio.get_running_loop()
-        self._queue: asyncio.Queue[_Message] = asyncio.Queue(MAX_QUEUED)
+        self._client: Client | None = None  # while connected
+        self._queue: deque[_Message] = deque()
+        self._unacknowledged: list[_Message] = []
+        self._all_sent = asyncio.Event()
+        self._all_sent.set()
         self._live_ids: dict[int, None] = {}
         self._retained: dict[str, bytes] = {}
         self._unsent_retained: dict[str, None] = {}
@@ -39,11 +44,13 @@ class Outbox:
 
     def send(self, topic: str, payload: bytes, entry_id: int | None = None) -> None:
         """With an `entry_id`, a message that misses the broker stays in the journal's backlog."""
-        if self._queue.full():
-            self._finish(self._queue.get_nowait())
+        if len(self._queue) == MAX_QUEUED:
+            self._finish(self._queue.popleft())
         if entry_id is not None:
             self._live_ids[entry_id] = None
-        self._queue.put_nowait(_Message(topic, payload, entry_id, self._loop.time()))
+        self._queue.append(_Message(topic, payload, entry_id, self._loop.time()))
+        self._all_sent.clear()
+        self._send_queued()
 
     def retain(self, topic: str, payload: bytes) -> None:
         """Only the newest payload is sent, and sent again on each connection."""
@@ -53,46 +60,56 @@ class Outbox:
         self._retained_changed.set()
 
     async def drain(self) -> None:
-        await self._queue.join()
+        await self._all_sent.wait()
         await self._retained_sent.wait()
 
     def retain_all_again(self) -> None:
         for topic, payload in self._retained.items():
             self.retain(topic, payload)
 
-    async def serve(self, client: aiomqtt.Client) -> None:
+    async def serve(self, client: Client) -> None:
         """Publish for as long as this connection lasts."""
         self.retain_all_again()
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._send_retained(client))
-            for _ in range(SENDERS):
-                tasks.create_task(self._send_queued(client))
+        self._client = client
+        try:
+            self._send_queued()
+            await self._send_retained(client)
+        finally:
+            self._client = None
+            while self._unacknowledged:
+                self._finish(self._unacknowledged.pop())
 
-    async def _send_retained(self, client: aiomqtt.Client) -> None:
+    async def _send_retained(self, client: Client) -> None:
         while True:
             await self._retained_changed.wait()
             self._retained_changed.clear()
             topics, self._unsent_retained = self._unsent_retained, {}
             async with asyncio.TaskGroup() as tasks:
                 for topic in topics:
-                    tasks.create_task(
-                        client.publish(topic, self._retained[topic], qos=1, retain=True, timeout=NO_TIMEOUT)
-                    )
+                    tasks.create_task(client.publish(topic, self._retained[topic], retain=True))
             if not self._unsent_retained:
                 self._retained_sent.set()
 
-    async def _send_queued(self, client: aiomqtt.Client) -> None:
-        while True:
-            message = await self._queue.get()
-            try:
-                if self._loop.time() - message.queued_s <= MAX_LIVE_AGE_S:
-                    await client.publish(message.topic, message.payload, qos=1, timeout=NO_TIMEOUT)
-                    if message.entry_id is not None:
-                        self._delivery.acknowledge(message.topic, message.entry_id)
-            finally:
+    def _send_queued(self) -> None:
+        while self._queue and self._client and len(self._unacknowledged) < MAX_UNACKNOWLEDGED:
+            message = self._queue.popleft()
+            if self._loop.time() - message.queued_s > MAX_LIVE_AGE_S:
                 self._finish(message)
+            else:
+                self._unacknowledged.append(message)
+                self._client.post(message.topic, message.payload, partial(self._acknowledge, message))
+
+    def _acknowledge(self, message: _Message) -> None:
+        if self._client is None:
+            return  # too late: it has been left to the backlog
+        self._unacknowledged.remove(message)
+        if message.entry_id is not None:
+            self._delivery.acknowledge(message.topic, message.entry_id)
+        self._finish(message)
+        self._send_queued()
 
     def _finish(self, message: _Message) -> None:
         if message.entry_id is not None:
             del self._live_ids[message.entry_id]
-        self._queue.task_done()
+        if not self._queue and not self._unacknowledged:
+            self._all_sent.set()

@@ -1,6 +1,7 @@
 """Logging in to an MQTT broker, for the daemon's own connection and for the `mqtt` driver."""
 
 import asyncio
+import os
 import socket
 import ssl
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from bms_drivers.credentials import Credentials
 from bms_drivers.errors import InputError
 
 MAX_QUEUED_MESSAGES = 2000
+MAX_TEXT_BYTES = 0xFFFF
 KEEPALIVE_S = 5
 TIMEOUT_S = 5.0
 
@@ -43,10 +45,12 @@ class Connector:
 
     def __init__(self, host: str, port: int, access: BrokerAccess, source: str = "mqtt", folder: Path = Path()) -> None:
         self.address = f"{host}:{port}"
-        self._host, self._port = host, port
-        self._username = access.username
-        self._password = access.read_password(source, folder)
-        self._tls_context = _make_tls_context(access, source, folder) if access.uses_tls else None
+        self.host, self.port = host, port
+        self.username = access.username
+        self.password = access.read_password(source, folder)
+        if any(len(os.fsencode(text or "")) > MAX_TEXT_BYTES for text in (self.username, self.password)):
+            raise InputError(f"{source}: MQTT takes a username or password of {MAX_TEXT_BYTES} bytes at most.")
+        self.tls_context = _make_tls_context(access, source, folder) if access.uses_tls else None
 
     def client(
         self,
@@ -56,12 +60,12 @@ class Connector:
     ) -> aiomqtt.Client:
         """Never reuse a client: it sends again what had already failed."""
         client = aiomqtt.Client(
-            self._host,
-            self._port,
-            username=self._username,
-            password=self._password,
+            self.host,
+            self.port,
+            username=self.username,
+            password=self.password,
             identifier=identifier,
-            tls_context=self._tls_context,
+            tls_context=self.tls_context,
             will=will,
             queue_type=queue_type,
             keepalive=KEEPALIVE_S,

@@ -116,3 +116,12 @@ def test_the_shipped_settings_let_telegraf_keep_up_with_64_channels_at_10_hz():
     agent = tomllib.loads((ROOT / "config/telegraf.conf").read_text())["agent"]
     flush_s = float(agent.get("flush_interval", "10s").removesuffix("s"))
     assert min(int(in_flight[1]) if in_flight else 20, 1000) / flush_s > 640
+
+
+async def test_a_daemon_that_is_behind_with_its_inbox_does_not_blame_the_broker(tmp_path, mosquitto, monkeypatch):
+    monkeypatch.setattr("bms_daemon.mqtt.inbox.Inbox.serve", lambda *_: asyncio.Event().wait())
+    monkeypatch.setattr("bms_daemon.mqtt.delivery.TICK_S", 0.05)
+    async with running(tmp_path, Puppet(), top=on_broker(mosquitto.port), period_s=0.02) as rig:
+        await eventually(lambda: len(rig.records) > 60)
+    assert rig.messages("broker_drops") == []
+    assert query_journal(tmp_path, "SELECT count(*) FROM undelivered") == [(0,)]
