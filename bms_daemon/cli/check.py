@@ -120,6 +120,6 @@ def _describe_reading(reading: Reading) -> str:
     parts = [
         f"{name} = {show(value)}"
         for name, value in fields.items()
-        if value is not None or name not in ("time_s", "coldest_c")
+        if value is not None or name not in ("time_s", "coldest_c", "reported_soc")
     ]
     return ", ".join(parts + [f"cell_voltage_v = [{', '.join(map(show, cells))}]"] * bool(cells))

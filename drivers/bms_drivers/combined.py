@@ -100,6 +100,10 @@ class _CombinedDevice:
         if self._temperature:
             probes = await self._probes(self._temperature)
             reading = dataclasses.replace(reading, temperature_c=probes.temperature_c, coldest_c=probes.coldest_c)
+        if reading.reported_soc is None:
+            for side in self._sides:  # a shunt's, or that of a BMS which serves as a thermometer or a switch
+                if isinstance(side.latest, Reading) and side.latest.reported_soc is not None:
+                    return dataclasses.replace(reading, reported_soc=side.latest.reported_soc)
         return reading
 
     async def close(self) -> None:

@@ -116,7 +116,7 @@ class DalyDevice(Board):
     async def _poll(self) -> Reading:
         ask = partial(_ask, self._session, self._station)
         cell_count, probe_count = await self._read_counts()
-        decivolts, raw_current = struct.unpack(">H2xH2x", await ask(TOTALS))
+        decivolts, raw_current, soc_permille = struct.unpack(">H2xHH", await ask(TOTALS))
         extremes = (await ask(TEMPERATURES))[0:3:2] if probe_count else b""
         cells = await ask(CELLS, shape=(CELLS, math.ceil(cell_count / CELLS_A_FRAME)))
         hottest_c, coldest_c = hottest_and_coldest_c(float(raw - ZERO_C) for raw in extremes)
@@ -126,6 +126,7 @@ class DalyDevice(Board):
             temperature_c=hottest_c,
             coldest_c=coldest_c,
             cell_voltage_v=tuple(millivolts / 1000 for millivolts in struct.unpack_from(f">{cell_count}H", cells)),
+            reported_soc=soc_permille / 1000,
         )
 
     async def _read_counts(self) -> tuple[int, int]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 MAX_CELLS = 1024
+SOC_ROUNDING = 1e-6  # 255 counts of 0.392157 % are still full
 PLAUSIBLE_TEMPERATURES_C = (-80.0, 200.0)  # beyond these, a probe is unplugged or misread
 
 
@@ -18,6 +19,11 @@ class Reading:
     cell_voltage_v: tuple[float | None, ...] = ()
     coldest_c: float | None = field(default=None, compare=False)  # where another probe is colder
     reported_soc: float | None = field(default=None, compare=False, kw_only=True)  # the device's own, 0 to 1
+
+    def __post_init__(self) -> None:
+        """Devices mark an unknown SOC in many ways, such as 255 %, so whatever is no SOC is absent."""
+        if (soc := self.reported_soc) is not None and not 0 <= soc <= 1:
+            object.__setattr__(self, "reported_soc", float(soc > 1) if abs(soc - 0.5) < 0.5 + SOC_ROUNDING else None)
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,7 +19,7 @@ BOTH_FETS = 0b11
 COARSE_CURRENT_FLAG = 0x80  # in the FET byte, by one account; others put it elsewhere
 OVERHEAD_BYTES = 7
 ZERO_C_IN_DECIKELVIN = 2731
-BASIC_LAYOUT = struct.Struct(">Hh16xBBB")  # string voltage, current, FETs, cell count, probe count
+BASIC_LAYOUT = struct.Struct(">Hh15xBBBB")  # string voltage, current, SOC, FETs, cell count, probe count
 
 
 class JbdOptions(LinkSettings):
@@ -73,7 +73,7 @@ class JbdFets(Fets):
         await _ask(self._session, SET_FETS, bytes([0, 0 if on else BOTH_FETS]))  # a set bit switches off
 
     async def _is_on(self) -> bool:
-        _, _, fets, _, _ = BASIC_LAYOUT.unpack_from(await _ask(self._session, BASIC))
+        _, _, _, fets, _, _ = BASIC_LAYOUT.unpack_from(await _ask(self._session, BASIC))
         return bool(fets & BOTH_FETS)
 
 
@@ -89,7 +89,7 @@ class JbdDevice(Board):
     async def _poll(self) -> Reading:
         basic = await _ask(self._session, BASIC)
         cells = await _ask(self._session, CELLS)
-        centivolts, raw_current, fets, cell_count, probe_count = BASIC_LAYOUT.unpack_from(basic)
+        centivolts, raw_current, soc_percent, fets, cell_count, probe_count = BASIC_LAYOUT.unpack_from(basic)
         if fets & COARSE_CURRENT_FLAG and self._current_unit_ma is None:
             raise DeviceError(
                 f"{self._session.name}: the board flags that its current may count 100 mA, not 10 mA. "
@@ -105,6 +105,7 @@ class JbdDevice(Board):
             temperature_c=hottest_c,
             coldest_c=coldest_c,
             cell_voltage_v=tuple(millivolts / 1000 for millivolts in struct.unpack(f">{cell_count}H", cells)),
+            reported_soc=soc_percent / 100,
         )
 
 

@@ -67,7 +67,7 @@ class LinesDevice:
         options = context.options(LinesOptions, settings, profile)
         endpoint = endpoint_of(settings.port, options, context)
         self._stream = shared_link(endpoint, PROTOCOL, context, lambda: LineStream(endpoint))
-        self._inbox = Inbox(str(endpoint), options, context.period_s)
+        self._inbox = Inbox(str(endpoint), options, context.period_s, context.needs_current)
         speed = "" if isinstance(endpoint, TcpAddress) else f", at {endpoint.mode}"
         self._if_silent = f"The device is silent: check its power and wiring, and that it sends whole lines{speed}."
         self._stream.inboxes.add(self._inbox)  # now, so as not to miss a header that another channel's read sets off

@@ -50,7 +50,7 @@ class MqttDevice:
         self._connector = Connector(host, port, access, source, context.config_path.parent)
         self._topic = options.topic
         self._name = f"{scheme}://{self._connector.address}, topic {options.topic}"
-        self._inbox = Inbox(self._name, options, context.period_s)
+        self._inbox = Inbox(self._name, options, context.period_s, context.needs_current)
         self._backoff = Backoff()
         self._listener: asyncio.Task[None] | None = None
 

@@ -56,6 +56,9 @@ async def test_published_pylontech_frames(lab, published):
                 (stated["voltage_v"], stated["current_a"], stated["temperature_c"])
             )
             continue
+        if can_id == 0x355:
+            reading = await heard(lab, slcan(0x356, bytes(6)) + slcan(can_id, entry["bytes"]), "pylontech-can")
+            assert reading.reported_soc == stated["soc_pct"] / 100
         for key, value in stated.items():
             signal = dbc.signal(names[key])
             assert signal.frame_id.number == can_id
@@ -76,7 +79,8 @@ async def test_published_vedirect_blocks(lab, published):
     device = lab.device("victron-vedirect", wire.port)
     async with sending(wire, lambda: b"".join(entry["bytes"] for entry in entries)):
         for stated in [entry["decoded"] for entry in entries if "history_only" not in entry["decoded"]] * 2:
-            assert await device.read() == Reading(-stated["current_a"], stated["voltage_v"])
+            assert (reading := await device.read()) == Reading(-stated["current_a"], stated["voltage_v"])
+            assert reading.reported_soc == pytest.approx(stated["soc_pct"] / 100)
     assert wire.requests == []
 
 

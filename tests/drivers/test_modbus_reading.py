@@ -189,9 +189,9 @@ async def test_ratings_are_read_again_after_a_fault(lab):
 async def test_jk_counts_bytes_and_keeps_a_dead_cell_that_is_present(lab):
     registers, device = await connect(lab, "jk-bms", {}, mbap=False, step=2)
     registers.put(0x1200, [3301, 3302, 0] + [0] * 29 + [0, 0b111])
-    registers.put(0x1290, [*words("I", 6603), 7, 7, *words("i", 2500), 215, 0x10000 - 2000])
+    registers.put(0x1290, [*words("I", 6603), 7, 7, *words("i", 2500), 215, 0x10000 - 2000, 0, 0, 0, 50])
     assert await device.read() == Reading(-2.5, 6.603, 21.5, cell_voltage_v=(3.301, 3.302, 0.0))
-    assert registers.reads == [(0x1200, 34), (0x1290, 8), (0x12F8, 3), (0x128A, 1)]
+    assert registers.reads == [(0x1200, 34), (0x1290, 12), (0x12F8, 3), (0x128A, 1)]
 
 
 @pytest.mark.parametrize(("cells", "given"), [(None, 14), (15, 15), (8, 14)])

@@ -48,6 +48,7 @@ async def test_jbd_basic_data(lab, frames):
         reading = await device.read()
         assert (reading.voltage_v, -reading.current_a) == (stated["voltage_v"], stated["current_a"])
         assert reading.temperature_c == max(stated["temps_c"], default=None)
+        assert reading.reported_soc == stated["soc_pct"] / 100
         assert await device.output._is_on() == (stated["charge_fet"] or stated["discharge_fet"])
 
 
@@ -78,6 +79,7 @@ async def test_daly_replies(lab, frames):
     for request, response, stated in frames("daly", "current_raw"):
         reading = await (await replay_daly(lab, request, response)).read()
         assert (reading.voltage_v, reading.current_a) == (stated["voltage_v"], stated["raw_minus_30000_a"])
+        assert reading.reported_soc == pytest.approx(stated["soc_pct"] / 100)
     for request, response, stated in frames("daly", "max_c"):
         assert (await (await replay_daly(lab, request, response)).read()).temperature_c == stated["max_c"]
     for request, response, stated in frames("daly", "cell_count"):

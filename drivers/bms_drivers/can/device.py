@@ -47,7 +47,7 @@ class CanDevice:
 
     async def read(self) -> Reading:
         adapter, latest, now_s = self._adapter, self._latest, asyncio.get_running_loop().time
-        slots = latest.slots.values()
+        slots, every_slot = latest.measured, latest.slots.values()
         adapter.audience.join(self)
         self._loss = None
         await adapter.open(self._timeout_s)
@@ -58,7 +58,7 @@ class CanDevice:
         if self._is_following:
             await self._until(lambda at_s: all(slot.is_new or not slot.is_alive(at_s) for slot in slots), self._burst_s)
         else:
-            await self._until(lambda at_s: all(slot.is_alive(at_s) for slot in slots), self._first_round_s)
+            await self._until(lambda at_s: all(slot.is_alive(at_s) for slot in every_slot), self._first_round_s)
         self._is_following = True
         return latest.take(now_s())
 
@@ -81,7 +81,7 @@ class CanDevice:
     def _has_sample(self, now_s: float) -> bool:
         """Once the signal that sets the pace has stopped, any other will do: the limits must still see them."""
         pace = [slot for slot in self._latest.pace if slot.is_alive(now_s)]
-        return any(slot.has_news(now_s) for slot in pace or self._latest.slots.values())
+        return any(slot.has_news(now_s) for slot in pace or self._latest.measured)
 
     async def _until(self, holds: Callable[[float], bool], timeout_s: float) -> None:
         now_s = asyncio.get_running_loop().time
@@ -95,7 +95,8 @@ class CanDevice:
 
     def _silence(self, bus_is_silent: bool) -> DeviceError:
         adapter, self._is_following = self._adapter, False
-        missing = f"{adapter.name}: nothing from {_listed(self.frame_ids)} within {self._timeout_s:g} s."
+        ids = (slot.signal.frame_id for slot in self._latest.measured)
+        missing = f"{adapter.name}: nothing from {_listed(ids)} within {self._timeout_s:g} s."
         if not bus_is_silent:
             return DeviceError(
                 f"{missing} The bus carries {_listed(adapter.audience.recent_ids)}: "
@@ -123,8 +124,8 @@ def _taps_for(options: CanOptions, context: DeviceContext) -> list[Tap]:
     except InputError as error:
         raise context.error(*str(error).split(": ", 1)) from None
     if field := ROLE_FIELDS.get(context.key[-1]):  # it need not wait for signals that nobody uses
-        taps = [tap for tap in taps if tap.field == field]
-        if not taps:
+        taps = [tap for tap in taps if tap.field in (field, "reported_soc")]
+        if not any(tap.field == field for tap in taps):
             raise context.error(f"fields.{field}", f"missing. A {context.key[-1]} needs it: name its signal.")
     return taps
 

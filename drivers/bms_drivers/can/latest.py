@@ -48,6 +48,8 @@ class Latest:
     def __init__(self, taps: Sequence[Tap], sign: float, max_age_s: float | None) -> None:
         self.slots = {tap: Slot(tap.signal, tap.source.max_age_s or max_age_s) for tap in taps}
         self.pace = [slot for tap, slot in self.slots.items() if tap.field == taps[0].field]
+        # A SOC that keeps coming is no sign that the measurements do, unless it is all that the device gives.
+        self.measured = [slot for tap, slot in self.slots.items() if tap.field != "reported_soc"] or self.pace
         self._sign = sign
         self._flags = {flag: Slot(flag, tap.source.max_age_s or max_age_s) for tap in taps for flag, _ in tap.flags}
         self._pages: dict[FrameId, dict[Page, tuple[list[Slot], list[Tap]]]] = defaultdict(dict)
@@ -94,6 +96,7 @@ class Latest:
             time_s=time_s,
             cell_voltage_v=cells_v,
             coldest_c=probes_c[0] if len(probes_c) > 1 else None,
+            reported_soc=next(iter(values["reported_soc"]), None),
         )
 
     def _is_valid(self, tap: Tap, now_s: float, elsewhere: bool = False) -> bool:

@@ -48,6 +48,7 @@ class Sources(Table):
     cell_voltage_v: Series | None = None
     temperature_c: Series | None = None
     time_s: Source | None = None
+    reported_soc: Source | None = None
 
     @model_validator(mode="after")
     def _check_any(self) -> Self:

@@ -20,6 +20,7 @@ from bms_drivers.settings import DeviceContext, DeviceSettings
 
 RTU_GAP_BITS = 3.5 * 11
 MIN_RTU_GAP_S = 0.00175
+NO_SUCH_REGISTERS = (2, 3)  # the exceptions for an illegal address, and for an illegal count
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,10 @@ class ModbusDevice(PolledDevice):
             decoder = self._decoder
             if decoder is None or self._compiled_at_fault != self._session.faults:
                 decoder = await self._compile()
-            reading = await self._poll(decoder) or await self._poll(decoder)
+            try:
+                reading = await self._poll(decoder) or await self._poll(decoder)
+            except RefusedError as error:
+                reading = await self._poll_without_soc(error)
         if reading is None:
             names = ", ".join(decoder.watched_names)
             raise DeviceError(f"{self._session.name}: {names} kept changing during the poll, so it was discarded.")
@@ -68,6 +72,18 @@ class ModbusDevice(PolledDevice):
             self._decoder = Decoder(profile, self._cell_slots(constants), self._cells, self._sign)
         self._constants, self._compiled_at_fault = constants, faults
         return self._decoder
+
+    async def _poll_without_soc(self, error: RefusedError) -> Reading | None:
+        """Firmware that lacks the SOC's register refuses the whole request that spans it."""
+        fields = self._profile.fields
+        if error.code not in NO_SUCH_REGISTERS or not fields.reported_soc or len(fields.given()) == 1:
+            raise error
+        profile = self._profile.model_copy(update={"fields": fields.model_copy(update={"reported_soc": None})})
+        decoder = Decoder(profile, self._cell_slots(self._constants), self._cells, self._sign)
+        reading = await self._poll(decoder)
+        self._profile, self._decoder = profile, decoder
+        log.warning("%s It is read without reported_soc from now on.", error)
+        return reading
 
     def _cell_slots(self, constants: Values) -> int:
         cells = self._profile.fields.cell_voltage_v

@@ -139,12 +139,23 @@ class Cells(Measurement):
         return super().names() + ([] if self.present is None else [self.present])
 
 
+class Soc(Measurement):
+    byte: Literal["high", "low"] | None = None  # where it shares its register
+
+    @model_validator(mode="after")
+    def _check_byte(self) -> Self:
+        if self.byte and self.type != "u16":
+            raise ValueError("byte takes half of a u16. Remove the type.")
+        return self
+
+
 class Fields(Table):
     current_a: Current | None = None
     voltage_v: Measurement | None = None
     temperature_c: Temperature | None = None
     time_s: Measurement | None = None
     cell_voltage_v: Cells | None = None
+    reported_soc: Soc | None = None
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:

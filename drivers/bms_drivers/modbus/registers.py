@@ -13,6 +13,8 @@ Values = Mapping[str, float]  # a profile's named registers, and what its models
 
 def unpacker(register: Register, count: int = 1) -> Callable[[bytes, int], tuple[float, ...]]:
     """A function of a buffer and an offset that gives `count` raw values."""
+    if byte := getattr(register, "byte", None):
+        return struct.Struct("Bx" if byte == "high" else "xB").unpack_from
     code = f"{count}{TYPE_CODES[register.type]}"
     if register.words == 1 or register.word_order == "high_first":
         return struct.Struct(">" + code).unpack_from

@@ -1,10 +1,12 @@
 """A SCPI instrument, polled as its profile says."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from bms_drivers.device import Reading
+from bms_drivers.errors import DeviceError
 from bms_drivers.links.session import Session
 from bms_drivers.links.settings import SerialLine, endpoint_of
 from bms_drivers.polled import PolledDevice
@@ -16,8 +18,16 @@ from bms_drivers.scpi.output import ScpiOutput
 from bms_drivers.scpi.profile import Control, Measurement, ScpiOptions, ScpiProfile
 from bms_drivers.settings import DeviceContext, DeviceSettings
 
-UNITS = {"voltage_v": "V", "cell_voltage_v": "V", "current_a": "A", "temperature_c": "C", "time_s": "s"}
+UNITS = {
+    "reported_soc": "%",
+    "voltage_v": "V",
+    "cell_voltage_v": "V",
+    "current_a": "A",
+    "temperature_c": "C",
+    "time_s": "s",
+}
 CLAMP_NOISE_A = 0.001
+SOC_RETRY_S = 30.0  # each try that goes unanswered holds a poll up for a time-out
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +43,9 @@ class ScpiDevice(PolledDevice):
             terminator = profile.serial_terminator or terminator
         self._only_if = profile.only_if
         self._fields: dict[str, Measurement] = {key: field for key, field in profile.fields if field}
+        self._soc = self._fields.pop("reported_soc", None) if len(self._fields) > 1 else None
+        self._soc_failed_s = -math.inf
+        self._monotonic_s = context.monotonic_s
         first_query = profile.only_if or next(iter(self._fields.values())).query
         self._client = Client(Session(endpoint, SCPI, link, context), terminator, first_query)
         _check_range(link.range_a, profile.control, context)
@@ -59,9 +72,24 @@ class ScpiDevice(PolledDevice):
             if field.query not in replies:
                 replies[field.query] = await self._client.numbers(field.query)
             found[key] = self._decode(key, field, replies[field.query])
+        if self._soc:
+            found["reported_soc"] = [await self._read_soc(self._soc, replies)]
         cell_voltage_v = tuple(found.pop("cell_voltage_v", ()))
         reading = Reading(**{key: values[0] for key, values in found.items()}, cell_voltage_v=cell_voltage_v)
         return replace(reading, voltage_v=None) if self._is_dragged_down(reading, replies) else reading
+
+    async def _read_soc(self, field: Measurement, replies: dict[str, list[Number]]) -> float | None:
+        """Beside other fields, a SOC that cannot be had costs only itself."""
+        if self._monotonic_s() - self._soc_failed_s < SOC_RETRY_S:
+            return None
+        try:
+            reply = replies.get(field.query) or await self._client.numbers(field.query)
+            return self._decode("reported_soc", field, reply)[0]
+        except DeviceError as error:
+            if self._soc_failed_s == -math.inf:
+                log.warning("%s The other values are still read, without reported_soc.", error)
+            self._soc_failed_s = self._monotonic_s()
+            return None
 
     def _is_dragged_down(self, reading: Reading, replies: dict[str, list[Number]]) -> bool:
         """A clamp that tapers a charge is ordinary. One that draws current hides a cell that is above it."""

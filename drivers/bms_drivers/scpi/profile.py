@@ -39,6 +39,7 @@ class Fields(Table):
     temperature_c: Measurement | None = None
     time_s: Measurement | None = None
     cell_voltage_v: Measurement | None = None  # the list from `index` on
+    reported_soc: Measurement | None = None
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:

@@ -74,9 +74,9 @@ class SampleQueue:
 class Inbox(SampleQueue):
     """For samples that come as CSV or JSON."""
 
-    def __init__(self, name: str, settings: StreamSettings, period_s: float) -> None:
+    def __init__(self, name: str, settings: StreamSettings, period_s: float, needs_current: bool = False) -> None:
         super().__init__(name, settings.timeout_s, period_s)
-        self._parser = SampleParser(settings)
+        self._parser = SampleParser(settings, needs_current)
 
     def offer(self, line: bytes, may_be_cut: bool = False) -> bool:
         """Whether the line held a sample."""

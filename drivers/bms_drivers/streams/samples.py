@@ -1,5 +1,6 @@
 """One line of CSV or JSON to readings."""
 
+import contextlib
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -38,6 +39,7 @@ class Sources(Table):
     temperature_c: Source = Source()
     time_s: Source = Source()
     cell_voltage_v: Source = Source()  # a JSON array, or a key in which {n} counts the cells from 1
+    reported_soc: Source = Source()
 
 
 class StreamSettings(Table):
@@ -52,9 +54,15 @@ class SampleError(ValueError):
 
 
 class SampleParser:
-    def __init__(self, settings: StreamSettings) -> None:
+    """A SOC in a line of its own joins the next sample. It is itself one only from a device that sends no other."""
+
+    def __init__(self, settings: StreamSettings, needs_current: bool = False) -> None:
         self._sources: dict[str, Source] = dict(settings.fields)
         self._keys = {name: (source.key or name).lower() for name, source in self._sources.items()}
+        self._soc_key = self._keys.pop("reported_soc")
+        self._held_soc: float | None = None
+        self._needs_current = needs_current
+        self._has_measured = False
         self._cell_key = (settings.fields.cell_voltage_v.key or CELL_KEY).lower()
         self._known_keys = {*self._keys.values(), self._cell_key.replace("{n}", "1")}
         self._columns = [column.lower() for column in settings.columns]
@@ -69,9 +77,11 @@ class SampleParser:
         if not text.strip() or text.startswith("#"):
             return []
         if text.lstrip().startswith(("{", "[")):
-            return [self._reading(dict(_flattened(sample))) for sample in _json_objects(text)]
+            return [each for sample in _json_objects(text) for each in self._readings(dict(_flattened(sample)))]
         items = _csv_items(text.lower())
-        if not self._known_keys.isdisjoint(items):
+        if not self._known_keys.isdisjoint(items) or (
+            self._soc_key in items and self._known_keys.isdisjoint(self._columns)
+        ):
             self._columns = items if self._takes_headers else self._columns
             return []
         if may_be_cut:  # "12.5" without its start is still a number
@@ -80,11 +90,23 @@ class SampleParser:
             raise SampleError("CSV with no header line; set `columns`, or send a header such as current_a,voltage_v")
         if len(items) != len(self._columns):
             raise SampleError(f"{len(items)} values for {len(self._columns)} columns")
-        return [self._reading(dict(zip(self._columns, items, strict=True)))]
+        return self._readings(dict(zip(self._columns, items, strict=True)))
 
-    def _reading(self, sample: Mapping[str, object]) -> Reading:
-        if self._known_keys.isdisjoint(sample):
+    def _readings(self, sample: Mapping[str, object]) -> list[Reading]:
+        if has_soc := self._soc_key in sample:
+            self._held_soc = None
+            with contextlib.suppress(SampleError):
+                self._held_soc = self._value("reported_soc", sample[self._soc_key])
+        if not self._known_keys.isdisjoint(sample):
+            self._has_measured = True
+        elif has_soc and self._has_measured:
+            return []
+        elif not has_soc or self._needs_current:
             raise SampleError(f"none of the keys {', '.join(sorted(self._known_keys))}; name yours in `fields`")
+        soc, self._held_soc = self._held_soc, None
+        return [self._reading(sample, soc)]
+
+    def _reading(self, sample: Mapping[str, object], soc: float | None) -> Reading:
         values = {name: self._value(name, sample.get(self._keys[name])) for name in SCALARS}
         if (current_a := values["current_a"]) is not None:
             values["current_a"] = self._sign * current_a + 0.0
@@ -94,7 +116,8 @@ class SampleParser:
             cells = [sample[key] for key in takewhile(sample.__contains__, keys)]
         if not isinstance(cells, list | None) or len(cells or ()) > MAX_CELLS:
             raise SampleError(f"cell_voltage_v is not a list of up to {MAX_CELLS} numbers")
-        return Reading(**values, cell_voltage_v=tuple(self._value("cell_voltage_v", cell) for cell in cells or ()))
+        cells_v = tuple(self._value("cell_voltage_v", cell) for cell in cells or ())
+        return Reading(**values, cell_voltage_v=cells_v, reported_soc=soc)
 
     def _value(self, name: str, item: object) -> float | None:
         if isinstance(item, str):

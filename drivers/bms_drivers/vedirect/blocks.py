@@ -54,11 +54,12 @@ def reading_of(block: Block) -> Reading | None:
     """None for a block of history."""
     if "V" not in block and "I" not in block:
         return None
-    millivolts, milliamperes, celsius = (_number(block.get(label, "")) for label in ("V", "I", "T"))
+    millivolts, milliamperes, celsius, permille = (_number(block.get(label, "")) for label in ("V", "I", "T", "SOC"))
     return Reading(
         current_a=None if milliamperes is None else -milliamperes / 1000,
         voltage_v=None if millivolts is None else millivolts / 1000,
         temperature_c=None if celsius is None else float(celsius),
+        reported_soc=None if permille is None else permille / 1000,
     )
 
 

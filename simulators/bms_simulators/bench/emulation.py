@@ -33,6 +33,7 @@ class Leads:
         self._calibration = calibration
         self._sensor_faults = SensorFaults()
         self.cells = plant.cells
+        self.truth = plant.truth  # where an instrument's own gauge starts
 
     @property
     def output_on(self) -> bool:

@@ -7,11 +7,6 @@ from pydantic import Field
 from bms_simulators.emulators.instrument import Instrument, Options
 
 
-class _Options(Options):
-    gauge_capacity_ah: float = Field(100.0, gt=0, le=655)
-    gauge_soc: float = Field(0.5, ge=0, le=1)
-
-
 class _SleepOptions(Options):
     sleep_after_s: float | None = Field(None, gt=0)
 
@@ -30,23 +25,23 @@ class Sleep:
 
 
 class Board:
-    """Like a real board's, the gauge counts charge from what it was told, and knows nothing of the true SOC."""
-
     def __init__(self, instrument: Instrument, max_cells: int) -> None:
         instrument.setup.require_cells_at_most(max_cells)
-        options = instrument.setup.options(_Options)
+        instrument.set_up_gauge()
         self._instrument = instrument
-        self._initial_ah = options.gauge_capacity_ah * options.gauge_soc
-        self.capacity_ah = options.gauge_capacity_ah
         self.charge_fet = self.discharge_fet = True
 
     @property
+    def capacity_ah(self) -> float:
+        return self._instrument.sampler.gauge.capacity_ah
+
+    @property
     def remaining_ah(self) -> float:
-        return min(max(self._initial_ah - self._instrument.sampler.discharged_ah, 0.0), self.capacity_ah)
+        return self.soc_percent / 100 * self.capacity_ah
 
     @property
     def soc_percent(self) -> float:
-        return 100 * self.remaining_ah / self.capacity_ah
+        return 100 * self._instrument.sampler.latest_soc
 
     @property
     def cycles(self) -> int:

@@ -76,7 +76,7 @@ class Daly(Instrument):
             self._life = (self._life + 1) & 0xFF
             # A reversed unit's own app is reversed too, so this byte does not give the sign away.
             state = 0 if current == 0 else 2 if self._sign * current > 0 else 1
-            remaining_mah = round(board.remaining_ah * 1000)
+            remaining_mah = counts(board.remaining_ah, 0.001, 0, 2**32 - 1)
             yield struct.pack(">4BI", state, board.charge_fet, board.discharge_fet, self._life, remaining_mah)
         elif command == SIZES:
             yield struct.pack(">BB3xH", len(cells_mv), 1, board.cycles)

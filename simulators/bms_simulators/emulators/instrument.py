@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any, Literal, Protocol, TypeVar
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from bms_drivers import InputError
 from bms_drivers.links.settings import SerialSettings
@@ -27,6 +27,11 @@ class SignOptions(Options):
     @property
     def sign(self) -> int:
         return 1 if self.positive_current == "discharge" else -1
+
+
+class GaugeOptions(Options):
+    gauge_capacity_ah: float | None = Field(None, gt=0, le=655)
+    gauge_soc: float | None = Field(None, ge=0, le=1)
 
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)
@@ -143,6 +148,11 @@ class Instrument(ABC):
 
     @abstractmethod
     def connect(self, over_tcp: bool) -> Session: ...
+
+    def set_up_gauge(self) -> None:
+        """For an instrument that reports a SOC of its own."""
+        options, gauge = self.setup.options(GaugeOptions), self.sampler.gauge
+        gauge.initial_soc, gauge.given_capacity_ah = options.gauge_soc, options.gauge_capacity_ah
 
     def line_settings(self) -> SerialSettings:
         line = {key: self.setup.settings.get(key, getattr(self.line, key)) for key in SerialSettings.model_fields}

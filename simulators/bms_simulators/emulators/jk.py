@@ -82,7 +82,9 @@ class Jk(ModbusInstrument):
         put(0x1298, "ihh", counts(-sample.current_a, 0.001, *_INT32), *probes[:2])
         put(0x12F8, "hhh", *probes[2:])
         put(0x12A6, "xB", round(board.soc_percent))
-        put(0x12A8, "iII", round(board.remaining_ah * 1000), round(board.capacity_ah * 1000), board.cycles)
+        put(
+            0x12A8, "iII", *(counts(ah, 0.001, *_INT32) for ah in (board.remaining_ah, board.capacity_ah)), board.cycles
+        )
         put(0x12C0, "BB", board.charge_fet, board.discharge_fet)
         return bytes(block)
 

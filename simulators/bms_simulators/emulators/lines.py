@@ -27,6 +27,10 @@ class Lines(Instrument):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._options = setup.options(_Options)
+        self._names = ["time_s", "current_a", "voltage_v", "temperature_c"]
+        if "reported_soc" in (*self._options.fields.model_fields_set, *map(str.lower, self._options.columns)):
+            self._names.append("reported_soc")
+            self.set_up_gauge()
         self._due_s = setup.now_s()
         self._greeted = False
 
@@ -62,7 +66,7 @@ class Lines(Instrument):
     def _values(self, sample: Sample) -> dict[str, float | list[float | None] | None]:
         options, values = self._options, dict[str, float | list[float | None] | None]()
         sample = sample._replace(current_a=options.sign * sample.current_a)
-        for name in ("time_s", "current_a", "voltage_v", "temperature_c"):
+        for name in self._names:
             source = getattr(options.fields, name)
             values[source.key or name] = _raw(source, getattr(sample, name))
         source = options.fields.cell_voltage_v

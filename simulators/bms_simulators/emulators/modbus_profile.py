@@ -22,7 +22,7 @@ from bms_simulators.emulators.instrument import Setup, SignOptions
 from bms_simulators.emulators.modbus import ModbusInstrument, RefusedError
 from bms_simulators.emulators.named_registers import named_values
 from bms_simulators.emulators.register_bank import RegisterBank, wrapped
-from bms_simulators.emulators.sampler import ROOM_TEMPERATURE_C, Sample
+from bms_simulators.emulators.sampler import ROOM_TEMPERATURE_C, Sample, counts
 
 _TABLES = {modbus.READ_COILS: "coil", modbus.READ_HOLDING: "holding", modbus.READ_INPUT: "input"}
 
@@ -38,6 +38,8 @@ class ProfiledModbus(ModbusInstrument):
         self.address, self.line = profile.link.address, profile.link
         super().__init__(setup)
         options = setup.options(_Options)
+        if profile.fields.reported_soc:
+            self.set_up_gauge()
         self._profile = profile
         self._sign = options.sign if profile.sign_from_config else 1
         cells = _cells_shown(profile, setup)
@@ -104,6 +106,8 @@ class ProfiledModbus(ModbusInstrument):
                     self._bank.put_flag(flag, self._values[field.negate_if])
                 values = tuple(-value for value in values) if self._values[field.negate_if] else values
             raws = [self._missing(name, field) if math.isnan(value) else (value - offset) / scale for value in values]
+            if byte := getattr(field, "byte", None):
+                raws = [counts(raws[0], 1, 0, 0xFF) << 8 * (byte == "high")]
             self._bank.put(field, [wrapped(field, raws[0])] if name == "time_s" else raws)
 
     def _missing(self, name: str, field: Measurement) -> float:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple
 
+from bms_simulators.emulators.gauge import Gauge
 from bms_simulators.emulators.recorded_log import RecordedLog
 from bms_simulators.wiring import Terminals
 
@@ -19,6 +20,7 @@ class Sample(NamedTuple):
     voltage_v: float
     temperature_c: float
     cell_voltage_v: tuple[float, ...]
+    reported_soc: float = math.nan
 
     @property
     def probe_c(self) -> float:
@@ -47,9 +49,14 @@ class Sampler:
         self._stale_at_s = math.inf
         self._served: set[Hashable] = set()
         self._values_read_last = False
+        self.gauge = Gauge()
         self.discharged_ah = 0.0  # net
         self.throughput_ah = 0.0
         self.throughput_wh = 0.0
+
+    @property
+    def latest_soc(self) -> float:
+        return (self._sample or self.read()).reported_soc
 
     def read(self, values: Collection[Hashable] = ()) -> Sample:
         """The sample to take `values` from, under any names that tell them apart. With none, a log stays put."""
@@ -76,19 +83,23 @@ class Sampler:
         reading, now_s = self._terminals.measure(), self._now_s()
         self._stale_at_s = now_s + LIVE_SAMPLE_HOLD_S if self._live else math.inf
         voltage_v, cells = _or_nan(reading.voltage_v), self._terminals.cells
-        sample = Sample(
-            time_s=now_s - self._started_s if reading.time_s is None else reading.time_s,
-            current_a=_or_nan(reading.current_a),
+        time_s = now_s - self._started_s if reading.time_s is None else reading.time_s
+        current_a = _or_nan(reading.current_a)
+        if self._sample is None:
+            self.gauge.start(self._terminals)
+        elif math.isfinite(power_w := abs(current_a * voltage_v)):
+            hours = (time_s - self._sample.time_s) / 3600
+            self.discharged_ah += current_a * hours
+            self.throughput_ah += abs(current_a) * hours
+            self.throughput_wh += power_w * hours
+        return Sample(
+            time_s=time_s,
+            current_a=current_a,
             voltage_v=voltage_v,
             temperature_c=_or_nan(reading.temperature_c),
             cell_voltage_v=tuple(map(_or_nan, reading.cell_voltage_v)) or (voltage_v / cells,) * cells,
+            reported_soc=self.gauge.soc(self.discharged_ah) if reading.reported_soc is None else reading.reported_soc,
         )
-        if self._sample is not None and math.isfinite(power_w := sample.power_w):
-            hours = (sample.time_s - self._sample.time_s) / 3600
-            self.discharged_ah += sample.current_a * hours
-            self.throughput_ah += abs(sample.current_a) * hours
-            self.throughput_wh += power_w * hours
-        return sample
 
 
 def _or_nan(value: float | None) -> float:

@@ -46,6 +46,8 @@ class ProfiledScpi(ScpiInstrument):
         self.tcp_terminator = profile.link.terminator
         self.serial_terminator = profile.serial_terminator or profile.link.terminator
         super().__init__(setup, "bms-daemon,Emulated instrument,0,1")
+        if profile.fields.reported_soc:
+            self.set_up_gauge()
         self._profile = profile
         self._known: list[_Command] = []
         self._current_a = 0.0

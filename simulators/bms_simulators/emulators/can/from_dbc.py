@@ -23,6 +23,8 @@ class DbcNode(CanNode):
         super().__init__(setup, period_s=0.1)
         table = {key: value for key, value in setup.settings.items() if key in CanOptions.model_fields}
         options = validate(CanOptions, table, f"the {setup.profile} emulator")
+        if options.fields.reported_soc:
+            self.set_up_gauge()
         try:
             self._taps = find_taps(options.fields, Dbc(Path(options.dbc)), self.terminals.cells)
         except InputError as error:
