@@ -2,16 +2,24 @@
 
 import re
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bms_daemon.dashboard.channel import MAX_EVENTS, Channel, ShownEvent
-from bms_daemon.dashboard.messages import MAX_PAYLOAD_BYTES, SeenEvent, SeenHealth, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.dashboard.channel import Channel, ShownEvent
+from bms_daemon.dashboard.messages import (
+    MAX_PAYLOAD_BYTES,
+    SeenEvent,
+    SeenHealth,
+    SeenHistory,
+    SeenInfo,
+    SeenRecord,
+    SeenTruth,
+)
 from bms_daemon.mqtt.topics import NAME_PATTERN, OFFLINE, ONLINE
 
 MAX_CHANNELS = 1024
 MAX_RIGS = 1024
+MAX_EVENTS = 50  # of all channels together
 
 _NAME = re.compile(NAME_PATTERN)
 
@@ -31,9 +39,13 @@ class Board:
         self.monotonic_s = monotonic_s
         self.rigs: dict[str, RigState] = {}
         self.channels: dict[ChannelKey, Channel] = {}
-        self.events: deque[tuple[ChannelKey, ShownEvent]] = deque(maxlen=MAX_EVENTS)
+        self.events: list[tuple[ChannelKey, ShownEvent]] = []
         self.ignored = 0
         self.last_ignored = ""
+
+    @property
+    def listed(self) -> dict[ChannelKey, Channel]:
+        return {key: channel for key, channel in self.channels.items() if channel.is_listed}
 
     def forget_who_is_online(self) -> None:
         """That is retained, so it comes again on each connection. What does not was lost by the broker."""
@@ -84,11 +96,22 @@ class Board:
                 self._channel(key).take_info(info)
             case "event":
                 event = SeenEvent.model_validate_json(payload)
-                if shown := self._channel(key).take_event(event, time.time(), retained=retained):
-                    self.events.append((key, shown))
+                self._note_events(key, self._channel(key).take_event(event, time.time(), retained=retained))
+            case "history" | "recent" if not payload:
+                if key in self.channels:
+                    self.channels[key].history.keep(leaf, None)
+            case "history" | "recent":
+                history = SeenHistory.model_validate_json(payload)
+                channel = self._channel(key, lists_it=False)
+                self._note_events(key, channel.take_history(leaf, history, now_s, time.time()))
             case "truth" if not retained:
                 truth = SeenTruth.model_validate_json(payload)
                 self._channel(key).take_truth(truth, now_s)
+
+    def _note_events(self, key: ChannelKey, events: list[ShownEvent]) -> None:
+        """A history may bring an event again that its channel has since let go."""
+        merged = dict.fromkeys([*self.events, *((key, event) for event in events)])
+        self.events = sorted(merged, key=lambda each: each[1].time_unix_s)[-MAX_EVENTS:]
 
     def _take_record(self, key: ChannelKey, record: SeenRecord, leaf: str, retained: bool) -> None:
         if leaf == "backfill":
@@ -104,13 +127,14 @@ class Board:
             self.rigs = {rig: state for rig, state in self.rigs.items() if rig in shown}
         return self.rigs.setdefault(name, RigState())
 
-    def _channel(self, key: ChannelKey, *, may_displace: bool = False) -> Channel:
+    def _channel(self, key: ChannelKey, *, may_displace: bool = False, lists_it: bool = True) -> Channel:
         if key not in self.channels:
             if may_displace and len(self.channels) >= MAX_CHANNELS:
                 self._drop_longest_silent()
             if len(self.channels) >= MAX_CHANNELS:
                 raise _UnusableError(f"past the limit of {MAX_CHANNELS} channels")
             self.channels[key] = Channel()
+        self.channels[key].is_listed |= lists_it
         return self.channels[key]
 
     def _drop_longest_silent(self) -> None:

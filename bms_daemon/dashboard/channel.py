@@ -1,16 +1,15 @@
 """What is known of one channel. Ages come from when messages arrived: a publisher's clock may be anything."""
 
 import math
-from collections import deque
+from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
-from bms_daemon.dashboard.history import History, Sample
-from bms_daemon.dashboard.messages import SeenEvent, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.dashboard.history import ChannelHistory
+from bms_daemon.dashboard.messages import SeenEvent, SeenHistory, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.history.events import MAX_MESSAGE_CHARACTERS, thin_events
 
-MAX_EVENTS = 50
-MAX_MESSAGE_CHARACTERS = 500
 REPEAT_WINDOW = 10_000  # a record this close behind the latest is a repeat; one further behind is a new count
-CLOCK_RESTART_S = 1.0  # a live record this far behind the history begins a new one
 TRUTH_VALID_S = 3.0
 
 # For a publisher that sends no `info`.
@@ -34,8 +33,9 @@ class Channel:
         self.record: SeenRecord | None = None
         self.arrived_s = -math.inf  # of the last live record
         self.behind_s = 0.0  # how old that record's own time stamp made it look on arrival
-        self.history = History()
-        self.events: deque[ShownEvent] = deque(maxlen=MAX_EVENTS)
+        self.history = ChannelHistory()
+        self.events: list[ShownEvent] = []
+        self.is_listed = False  # a retained history alone does not bring back a channel that was removed
         self._period_s = 0.0
         self._trip: str | None = None
         self._truth: SeenTruth | None = None
@@ -74,11 +74,9 @@ class Channel:
                 self._period_s = min(record.time_s - previous.time_s, now_s - self.arrived_s)
         elif previous:
             self._trip = self._trip if record.tripped else None
-        if record.time_s < self.history.end_s - CLOCK_RESTART_S:
-            self.history = History()
         self.arrived_s, self.behind_s = now_s, now_unix_s - record.time_unix_s
         self._show(record)
-        self.history.add(_sample(record, self.truth))
+        self.history.add_live(record, self.truth)
 
     def take_retained(self, record: SeenRecord) -> None:
         """The broker may have kept this for a year: it is better than nothing, but never live."""
@@ -88,7 +86,15 @@ class Channel:
     def take_backfill(self, record: SeenRecord, now_s: float) -> None:
         """Fill a gap in the history. What is ahead of a live channel is no part of its past."""
         if record.time_s <= self.history.end_s or not self.is_fresh(now_s):
-            self.history.add(_sample(record, None))
+            self.history.add_backfill(record)
+
+    def take_history(self, leaf: str, history: SeenHistory, now_s: float, now_unix_s: float) -> list[ShownEvent]:
+        """Return the events that are news. Its record is shown for want of a later one, and tells nothing of trips."""
+        self.history.keep(leaf, history)
+        record = history.record
+        if record and not self.is_fresh(now_s) and (not self.record or record.time_unix_s > self.record.time_unix_s):
+            self.record, self.arrived_s = record, -math.inf
+        return self._add_events(history.events, now_unix_s, may_repeat=True)
 
     def take_info(self, info: SeenInfo) -> None:
         self.info, self._trip = info, info.trip
@@ -96,37 +102,25 @@ class Channel:
     def take_truth(self, truth: SeenTruth, now_s: float) -> None:
         self._truth, self._truth_arrived_s = truth, now_s
 
-    def take_event(self, event: SeenEvent, now_unix_s: float, *, retained: bool) -> ShownEvent | None:
-        """Return the event as it is shown, or None for a repeat."""
-        time_unix_s = now_unix_s if event.time_unix_s is None else event.time_unix_s
-        shown = ShownEvent(time_unix_s, event.kind, event.message[:MAX_MESSAGE_CHARACTERS], event.boot, event.seq)
-        if (retained or event.seq is not None) and any(shown[1:] == other[1:] for other in self.events):
-            return None
-        self.events.append(shown)
+    def take_event(self, event: SeenEvent, now_unix_s: float, *, retained: bool) -> list[ShownEvent]:
+        """Return the event as it is shown, or nothing for a repeat."""
+        added = self._add_events([event], now_unix_s, may_repeat=retained or event.seq is not None)
         # An event may be a late one from the journal, so it only counts where nothing else tells of trips.
-        if self.info is None and not retained and event.kind in ("trip", "reset"):
-            self._trip = shown.message if event.kind == "trip" else None
-        return shown
+        if added and self.info is None and not retained and event.kind in ("trip", "reset"):
+            self._trip = added[0].message if event.kind == "trip" else None
+        return added
+
+    def _add_events(self, events: Iterable[SeenEvent], now_unix_s: float, *, may_repeat: bool) -> list[ShownEvent]:
+        known, added = {shown[1:] for shown in self.events if may_repeat}, []
+        for event in events:
+            time_unix_s = now_unix_s if event.time_unix_s is None else event.time_unix_s
+            shown = ShownEvent(time_unix_s, event.kind, event.message[:MAX_MESSAGE_CHARACTERS], event.boot, event.seq)
+            if shown[1:] not in known:
+                added.append(shown)
+        self.events = thin_events(sorted([*self.events, *added], key=attrgetter("time_unix_s")))
+        return added
 
     def _show(self, record: SeenRecord) -> None:
         self.record = record
         if "tripped" in record.model_fields_set:
             self._trip = (self._trip or "") if record.tripped else None
-
-
-def _sample(record: SeenRecord, truth: SeenTruth | None) -> Sample:
-    values = (
-        record.time_s,
-        record.soc,
-        record.soc_sigma,
-        truth.soc if truth else None,
-        record.voltage_v,
-        record.current_a,
-        record.innovation_v,
-        record.innovation_sigma_v,
-        record.temperature_c,
-        record.r0_ohm,
-        record.capacity_ah,
-        truth.capacity_ah if truth else None,
-    )
-    return Sample._make([math.nan if value is None else value for value in values])

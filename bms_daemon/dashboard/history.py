@@ -1,128 +1,91 @@
-"""A channel's recent samples in bounded memory, whatever their rate.
-
-Each span is cut into the same number of intervals. An interval keeps the few real samples that hold its extremes, so a
-spike of one sample still shows after hours, and no point on a chart is an average that was never measured.
-"""
+"""What a channel's charts show: the history that its daemon keeps, and the finer one that is seen here."""
 
 import math
-import struct
-from collections.abc import Iterable
-from itertools import groupby
-from operator import attrgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-SPANS_S = (60, 600, 3600, 43_200)  # each a multiple of the one before, so that their intervals nest
-INTERVALS = 240
-SAMPLES_PER_INTERVAL = 5
-BATCH = 64  # samples are filed in batches, which is several times cheaper than one by one
+from bms_daemon.dashboard.messages import SeenHistory, SeenRecord, SeenTruth
+from bms_daemon.history import packing, past
+from bms_daemon.history.intake import Intake, LatestTest, join_tests
+from bms_daemon.history.samples import NO_SAMPLES, TIME, Samples, between, merge, thin
 
+SPANS_S = (60, 600, *past.SPANS_S)
+SHOWN_INTERVALS = 400
+BATCH = 256  # samples are filed in batches, which is many times cheaper than one by one
+CLOCK_RESTART_S = 1.0  # a live record this far behind the last one begins a new history
+TEST_MARGIN = 0.02  # of its length, on either side, to show how a test began and ended
+TEST_IS_LATEST_S = 86_400
 
-class Sample(NamedTuple):
-    """NaN stands for a value that is not known."""
-
-    time_s: float
-    soc: float
-    soc_sigma: float
-    true_soc: float
-    voltage_v: float
-    current_a: float
-    innovation_v: float
-    innovation_sigma_v: float
-    temperature_c: float
-    r0_ohm: float
-    capacity_ah: float
-    true_capacity_ah: float
-
-
-PACKED = struct.Struct(f"<d{len(Sample._fields) - 1}f")  # page/samples.js reads this
+Span = int | Literal["test", "all"]
 
 
 class Window(NamedTuple):
-    interval_s: float
-    packed_samples: bytes
+    span: Span
+    samples: Samples
+    test: LatestTest | None
 
 
-class History:
+class ChannelHistory:
     def __init__(self) -> None:
-        self._oldest_s = math.inf
-        self._newest: Sample | None = None
-        self._unfiled: list[Sample] = []
-        self._intervals: dict[int, dict[int, bytes]] = {span_s: {} for span_s in SPANS_S}
+        self.end_s = -math.inf  # in the records' `time_s`
+        self.is_rebuilding = False
+        self._kept: dict[str, SeenHistory] = {}  # packed until a page asks for this channel
+        self._seen = NO_SAMPLES
+        self._live, self._backfill = Intake(), Intake()  # apart, as each runs unbroken only in itself
+        self._live_unix_s: float | None = None
 
-    @property
-    def end_s(self) -> float:
-        return self._newest.time_s if self._newest else -math.inf
-
-    def add(self, sample: Sample) -> None:
-        """Samples may come in any order, and more than once."""
-        if sample.time_s >= self.end_s:
-            self._newest = sample
-        self._oldest_s = min(self._oldest_s, sample.time_s)
-        self._unfiled.append(sample)
-        if len(self._unfiled) >= BATCH:
-            self._file()
-
-    def window(self, span_s: int) -> Window:
-        """The last `span_s` in order of time, in the finest detail that covers it."""
-        if self._newest is None:
-            return Window(0.0, b"")
-        self._file()
-        covered_s = min(span_s, self.end_s - self._oldest_s)
-        level = next(level for level, each in enumerate(SPANS_S) if each >= covered_s)
-        span_s = SPANS_S[level]
-        if level and covered_s < span_s / 2:
-            # Stretched over a chart, so few intervals look coarse. The shorter span has the latest ones in detail.
-            finer_s, interval_s = SPANS_S[level - 1], span_s / INTERVALS
-            join_s = ((self.end_s - finer_s) // interval_s + 1) * interval_s
-            packed = self._between(span_s, -math.inf, join_s) + self._between(finer_s, join_s, math.inf)
+    def add_live(self, record: SeenRecord, truth: SeenTruth | None) -> None:
+        if record.time_s < self.end_s - CLOCK_RESTART_S:
+            self._seen, self._live, self._backfill, self.end_s = NO_SAMPLES, Intake(), Intake(), -math.inf
+        self._live_unix_s = record.time_unix_s
+        if truth:
+            self._live.add(record, truth.soc, math.nan if truth.capacity_ah is None else truth.capacity_ah)
         else:
-            packed = self._between(span_s, -math.inf, math.inf)
-        newest = PACKED.pack(*self._newest)
-        return Window(span_s / INTERVALS, packed if packed.endswith(newest) else packed + newest)
+            self._live.add(record)
+        self._note_added(self._live, record)
 
-    def _between(self, span_s: int, from_s: float, to_s: float) -> bytes:
-        intervals = sorted(self._intervals[span_s].items())
-        return b"".join(packed for index, packed in intervals if from_s <= index * span_s / INTERVALS < to_s)
+    def add_backfill(self, record: SeenRecord) -> None:
+        self._backfill.add(record)
+        self._note_added(self._backfill, record)
 
-    def _file(self) -> None:
-        samples, self._unfiled = sorted(self._unfiled, key=attrgetter("time_s")), []
-        if not samples:
-            return
-        for span_s, intervals in self._intervals.items():
-            samples = _merge(samples, intervals, span_s / INTERVALS)
-            first_index = self.end_s // (span_s / INTERVALS) - INTERVALS
-            for index in [index for index in intervals if index < first_index]:
-                del intervals[index]
+    def keep(self, leaf: str, history: SeenHistory | None) -> None:
+        """Take what the daemon has retained on a topic, in place of what it had there before."""
+        self._kept.pop(leaf, None)
+        if history:
+            self._kept[leaf] = history
+        self.is_rebuilding = any(each.is_rebuilding for each in self._kept.values())
 
+    def window(self, span: Span | None, is_live: bool) -> Window:
+        """With no span given, the latest test if it is of the last day, and otherwise all that there is."""
+        self._file(self._live)
+        self._file(self._backfill)
+        samples, test = NO_SAMPLES, None
+        for _, kept in sorted(self._kept.items()):
+            samples, test = merge(samples, packing.unpack(kept.samples, kept.columns)), join_tests(test, kept.test)
+        samples = merge(self._seen, samples)
+        seen_test = self._live.test
+        if seen_test and (not test or seen_test.end_unix_s >= test.end_unix_s):
+            test = join_tests(test, seen_test)
+        if not len(samples):
+            return Window(span or "all", samples, test)
 
-def _merge(samples: list[Sample], intervals: dict[int, bytes], interval_s: float) -> list[Sample]:
-    """File the samples, and return those of the intervals touched: only they can be extremes of a longer one."""
-    survivors = []
-    for index, added in groupby(samples, lambda sample: int(sample.time_s // interval_s)):
-        filed = map(Sample._make, PACKED.iter_unpack(intervals.get(index, b"")))
-        kept = _extremes(_in_order([*filed, *added]))
-        intervals[index] = b"".join([PACKED.pack(*sample) for sample in kept])
-        survivors += kept
-    return survivors
+        # A clock that has been set back leaves samples that seem to lie ahead.
+        end_unix_s = self._live_unix_s if is_live and self._live_unix_s is not None else samples[-1, TIME]
+        if span is None or (span == "test" and test is None):
+            span = "test" if test and end_unix_s - test.end_unix_s < TEST_IS_LATEST_S else "all"
+        if span == "test" and test:
+            margin_s = TEST_MARGIN * (test.end_unix_s - test.start_unix_s) + packing.TIME_STEP_S
+            samples = between(samples, test.start_unix_s - margin_s, test.end_unix_s + margin_s)
+        elif isinstance(span, int):
+            samples = between(samples, end_unix_s - span, end_unix_s)
+        return Window(span, thin(samples, SHOWN_INTERVALS), test)
 
+    def _note_added(self, intake: Intake, record: SeenRecord) -> None:
+        self.end_s = max(self.end_s, record.time_s)
+        if len(intake) >= BATCH:
+            self._file(intake)
 
-def _extremes(samples: list[Sample]) -> list[Sample]:
-    if len(samples) <= SAMPLES_PER_INTERVAL:
-        return samples
-    current, voltage = attrgetter("current_a"), attrgetter("voltage_v")
-    measured = [sample for sample in samples if not math.isnan(sample.voltage_v)] or samples
-    compared = [sample for sample in samples if not math.isnan(sample.innovation_v)] or samples
-    return _in_order(
-        (
-            min(samples, key=current),
-            max(samples, key=current),
-            min(measured, key=voltage),
-            max(measured, key=voltage),
-            max(compared, key=lambda sample: abs(sample.innovation_v)),
-        )
-    )
-
-
-def _in_order(samples: Iterable[Sample]) -> list[Sample]:
-    by_time = {sample.time_s: sample for sample in samples}
-    return [by_time[time_s] for time_s in sorted(by_time)]
+    def _file(self, intake: Intake) -> None:
+        if len(intake):
+            samples = merge(self._seen, intake.unpack(intake.take()))
+            now_unix_s = samples[-1, TIME] if self._live_unix_s is None else self._live_unix_s
+            self._seen = past.thin_by_age(samples, now_unix_s, SPANS_S, self._live.test)

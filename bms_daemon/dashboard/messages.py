@@ -1,15 +1,17 @@
 """The payloads as the dashboard takes them. Anyone may have published them, so each is bounded in size and range."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from bms_daemon.core.records import Record
+from bms_daemon.core.records import Record, TripReading
+from bms_daemon.history import packing
+from bms_daemon.history.events import MAX_EVENTS
+from bms_daemon.history.intake import MAX_MAGNITUDE, LatestTest
 from bms_daemon.mqtt.payloads import ChannelInfo
 from bms_drivers.device import MAX_CELLS
 
 MAX_PAYLOAD_BYTES = 128 * 2**10
-MAX_MAGNITUDE = 1e12  # fits the history's single-precision floats, even after arithmetic
 
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Size = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
@@ -37,10 +39,17 @@ class SeenRecord(Record):
     cell_soc: list[Number] | None = Field(default=None, max_length=MAX_CELLS)
 
 
+class SeenTripReading(TripReading):
+    model_config = _UNTRUSTED
+
+
 class SeenInfo(ChannelInfo):
     model_config = _UNTRUSTED
 
     stale_after_s: Size
+    test_start_unix_s: Number | None = None
+    trip_unix_s: Number | None = None
+    trip_reading: SeenTripReading | None = None
 
 
 class SeenEvent(BaseModel):
@@ -53,6 +62,22 @@ class SeenEvent(BaseModel):
     boot: str | None = Field(default=None, max_length=128)
     seq: Number | None = None
     time_unix_s: Number | None = None
+
+
+class SeenHistory(BaseModel):
+    model_config = _UNTRUSTED
+
+    columns: list[str] = Field(max_length=64)
+    samples: str = Field(max_length=MAX_PAYLOAD_BYTES)
+    test: LatestTest | None = None
+    events: list[SeenEvent] = Field(default=[], max_length=10 * MAX_EVENTS)
+    record: SeenRecord | None = None
+    is_rebuilding: bool = False
+
+    @model_validator(mode="after")
+    def _check_samples(self) -> Self:
+        packing.unpack(self.samples, self.columns)
+        return self
 
 
 class SeenTruth(BaseModel):

@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from bms_daemon.core.errors import RunError
 from bms_daemon.dashboard import access, view
 from bms_daemon.dashboard.board import Board
-from bms_daemon.dashboard.history import SPANS_S
+from bms_daemon.dashboard.history import SPANS_S, Span
 from bms_daemon.dashboard.subscriber import follow_broker
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_drivers.tasks import cancel_tasks
@@ -22,6 +22,8 @@ PAGE_FOLDER = Path(__file__).parent / "page"
 SHUTDOWN_TIMEOUT_S = 1.0
 # Stated, because the system's own table may call a script plain text, which a browser then refuses to run.
 CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+
+SPANS: dict[str, Span | None] = {"": None, "test": "test", "all": "all"} | {str(each): each for each in SPANS_S}
 
 _BOARD = web.AppKey("board", Board)
 _FILES = web.AppKey("files", dict[str, Path])
@@ -84,10 +86,10 @@ async def _get_file(request: web.Request) -> web.FileResponse:
 
 async def _get_view(request: web.Request) -> web.Response:
     board = request.app[_BOARD]
-    span_s = {str(each): each for each in SPANS_S}.get(request.query.get("span_s", str(SPANS_S[0])))
-    if span_s is None:
-        raise web.HTTPBadRequest(text=f"span_s must be one of {SPANS_S}.\n")
+    span = request.query.get("span_s", "")
+    if span not in SPANS:
+        raise web.HTTPBadRequest(text=f"span_s must be one of {', '.join(filter(None, SPANS))}.\n")
     rig, _, name = request.query.get("channel", "").partition("/")
-    channel = board.channels.get((rig, name))
-    body = view.overview(board) | {"detail": view.detail(channel, span_s) if channel else None}
+    detail = view.detail(board, (rig, name), SPANS[span]) if (rig, name) in board.listed else None
+    body = view.overview(board) | {"detail": detail}
     return web.Response(body=to_json(body), content_type="application/json")

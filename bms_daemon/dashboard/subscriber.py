@@ -6,7 +6,7 @@ import logging
 import aiomqtt
 
 from bms_daemon.dashboard.board import Board
-from bms_daemon.mqtt.topics import channel_topic, rig_topic
+from bms_daemon.mqtt.topics import HISTORY_LEAVES, channel_topic, rig_topic
 from bms_drivers.broker import Connector, handing_to
 
 FIRST_RETRY_S = 0.1
@@ -14,10 +14,12 @@ LAST_RETRY_S = 1.0  # well inside the time that a daemon waits before it sends i
 SUBSCRIPTION_REFUSED = 0x80
 
 # A lost record costs one point of a chart, so records come at QoS 0, which spares the broker and us an exchange each.
+# So do each channel's retained topics, of which the embedded broker would send only the first 100 at QoS 1.
 SUBSCRIPTIONS = [
     *((rig_topic("+", leaf), 1) for leaf in ("status", "health")),
-    *((channel_topic("+", "+", leaf), 1) for leaf in ("availability", "info", "event")),
-    *((channel_topic("+", "+", leaf), 0) for leaf in ("state", "backfill", "truth")),
+    (channel_topic("+", "+", "event"), 1),
+    *((channel_topic("+", "+", leaf), 0) for leaf in ("availability", "info", "state", "backfill", "truth")),
+    *((channel_topic("+", "+", leaf), 0) for leaf in HISTORY_LEAVES),
 ]
 
 logger = logging.getLogger(__name__)

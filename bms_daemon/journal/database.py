@@ -72,7 +72,7 @@ class Database:
         self.backlog = 0
         self._connection: sqlite3.Connection | None = None
         self._prepared = False
-        self._first_id: int | None = None
+        self.first_id: int | None = None
         self._holds_unread_states = False
         self._synced_s = time.monotonic()
 
@@ -84,9 +84,9 @@ class Database:
         if not self._prepared:
             self._prepare(self._connection)
             self._prepared = True
-        if self._first_id is None:
-            self._first_id = self._last_stored_id(self._connection) + 1
-        return self._connection, self._first_id
+        if self.first_id is None:
+            self.first_id = self._last_stored_id(self._connection) + 1
+        return self._connection, self.first_id
 
     def _prepare(self, connection: sqlite3.Connection) -> None:
         version = schema.version_of(connection, self.path)
@@ -128,9 +128,9 @@ class Database:
             with closing(sqlite3.connect(self.path, timeout=1)) as connection:
                 connection.execute("PRAGMA locking_mode = EXCLUSIVE")
                 version = schema.version_of(connection, self.path)
-                if version and self._first_id is None:
-                    self._first_id = self._last_stored_id(connection) + 1
-                states = _read_states(connection, version, self._first_id or 0) if version else {}
+                if version and self.first_id is None:
+                    self.first_id = self._last_stored_id(connection) + 1
+                states = _read_states(connection, version, self.first_id or 0) if version else {}
         self._holds_unread_states = False
         return states
 

@@ -73,6 +73,11 @@ class Journal:
     def used_bytes(self) -> int:
         return self._database.used_bytes
 
+    @property
+    def first_stored_id(self) -> int | None:
+        """The id in the file of this start's entry 0, once the file has been opened."""
+        return self._database.first_id
+
     async def read_states(self) -> dict[str, SavedState] | None:
         """Open the journal. None if what it held is not known, because it is damaged or the disk fails."""
         return await self._attempt(self._database.read_states)

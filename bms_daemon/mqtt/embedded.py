@@ -17,12 +17,13 @@ START_TIMEOUT_S = 30.0
 RESTART_DELAY_S = 1.0
 
 # Small segments keep its memory flat; the default payload limit is too small for a long string's record.
+# A new subscriber gets no more retained messages for a filter than the outgoing count, and only 100 at QoS 1.
 _CONFIG = """
 id = 0
 [router]
 id = 0
 max_connections = 200
-max_outgoing_packet_count = 200
+max_outgoing_packet_count = 2048
 max_segment_size = 1048576
 max_segment_count = 4
 [v4.1]

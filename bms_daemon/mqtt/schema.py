@@ -6,10 +6,11 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from bms_daemon.core.records import Event, Record
+from bms_daemon.history.past import History
 from bms_daemon.mqtt.commands import COMMANDS
 from bms_daemon.mqtt.payloads import ChannelInfo, Health, Reply, Truth
 
-PAYLOADS: tuple[type[BaseModel], ...] = (Record, Event, ChannelInfo, Health, Truth, Reply, *COMMANDS.values())
+PAYLOADS: tuple[type[BaseModel], ...] = (Record, Event, ChannelInfo, History, Health, Truth, Reply, *COMMANDS.values())
 
 
 class _WithoutFieldTitles(GenerateJsonSchema):

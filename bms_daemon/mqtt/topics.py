@@ -9,8 +9,10 @@ NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}$"  # one topic level, with no
 
 RigLeaf = Literal["status", "health"]
 ChannelLeaf = Literal[
-    "availability", "info", "state", "backfill", "summary", "event", "command", "reply", "truth", "fault"
-]
+    "availability", "info", "state", "backfill", "summary", "event", "command", "reply", "truth", "fault",
+    "history", "recent",
+]  # fmt: skip
+HISTORY_LEAVES: tuple[ChannelLeaf, ...] = ("history", "recent")
 
 
 def rig_topic(rig: str, leaf: RigLeaf) -> str:

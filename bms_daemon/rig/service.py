@@ -25,6 +25,7 @@ from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.control.local_requests import LocalRequests
 from bms_daemon.rig.control.local_socket import serve_socket
+from bms_daemon.rig.history_keeper import HistoryKeeper
 from bms_daemon.rig.plan import DeviceOpener, OpenDevice, list_outputs, plan_channels
 from bms_daemon.rig.protection.guard.link import Guard
 from bms_daemon.rig.protection.interlock_file import InterlockFile
@@ -60,6 +61,7 @@ class Rig:
         self._use_broker = use_broker
         self._listener = listener
         self._digests: list[Digest] = []
+        self._history: HistoryKeeper | None = None
         self._open_device = open_device
         self._guard = guard
         self._use_socket = use_socket
@@ -121,6 +123,7 @@ class Rig:
             await stack.enter_async_context(sending(self._digests, Tasks(self._fail)))
         journal = Journal(config.state_dir, config.journal, report, track_delivery=self._use_broker)
         broker = BrokerLink(config, self.boot, self._clock, journal, report, self._fail) if self._use_broker else None
+        self._history = HistoryKeeper(config, self.boot, journal, broker.outbox) if broker else None
         self._build_channels(journal, broker.outbox if broker else None)
         if not running.driven():
             self._guard = None
@@ -149,6 +152,8 @@ class Rig:
                 self._channels, {name: each.receive for name, each in running.dispatchers.items()}, links
             )
             self._working.spawn(broker.report_health())
+        if self._history:
+            await links.enter_async_context(self._history.running())
         abandoned = await asyncio.to_thread(take_stops, config.state_dir)
         await self._warn_of_outputs_left_on()
         await self._prepare_filter_and_guard()
@@ -210,6 +215,8 @@ class Rig:
             raise failure
 
     def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
+        if self._history:
+            self._history.hear(channel, payload)
         for digest in self._digests:
             if isinstance(payload, Event):
                 digest.hear(channel, payload)

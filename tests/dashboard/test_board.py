@@ -1,6 +1,7 @@
 import base64
 import json
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,12 +9,18 @@ from hypothesis import strategies as st
 from bms_daemon.core.records import Record
 from bms_daemon.dashboard import view
 from bms_daemon.dashboard.board import MAX_CHANNELS, MAX_RIGS, Board
-from bms_daemon.dashboard.channel import MAX_EVENTS
-from bms_daemon.dashboard.history import PACKED
+from bms_daemon.history.events import MAX_EVENTS
+from bms_daemon.history.samples import COLUMNS, GAP, TIME
 from bms_drivers.device import MAX_CELLS
-from support.dashboard import info, record
+from support import dashboard
+from support.dashboard import info
+from support.histories import START_UNIX_S, event_at, past_of, record_at
 
-LEAVES = ["state", "backfill", "info", "event", "availability", "truth"]
+LEAVES = ["state", "backfill", "info", "event", "availability", "truth", "history", "recent"]
+
+
+def record(seq, **changes):
+    return dashboard.record(seq, **{"time_unix_s": START_UNIX_S + changes.get("time_s", seq * 0.1)} | changes)
 
 
 class Bench:
@@ -21,6 +28,7 @@ class Bench:
 
     def __init__(self):
         self.now_s = 0.0
+        self.span = "all"
         self.board = Board("broker", lambda: self.now_s)
         self.board.broker_problem = None
 
@@ -40,11 +48,22 @@ class Bench:
 
     @property
     def detail(self):
-        return view.detail(self.board.channels["rig", "cell"], 60)
+        return view.detail(self.board, ("rig", "cell"), self.span)
+
+    @property
+    def samples(self):
+        return np.frombuffer(base64.b64decode(self.detail["history"]["samples"])).reshape(-1, len(COLUMNS))
 
     @property
     def times_s(self):
-        return [round(row[0], 6) for row in PACKED.iter_unpack(base64.b64decode(self.detail["history"]["samples"]))]
+        return (self.samples[:, TIME] - START_UNIX_S).round(3).tolist()
+
+    @property
+    def gaps_end_s(self):
+        return [time_s for time_s, gap_s in zip(self.times_s[1:], self.samples[1:, GAP], strict=True) if gap_s]
+
+    def send_history(self, records, leaf="history", events=()):
+        self.send(leaf, past_of(records, events).to_history().to_json(), retained=True)
 
 
 @pytest.fixture
@@ -159,6 +178,61 @@ def test_clearing_a_retained_topic_removes_a_dead_channel_only(bench):
     assert view.overview(bench.board)["channels"] == []
 
 
+def test_a_history_is_shown_with_its_last_record_but_is_not_live_and_trips_nothing(bench):
+    bench.send_info()
+    bench.send_history([record_at(0), record_at(1, soc=0.4, tripped=True)], events=[event_at(1, "trip")])
+    assert (bench.card["status"], bench.card["record"]["soc"], bench.card["trip"]) == ("stale", 0.4, None)
+    assert (bench.times_s, [event["kind"] for event in bench.detail["events"]]) == ([0, 1], ["trip"])
+    bench.send("state", record(20, soc=0.3))
+    bench.send_history([record_at(1.5, soc=0.4)], "recent", events=[event_at(1, "trip")])
+    assert (bench.card["status"], bench.card["record"]["soc"], bench.times_s) == ("live", 0.3, [0, 1, 1.5, 2])
+    assert len(bench.detail["events"]) == len(view.overview(bench.board)["events"]) == 1
+
+
+def test_the_daemons_history_closes_the_dashboards_own_gap_and_leaves_a_real_one(bench):
+    for time_s in (*range(10), *range(50, 60), *range(90, 100)):
+        bench.send("state", record(10 * time_s))
+    assert bench.gaps_end_s == [50, 90]
+    bench.send_history([record_at(time_s) for time_s in (*range(60), *range(90, 95))])
+    assert bench.gaps_end_s == [90]
+
+
+def test_a_history_alone_brings_no_removed_channel_back(bench):
+    bench.send_history([record_at(0)], events=[event_at(0, "trip")])
+    assert (view.overview(bench.board)["channels"], view.overview(bench.board)["events"]) == ([], [])
+    bench.send_info()
+    assert bench.times_s == [0]
+    bench.send("history", b"")
+    assert bench.times_s == []
+
+
+@pytest.mark.parametrize(("rest_s", "span"), [(50_000, "test"), (100_000, "all")])
+def test_a_page_opens_on_the_latest_test_if_that_is_of_the_last_day(bench, rest_s, span):
+    bench.send_info()
+    times_s = range(0, 2000 + rest_s, 100)
+    bench.send_history([record_at(time_s, test="t" if 1000 <= time_s <= 2000 else None) for time_s in times_s])
+    bench.span = None
+    assert bench.detail["history"]["span"] == span
+    bench.span = "test"
+    assert bench.times_s == [*range(1000, 2001, 100)]
+
+
+@pytest.mark.parametrize(("kind", "status"), [("no_answer", "offline"), ("implausible",) * 2, ("idle",) * 2])
+def test_only_a_silent_instrument_is_called_offline(bench, kind, status):
+    bench.send_info(problem="the cause", problem_kind=kind)
+    bench.send("availability", b"offline")
+    assert bench.card["status"] == status
+    assert ("offline" in bench.card["reason"], "the cause" in bench.card["reason"]) == (kind == "no_answer", True)
+
+
+def test_a_daemon_of_the_first_release_tells_of_implausible_readings_in_its_event(bench):
+    bench.send("availability", b"offline")
+    bench.send_event("device_lost", "No sample for 2 s: implausible reading: the voltage is 0 V.")
+    assert bench.card["status"] == "implausible"
+    bench.send_event("device_lost", "No sample for 2 s: no answer.")
+    assert bench.card["status"] == "offline"
+
+
 def test_the_daemons_longest_string_is_taken(bench):
     cells = [-1.2345678901234567e-5] * MAX_CELLS
     bench.send("state", Record.model_validate_json(record(0, cell_soc=cells, cell_voltage_v=cells)).to_json())
@@ -200,6 +274,7 @@ def test_a_name_that_no_daemon_has_makes_no_channel(bench, name):
 
 JSON = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st.lists(st.floats(), max_size=3)
 EVERY_FIELD = json.loads(record(0)) | info().model_dump() | {"kind": "trip", "message": "", "cell_soc": [0.5]}
+EVERY_FIELD |= json.loads(past_of([record_at(0)]).to_history().to_json())
 PAYLOADS = st.binary(max_size=20) | st.dictionaries(st.sampled_from(sorted(EVERY_FIELD)), JSON, max_size=2).map(
     lambda changes: json.dumps(EVERY_FIELD | changes).encode()
 )
@@ -210,7 +285,7 @@ def test_whatever_arrives_the_page_gets_valid_json_and_the_next_record(messages)
     bench = Bench()
     for leaf, payload, retained in messages:
         bench.send(leaf, payload, retained=retained)
-        json.dumps([view.overview(bench.board), bench.board.channels and bench.detail], allow_nan=False)
+        json.dumps([view.overview(bench.board), bench.board.listed and bench.detail], allow_nan=False)
     bench.send("state", record(0, boot="next", soc=0.25))
     assert (bench.card["status"], bench.card["record"]["soc"]) == ("live", 0.25)
 
@@ -228,4 +303,4 @@ def test_a_flood_of_names_and_events_is_bounded_and_keeps_no_real_channel_out(be
     assert view.overview(bench.board)["channels"][0]["reason"] == "The daemon is offline"
     assert len(bench.board.channels) == MAX_CHANNELS
     assert len(bench.board.rigs) <= MAX_RIGS + 1
-    assert len(json.dumps(bench.detail["events"])) < 30_000
+    assert len(json.dumps(bench.detail["events"])) < 600 * MAX_EVENTS

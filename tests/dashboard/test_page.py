@@ -6,13 +6,16 @@ import math
 import signal
 import subprocess
 import threading
+import time
 
+import numpy as np
 import paho.mqtt.client as paho
 import pytest
 from playwright.sync_api import expect
 
 from support import free_port, started, wait_until
 from support.dashboard import chromium, info, record
+from support.histories import DAY_S, START_UNIX_S, add_to_journal, cycling, event_at
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"><b>bold</b>"
 DRAWN_CURRENT = '[data-key="current"] path.js-line'
@@ -66,7 +69,7 @@ def publisher(mosquitto):
 @pytest.fixture
 def page():
     with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1280, "height": 800})
+        page = browser.new_page(viewport={"width": 1280, "height": 800}, locale="en-GB", timezone_id="Asia/Kolkata")
         page.complaints, page.requested = [], []
         page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
         page.on("pageerror", lambda error: page.complaints.append(str(error)))
@@ -111,7 +114,7 @@ def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_rest
 
         publisher.send("rig/pack/info", info(cells=3, cell=MARKUP, trip=MARKUP).to_json(), retain=True)
         publisher.send("rig/pack/event", json.dumps({"kind": "trip", "message": MARKUP}))
-        expect(page.locator(".notice.trip")).to_have_text(f"Tripped: {MARKUP}")
+        expect(page.locator(".notice.trip")).to_contain_text(f": {MARKUP}")
         expect(page.locator("#channel-events span")).to_have_text(MARKUP)
         expect(page).to_have_title("(1 tripped) bms-daemon")
 
@@ -195,3 +198,79 @@ def test_64_channels_and_96_cells_fit_a_phone_with_their_history(mosquitto, publ
         page.locator("#theme").click()
         expect(page.locator("html")).to_have_css("color-scheme", "light")
         assert page.complaints == []
+
+
+def text_of(page, key):
+    return page.locator(f'#channel [data-text="{key}"]')
+
+
+@pytest.mark.slow
+def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publisher, page):
+    running = {
+        "activity": "running",
+        "procedure": "ageing",
+        "steps": 40,
+        "cycles": 8,
+        "test": MARKUP,
+        "cell_id": MARKUP,
+    }
+    publisher.send("rig/a/info", info(**running, output="on").to_json(), retain=True)
+    progress = {"step": MARKUP, "step_index": 11, "cycle": 3, "set_point_a": 1.5, "step_ah": 0.25, "step_wh": 0.9}
+    publisher.running["rig/a"] = progress | {"current_a": 1.5, "time_to_cutoff_s": 900, "reported_soc": 0.65}
+    with dashboard(mosquitto) as (url, _):
+        page.goto(url)
+        shown = {"test": MARKUP, "cellId": MARKUP, "stepNote": MARKUP, "step": "12 of 40", "cycle": "3 of 8"}
+        shown |= {"output": "On", "outputNote": "set point 1.500 A", "moved": "0.250 Ah", "movedNote": "0.900 Wh out"}
+        shown |= {"direction": "discharging", "timeToCutoff": "15 min", "reportedSoc": "device says 65.0 %"}
+        for key, text in shown.items():
+            expect(text_of(page, key)).to_have_text(text)
+        assert plotted(page, "soc", "Device")[-1] == pytest.approx(65)
+
+        publisher.send("rig/status", "offline")
+        expect(text_of(page, "output")).to_have_text("Not known")
+        publisher.send("rig/status", "online")
+
+        del publisher.running["rig/a"]
+        trip = {
+            "trip": "no good reading",
+            "trip_unix_s": START_UNIX_S,
+            "trip_reading": {"voltage_v": 0, "current_a": 1.5},
+        }
+        problem = {"problem": "the voltage is 0 V", "problem_kind": "implausible"}
+        publisher.send("rig/a/info", info(**trip, **problem, output="off").to_json(), retain=True)
+        publisher.send("rig/a/availability", "offline", retain=True)
+        expect(page.locator("#channel .badges")).to_have_text("TrippedImplausible")
+        expect(text_of(page, "trip")).to_have_text("Tripped on 15 Nov, 03:43:20: no good reading")
+        expect(text_of(page, "tripReading")).to_contain_text("0.000 V · 1.500 A")
+        expect(text_of(page, "output")).to_have_text("Off")
+        for address, view in ((url, "#channel"), (f"{url}#/", ".card")):
+            page.evaluate("(address) => { location.hash = new URL(address).hash }", address)
+            expect(page.locator(view)).to_be_visible()
+            text = page.locator(view).inner_text().lower()
+            assert [word for word in ("discharging", "offline", "15 min") if word in text] == []
+        assert (page.locator("main img").count(), page.complaints) == (0, [])
+
+
+@pytest.mark.slow
+def test_a_three_day_test_shows_whole_after_daemon_broker_and_dashboard_have_restarted(tmp_path, mosquitto, page):
+    end_unix_s = time.time() - 8 * 3600
+    times_unix_s = np.delete(np.arange(end_unix_s - 3 * DAY_S, end_unix_s, 2.0), slice(50_000, 50_100))
+    columns = cycling(times_unix_s)
+    columns["current_a"][77_777] = 9
+    add_to_journal(tmp_path / "state", columns, events=[event_at(0, "test_ended", MARKUP)], test="three days")
+    config = tmp_path / "rig.toml"
+    config.write_text(
+        f'rig = "rig"\nmqtt.port = {mosquitto.port}\n[channels.a]\ncell = "lg-hg2"\ndevice.profile = "simulator"\n'
+    )
+    for _ in range(2):  # from the journal, and then from the cache
+        mosquitto.kill()
+        mosquitto.start()
+        with started("bms-daemon", "run", config), dashboard(mosquitto) as (url, _):
+            page.goto(url)
+            expect(page.get_by_role("button", name="Whole test")).to_have_attribute("aria-pressed", "true")
+            expect(page.locator(DRAWN_CURRENT)).to_have_count(2)
+            plot = page.locator('[data-key="current"] .js-plotly-plot')
+            assert plot.evaluate("(plot) => plot.layout.xaxis.range") == pytest.approx(times_unix_s[[0, -1]], abs=0.01)
+            assert np.nanmax(plotted(page, "current", "Current")) == 9
+            assert {text[:5] for text in plot.locator(".xtick").all_text_contents()} == {"00:00", "12:00"}
+            expect(page.locator("#channel-events")).to_contain_text(MARKUP)

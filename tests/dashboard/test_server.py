@@ -15,7 +15,8 @@ from bms_daemon.dashboard import serve_dashboard
 from bms_daemon.mqtt.embedded import embedded_broker
 from bms_daemon.mqtt.settings import MqttSettings
 from support import free_port, run, started, wait_until
-from support.dashboard import record
+from support.dashboard import info, record
+from support.histories import past_of, record_at
 from support.mosquitto import Mosquitto
 
 
@@ -83,6 +84,20 @@ async def test_on_the_embedded_broker_a_retained_record_is_not_live():
             assert (card["status"], card["age_s"]) == ("stale", None)
             await client.publish("bms/rig/cell/state", record(1), qos=1)
             await until(url, lambda view: view["channels"][0]["status"] == "live")
+
+
+async def test_the_embedded_broker_hands_over_what_256_channels_have_retained():
+    port = free_port()
+    retained = {"info": info().to_json(), "history": past_of([record_at(0)]).to_history().to_json()}
+    async with embedded_broker(port), aiomqtt.Client("127.0.0.1", port) as client:
+        for number in range(256):
+            for leaf, payload in retained.items():
+                await client.publish(f"bms/rig/c{number}/{leaf}", payload, retain=True)
+        await client.publish("bms/rig/status", "online", qos=1)  # acknowledged after the rest
+        async with serve_dashboard(MqttSettings(port=port), port=0) as url:
+            await until(
+                url, lambda view: sum(bool(card["info"] and card["record"]) for card in view["channels"]) == 256
+            )
 
 
 @pytest.mark.parametrize(("password", "problem"), [("right-secret", None), ("wrong-secret", "Not authorized")])

@@ -1,21 +1,38 @@
 // The ranges and ticks of the charts' axes.
 
-const TICK_STEPS_S = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800];
-const MAX_TICKS = 5;
+import { clockTime, day } from "./format.js";
+
+const [MINUTE_S, HOUR_S, DAY_S] = [60, 3600, 86400];
+const TICK_STEPS_S = [
+  ...[2, 5, 10, 15, 30],
+  ...[1, 2, 5, 10, 15, 30].map((minutes) => minutes * MINUTE_S),
+  ...[1, 2, 3, 6, 12].map((hours) => hours * HOUR_S),
+  ...[1, 2, 4, 7, 14].map((days) => days * DAY_S),
+];
 const SHORTEST_SPAN_S = 10;
 
-/** Time before the latest record. The axis grows with the history until it reaches the span. */
-export function timeAxis(timesS, spanS) {
-  const shownS = Math.min(spanS, Math.max(-timesS[0] || 0, SHORTEST_SPAN_S));
-  const stepS = TICK_STEPS_S.find((step) => shownS / step <= MAX_TICKS);
-  const [unitS, unit] = stepS >= 3600 ? [3600, "h"] : stepS >= 60 ? [60, "min"] : [1, "s"];
-  const agesS = Array.from({ length: Math.floor(shownS / stepS) + 1 }, (_, index) => index * stepS);
+const zoneS = (timeUnixS) => -MINUTE_S * new Date(timeUnixS * 1000).getTimezoneOffset();
+
+/** Clock times in the browser's zone. The axis itself counts seconds, so that a change to summer time bends nothing. */
+export function timeAxis(timesUnixS, mostTicks) {
+  const endS = timesUnixS.at(-1) ?? Date.now() / 1000;
+  const shownS = Math.max(endS - timesUnixS[0] || 0, SHORTEST_SPAN_S);
+  const stepS = TICK_STEPS_S.find((step) => shownS / step <= mostTicks) ?? DAY_S * Math.ceil(shownS / DAY_S / mostTicks);
+  const startS = endS - shownS;
+  const firstLocalS = Math.ceil((startS + zoneS(startS)) / stepS) * stepS;
+  const tickvals = Array.from({ length: mostTicks + 1 }, (_, index) => firstLocalS + index * stepS)
+    .map((localS) => localS - zoneS(localS - zoneS(localS)))
+    .filter((timeS) => timeS <= endS);
+  const label = (timeS, index) => {
+    const isNewDay = !index || day(timeS) !== day(tickvals[index - 1]);
+    return `${clockTime(timeS, stepS < MINUTE_S)}${isNewDay ? `<br>${day(timeS)}` : ""}`;
+  };
   return {
-    range: [-shownS, 0],
-    tickvals: agesS.map((ageS) => -ageS),
-    ticktext: agesS.map((ageS) => (ageS ? `−${ageS / unitS} ${unit}` : "latest")),
-    hoverformat: ".1f",
-    ticksuffix: " s",
+    range: [startS, endS],
+    tickvals,
+    ticktext: tickvals.map(label),
+    tickangle: 0,
+    unifiedhovertitle: { text: "%{customdata}" },
   };
 }
 

@@ -5,12 +5,15 @@ import { byId, fill } from "./dom.js";
 import { showEvents } from "./events.js";
 import * as format from "./format.js";
 import { showCharts } from "./plot.js";
+import { progressTexts, tripTexts } from "./progress.js";
 import { readSamples } from "./samples.js";
-import { doubtOf, showStatus, tripOf } from "./status.js";
+import { doubtOf, showStatus } from "./status.js";
 import { timeCharts } from "./time-charts.js";
 
+const NARROW_PX = 1000;
+
 /** `detail` is null until the server has sent this channel's. */
-export function showChannel(channel, detail, spanS) {
+export function showChannel(channel, detail) {
   const record = detail?.record ?? {};
   const root = byId("channel");
   showStatus(root, channel);
@@ -18,18 +21,19 @@ export function showChannel(channel, detail, spanS) {
     rig: channel.rig,
     name: channel.name,
     about: about(detail?.info),
-    trip: tripOf(channel) && `Tripped: ${tripOf(channel)}`,
+    ...tripTexts(channel, detail?.info, detail?.events ?? []),
+    ...progressTexts(channel, record, detail?.info, detail?.history.test),
     doubt: doubtOf(channel),
-    thinning: thinningOf(detail?.history),
-    step: stepOf(record, detail?.info),
+    rebuilding: detail?.history.is_rebuilding ? "The daemon is still reading its journal for earlier history." : "",
     soc: format.percent(record.soc),
     band: socNote(record, detail?.truth),
+    reportedSoc: Number.isFinite(record.reported_soc) ? `device says ${format.percent(record.reported_soc)}` : "",
     voltage: format.quantity(record.voltage_v, "V"),
     voltageNote: spreadOf(record.cell_voltage_v),
     current: format.quantity(record.current_a, "A"),
-    direction: format.direction(record),
+    direction: format.flow(channel, record),
     temperature: format.celsius(record.temperature_c),
-    timeToCutoff: format.duration(format.timeToCutoffS(record)),
+    timeToCutoff: format.duration(format.timeToCutoffS(channel, record)),
     dischargeLimit: format.quantity(record.discharge_limit_a, "A"),
     chargeLimit: Number.isFinite(record.charge_limit_a) ? `out; ${format.quantity(record.charge_limit_a, "A")} in` : "",
     capacity: format.quantity(record.capacity_ah, "Ah"),
@@ -38,9 +42,9 @@ export function showChannel(channel, detail, spanS) {
     offset: format.number(record.current_offset_a, 1, "mA", 1000),
   });
   showEvents(byId("channel-events"), detail?.events ?? []);
-  showCharts(byId("charts"), JSON.stringify([channel.id, spanS, record, detail?.history]), () => {
+  showCharts(byId("charts"), JSON.stringify([channel.id, record, detail?.history]), () => {
     if (!detail) return [];
-    const overTime = timeCharts(readSamples(detail.history, channel.stale_after_s), spanS);
+    const overTime = timeCharts(readSamples(detail.history), innerWidth < NARROW_PX);
     const ofSize = (size) => overTime.filter((chart) => chart.size === size);
     return [...ofSize("large"), ...cellCharts(detail), ...ofSize("small")];
   });
@@ -53,20 +57,9 @@ function about(info) {
   return [cells, `${info.filter} filter`, rate || `every ${info.period_s} s`].join(" · ");
 }
 
-function thinningOf(history) {
-  if (!history?.interval_s) return "";
-  return `Of each ${history.interval_s} s, the charts keep the samples with extreme voltage, current and innovation.`;
-}
-
 function socNote(record, truth) {
   if (!Number.isFinite(record.soc_sigma)) return "";
   return `${format.band(record.soc_sigma)} (2σ)${truth ? `, truth ${format.percent(truth.soc)}` : ""}`;
-}
-
-function stepOf(record, info) {
-  const procedure = info?.procedure && `${info.procedure}${info.activity === "paused" ? " (paused)" : ""}`;
-  const number = Number.isFinite(record.step_index) ? ` ${record.step_index + 1}` : "";
-  return [procedure, record.step && `Step${number}: ${record.step}`].filter(Boolean).join(" · ");
 }
 
 function spreadOf(cellVoltages) {

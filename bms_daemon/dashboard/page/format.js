@@ -19,14 +19,20 @@ export const celsius = (value) => number(value, 1, "°C");
 /** Two sigma in points, rounded up so that it never claims more than the filter does. */
 export const band = (sigma) => (Number.isFinite(sigma) ? `± ${(Math.ceil(sigma * 2000 - 1e-9) / 10).toFixed(1)}` : "");
 
-export function direction({ current_a, capacity_ah }) {
+function direction({ current_a, capacity_ah }) {
   if (!Number.isFinite(current_a)) return "";
   if (Math.abs(current_a) <= REST_C_RATE * (capacity_ah ?? 0)) return "near rest";
   return current_a > 0 ? "discharging" : "charging";
 }
 
-export function timeToCutoffS(record) {
-  return direction(record) === "discharging" ? record.time_to_cutoff_s : null;
+/** What the current does now, or nothing: an old record says only what it did then. */
+export function flow(channel, record) {
+  if (channel.info?.output === "off") return "output off";
+  return channel.status === "live" ? direction(record) : "";
+}
+
+export function timeToCutoffS(channel, record) {
+  return flow(channel, record) === "discharging" ? record.time_to_cutoff_s : null;
 }
 
 export function duration(seconds) {
@@ -38,13 +44,16 @@ export function duration(seconds) {
   return minutes < 1000 * 1440 ? `${Math.floor(minutes / 1440)} days` : "years";
 }
 
-const dateAndTime = new Intl.DateTimeFormat(undefined, {
-  month: "short",
-  day: "numeric",
-  hour: "2-digit",
-  minute: "2-digit",
-  second: "2-digit",
-  hourCycle: "h23",
-});
+function formatter(options) {
+  const { format } = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options });
+  return (timeUnixS) => format(timeUnixS * 1000);
+}
 
-export const moment = (timeUnixS) => dateAndTime.format(timeUnixS * 1000);
+const DAY = { month: "short", day: "numeric" };
+const MINUTE = { hour: "2-digit", minute: "2-digit" };
+const SECOND = { ...MINUTE, second: "2-digit" };
+const [toMinute, toSecond] = [MINUTE, SECOND].map(formatter);
+
+export const day = formatter(DAY);
+export const moment = formatter({ ...DAY, ...SECOND });
+export const clockTime = (timeUnixS, withSeconds) => (withSeconds ? toSecond : toMinute)(timeUnixS);

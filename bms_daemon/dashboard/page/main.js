@@ -5,13 +5,17 @@ import { byId, showChoices } from "./dom.js";
 import { startFeed } from "./feed.js";
 import { showHeader } from "./header.js";
 import { showOverview } from "./overview.js";
+import { loadPlotly } from "./plot.js";
 import { withoutServer } from "./status.js";
 import { startTheme } from "./theme.js";
 
-const SPANS = [["60", "1 min"], ["600", "10 min"], ["3600", "1 h"], ["43200", "12 h"]]; // as in history.py
+const SPANS = [ // as in history.py
+  ["60", "1 min"], ["600", "10 min"], ["3600", "1 h"], ["43200", "12 h"], ["604800", "7 days"],
+  ["test", "Whole test"], ["all", "All"],
+];
 const SILENCE_S = 2.5; // a server that hangs sends no error
 
-let spanS = "600";
+let span = ""; // until one is chosen, the server chooses
 let last = null;
 let failed = false;
 
@@ -26,7 +30,7 @@ function chosenId() {
 
 function query() {
   const detailed = chosenId() && !document.hidden;
-  return detailed ? String(new URLSearchParams({ channel: chosenId(), span_s: spanS })) : "";
+  return detailed ? String(new URLSearchParams({ channel: chosenId(), span_s: span })) : "";
 }
 
 function show() {
@@ -39,12 +43,14 @@ function show() {
   byId("overview").hidden = Boolean(chosen);
   byId("channel").hidden = !chosen;
   if (!chosen) return showOverview(view, show);
-  showChoices(byId("spans"), SPANS, spanS, (choice) => {
-    spanS = choice;
+  loadPlotly(show);
+  const detail = new URLSearchParams(last.query).get("channel") === chosen.id ? view.detail : null;
+  const spans = SPANS.filter(([each]) => each !== "test" || detail?.history.test);
+  showChoices(byId("spans"), spans, detail?.history.span ?? span, (choice) => {
+    span = choice;
     askNow();
   });
-  const asked = new URLSearchParams(last.query);
-  showChannel(chosen, asked.get("channel") === chosen.id ? view.detail : null, Number(asked.get("span_s")));
+  showChannel(chosen, detail);
 }
 
 function showAndAsk() {

@@ -2,7 +2,8 @@
 
 import { byId, fill, fromTemplate, setAttributes, setText, showChoices, syncChildren } from "./dom.js";
 import { showEvents } from "./events.js";
-import { band, celsius, direction, duration, percent, quantity, timeToCutoffS } from "./format.js";
+import { band, celsius, duration, flow, moment, percent, quantity, timeToCutoffS } from "./format.js";
+import { cycleOf, joined, stepOf } from "./progress.js";
 import { LABELS, doubtOf, kindsOf, showStatus, tripOf } from "./status.js";
 
 const BACKLOG_SHOWN = 2000; // fewer may simply be in flight
@@ -22,7 +23,7 @@ export function showOverview(view, showAgain) {
 
   const wanted = byId("search").value.trim().toLowerCase();
   const channels = ofKind(filter)
-    .filter((channel) => channel.id.toLowerCase().includes(wanted))
+    .filter((channel) => joined(channel.id, channel.info?.cell_id, channel.info?.test).toLowerCase().includes(wanted))
     .sort((a, b) => naturalOrder(a.rig, b.rig) || naturalOrder(a.name, b.name));
   const rigs = new Map(view.rigs.map((rig) => [rig.name, rig]));
   syncChildren(byId("rigs"), [...new Set(channels.map((channel) => channel.rig))], {
@@ -51,15 +52,17 @@ function problemOf(rig) {
 
 function showCard(card, channel) {
   const record = channel.record ?? {};
+  const leftS = timeToCutoffS(channel, record);
   fill(card, {
     name: channel.name,
     soc: percent(record.soc),
     band: band(record.soc_sigma),
-    timeToCutoff: Number.isFinite(timeToCutoffS(record)) ? `${duration(timeToCutoffS(record))} left` : "",
+    timeToCutoff: Number.isFinite(leftS) ? `${duration(leftS)} left` : "",
     voltage: quantity(record.voltage_v, "V"),
     current: quantity(record.current_a, "A"),
     temperature: celsius(record.temperature_c),
     trip: tripOf(channel),
+    test: joined(channel.info?.cell_id, channel.info?.test),
     note: noteOf(channel),
   });
   const title = [channel.id, tripOf(channel), doubtOf(channel) || record.step].filter(Boolean).join("\n");
@@ -69,12 +72,16 @@ function showCard(card, channel) {
 }
 
 function noteOf(channel) {
+  const { record, info } = channel;
+  if (channel.trip !== null && info?.trip_unix_s) return `Tripped on ${moment(info.trip_unix_s)}`;
   if (channel.status !== "live") {
     return channel.age_s === null ? channel.reason : `Last record ${duration(channel.age_s)} ago`;
   }
   if (channel.trip !== null) return "";
-  if (channel.activity === "paused") return "Procedure paused";
-  return channel.record.step ?? direction(channel.record).replace(/^./, (first) => first.toUpperCase());
+  if (info?.activity === "paused") return "Procedure paused";
+  const [step, cycle] = [stepOf(record, info), cycleOf(record, info)];
+  const place = info?.cycles > 1 && cycle ? `Cycle ${cycle}` : step && `Step ${step}`;
+  return joined(place, record.step) || flow(channel, record).replace(/^./, (first) => first.toUpperCase());
 }
 
 /** Solid up to the lower end of the band, and pale across it. */

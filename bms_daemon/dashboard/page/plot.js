@@ -9,9 +9,9 @@ let script = null;
 let drawn = "";
 
 /** Plotly is several megabytes, so it is fetched only when a chart is first wanted. */
-function loadPlotly() {
+export function loadPlotly(onLoad) {
   if (script) return;
-  script = Object.assign(document.createElement("script"), { src: "plotly.min.js" });
+  script = Object.assign(document.createElement("script"), { src: "plotly.min.js", onload: onLoad });
   script.onerror = () => {
     script.remove();
     script = null;
@@ -21,7 +21,7 @@ function loadPlotly() {
 
 /** Draw the charts that `describe` gives, unless the same `content` is on show already. */
 export function showCharts(parent, content, describe) {
-  if (!window.Plotly) return loadPlotly();
+  if (!window.Plotly) return;
   const wanted = `${document.documentElement.dataset.theme} ${parent.clientWidth} ${content}`;
   if (wanted === drawn) return;
   drawn = wanted;
@@ -70,7 +70,7 @@ function sharedStyle() {
     },
     noData: { text: "No data", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 },
     layout: {
-      margin: { l: 46, r: 18, t: 8, b: 26 },
+      margin: { l: 46, r: 18, t: 8, b: 36 },
       font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: colour("muted") },
       paper_bgcolor: "transparent",
       plot_bgcolor: "transparent",

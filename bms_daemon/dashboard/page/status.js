@@ -1,7 +1,7 @@
 // Whether a channel's values can be believed, and the words and badges that say so.
 
 import { setAttributes, setText, syncChildren } from "./dom.js";
-import { duration } from "./format.js";
+import { duration, moment } from "./format.js";
 
 const BEHIND_S = 30;
 
@@ -9,6 +9,8 @@ export const LABELS = {
   tripped: "Tripped",
   stale: "Stale",
   offline: "Offline",
+  implausible: "Implausible",
+  idle: "Idle",
   unknown: "Unknown",
   waiting: "Waiting",
   behind: "Behind",
@@ -30,7 +32,7 @@ export function kindsOf(channel) {
 /** The channel as it must be shown when the server has been silent for this long. */
 export function withoutServer(channel, silentS) {
   const age = channel.age_s === null ? null : channel.age_s + silentS;
-  return { ...channel, status: "unknown", reason: "No connection to the dashboard", age_s: age };
+  return { ...channel, status: "unknown", reason: "No connection to the dashboard", age_s: age, is_daemon_heard: false };
 }
 
 export const tripOf = (channel) => (channel.trip === null ? "" : channel.trip || "A limit was breached");
@@ -40,7 +42,8 @@ export function doubtOf(channel) {
     return `Records are stamped ${duration(channel.behind_s)} ago: they are delayed, or a clock is wrong.`;
   }
   if (channel.status === "live") return "";
-  return `${channel.reason}.${channel.age_s === null ? "" : ` The last record is ${duration(channel.age_s)} old.`}`;
+  if (channel.age_s !== null) return `${channel.reason}. The last record is ${duration(channel.age_s)} old.`;
+  return `${channel.reason}.${channel.record ? ` The last record is stamped ${moment(channel.record.time_unix_s)}.` : ""}`;
 }
 
 export function showStatus(element, channel) {

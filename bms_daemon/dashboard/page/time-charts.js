@@ -1,20 +1,27 @@
 // What each chart over time shows. plot.js draws them.
 
 import { extent, median, timeAxis, valueAxis } from "./axes.js";
+import { moment } from "./format.js";
 import { colour } from "./theme.js";
 
 // A filter starts far off and says so. Points with this many times its usual sigma may run off a chart, or they would
 // flatten all the rest. An outlier that it did not expect always fits.
 const UNSURE_SIGMAS = 3;
+const MOST_TICKS = { large: 7, small: 4 };
 
-export function timeCharts(samples, spanS) {
-  const x = samples.time_s;
-  const xaxis = timeAxis(x, spanS);
+export function timeCharts(samples, isNarrow) {
+  const x = samples.time_unix_s;
+  const customdata = x.map((timeS) => (Number.isNaN(timeS) ? "" : moment(timeS)));
   const scaled = (name, scale = 1) => samples[name].map((value) => value * scale);
-  const line = (name, y, key, style = {}) => ({
-    series: { name, key, fit: extent(style.sigma ? whereSure(y, style.sigma) : y) },
-    trace: { name, x, y, mode: "lines", line: { color: colour(key), width: style.width ?? 1.5, dash: style.dash } },
-  });
+  const line = (name, y, key, { sigma, width = 1.5, dash, isSparse } = {}) => {
+    // The daemon's samples lack the truth, and lie between those that have it.
+    const shown = (values) => (isSparse ? values.filter((_, row) => Number.isNaN(x[row]) || !Number.isNaN(y[row])) : values);
+    const points = { x: shown(x), y: shown(y), customdata: shown(customdata) };
+    return {
+      series: { name, key, fit: extent(sigma ? whereSure(y, sigma) : y) },
+      trace: { name, ...points, mode: "lines", line: { color: colour(key), width, dash } },
+    };
+  };
   const band = (centre, sigma) => {
     const [upper, lower] = [2, -2].map((sigmas) => centre.map((value, row) => value + sigmas * sigma[row]));
     const fit = extent([...whereSure(upper, sigma), ...whereSure(lower, sigma)]);
@@ -24,6 +31,7 @@ export function timeCharts(samples, spanS) {
   const chart = (id, title, unit, size, leastSpan, hoverformat, parts) => {
     const known = parts.filter(({ series }) => series.fit.length);
     const yaxis = { ...valueAxis(known.flatMap(({ series }) => series.fit), leastSpan), hoverformat };
+    const xaxis = timeAxis(x, MOST_TICKS[isNarrow ? "small" : size]);
     const legend = known.length > 1 ? known.map(({ series }) => series) : [];
     return { id, title, unit, size, legend, traces: known.map(({ trace }) => trace), layout: { xaxis, yaxis } };
   };
@@ -31,11 +39,12 @@ export function timeCharts(samples, spanS) {
   const soc = scaled("soc", 100);
   const predicted = samples.voltage_v.map((voltage, row) => voltage - samples.innovation_v[row]);
   const sigma = scaled("innovation_sigma_v", 1000);
-  const truth = { dash: "4px,3px" };
+  const truth = { dash: "4px,3px", isSparse: true };
   return [
     chart("soc", "State of charge", "%", "large", 1, ".2f", [
       band(soc, scaled("soc_sigma", 100)),
       line("Estimate", soc, "estimate", { width: 2 }),
+      line("Device", scaled("reported_soc", 100), "reported"),
       line("Truth", scaled("true_soc", 100), "truth", truth),
     ]),
     chart("voltage", "Voltage", "V", "large", 0.01, ".4f", [

@@ -1,0 +1,72 @@
+// Where a channel's test stands, and why it tripped. A daemon of the first release gives only some of this.
+
+import { celsius, moment, quantity } from "./format.js";
+import { tripOf } from "./status.js";
+
+const OUTPUTS = { on: "On", off: "Off", unknown: "Not confirmed off" };
+
+export const joined = (...parts) => parts.filter(Boolean).join(" · ");
+
+const outOf = (number, total) => (Number.isFinite(number) ? `${number}${total ? ` of ${total}` : ""}` : "");
+
+/** The last record may be older than the procedure's end, which `info` tells at once. */
+const isUnderWay = (info) => !info || info.activity === "running" || info.activity === "paused";
+
+export const stepOf = (record, info) => (isUnderWay(info) ? outOf((record.step_index ?? NaN) + 1, info?.steps) : "");
+export const cycleOf = (record, info) => (isUnderWay(info) ? outOf(record.cycle, info?.cycles) : "");
+
+/** The texts of the tiles under the readings. A tile with no value is left out. */
+export function progressTexts(channel, record, info, latestTest) {
+  const isPaused = info?.activity === "paused";
+  const test = info ? info.test : record.test;
+  const hasMoved = Number.isFinite(record.step_ah) && (isUnderWay(info) || Boolean(test));
+  const moved = (value, unit) => quantity(Math.abs(value ?? NaN), unit);
+  return {
+    test: test ?? info?.procedure ?? latestTest?.name ?? "",
+    testNote: testNote(info, test, latestTest),
+    cellId: (info ? info.cell_id : record.cell_id) ?? "",
+    step: stepOf(record, info) || (isPaused ? "Paused" : ""),
+    stepNote: joined(isPaused && record.step && "Paused", record.step),
+    cycle: cycleOf(record, info),
+    ...outputTexts(channel, record, info),
+    moved: hasMoved ? moved(record.step_ah, "Ah") : "",
+    movedNote: hasMoved ? `${moved(record.step_wh, "Wh")}${record.step_ah ? (record.step_ah > 0 ? " out" : " in") : ""}` : "",
+  };
+}
+
+function testNote(info, test, latestTest) {
+  if (test) return joined(info?.procedure, info?.test_start_unix_s && `since ${moment(info.test_start_unix_s)}`);
+  return latestTest && !info?.procedure ? `ended ${moment(latestTest.end_unix_s)}` : "";
+}
+
+function outputTexts(channel, record, info) {
+  const output = info?.output;
+  // A daemon that is killed cannot say that its guard has switched the output off.
+  if (output === "on" && !channel.is_daemon_heard) return { output: "Not known", outputNote: "on when last heard" };
+  const hasSetPoint = output === "on" && Number.isFinite(record.set_point_a);
+  return { output: OUTPUTS[output] ?? "", outputNote: hasSetPoint ? `set point ${quantity(record.set_point_a, "A")}` : "" };
+}
+
+export function tripTexts(channel, info, events) {
+  if (channel.trip === null) return { trip: "", tripReading: "" };
+  const event = events.findLast(({ kind, message }) => kind === "trip" && message.includes(channel.trip));
+  const timeUnixS = info?.trip_unix_s ?? event?.time_unix_s;
+  return {
+    trip: `Tripped${timeUnixS ? ` on ${moment(timeUnixS)}` : ""}: ${tripOf(channel)}`,
+    tripReading: info?.trip_reading ? `The reading that did it: ${readingOf(info.trip_reading)}` : "",
+  };
+}
+
+function readingOf({ voltage_v, current_a, temperature_c, cell_voltage_v }) {
+  const cells = cell_voltage_v ?? [];
+  const known = cells.filter(Number.isFinite);
+  const cell = (which, voltage) => `${which} cell ${cells.indexOf(voltage) + 1} at ${quantity(voltage, "V")}`;
+  const voltage = voltage_v ?? (cells.length === 1 ? cells[0] : null);
+  return joined(
+    Number.isFinite(voltage) && quantity(voltage, "V"),
+    Number.isFinite(current_a) && quantity(current_a, "A"),
+    Number.isFinite(temperature_c) && celsius(temperature_c),
+    known.length > 1 && `${cell("lowest", Math.min(...known))}, ${cell("highest", Math.max(...known))}`,
+    cells.includes(null) && `no voltage from cell ${cells.indexOf(null) + 1}`,
+  );
+}

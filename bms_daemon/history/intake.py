@@ -1,0 +1,95 @@
+"""Records on their way into a history. Each costs one `struct.pack`; all other work is done on whole batches."""
+
+import math
+import struct
+from operator import attrgetter
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from bms_daemon.core.records import Record
+from bms_daemon.history.samples import COLUMNS, GAP, RECORD_FIELDS, SHORTEST_GAP_S, TIME, Samples, without_repeats
+
+FIELDS = ("time_unix_s", "time_s", *RECORD_FIELDS)  # `time_s` holds the place of `gap_s`, which is found from it
+PACKED = struct.Struct(f"{len(COLUMNS)}d")
+MAX_MAGNITUDE = 1e12  # fits a single-precision float, even after arithmetic
+GAP_STEPS = 4  # a step this many times as long as those around it is a gap
+
+_fields_of = attrgetter(*FIELDS)
+
+
+class LatestTest(BaseModel):
+    """The stretch of a channel's samples that its latest test covers."""
+
+    name: str | None = Field(description="Null for a procedure that was run before tests had names")
+    start_unix_s: float = Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)
+    end_unix_s: float = Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, description="Of its latest sample")
+    step_index: int | None = Field(description="Of its latest sample")
+
+    def goes_on_with(self, name: str | None, step_index: int | None) -> bool:
+        return name == self.name and (name is not None or (step_index or 0) >= (self.step_index or 0))
+
+
+def join_tests(earlier: LatestTest | None, later: LatestTest | None) -> LatestTest | None:
+    """The latest test, of two histories that may each have seen a part of it."""
+    if earlier and later and earlier.goes_on_with(later.name, later.step_index):
+        return later.model_copy(update={"start_unix_s": min(earlier.start_unix_s, later.start_unix_s)})
+    return later or earlier
+
+
+class Intake:
+    def __init__(self, after_unix_s: float | None = None, test: LatestTest | None = None) -> None:
+        """Give the time of the last sample so far, if these records follow straight on from it."""
+        self.packed = bytearray()
+        self._test = test
+        self._test_end_unix_s = test.end_unix_s if test else 0.0
+        self._earlier_times = np.array([] if after_unix_s is None else [after_unix_s, math.nan]).reshape(-1, 2)
+
+    def __len__(self) -> int:
+        return len(self.packed) // PACKED.size
+
+    @property
+    def test(self) -> LatestTest | None:
+        return self._test and self._test.model_copy(update={"end_unix_s": self._test_end_unix_s})
+
+    def add(self, record: Record, true_soc: float = math.nan, true_capacity_ah: float = math.nan) -> None:
+        values = [math.nan if value is None else value for value in _fields_of(record)]
+        self.packed += PACKED.pack(*values, true_soc, true_capacity_ah)
+        if record.test is not None or record.step_index is not None:
+            self.note_test(record.test, record.step_index, record.time_unix_s)
+
+    def note_test(self, name: str | None, step_index: int | None, time_unix_s: float) -> None:
+        self._test_end_unix_s, test = time_unix_s, self._test
+        if test is None or not test.goes_on_with(name, step_index):
+            self._test = LatestTest(name=name, start_unix_s=time_unix_s, end_unix_s=time_unix_s, step_index=step_index)
+        elif step_index != test.step_index:
+            test.step_index = step_index
+
+    def take(self) -> bytearray:
+        packed, self.packed = self.packed, bytearray()
+        return packed
+
+    def unpack(self, packed: bytearray) -> Samples:
+        """What `take` gave, with its gaps marked. It may run on another thread than `add`."""
+        samples = np.frombuffer(packed).reshape(-1, len(COLUMNS))
+        samples[~(np.abs(samples) <= MAX_MAGNITUDE)] = math.nan
+        times = samples[:, TIME]
+        samples = samples[np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnan(times))]]
+        if not len(samples):
+            return samples
+        samples = without_repeats(samples)
+        earlier = self._earlier_times[self._earlier_times[:, TIME] < samples[0, TIME]]
+        both_clocks = np.concatenate([earlier, samples[:, : GAP + 1]])
+        self._earlier_times = both_clocks[-3:].copy()
+        samples[:, GAP] = _gaps_s(both_clocks)[len(earlier) :]
+        return samples
+
+
+def _gaps_s(both_clocks: Samples) -> Samples:
+    """Judged by the two steps on either side, as a cycler may log a pulse far more often than a rest."""
+    unix_steps_s, own_steps_s = np.diff(both_clocks, axis=0).T
+    steps_s = np.fmax(unix_steps_s, own_steps_s)
+    around_s = np.concatenate([[math.nan] * 2, steps_s, [math.nan] * 2])
+    usual_s = np.fmax(np.fmin(around_s[:-4], around_s[1:-3]), np.fmin(around_s[3:-1], around_s[4:]))
+    is_gap = steps_s > np.maximum(GAP_STEPS * usual_s, SHORTEST_GAP_S)
+    return np.concatenate([[MAX_MAGNITUDE], np.where(is_gap, steps_s, 0)])  # nothing is known of before the first
