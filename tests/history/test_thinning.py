@@ -1,5 +1,7 @@
 import base64
+import json
 import math
+import re
 import zlib
 
 import numpy as np
@@ -13,6 +15,7 @@ from bms_daemon.history.intake import LatestTest
 from bms_daemon.history.past import MAX_PAYLOAD_BYTES, History, Past
 from bms_daemon.history.samples import COLUMNS, CURRENT, GAP, INNOVATION, TEMPERATURE, TIME, VOLTAGE, between
 from bms_drivers.device import MAX_CELLS
+from support import ROOT
 from support.histories import DAY_S, START_UNIX_S, cycling, event_at, past_of, record_at
 
 
@@ -113,6 +116,17 @@ def test_packing_keeps_a_coin_cell_as_well_as_a_pack(scale):
 def test_samples_that_are_cut_short_too_many_or_out_of_order_are_refused(raw):
     with pytest.raises(ValueError, match=r"reshape|too many|order"):
         packing.unpack(base64.b64encode(zlib.compress(raw)).decode(), ["soc"])
+
+
+def test_the_manuals_example_unpacks_a_history():
+    (example,) = re.findall(r"```python\n(planes.*?)```", (ROOT / "docs/mqtt.md").read_text(), re.DOTALL)
+    history = json.loads(past_of([record_at(0), record_at(0.5, current_a=-2)]).to_history().to_json())
+    names = {"np": np, "zlib": zlib, "base64": base64, "history": history}
+    exec(example, names)
+    assert ((names["time_unix_s"] - START_UNIX_S).tolist(), names["columns"]["current_a"].tolist()) == (
+        [0, 0.5],
+        [1.5, -2],
+    )
 
 
 def test_the_worst_history_still_fits_a_payload():
