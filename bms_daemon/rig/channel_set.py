@@ -13,6 +13,7 @@ from bms_daemon.rig.control.dispatch import Dispatcher
 from bms_daemon.rig.control.shared_chamber import SharedChamber
 from bms_daemon.rig.protection.interlock import Interlock
 from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
+from bms_daemon.rig.sampling.first_polls import FirstPolls
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers.chamber import Chamber
 
@@ -26,6 +27,7 @@ class ChannelSet:
         self.all_are_off = False
         self._clock = clock
         self._working = working
+        self._first_polls = FirstPolls()
 
     def add_chamber(self, name: str, device: Chamber) -> None:
         self.chambers[name] = SharedChamber(name, device, self._clock)
@@ -56,12 +58,18 @@ class ChannelSet:
 
     def start(self, name: str, save_memories: Callable[[], Awaitable[bool]]) -> None:
         channel = self.channels[name]
-        self._spawn(channel, channel.watch_for_silence())
-        self._spawn(channel, channel.poll())
+        delay_s = self._first_polls.delay_s(channel.plan.config.period_s, self._clock.monotonic_s())
+        self._spawn(channel, self._after(delay_s, channel.watch_for_silence))
+        self._spawn(channel, self._after(delay_s, channel.poll))
         if channel.controller:
             self._spawn(channel, channel.controller.switch.watch_state())
             self._spawn(channel, channel.controller.runner.end_overruns())
             self._spawn(channel, start_own_procedure(channel, self._clock, save_memories))
+
+    async def _after(self, delay_s: float, job: Callable[[], Awaitable[None]]) -> None:
+        if delay_s:
+            await self._clock.sleep(delay_s)
+        await job()
 
     def withdraw_all(self) -> None:
         for dispatcher in self.dispatchers.values():

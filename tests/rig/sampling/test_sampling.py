@@ -1,6 +1,7 @@
 import asyncio
 import time
 from asyncio import sleep
+from collections import Counter
 from itertools import pairwise
 
 import pytest
@@ -41,6 +42,26 @@ async def test_missed_deadlines_are_not_made_up_in_a_burst(tmp_path):
         device.script.append(stall)
         await sleep(2)
     assert 10 <= len(rig.records) <= 13
+
+
+@pytest.mark.slow
+async def test_many_channels_start_a_few_at_a_time_in_step_and_none_is_called_lost(tmp_path):
+    loop, polled_s = asyncio.get_running_loop(), {}
+
+    async def note_time():
+        polled_s.setdefault(asyncio.current_task(), loop.time())
+        raise DeviceError("unplugged")
+
+    device = Puppet()
+    device.reading = note_time
+    channels = {f"c{n}": {"cell": "cell-b", "period_s": 0.125, "device": {"profile": "puppet"}} for n in range(220)}
+    async with running(tmp_path, device, top={"channels": channels}) as rig:
+        await sleep(2.2)
+    periods = [(moment_s - min(polled_s.values())) / 0.125 for moment_s in polled_s.values()]
+    assert len(periods) == 220
+    assert periods == pytest.approx([round(period) for period in periods])
+    assert max(Counter(map(round, periods)).values()) == 13
+    assert 12 <= len(rig.messages("device_lost")) <= 26  # only those that have been polled for 2 s
 
 
 async def test_a_dead_channel_does_not_hold_up_another(tmp_path):
