@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bms_drivers.calibration import CalibratedDevice, Calibration
+from bms_drivers.cell_emulator.profile import CellEmulatorProfile
 from bms_drivers.device import Device
 from bms_drivers.errors import InputError
 from bms_drivers.modbus.profile import ModbusProfile
@@ -18,9 +19,13 @@ from bms_drivers.toml_file import read_toml, validate
 
 ENTRY_POINT_GROUP = "bms_daemon.drivers"
 BUILT_IN_FOLDER = Path(__file__).with_name("profiles")
-PROFILE_MODELS: Mapping[str, type[ModbusProfile | ScpiProfile]] = {"modbus": ModbusProfile, "scpi": ScpiProfile}
+PROFILE_MODELS: Mapping[str, type[ModbusProfile | ScpiProfile | CellEmulatorProfile]] = {
+    "modbus": ModbusProfile,
+    "scpi": ScpiProfile,
+    "cell-emulator": CellEmulatorProfile,
+}
 
-Profile = ModbusProfile | ScpiProfile | dict[str, Any]
+Profile = ModbusProfile | ScpiProfile | CellEmulatorProfile | dict[str, Any]
 Driver = Callable[[DeviceSettings, Any, DeviceContext], Device]
 
 
@@ -33,6 +38,10 @@ def open_device(settings: DeviceSettings, context: DeviceContext) -> Device:
         except InputError as error:
             raise context.error("profile", str(error)) from None
     profile: Profile | None = context.shared[key]
+    if isinstance(profile, CellEmulatorProfile):
+        from bms_drivers.cell_emulator.device import CellEmulator
+
+        return CellEmulator(settings, profile, context)
     table = settings.model_dump()
     calibration = validate(
         Calibration, table.pop("calibration", {}), context.config_path, (*context.key, "calibration")
@@ -46,7 +55,7 @@ def open_device(settings: DeviceSettings, context: DeviceContext) -> Device:
 
 
 def load_profile(name_or_path: str, folder: Path = Path()) -> Profile | None:
-    """A Modbus or SCPI profile as its model, another driver's as its table, and None for a driver that needs none."""
+    """A profile as its model if it has one, or else as its table. None for a driver that needs no profile."""
     if name_or_path in _built_in_profiles():
         return _read_profile(_built_in_profiles()[name_or_path])
     if name_or_path in PROFILE_MODELS:
@@ -83,9 +92,8 @@ def _read_profile(path: Path) -> Profile:
     if header.driver in PROFILE_MODELS:
         return validate(PROFILE_MODELS[header.driver], table, path)
     if header.driver not in _drivers():
-        raise InputError(
-            f"{path}: driver: no such driver is installed. Choose one of: {', '.join(sorted(_drivers()))}."
-        )
+        names = ", ".join(sorted({*_drivers(), *PROFILE_MODELS}))
+        raise InputError(f"{path}: driver: no such driver is installed. Choose one of: {names}.")
     if isinstance(table.get("dbc"), str):  # it lies beside its profile, wherever the config is
         table["dbc"] = str(path.absolute().parent / table["dbc"])
     return table

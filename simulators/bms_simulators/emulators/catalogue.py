@@ -28,6 +28,7 @@ from bms_simulators.emulators.jk import Jk
 from bms_simulators.emulators.keithley import Keithley2400
 from bms_simulators.emulators.lines import Lines
 from bms_simulators.emulators.modbus_profile import ProfiledModbus
+from bms_simulators.emulators.ngi import NgiN83624
 from bms_simulators.emulators.pace import Pace
 from bms_simulators.emulators.pzem import Pzem
 from bms_simulators.emulators.riden import Riden
@@ -57,6 +58,7 @@ _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "siglent-sdl1000x": partial(loads.Load, loads.SIGLENT_SDL1020X),
     "victron-vedirect": VeDirect,
 }
+CELL_EMULATORS: dict[str, Callable[[Setup], Instrument]] = {"ngi-n83624": NgiN83624}
 _ONE_WAY = {
     "bk-8600": "discharge",
     "riden-rd60xx": "charge",
@@ -72,7 +74,7 @@ _BOTH = frozenset({"charge", "discharge"})
 
 
 def emulator_names() -> list[str]:
-    """Of the instruments that read a battery, and so not of the chambers."""
+    """Of the instruments that read a battery, and so not of chambers and cell emulators."""
     return sorted([*_INSTRUMENTS, "sim-modbus", "sim-scpi", "simulator"])
 
 
@@ -87,6 +89,8 @@ def make_instrument(setup: Setup) -> Instrument:
 def _instrument_for(setup: Setup) -> Instrument:
     if setup.profile in CHAMBERS:
         return CHAMBERS[setup.profile](setup)
+    if setup.profile in CELL_EMULATORS:
+        return CELL_EMULATORS[setup.profile](setup)
     if setup.profile in _INSTRUMENTS:
         return _INSTRUMENTS[setup.profile](setup)
     profile = load_profile("sim-modbus" if setup.profile == "simulator" else setup.profile)
@@ -94,9 +98,9 @@ def _instrument_for(setup: Setup) -> Instrument:
         return ProfiledModbus(profile, setup)
     if isinstance(profile, ScpiProfile):
         return ProfiledScpi(profile, setup)
-    if profile is not None and profile["driver"] in _INSTRUMENTS:
+    if isinstance(profile, dict) and profile["driver"] in _INSTRUMENTS:
         return _INSTRUMENTS[profile["driver"]](replace(setup, settings={**profile, **setup.settings}))
-    names = ", ".join(emulator_names())
+    names = ", ".join([*emulator_names(), *CELL_EMULATORS])
     raise InputError(f"{setup.profile} has no emulator. Give a Modbus or SCPI profile's file, or one of: {names}.")
 
 

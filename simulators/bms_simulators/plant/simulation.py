@@ -81,6 +81,10 @@ class Plant:
         return self._switches.output_on
 
     @property
+    def has_clock(self) -> bool:
+        return self._now_s is not None
+
+    @property
     def time_s(self) -> float:
         return self._now_s() if self._now_s else self._stepped_s
 

@@ -2,6 +2,7 @@
 
 from bms_simulators.wiring.link_faults import LinkFaults
 from bms_simulators.wiring.parallel import in_parallel
+from bms_simulators.wiring.taps import Tap, Taps
 from bms_simulators.wiring.terminals import Enclosure, Terminals
 
-__all__ = ["Enclosure", "LinkFaults", "Terminals", "in_parallel"]
+__all__ = ["Enclosure", "LinkFaults", "Tap", "Taps", "Terminals", "in_parallel"]

@@ -1,0 +1,44 @@
+"""A profile's commands and queries, for the run of channels that is in use."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from bms_drivers.errors import DeviceError
+from bms_drivers.profile import fill
+from bms_drivers.scpi.client import Client
+
+
+class Channels:
+    """Its methods are called during a turn on the link."""
+
+    def __init__(self, client: Client, numbers: range, fitted: int) -> None:
+        self.numbers = numbers
+        self._client = client
+        self._fitted = fitted
+
+    def filled(self, template: str, **values: float) -> str:
+        listed = template.replace("{channels}", ",".join(map(str, self.numbers)))
+        return fill(listed, {"first": self.numbers[0], "last": self.numbers[-1], **values})
+
+    async def send(self, template: str, **values: float) -> None:
+        for number in self.numbers if "{n}" in template else self.numbers[:1]:
+            await self._client.send(self.filled(template, n=number, **values))
+
+    async def ask(self, template: str, only: Sequence[int] = (), one_for_all: bool = False) -> dict[int, float]:
+        """By channel. A query with `{n}` is asked of those in `only`, or of each."""
+        twice = self._client.session.twice
+        if "{n}" in template:
+            ask = self._client.number
+            return {n: await twice(partial(ask, self.filled(template, n=n))) for n in only or self.numbers}
+        query = self.filled(template)
+        values = [number.value for number in await twice(partial(self._client.numbers, query))]
+        if len(values) == self._fitted:
+            values = [values[number - 1] for number in self.numbers]
+        elif len(values) == 1 and one_for_all:
+            values *= len(self.numbers)
+        if len(values) != len(self.numbers):
+            raise self._client.misfit(query, f"has {len(values)} items for {len(self.numbers)} channels.")
+        known = {number: value for number, value in zip(self.numbers, values, strict=True) if value is not None}
+        for number in set(self.numbers) - known.keys():
+            raise DeviceError(f"{self._client.session.name}: channel {number} gives no value for {query}.")
+        return known
