@@ -29,7 +29,8 @@ def check(
 
     from bms_daemon.rig.alerts.recipients import open_recipients, send_trial
     from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.plan import DeviceOpener, plan_channels
+    from bms_daemon.rig.device_opener import DeviceOpener
+    from bms_daemon.rig.plan import plan_channels
     from bms_daemon.rig.probing import probe_channels
     from bms_drivers.registry import open_device
 

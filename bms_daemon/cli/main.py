@@ -5,6 +5,7 @@ from bms_daemon.cli.check import check
 from bms_daemon.cli.dashboard import dashboard
 from bms_daemon.cli.export import export
 from bms_daemon.cli.fit import fit
+from bms_daemon.cli.reload import reload
 from bms_daemon.cli.replay import replay
 from bms_daemon.cli.results import results
 from bms_daemon.cli.run import run
@@ -17,7 +18,8 @@ from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
 app = new_app("Estimate a battery's state of charge, live from instruments or from logs.")
-for command in (run, check, status, send, stop, off, tests, export, replay, results, fit, tune, study, dashboard):
+on_a_rig = (run, check, status, reload, send, stop, off, tests, export)
+for command in (*on_a_rig, replay, results, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)
 

@@ -37,7 +37,7 @@ def run(
     async def serve() -> None:
         async with Rig(rig_config, guard=GuardProcess(), use_socket=True) as rig:
             gc.freeze()  # a full collection of numba's objects would stall the polls
-            systemd.notify(f"READY=1\nSTATUS=Polling {len(rig_config.channels)} channel(s) of {rig_config.rig}")
+            systemd.notify(f"READY=1\nSTATUS=Polling the channels of {rig_config.rig}")
             watchdog = asyncio.create_task(systemd.feed_watchdog(rig.longest_poll_s))
             try:
                 await rig.wait(duration)

@@ -5,11 +5,12 @@ import logging
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import product
 
 from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.backfill import Backfill
-from bms_daemon.mqtt.client import BrokerError, connected
+from bms_daemon.mqtt.client import BrokerError, Client, connected
 from bms_daemon.mqtt.delivery import Delivery
 from bms_daemon.mqtt.inbox import Handler, Inbox
 from bms_daemon.mqtt.outbox import Outbox
@@ -30,9 +31,7 @@ class Connection:
     def __init__(
         self, rig: str, channels: Collection[str], boot: str, settings: MqttSettings, journal: Journal, report: Report
     ) -> None:
-        checked = channels if settings.check_delivery and not settings.embedded else ()  # that one has no ACL
-        topics = [channel_topic(rig, channel, leaf) for channel in checked for leaf in JOURNALLED_LEAVES]
-        self._delivery = Delivery(journal, topics, report)
+        self._delivery = Delivery(journal, report)
         self.outbox = Outbox(journal, self._delivery)
         self.disconnects = 0
         self._rig = rig
@@ -45,38 +44,54 @@ class Connection:
         self._leaving = False
         self._last_problem: str | None = None
         self.outbox.retain(self._status_topic, ONLINE.encode())
+        self._inbox = Inbox(channel_topic(rig, "+", "command"))
+        self._client: Client | None = None
+        self._check_delivery_of(channels)
 
-    async def run(self, commands: Mapping[str, Handler], others: Mapping[str, Handler]) -> None:
-        """`commands` has a handler for each channel's name, and `others` one for each further topic."""
-        inbox = Inbox(
-            channel_topic(self._rig, "+", "command"),
-            {channel_topic(self._rig, name, "command"): handler for name, handler in commands.items()},
-            {**others, self._status_topic: self._correct_status},
-        )
+    def route(self, commands: Mapping[str, Handler]) -> None:
+        """Give a handler for each channel's name, in place of those before."""
+        self._inbox.commands = {channel_topic(self._rig, name, "command"): each for name, each in commands.items()}
+
+    async def expect(self, channels: Collection[str]) -> None:
+        """Call it before a channel that the rig did not start with publishes anything."""
+        self._check_delivery_of(channels)
+        if self._client and channels:
+            with suppress(BrokerError, TimeoutError):  # the next connection listens by itself
+                await self._delivery.listen(self._client)
+
+    def _check_delivery_of(self, channels: Collection[str]) -> None:
+        if self._settings.check_delivery and not self._settings.embedded:  # that one has no ACL
+            for name, leaf in product(channels, JOURNALLED_LEAVES):
+                self._delivery.check(channel_topic(self._rig, name, leaf))
+
+    async def run(self, others: Mapping[str, Handler]) -> None:
+        """`others` has a handler for each topic beside the commands."""
+        self._inbox.others = {**others, self._status_topic: self._correct_status}
         retry_s = FIRST_RETRY_S
         while True:
             started_s = asyncio.get_running_loop().time()
             try:
-                await self._serve_one_connection(inbox)
+                await self._serve_one_connection()
             except* (BrokerError, TimeoutError) as errors:
                 self._note_failure(errors)
             lasted = asyncio.get_running_loop().time() - started_s > LAST_RETRY_S
             retry_s = FIRST_RETRY_S if lasted else min(2 * retry_s, LAST_RETRY_S)
             await asyncio.sleep(retry_s)
 
-    async def _serve_one_connection(self, inbox: Inbox) -> None:
+    async def _serve_one_connection(self) -> None:
         messages: asyncio.Queue[Message] = asyncio.Queue(MAX_QUEUED_MESSAGES)
         will, receive = Will(self._status_topic, OFFLINE), partial(self._receive, messages)
         async with connected(self._connector, self._identifier, will, receive) as client, asyncio.TaskGroup() as tasks:
             tasks.create_task(client.watch())
-            await inbox.subscribe(client)  # before `online`, so that no command sent after it is missed
+            await self._inbox.subscribe(client)  # before `online`, so that no command sent after it is missed
+            self._client = client
             await self._delivery.listen(client)
             log.info("connected to the broker at %s", self._connector.address)
             if self._last_problem is not None:
                 # Subscribers may be slower to come back than we are, so these first records are sent again later.
                 self._delivery.trusted_from_s = asyncio.get_running_loop().time() + self._settings.backfill_delay_s
             self._connected, self._last_problem = True, None
-            tasks.create_task(inbox.serve(client, messages))
+            tasks.create_task(self._inbox.serve(client, messages))
             tasks.create_task(self.outbox.serve(client))
             tasks.create_task(self._delivery.serve(client))
             tasks.create_task(self._backfill.serve(client))
@@ -93,6 +108,7 @@ class Connection:
         if self._connected:
             self._connected = False
             self.disconnects += 1
+        self._client = None
         self._delivery.lose_connection()
         problem = str(error) or "no answer"
         if problem != self._last_problem:

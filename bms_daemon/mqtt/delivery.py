@@ -33,11 +33,11 @@ class _Topic:
 
 
 class Delivery:
-    def __init__(self, journal: Journal, checked_topics: Collection[str], report: Report) -> None:
+    def __init__(self, journal: Journal, report: Report) -> None:
         self.trusted_from_s = -math.inf  # acknowledgements before this time do not count
         self.awaiting_echo: set[int] = set()
         self._journal = journal
-        self._topics = {topic: _Topic() for topic in checked_topics}
+        self._topics: dict[str, _Topic] = {}
         self._report = report
         self._loop = asyncio.get_running_loop()
         self._recent_acks: deque[tuple[float, int]] = deque()
@@ -47,6 +47,9 @@ class Delivery:
     @property
     def checked_topics(self) -> Collection[str]:
         return self._topics.keys()
+
+    def check(self, topic_name: str) -> None:
+        self._topics.setdefault(topic_name, _Topic())
 
     @property
     def is_dropping(self) -> bool:

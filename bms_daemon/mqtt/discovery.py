@@ -59,6 +59,10 @@ def birth_topic(settings: DiscoverySettings) -> str:
     return f"{settings.prefix}/status"
 
 
+def discovery_topic(settings: DiscoverySettings, rig: str, channel: str) -> str:
+    return f"{settings.prefix}/device/{_device_id(rig, channel)}/config"
+
+
 def discovery_message(settings: DiscoverySettings, rig: str, channel: str, info: ChannelInfo) -> tuple[str, bytes]:
     """The topic and payload that announce a channel. Its entities read the topics `summary` and `info`."""
     device_id = _device_id(rig, channel)
@@ -94,7 +98,7 @@ def discovery_message(settings: DiscoverySettings, rig: str, channel: str, info:
         "origin": {"name": "bms-daemon", "sw_version": version("bms-daemon")},
         "components": {key: entity | {"unique_id": f"{device_id}_{key}"} for key, entity in components.items()},
     }
-    return f"{settings.prefix}/device/{device_id}/config", json.dumps(message, separators=(",", ":")).encode()
+    return discovery_topic(settings, rig, channel), json.dumps(message, separators=(",", ":")).encode()
 
 
 def _device_id(rig: str, channel: str) -> str:

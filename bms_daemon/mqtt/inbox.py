@@ -19,25 +19,24 @@ class Inbox:
     A fresh `stop` needs no such check.
     """
 
-    def __init__(self, command_filter: str, commands: Mapping[str, Handler], others: Mapping[str, Handler]) -> None:
-        self._handlers = {**others, **commands}
+    def __init__(self, command_filter: str) -> None:
+        self.commands: Mapping[str, Handler] = {}  # by topic
+        self.others: Mapping[str, Handler] = {}
         self._command_filter = command_filter
-        self._commands = commands
-        self._others = others
 
     async def subscribe(self, client: Client) -> None:
         async with asyncio.timeout(TIMEOUT_S):
-            await client.subscribe([self._command_filter, *self._others], qos=1)
+            await client.subscribe([self._command_filter, *self.others], qos=1)
 
     async def serve(self, client: Client, messages: asyncio.Queue[Message]) -> None:
         waiting: deque[Message] = deque()
         while True:
             batch = [waiting.popleft() for _ in range(len(waiting))] or [await messages.get()]
-            fresh = [m for m in batch if not m.retain and m.topic in self._commands]
+            fresh = [m for m in batch if not m.retain and m.topic in self.commands]
             fresh_topics = {m.topic for m in fresh if not is_stop(m.payload)}
             retained = await self._ask_retained(client, messages, fresh_topics, waiting) if fresh_topics else set()
             for topic, payload, _, retain in batch:
-                if handler := self._handlers.get(topic):
+                if handler := self.commands.get(topic) or self.others.get(topic):
                     handler(payload, retain or ((topic, payload) in retained and not is_stop(payload)))
                 await asyncio.sleep(0)
 

@@ -59,6 +59,10 @@ class Outbox:
         self._retained_sent.clear()
         self._retained_changed.set()
 
+    def clear_retained(self, prefix: str) -> None:
+        for topic in [topic for topic in self._retained if topic.startswith(prefix)]:
+            self.retain(topic, b"")
+
     async def drain(self) -> None:
         await self._all_sent.wait()
         await self._retained_sent.wait()

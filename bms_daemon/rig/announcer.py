@@ -2,12 +2,11 @@
 
 import logging
 import math
-from collections.abc import Callable
-from itertools import count
+from collections.abc import Callable, Iterator
 
 from bms_daemon.core.records import Event, EventKind, Record, TripReading
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.discovery import discovery_message
+from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
@@ -30,6 +29,7 @@ ROUTINE_EVENTS = {
     "test_started",
     "test_ended",
     "cycler_idle",
+    "reloaded",
 }
 
 log = logging.getLogger(__name__)
@@ -45,6 +45,7 @@ class Announcer:
         journal: Journal,
         outbox: Outbox | None,
         listener: Listener,
+        event_numbers: Iterator[int],
     ) -> None:
         self.boot = boot
         self._config = config
@@ -54,7 +55,7 @@ class Announcer:
         self._outbox = outbox
         self._listener = listener
         self._state_topic = self._topic("state")
-        self._event_numbers = count()
+        self._event_numbers = event_numbers
         self._info: ChannelInfo | None = None
         self._summary_due_s = -math.inf
 
@@ -102,6 +103,13 @@ class Announcer:
             self._outbox.retain(
                 *discovery_message(self._config.home_assistant, self._config.rig, self._channel, self._info)
             )
+
+    def clear_retained(self) -> None:
+        """So that no dashboard goes on showing a channel that has been removed."""
+        if self._outbox:
+            self._outbox.clear_retained(self._state_topic.removesuffix("state"))
+            if self._config.home_assistant:
+                self._outbox.retain(discovery_topic(self._config.home_assistant, self._config.rig, self._channel), b"")
 
     def reply(self, reply: Reply) -> None:
         if self._outbox:

@@ -2,7 +2,7 @@
 
 import asyncio
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AsyncExitStack, suppress
 
 from bms_daemon.core.records import Report
@@ -17,6 +17,7 @@ from bms_daemon.mqtt.topics import ONLINE, rig_topic
 from bms_daemon.rig.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
+from bms_daemon.rig.control.dispatch import Dispatcher
 from bms_daemon.rig.tasks import Tasks
 
 
@@ -49,7 +50,7 @@ class BrokerLink:
             await refuse_taken_name(self._config.rig, self._boot, self._config.mqtt)
 
     async def connect(
-        self, channels: Mapping[str, Channel], commands: Mapping[str, Handler], stack: AsyncExitStack
+        self, channels: Mapping[str, Channel], dispatchers: Mapping[str, Dispatcher], stack: AsyncExitStack
     ) -> None:
         config, self._channels, tasks = self._config, channels, Tasks(self._fail)
         if config.mqtt.embedded:
@@ -57,9 +58,16 @@ class BrokerLink:
         others: dict[str, Handler] = {rig_topic(config.rig, "health"): self._hear_health}
         if config.home_assistant:
             others[birth_topic(config.home_assistant)] = self._greet_home_assistant
-        tasks.spawn(self._connection.run(commands, others))
+        self.route(dispatchers)
+        tasks.spawn(self._connection.run(others))
         stack.push_async_callback(tasks.cancel)
         stack.push_async_callback(self._connection.say_goodbye)
+
+    def route(self, dispatchers: Mapping[str, Dispatcher]) -> None:
+        self._connection.route({name: each.receive for name, each in dispatchers.items()})
+
+    async def expect(self, channels: Collection[str]) -> None:
+        await self._connection.expect(channels)
 
     async def report_health(self) -> None:
         journal = self._journal

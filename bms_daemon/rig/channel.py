@@ -235,6 +235,14 @@ class Channel:
         problem = None if self.supervisor.online else Problem(self._problem_kind, self.supervisor.problem)
         return channel_status(self.trip, self.controller, self.logbook, problem, record)
 
+    def hand_over(self) -> tuple[SavedState, int]:
+        """Once it has ended: its state for the next channel of its name, and the `seq` of that one's first record."""
+        self._keeper.save(urgent=True)
+        return SavedState(self._keeper.text(), [], list(self.logbook.tests.values())), self._recorder.records
+
+    def count_records_from(self, seq: int) -> None:
+        self._recorder.records = seq
+
     def health(self) -> ChannelHealth:
         lateness_s, self.poller.max_lateness_s = self.poller.max_lateness_s, 0.0
         return ChannelHealth(

@@ -7,15 +7,16 @@ from typing import Any
 from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import EventKind
 from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channel_ending import StopCommand, finish_requests, obey_stop, switch_off_for_good
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.autostart import start_own_procedure
+from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.control.dispatch import Dispatcher
 from bms_daemon.rig.control.shared_chamber import SharedChamber
-from bms_daemon.rig.protection.interlock import Interlock
-from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
 from bms_daemon.rig.sampling.first_polls import FirstPolls
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers.chamber import Chamber
+from bms_drivers.tasks import cancel_tasks
 
 
 class ChannelSet:
@@ -24,7 +25,12 @@ class ChannelSet:
         self.channels: dict[str, Channel] = {}
         self.dispatchers: dict[str, Dispatcher] = {}
         self.chambers: dict[str, SharedChamber] = {}
-        self.all_are_off = False
+        self.all_are_off = self.is_closed = False
+        self.stops = 0  # how many have come through the local socket
+        self._last_stops: dict[tuple[StopCommand, str | None], int] = {}
+        self._tasks: dict[Channel | SharedChamber, list[asyncio.Task[None]]] = {}
+        self._leaving: list[Channel] = []
+        self._leaving_chambers: list[SharedChamber] = []
         self._clock = clock
         self._working = working
         self._first_polls = FirstPolls()
@@ -42,10 +48,52 @@ class ChannelSet:
             if channel.controller:
                 channel.controller.runner.chamber = self.chambers[chamber]
 
-    def driven(self) -> dict[str, Interlock]:
-        """The interlock of each output that the daemon can switch on."""
+    def take_out(self, name: str) -> Channel:
+        """Its output can no longer go on. It runs until `retire`."""
+        channel = self.channels.pop(name)
+        self.dispatchers.pop(name).is_closed = True
+        self._leaving.append(channel)
+        if channel.controller:
+            channel.controller.shut_down()
+        if channel.plan.config.chamber:
+            self.chambers[channel.plan.config.chamber].leave(name)
+        return channel
+
+    def take_out_chamber(self, name: str) -> None:
+        self._leaving_chambers.append(self.chambers.pop(name))
+
+    def put_in_order(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.channels[name] = self.channels.pop(name)
+
+    async def retire(self) -> None:
+        """End what has been taken out, without a frame cut short on a link that others use."""
+        await asyncio.gather(*map(finish_requests, self._leaving))
+        leaving: list[Channel | SharedChamber] = [*self._leaving, *self._leaving_chambers]
+        await cancel_tasks([task for each in leaving for task in self._tasks.pop(each, ())])
+        await asyncio.gather(*(each.device.close() for each in leaving))
+        for channel in self._leaving:
+            channel.announcer.availability(False)
+        self._leaving, self._leaving_chambers = [], []
+
+    def driven(self) -> dict[str, Controller]:
+        """Of the channels whose output the daemon can switch on."""
         controllers = {name: channel.controller for name, channel in self.channels.items()}
-        return {name: each.interlock for name, each in controllers.items() if each and each.drives}
+        return {name: each for name, each in controllers.items() if each and each.drives}
+
+    def obey_stop(self, command: StopCommand, channel: str | None) -> dict[str, Controller]:
+        """For one channel, or all. Returns those that it switches off."""
+        self.stops += 1
+        self._last_stops[command, channel] = self.stops
+        names = [name for name in self.channels if channel in (None, name)]
+        return {name: each for name in names if (each := obey_stop(self.channels[name], command))}
+
+    def repeat_stops(self, names: Iterable[str], since: int) -> None:
+        """A stop that came during a reload also holds for the channels that it brings."""
+        for name in self.driven().keys() & set(names):
+            for (command, channel), number in self._last_stops.items():
+                if number > since and channel in (None, name):
+                    obey_stop(self.channels[name], command)
 
     def switch_off_first(self, names: Iterable[str]) -> None:
         for channel in (self.channels[name] for name in names):
@@ -72,6 +120,7 @@ class ChannelSet:
         await job()
 
     def withdraw_all(self) -> None:
+        self.is_closed = True
         for dispatcher in self.dispatchers.values():
             dispatcher.is_closed = True
         for channel in self.channels.values():
@@ -82,11 +131,12 @@ class ChannelSet:
         """Raises `RunError` if an output may still be on."""
         self.withdraw_all()
         await self._working.cancel()
-        problems = await asyncio.gather(*map(_switch_off, self.channels.values()))
+        channels = [*self.channels.values(), *self._leaving]
+        problems = await asyncio.gather(*map(switch_off_for_good, channels))
         self.all_are_off = not any(problems)
         # Only now, as channels may share a link.
-        devices = [each.device for each in self.channels.values()] + [each.device for each in self.chambers.values()]
-        await asyncio.gather(*(device.close() for device in devices))
+        parts: list[Channel | SharedChamber] = [*channels, *self.chambers.values(), *self._leaving_chambers]
+        await asyncio.gather(*(each.device.close() for each in parts))
         if any(problems):
             raise RunError("\n".join(filter(None, problems)))
 
@@ -99,21 +149,4 @@ class ChannelSet:
             self.channels[name].announcer.event(kind, message)
 
     def _spawn(self, owner: Channel | SharedChamber, job: Coroutine[Any, Any, None]) -> None:
-        self._working.spawn(job)
-
-
-async def _switch_off(channel: Channel) -> str | None:
-    """Returns a warning if the output may still be on."""
-    channel.announcer.availability(False)
-    if channel.controller is None or channel.device.output is None:
-        return None
-    switch = channel.controller.switch
-    if not (channel.controller.drives or switch.may_be_on):
-        return None
-    problem = await switch_off_at_last(channel.device.output, insist=switch.may_be_on)
-    if problem and switch.may_be_on:
-        channel.announcer.event("output_off_failed", f"The output may still be on: {problem}.")
-        return still_on_warning(channel.plan.name, problem)
-    if switch.may_be_on:
-        switch.note_off()
-    return None
+        self._tasks.setdefault(owner, []).append(self._working.spawn(job))

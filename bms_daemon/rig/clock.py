@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,10 @@ class Clock:
     def monotonic_s(self) -> float:
         """The time that intervals, deadlines and limits use."""
         return asyncio.get_running_loop().time()
+
+    def for_any_thread(self) -> Callable[[], float]:
+        """`monotonic_s` for a device, which may be made off the loop."""
+        return asyncio.get_running_loop().time
 
     def unix_s(self) -> float:
         """The wall clock. It may step, so it only labels."""

@@ -21,6 +21,7 @@ class Logbook:
 
     def __init__(self, plan: ChannelPlan, clock: Clock, journal: Journal, announcer: Announcer) -> None:
         self.test: CellTest | None = None
+        self.tests: dict[str, CellTest] = {}  # by name, oldest first
         self.cell_id = plan.config.cell_id
         self.trip: TripDetails | None = None
         self.moved = Moved()  # in a test that no procedure drives
@@ -28,7 +29,6 @@ class Logbook:
         self._clock = clock
         self._journal = journal
         self._announcer = announcer
-        self._names: set[str] = set()
         self._commanded: tuple[float, Moved] | None = None  # the current of a `set_current`, and what it has moved
 
     @property
@@ -43,7 +43,7 @@ class Logbook:
         self.trip, self.moved = state.trip, state.moved
         if state.configured_cell_id == self._plan.config.cell_id:
             self.cell_id = state.cell_id
-        self._names = {test.name for test in tests}
+        self.tests = {test.name: test for test in tests}
         if tests and tests[-1].last_id is None:
             self.test = tests[-1]
             self.note_pause()
@@ -53,8 +53,7 @@ class Logbook:
             raise InputError(self.why_busy())
         self.end("replaced")
         plan, now_unix_s = self._plan, self._clock.unix_s()
-        name = free_name(name, plan.name, now_unix_s, self._names)
-        self._names.add(name)
+        name = free_name(name, plan.name, now_unix_s, self.tests)
         self.cell_id, self.moved = cell_id or self.cell_id, Moved()
         test = CellTest(
             first_id=self._journal.next_id,
@@ -76,7 +75,7 @@ class Logbook:
         if self.test is None:
             return
         test = self.test.ended(status, self._journal.next_id, self._clock.unix_s())
-        self._journal.keep_test(test)
+        self._keep(test)
         self.test = None
         self._announcer.event("test_ended", f"{_title(test)} has ended: {test.status}.")
 
@@ -138,7 +137,7 @@ class Logbook:
         )
 
     def _keep(self, test: CellTest) -> None:
-        self.test = test
+        self.test = self.tests[test.name] = test
         self._journal.keep_test(test)
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.plan import ChannelPlan, DeviceOpener
+from bms_daemon.rig.device_opener import DeviceOpener
+from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
 from bms_drivers import Device, NoNewSampleError, Reading, registry

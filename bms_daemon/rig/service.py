@@ -13,28 +13,31 @@ from bms_daemon.core.records import Event, Record
 from bms_daemon.journal.journal import Journal
 from bms_daemon.journal.lock import claim_folder
 from bms_daemon.journal.simulated import refuse_simulated
-from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
-from bms_daemon.rig.alerts.digest import Digest, sending
 from bms_daemon.rig.alerts.recipients import open_recipients
-from bms_daemon.rig.announcer import Announcer, Listener
+from bms_daemon.rig.alerts.sender import AlertSender
+from bms_daemon.rig.announcer import Listener
 from bms_daemon.rig.broker_link import BrokerLink
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channel_maker import ChannelMaker
 from bms_daemon.rig.channel_set import ChannelSet
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.control.local_requests import LocalRequests
 from bms_daemon.rig.control.local_socket import serve_socket
+from bms_daemon.rig.device_opener import DeviceOpener, OpenDevice
 from bms_daemon.rig.history_keeper import HistoryKeeper
-from bms_daemon.rig.plan import DeviceOpener, OpenDevice, list_outputs, plan_channels
+from bms_daemon.rig.plan import list_outputs, plan_channels
+from bms_daemon.rig.protection.guard.cover import GuardCover
 from bms_daemon.rig.protection.guard.link import Guard
 from bms_daemon.rig.protection.interlock_file import InterlockFile
-from bms_daemon.rig.protection.outputs import forget_outputs, saved_outputs
-from bms_daemon.rig.protection.past import read_memories
+from bms_daemon.rig.protection.outputs import saved_outputs
+from bms_daemon.rig.reloading.changes import Changes
+from bms_daemon.rig.reloading.reloader import Reloader
+from bms_daemon.rig.reloading.requests import Reloads
+from bms_daemon.rig.reloading.sources import Sources, read_sources
 from bms_daemon.rig.stopping import take_stops
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError, registry
-from bms_drivers.settings import Takeover
 
 log = logging.getLogger(__name__)
 
@@ -54,24 +57,30 @@ class Rig:
         guard: Guard | None = None,
         use_socket: bool = False,
     ) -> None:
-        self.config = config
+        self._first_config = config
         self.boot = secrets.token_hex(6)
         self._clock = clock or Clock()
         self._simulated = simulated
         self._use_broker = use_broker
         self._listener = listener
-        self._digests: list[Digest] = []
         self._history: HistoryKeeper | None = None
         self._open_device = open_device
-        self._guard = guard
         self._use_socket = use_socket
         self._working = Tasks(self._fail)  # all that can touch an instrument
         self._supporting = Tasks(self._fail)  # what runs until the outputs are off
         self._running = ChannelSet(self._clock, self._working)
         self._channels = self._running.channels
+        self._guard = GuardCover(guard, self._clock, self._supporting, self._running.report_to_driven)
+        self._alerts = AlertSender(config.rig, Tasks(self._fail), is_silent=simulated)  # a rehearsal wakes nobody
+        self._reloads = Reloads(self._running, self._working)
         self._failure: BaseException | None = None
         self._failed = asyncio.Event()
         self._stack = AsyncExitStack()
+
+    @property
+    def config(self) -> RigConfig:
+        """As of the last reload."""
+        return self._reloads.config or self._first_config
 
     async def __aenter__(self) -> Self:
         try:
@@ -109,6 +118,14 @@ class Rig:
             raise InputError(f"there is no channel {channel!r}. Give one of {', '.join(self._running.dispatchers)}.")
         return await self._running.dispatchers[channel].obey({"id": secrets.token_hex(6), **command})
 
+    async def reload(self, config: RigConfig | None = None) -> Changes:
+        """Add, change and remove channels to match `config`, which by default is the rig's own file, read again.
+
+        Raises `InputError` or `RunError`, with nothing changed, if it is refused. Reloads take turns, and one that has
+        been asked for runs to its end even if the caller is cancelled.
+        """
+        return await self._reloads.ask(config)
+
     def longest_poll_s(self) -> float:
         """For how long the oldest unfinished poll has been under way."""
         now_s = self._clock.monotonic_s()
@@ -117,16 +134,18 @@ class Rig:
 
     async def _start(self) -> None:
         config, stack, running, report = self.config, self._stack, self._running, self._running.report_to_all
-        if config.alerts and not self._simulated:  # a rehearsal on the bench wakes nobody
-            recipients = open_recipients(config.alerts, config.path)
-            self._digests = [Digest(config.rig, config.alerts, recipient) for recipient in recipients]
-            await stack.enter_async_context(sending(self._digests, Tasks(self._fail)))
+        stack.push_async_callback(self._alerts.close)
+        if config.alerts and not self._simulated:
+            self._alerts.use(config.alerts, open_recipients(config.alerts, config.path))
         journal = Journal(config.state_dir, config.journal, report, track_delivery=self._use_broker)
         broker = BrokerLink(config, self.boot, self._clock, journal, report, self._fail) if self._use_broker else None
-        self._history = HistoryKeeper(config, self.boot, journal, broker.outbox) if broker else None
-        self._build_channels(journal, broker.outbox if broker else None)
-        if not running.driven():
-            self._guard = None
+        interlock_file, outbox = InterlockFile(config.state_dir), broker.outbox if broker else None
+        self._history = HistoryKeeper(config, self.boot, journal, outbox) if outbox else None
+        maker = ChannelMaker(
+            config, self.boot, self._clock, journal, outbox, interlock_file, self._hear, self._simulated
+        )
+        opener = DeviceOpener(config, self._open_device, self._clock.for_any_thread(), self._guard.takeover)
+        sources = self._build_channels(maker, opener)
         if not self._simulated:
             refuse_simulated(config.state_dir)
         # Before any output is touched: it may be another daemon's.
@@ -134,48 +153,48 @@ class Rig:
         if broker:
             await broker.require_no_other_daemon()
         links = await stack.enter_async_context(AsyncExitStack())
-        interlock_file = InterlockFile(config.state_dir)
         stack.push_async_callback(self._stop_support, interlock_file)
         stack.push_async_callback(running.stop)
         running.switch_off_first(config.channels)
 
         links.push_async_callback(_finish_journal, journal, Tasks(self._fail).spawn(journal.run()))
-        states = await journal.read_states()
-        memories = await read_memories(config, states, interlock_file)
+        await maker.read_past()
+        memories = await maker.claim_memories(config, config.channels)
         self._supporting.spawn(interlock_file.run())
         if self._use_socket:
-            await links.enter_async_context(
-                serve_socket(config.state_dir, LocalRequests(config, self._channels).answer)
-            )
+            requests = LocalRequests(config, running, self.reload)
+            await links.enter_async_context(serve_socket(config.state_dir, requests.answer))
         if broker:
-            await broker.connect(
-                self._channels, {name: each.receive for name, each in running.dispatchers.items()}, links
-            )
+            await broker.connect(running.channels, running.dispatchers, links)
             self._working.spawn(broker.report_health())
         if self._history:
             await links.enter_async_context(self._history.running())
-        abandoned = await asyncio.to_thread(take_stops, config.state_dir)
+        maker.stopped = await asyncio.to_thread(take_stops, config.state_dir)
         await self._warn_of_outputs_left_on()
         await self._prepare_filter_and_guard()
-        for name, channel in self._channels.items():
-            saved = states.get(name) if states else None
-            await channel.restore(saved, memories.get(name), interlock_file.note_change, name in abandoned)
-        if self._guard:
-            self._supporting.spawn(self._guard.watch(running.driven(), self._clock, running.report_to_driven))
+        for name, channel in running.channels.items():
+            await maker.restore(channel, memories.get(name))
+        for name, controller in running.driven().items():
+            self._guard.cover(name, controller.interlock)
+        self._guard.watch()
         running.start_chambers(config.chambers)
         for name in config.channels:
-            running.start(name, interlock_file.save)
+            running.start(name, maker.save_memories)
+        self._reloads.begin(
+            Reloader(
+                config, sources, opener, running, maker, self._guard, broker, self._history, self._alerts, self._clock
+            )
+        )
 
-    def _build_channels(self, journal: Journal, outbox: Outbox | None) -> None:
-        takeover = Takeover(on_connect=self._guard.share if self._guard else None)
-        opener = DeviceOpener(self.config, self._open_device, self._clock.monotonic_s, takeover)
-        devices = [(plan, opener.open_channel(plan.name)) for plan in plan_channels(self.config)]
+    def _build_channels(self, maker: ChannelMaker, opener: DeviceOpener) -> Sources:
+        plans = plan_channels(self.config)
+        sources = read_sources(self.config, plans)
+        devices = [opener.open_channel(plan.name) for plan in plans]
         for name in self.config.chambers:
             self._running.add_chamber(name, opener.open_chamber(name))
-        for plan, device in devices:
-            announcer = Announcer(self.config, plan, self.boot, self._clock, journal, outbox, self._hear)
-            simulated = self._simulated or plan.config.device.profile == "simulator"
-            self._running.add(Channel(plan, device, self._clock, journal, announcer, simulated))
+        for plan, device in zip(plans, devices, strict=True):
+            self._running.add(maker.make(plan, device))
+        return sources
 
     async def _warn_of_outputs_left_on(self) -> None:
         for output in await asyncio.to_thread(saved_outputs, self.config.state_dir):
@@ -188,9 +207,8 @@ class Rig:
     async def _prepare_filter_and_guard(self) -> None:
         """Side by side, as each takes a while."""
         jobs = [asyncio.to_thread(lambda: import_module("bms_daemon.estimation").warm_up())]
-        if self._guard:
-            outputs = await asyncio.to_thread(list_outputs, self.config)
-            jobs += [self._guard.start(outputs), asyncio.to_thread(outputs.save)]
+        if self._running.driven():
+            jobs.append(self._guard.start(await asyncio.to_thread(list_outputs, self.config)))
         for outcome in await asyncio.gather(*jobs, return_exceptions=True):
             if isinstance(outcome, BaseException):
                 raise outcome
@@ -198,10 +216,7 @@ class Rig:
     async def _stop_support(self, interlock_file: InterlockFile) -> None:
         await self._supporting.cancel()
         await interlock_file.close()
-        if self._guard:
-            await self._guard.close(self._running.all_are_off)
-            if self._running.all_are_off:
-                await asyncio.to_thread(forget_outputs, self.config.state_dir)
+        await self._guard.close(self._running.all_are_off)
 
     def _fail(self, error: BaseException) -> None:
         if not self._failed.is_set():
@@ -217,9 +232,8 @@ class Rig:
     def _hear(self, channel: str, payload: Record | Event | ChannelInfo) -> None:
         if self._history:
             self._history.hear(channel, payload)
-        for digest in self._digests:
-            if isinstance(payload, Event):
-                digest.hear(channel, payload)
+        if isinstance(payload, Event):
+            self._alerts.hear(channel, payload)
         if self._listener:
             self._listener(channel, payload)
 

@@ -29,7 +29,7 @@ class StateKeeper:
         self._report = report
 
     def save(self, urgent: bool = False) -> None:
-        self._journal.keep_state(self._channel, self._text, urgent)
+        self._journal.keep_state(self._channel, self.text, urgent)
 
     def restore(self, saved: SavedState) -> ChannelState:
         """Resume the filter. Returns the state as of the last record, or a blank one if it could not be read."""
@@ -61,7 +61,7 @@ class StateKeeper:
 
     def set_aside(self, reason: str, text: str | None = None) -> None:
         """Keep a state that the filter cannot carry on from; by default, the present one."""
-        self._retire(text or self._text())
+        self._retire(text or self.text())
         self._report(
             "state_set_aside",
             f"The saved filter state is not used: {reason.rstrip('.')}. It is kept in the journal's retired_states.",
@@ -71,7 +71,7 @@ class StateKeeper:
         self._journal.retire_state(self._channel, text)
         self.save(urgent=True)
 
-    def _text(self) -> str:
+    def text(self) -> str:
         tracker = self._tracker
         state = ChannelState(
             time=tracker.timebase.anchor(),

@@ -9,7 +9,7 @@ from bms_drivers.tasks import cancel_tasks
 
 class Tasks:
     def __init__(self, fail: Callable[[BaseException], None]) -> None:
-        self._fail = fail
+        self.fail = fail
         self._running: set[asyncio.Task[None]] = set()
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
@@ -21,7 +21,11 @@ class Tasks:
     async def cancel(self) -> None:
         await cancel_tasks(self._running)
 
+    async def join(self) -> None:
+        if self._running:
+            await asyncio.wait(self._running)
+
     def _note_end(self, task: asyncio.Task[None]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()):
-            self._fail(error)
+            self.fail(error)

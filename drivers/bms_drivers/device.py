@@ -96,6 +96,11 @@ def runs_own_schedule(output: Output | None) -> bool:
     return bool(getattr(output, "runs_own_schedule", False))
 
 
+def can_charge(output: Output) -> bool:
+    """An output's optional attribute of this name. False only where its profile shows that it cannot."""
+    return bool(getattr(output, "can_charge", True))
+
+
 async def channel_list(device: Device) -> list[str]:
     """From a device's optional method `list_channels`: a line about each channel of its instrument."""
     list_channels = getattr(device, "list_channels", None)

@@ -1,6 +1,7 @@
 """The addresses that alerts go to. No message here holds one, as most have a secret in them."""
 
 import asyncio
+import hashlib
 import logging
 import os
 import threading
@@ -28,6 +29,7 @@ class Recipient:
             logger.addHandler(logging.NullHandler())
             logger.propagate = False
         self.name = name
+        self.url_digest = hashlib.sha256(url.encode(errors="replace")).digest()
         # Otherwise apprise works in a pool of threads, for which Python waits at its exit.
         self._service = Apprise(asset=AppriseAsset(async_mode=False, service_timeout=0))
         with suppress(Exception):  # each service parses its own

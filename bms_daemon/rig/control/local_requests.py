@@ -1,45 +1,44 @@
 """What the daemon does for a request on its local socket."""
 
-import asyncio
 import os
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable
 from typing import Any
 
-from bms_daemon.rig.channel import Channel
+from bms_daemon.core.errors import InputError, RunError
+from bms_daemon.rig.channel_ending import confirm_off
+from bms_daemon.rig.channel_set import ChannelSet
 from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.control.controller import Controller
-from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
+from bms_daemon.rig.reloading.changes import Changes
 
 
 class LocalRequests:
-    def __init__(self, config: RigConfig, channels: Mapping[str, Channel]) -> None:
+    def __init__(self, config: RigConfig, running: ChannelSet, reload: Callable[[], Awaitable[Changes]]) -> None:
         self._rig = config.rig
-        self._config_path = os.path.realpath(config.path)
-        self._channels = channels
+        self._config_path = config.path.absolute()
+        self._first_real_path = os.path.realpath(config.path)
+        self._running = running
+        self._reload = reload
 
     async def answer(self, request: dict[str, Any]) -> dict[str, Any]:
+        command, channel = request.get("command"), request.get("channel")
+        if command == "reload":
+            return await self._answer_reload(request.get("config"))
         # Two configs in one folder have the same default state_dir.
-        if request.get("rig") != self._rig and request.get("config") != self._config_path:
+        if request.get("rig") != self._rig and request.get("config") != self._first_real_path:
             return {"error": "another rig is running here"}
-        command = request.get("command")
         if command == "status":
-            return {"channels": {name: each.status().model_dump(mode="json") for name, each in self._channels.items()}}
-        if command not in ("stop", "off"):
+            channels = self._running.channels
+            return {"channels": {name: each.status().model_dump(mode="json") for name, each in channels.items()}}
+        if command not in ("stop", "off") or not isinstance(channel, str | None):
             return {"error": "no such command"}
-        stopped = {}
-        for name, channel in self._channels.items():
-            if channel.controller and request.get("channel") in (None, name):
-                if command == "off" and not channel.controller.drives:
-                    continue
-                channel.controller.stop() if command == "stop" else channel.controller.halt()
-                channel.announcer.event("command", f'{{"command":"{command}"}}')
-                stopped[name] = _problem_of(channel.controller)
-        return {"problems": dict(zip(stopped, await asyncio.gather(*stopped.values()), strict=True))}
+        return {"problems": await confirm_off(self._running.obey_stop(command, channel))}
 
-
-async def _problem_of(controller: Controller) -> str | None:
-    try:
-        await controller.switch.confirm_off()
-    except DEVICE_FAILURES as error:
-        return str(error)
-    return None
+    async def _answer_reload(self, named: object) -> dict[str, Any]:
+        if named != os.path.realpath(self._config_path):  # a link may lead to another file by now
+            return {"refusal": f"{named}: the daemon here runs {self._config_path}, and reloads only that file."}
+        try:
+            return {"changes": (await self._reload()).model_dump()}
+        except InputError as error:
+            return {"refusal": str(error)}
+        except RunError as error:
+            return {"error": str(error)}

@@ -33,10 +33,10 @@ async def serve_socket(state_dir: Path, handler: Handler) -> AsyncIterator[None]
         with suppress(OSError, ValueError, RecursionError), closing(writer):
             async with asyncio.timeout(ANSWER_S):
                 request = json.loads(await reader.readline())
-                writer.write(b"\n")
-                if isinstance(request, dict):
-                    writer.write(json.dumps(await handler(request)).encode() + b"\n")
-                    await writer.drain()
+            writer.write(b"\n")
+            if isinstance(request, dict):
+                writer.write(json.dumps(await handler(request)).encode() + b"\n")
+                await asyncio.wait_for(writer.drain(), ANSWER_S)
 
     path, listener, server = state_dir / SOCKET_NAME, socket.socket(socket.AF_UNIX), None
     try:
@@ -55,14 +55,14 @@ async def serve_socket(state_dir: Path, handler: Handler) -> AsyncIterator[None]
             path.unlink()
 
 
-def ask_daemon(config: Salvage, command: str, channel: str | None = None) -> dict[str, Any]:
+def ask_daemon(config: Salvage, command: str, channel: str | None = None, wait_s: float = ANSWER_S) -> dict[str, Any]:
     """Empty if no daemon is running in the config's `state_dir`, or it does not answer."""
     request = {"command": command, "channel": channel, "rig": config.rig, "config": os.path.realpath(config.path)}
     try:
         with _connected(config.state_dir) as link, link.makefile("rb") as lines:
             link.sendall(json.dumps(request).encode() + b"\n")
             lines.readline()
-            link.settimeout(ANSWER_S)
+            link.settimeout(wait_s)
             answer: dict[str, Any] = json.loads(lines.readline())
             return answer
     except (OSError, ValueError):

@@ -33,6 +33,11 @@ class SharedChamber:
     def join(self, channel: str, report: Report) -> None:
         self._reports[channel] = report
 
+    def leave(self, channel: str) -> None:
+        self.withdraw(channel)
+        del self._reports[channel]
+        self._needed.set()  # the others may have been waiting for it
+
     def ask(self, channel: str, temperature_c: float) -> bool:
         """Returns whether the chamber is set to that. The request holds until `withdraw`."""
         if self._asked_c.get(channel) != temperature_c:

@@ -6,7 +6,7 @@ It is a small file beside the journal, so that it outlives a damaged journal, a 
 import asyncio
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
@@ -62,12 +62,21 @@ class InterlockFile:
         self._is_failing = False
         self._saved_text: str | None = None
 
-    async def open(self, identities: Mapping[str, Identity], journalled: list[Memory] | None) -> dict[str, Memory]:
-        """Each controlled channel's memory. `journalled` stands in for a missing file, and is None if unknown."""
-        stored = await asyncio.get_running_loop().run_in_executor(self._thread, self._read, journalled)
-        claimed = {name: _claim(name, identity, stored, identities) for name, identity in identities.items()}
-        left = filter(None, (_leftover(memory, identities) for memory in stored))
-        self._memories = [*claimed.values(), *left]
+    async def open(self, journalled: list[Memory] | None) -> None:
+        """`journalled` stands in for a missing file, and is None if unknown."""
+        self._memories = await asyncio.get_running_loop().run_in_executor(self._thread, self._read, journalled)
+
+    def claim(self, identities: Mapping[str, Identity], starting: Collection[str]) -> dict[str, Memory]:
+        """The memory of each controlled channel that is `starting`. The others of `identities` hold theirs already."""
+        new = {name: identity for name, identity in identities.items() if name in starting}
+        running = identities.keys() - new.keys()
+        held = {memory.channel: memory for memory in self._memories if memory.channel in running}
+        for name in running:
+            held[name].instruments = sorted(identities[name])  # a neighbour on its port may have come or gone
+        stored = [memory for memory in self._memories if memory.channel not in running]
+        claimed = {name: _claim(name, identity, stored, identities) for name, identity in new.items()}
+        left = filter(None, (_leftover(memory, new) for memory in stored))
+        self._memories = [*held.values(), *claimed.values(), *left]
         self.note_change()
         return claimed
 

@@ -1,6 +1,7 @@
-"""What a start must know of each controlled channel's past, from the interlock file and the journal together."""
+"""What a controlled channel must know of its past as it starts, from the interlock file and the journal together."""
 
-from collections.abc import Mapping
+import asyncio
+from collections.abc import Collection, Mapping
 
 from bms_daemon.journal.database import SavedState
 from bms_daemon.rig.config import RigConfig
@@ -11,16 +12,27 @@ from bms_daemon.rig.saved_state import control_of
 _DAMAGED = unknown_past("the channel's saved state is damaged")
 
 
-async def read_memories(
-    config: RigConfig, states: Mapping[str, SavedState] | None, file: InterlockFile
+async def open_memories(states: Mapping[str, SavedState] | None, file: InterlockFile) -> None:
+    """`states` is None if the journal could not be read."""
+    await file.open(None if states is None else [_memory_in(name, saved) for name, saved in states.items()])
+
+
+async def claim_memories(
+    config: RigConfig,
+    starting: Collection[str],
+    states: Mapping[str, SavedState],
+    journal_was_read: bool,
+    file: InterlockFile,
 ) -> dict[str, Memory]:
-    """`states` is None if the journal could not be read. A channel whose past is unknown comes back tripped."""
-    journalled = None if states is None else [_memory_in(name, saved) for name, saved in states.items()]
-    memories = await file.open(identify_controlled(config), journalled)
+    """A channel whose past is unknown comes back tripped."""
+    identities = await asyncio.to_thread(identify_controlled, config)
+    saved = {name: states[name] for name in starting if name in states and name in identities}
+    damaged = await asyncio.to_thread(lambda: [name for name in saved if control_of(saved[name].text) is None])
+    memories = file.claim(identities, starting)
     for name, memory in memories.items():
-        if states is None:
+        if not (journal_was_read or name in states):
             memory.trip = memory.trip or unknown_past("the journal could not be read")
-        elif name in states and control_of(states[name].text) is None:
+        elif name in damaged:
             memory.trip = memory.trip or _DAMAGED
     await file.save()  # before the journal's own record of a trip is replaced
     return memories

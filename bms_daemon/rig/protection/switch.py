@@ -40,6 +40,7 @@ class Switch:
         self._off_settled = asyncio.Event()
         self._state_wanted = asyncio.Event()
         self._state_due_s = -math.inf
+        self._watching = asyncio.Lock()
         self._most_silence_s = most_silence_s
         self._silent_since_s = math.inf
         self._problem: Exception | None = None
@@ -115,8 +116,13 @@ class Switch:
         """Apart from the polls, which a slow control device must not hold up."""
         while True:
             await self._state_wanted.wait()
-            await self.read_state()
+            async with self._watching:
+                await self.read_state()
             self._state_wanted.clear()
+
+    async def finish_watching(self) -> None:
+        """Let a read that is under way end, and begin no other."""
+        await self._watching.acquire()
 
     async def keep_off_when_asked(self) -> None:
         while True:

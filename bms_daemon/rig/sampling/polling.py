@@ -24,13 +24,15 @@ class Poller:
         self._device = device
         self._period_s = period_s
         self._clock = clock
+        self._is_polling = self._is_finished = False
 
     async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[Exception], None]) -> None:
         """`fail` is told why there is no reading."""
         deadline_s = self._clock.monotonic_s()
         failures = 0
         may_be_slow = runs_own_schedule(self._device.output)  # a cycler's PC may rightly outlast systemd's watchdog
-        while True:
+        while not self._is_finished:
+            self._is_polling = True
             now_s = self._clock.monotonic_s()
             self.busy_since_s = None if may_be_slow else now_s
             deadline_s = self._catch_up(deadline_s, now_s) + self._period_s
@@ -52,10 +54,17 @@ class Poller:
                 await take(reading)
                 if self._device.streams:
                     deadline_s = self._clock.monotonic_s()
-            self.busy_since_s = None
+            self.busy_since_s, self._is_polling = None, False
             self.has_polled.set()
             wait_s = deadline_s - self._clock.monotonic_s()
             await (self._clock.sleep(wait_s) if wait_s > 0 else asyncio.sleep(0))
+
+    async def finish(self) -> None:
+        """Let a request that is under way have its reply, and begin no other poll."""
+        self._is_finished = True
+        if self._is_polling and not self._device.streams:
+            self.has_polled.clear()
+            await self.has_polled.wait()
 
     def _catch_up(self, deadline_s: float, now_s: float) -> float:
         """Deadlines that have passed are skipped, not made up in a burst."""

@@ -43,6 +43,9 @@ class ChannelStop(Generic[Key]):
         self.test_time_s: float | None = None  # as last polled
         self._pending: _PendingStop | None = None
 
+    def __str__(self) -> str:
+        return self._name
+
     async def arm(self, window: SafeWindow) -> ControlRange:
         raise self._no_set_point()
 
@@ -121,6 +124,8 @@ class CyclerChannel(Generic[Key]):
         return [f"channel {channel}: {_describe(status)}" for channel, status in statuses.items()]
 
     async def close(self) -> None:
+        if self._channel in self._cycler.watched:
+            self._cycler.watched.remove(self._channel)
         self._cycler.link.users.discard(self.output)
         self._cycler.link.leave(self)
 

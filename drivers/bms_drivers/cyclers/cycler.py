@@ -111,6 +111,8 @@ class Cycler(ABC, Generic[Key, Message]):
         latest = self._latest
         if latest and latest is not seen and latest.ended_s >= oldest_s and channel in latest.statuses:
             return latest
+        if channel not in self.watched:  # another device that read it has been closed
+            self.watched.append(channel)
         ended = self._poll_ended = asyncio.Event()
         started_s, watched = now_s(), list(self.watched)
         try:

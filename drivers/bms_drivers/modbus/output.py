@@ -28,6 +28,7 @@ class ModbusOutput(GuardedOutput):
         self._control = control
         signed = (Write(**control.current_a.model_dump(), value="current_a"),) if control.current_a else ()
         self._discharge, self._charge = control.discharge or signed, control.charge or signed
+        self.can_charge = bool(self._charge) and control.max_charge_a != 0
         needed = {*control.names(), *(name for model in profile.models for name in model.when)}
         self._helpers = {name: helper for name, helper in profile.registers.items() if name in needed}
         self._raw_values: dict[str, float] = {}

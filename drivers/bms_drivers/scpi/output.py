@@ -26,6 +26,7 @@ class ScpiOutput(GuardedOutput):
         super().__init__(client.session, shows_state=control.output.query is not None)
         self._client = client
         self._control = control
+        self.can_charge = control.max_charge_a > 0
         self._setter = Setter(client, control.errors)
         self._fixed_range_a = fixed_range_a
         self._range_a: float | None = None  # None until the first set point of a start

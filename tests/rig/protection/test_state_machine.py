@@ -23,8 +23,10 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 
 from bms_daemon.journal.database import Database
 from bms_daemon.rig.config import parse_config
+from bms_daemon.rig.protection.guard.link import Standby
 from bms_daemon.rig.protection.interlock import Cause, Interlock, Veto
 from bms_daemon.rig.service import Rig
+from bms_drivers import InputError
 from bms_simulators.bench.virtual_time import use_virtual_time
 from support.instrument import Instrument
 
@@ -54,6 +56,9 @@ class VirtualGuard:
 
     async def start(self, outputs):
         pass
+
+    async def stand_by(self, outputs):
+        return Standby(outputs, lambda: None, lambda: sleep(0))
 
     async def watch(self, interlocks, clock, report):
         while True:
@@ -117,7 +122,7 @@ class Lab(RuleBasedStateMachine):
         self.check()
         self.allowed, self.tripped = False, tripped or self.tripped
 
-    async def start(self, control=True):
+    def config(self, control=True):
         channel = {
             "cell": "lg-hg2",
             "period_s": 0.5,
@@ -126,8 +131,10 @@ class Lab(RuleBasedStateMachine):
         }
         channel |= {"procedure": self.own_procedure} if control and self.own_procedure else {}
         data = {"rig": "r", "journal": {"commit_period_s": 600}, "channels": {self.name: channel}}
-        self.guard = VirtualGuard()
-        config = parse_config(data, self.folder / "rig.toml")
+        return parse_config(data, self.folder / "rig.toml")
+
+    async def start(self, control=True):
+        self.guard, config = VirtualGuard(), self.config(control)
         self.rig = await Rig(
             config, use_broker=False, open_device=lambda *_: self.instrument, guard=self.guard
         ).__aenter__()
@@ -301,6 +308,22 @@ class Lab(RuleBasedStateMachine):
             self.full_disk.enter_context(patch.object(os, "fsync", side_effect=OSError(errno.ENOSPC, "full")))
             self.disk_was_full = True
         await sleep(1.5)
+
+    @action(edit=["rename", "read only"], prelude=PRELUDES)
+    async def reload(self, edit, prelude):
+        await self.prepare(prelude)
+        if self.instrument.on:
+            with pytest.raises(InputError, match="first"):
+                await self.rig.reload(self.config(control=False))
+            assert self.instrument.on
+        assert (await self.send("stop")).ok
+        self.withdraw()
+        if edit == "rename":
+            self.name = "b" if self.name == "a" else "a"
+        else:
+            await self.rig.reload(self.config(control=False))
+        await self.rig.reload(self.config())
+        await self.aftermath()
 
     @action(
         is_killed=[False, True],
