@@ -112,7 +112,7 @@ def describe(records: "RecordRange") -> str:
     return f"the test {records.test.name} on {records.channel}" if records.test else records.channel
 
 
-def as_log(rig: "RigConfig", records: "RecordRange") -> "Log":
+def as_log(rig: "RigConfig", records: "RecordRange", labels: bool = False) -> "Log":
     from bms_daemon.logs import read_log
     from bms_daemon.logs.writing import write_records
 
@@ -120,7 +120,7 @@ def as_log(rig: "RigConfig", records: "RecordRange") -> "Log":
         # Through a file, so that the records are screened just as an export of them would be.
         write_records(exported := Path(folder, f"{rig.rig}.parquet"), records.batches(), records.cells)
         try:
-            log = read_log(exported)
+            log = read_log(exported, labels=labels)
         except InputError as error:
             raise InputError(str(error).replace(str(exported), f"{rig.path}, {describe(records)}")) from None
     return replace(log, name=f"{records.test.name if records.test else rig.rig}/{records.channel}")

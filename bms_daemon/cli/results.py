@@ -11,8 +11,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bms_daemon.cli.journal_options import (
+    ChannelName,
+    Choice,
+    JournalFile,
+    Since,
+    TestName,
+    Until,
+    as_log,
+    describe,
+    is_config,
+)
 from bms_daemon.cli.log_options import with_log_options
-from bms_daemon.cli.output_names import spare_other_files, stem_of
+from bms_daemon.cli.output_names import file_stem, spare_other_files, stem_of
 from bms_daemon.cli.progress import show_progress
 from bms_daemon.core.output_files import check_outputs, written_whole
 from bms_daemon.logs import ReadOptions, read_log
@@ -35,7 +46,9 @@ class Source:
 
 @with_log_options
 def results(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs or cycler exports.")],
+    logs: Annotated[
+        list[Path], typer.Argument(metavar="LOG...", help="Logs, cycler exports, or a rig's config for its journal.")
+    ],
     out_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write DIR/<stem>.steps.csv and DIR/<stem>.cycles.csv.")
     ] = None,
@@ -44,11 +57,33 @@ def results(
         float | None,
         typer.Option(metavar="A", min=0, help="The largest current that is a rest. Without it, the noise shows."),
     ] = None,
+    test: TestName = None,
+    channel: ChannelName = None,
+    since: Since = None,
+    until: Until = None,
+    journal: JournalFile = None,
     *,
     read_options: ReadOptions,
 ) -> None:
     """Charge, energy, efficiency and resistance, by step and by cycle."""
-    present(_files(logs, read_options), logs, out_dir, report, rest_current_a)
+    choice, files = Choice(channel, test, since, until, journal), [path for path in logs if not is_config(path)]
+    if len(files) == len(logs):
+        choice.require_config()
+    sources = [source for path in filter(is_config, logs) for source in _journalled(path, choice)]
+    present(sources + _files(files, read_options), [*logs, *filter(None, [journal])], out_dir, report, rest_current_a)
+
+
+def _journalled(config: Path, choice: Choice) -> list[Source]:
+    from bms_daemon.rig.config import load_config
+
+    rig = load_config(config)
+    ranges = choice.ranges(rig)
+    sources = []
+    for records in ranges:
+        parts = [choice.test, records.channel if len(ranges) > 1 or not choice.test else None]
+        stem = file_stem("-".join(filter(None, parts)))
+        sources.append(Source(describe(records), stem, partial(as_log, rig, records, labels=True)))
+    return sources
 
 
 def _files(paths: Sequence[Path], options: ReadOptions) -> list[Source]:

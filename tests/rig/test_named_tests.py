@@ -72,6 +72,23 @@ async def test_each_run_is_listed_with_how_it_ended(tmp_path):
         exported(tmp_path, "--test", "thrid")
 
 
+async def test_the_results_of_a_test_agree_with_its_records(tmp_path):
+    steps = ["Rest for 30 s", {"repeat": 2, "steps": ["Discharge at 3 A until 0.1 Ah", "Charge at 2 A for 3 min"]}]
+    async with running(tmp_path, control=True, device=SIMULATOR) as rig:
+        await rig.obey("start_procedure", steps=STEPS)
+        await sleep(20)
+        await rig.obey("start_procedure", steps=steps, test="a/b")
+        await sleep(700)
+    cli(tmp_path, "results", "--test", "a/b", "--out-dir", tmp_path)
+    with (tmp_path / "a_b.cycles.csv").open() as file:
+        cycles = list(csv.DictReader(file))
+    last = {record.step_index: record for record in rig.records}
+    assert [row["cycle"] for row in cycles] == ["1", "2"]
+    assert [float(cycles[1][name]) for name in ("discharge_ah", "charge_wh")] == pytest.approx(
+        [last[3].step_ah, -last[4].step_wh], rel=1e-3
+    )
+
+
 async def test_a_test_keeps_the_cell_file_and_steps_that_it_ran_with(tmp_path):
     async with running(tmp_path, control=True, device=SIMULATOR, cell="cell-a") as rig:
         await rig.obey("start_procedure", steps=STEPS, repeat=3, test="../x")
