@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.runs import Mask, Rows, changes, last_rows, spread
@@ -79,7 +80,7 @@ def _by_current(trace: Trace) -> tuple[Mask, Mask, Mask]:
     return is_start, spread(is_dynamic, starts, len(trace)), direction != 0
 
 
-def _directions(trace: Trace) -> np.ndarray[tuple[int], np.dtype[np.int8]]:
+def _directions(trace: Trace) -> NDArray[np.int8]:
     current_a = trace.log.current_a
     direction = (current_a > trace.rest_a).astype(np.int8) - (current_a < -trace.rest_a)
     starts = np.flatnonzero(changes(direction))
@@ -108,7 +109,7 @@ def _levels(trace: Trace, starts: Rows) -> tuple[Floats, Mask]:
     return durations_s, durations_s >= SETTLED_S
 
 
-def _continues_a_ramp(trace: Trace, starts: Rows, direction: np.ndarray[tuple[int], np.dtype[np.int8]]) -> Mask:
+def _continues_a_ramp(trace: Trace, starts: Rows, direction: NDArray[np.int8]) -> Mask:
     """The levels to join to the one before, since one of the two is only a few rows caught between settled ones."""
     is_settled = _levels(trace, starts)[1]
     groups = np.flatnonzero(is_settled | changes(is_settled))

@@ -9,12 +9,16 @@ import polars as pl
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.legs import Leg
+from bms_daemon.results.runs import Rows
 from bms_daemon.results.trace import Trace
 
 MOST_CYCLES = 10
 MOST_POINTS = 600
-VOLTAGE_BINS = 300
-SMOOTHING_BINS = 1.5  # sigma
+VOLTAGE_BINS = 3000
+SMOOTHING_BINS = 12  # sigma
+LEAST_SPAN_V = 1e-3
+HOLD_BAND = 0.005  # of the voltage
+HOLD_CURRENT_SHARE = 0.95
 CHARGE_SLICES = 30_000
 FEWEST_ROWS = 20
 MOST_LOADED_STEPS = 8  # more are pulses, whose relaxation would pass for peaks
@@ -52,8 +56,10 @@ def find_curves(
         rows, capacity_ah = rows[is_kept], np.nancumsum(moved_ah[is_kept])
         kinds = step_table["kind"][leg.first : leg.last + 1]
         is_steady = "dynamic" not in kinds and (kinds != "rest").sum() <= MOST_LOADED_STEPS
-        dq_dv = _dq_dv(capacity_ah, trace.voltage_v[rows], leg.direction) if is_steady else None
-        drawn = _outline(capacity_ah, trace.voltage_v[rows])
+        voltage_v = trace.voltage_v[rows]
+        end = _rows_before_hold(trace.log.current_a[rows], voltage_v)
+        dq_dv = _dq_dv(capacity_ah[:end], voltage_v[:end], leg.direction) if is_steady else None
+        drawn = _outline(capacity_ah, voltage_v)
         cells_v = trace.log.cell_voltage_v
         curves.append(
             Curve(
@@ -69,7 +75,7 @@ def find_curves(
     return tuple(curves)
 
 
-def _outline(capacity_ah: Floats, voltage_v: Floats) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+def _outline(capacity_ah: Floats, voltage_v: Floats) -> Rows:
     """Rows evenly spaced in charge, and more at the steep ends: those that first reach evenly spaced voltages."""
     if len(capacity_ah) <= MOST_POINTS:
         return np.arange(len(capacity_ah))
@@ -80,21 +86,29 @@ def _outline(capacity_ah: Floats, voltage_v: Floats) -> np.ndarray[tuple[int], n
     return np.unique(np.minimum(np.concatenate(picks), len(capacity_ah) - 1))
 
 
+def _rows_before_hold(current_a: Floats, voltage_v: Floats) -> int:
+    """A hold would pile its charge up at the last voltage."""
+    is_near_end = np.abs(voltage_v - voltage_v[-1]) <= HOLD_BAND * max(abs(voltage_v[-1]), 1.0)
+    start = int(is_near_end.argmax())
+    is_tapered = is_near_end & (np.abs(current_a) < HOLD_CURRENT_SHARE * abs(current_a[max(start - 1, 0)]))
+    return int(is_tapered.argmax()) if is_tapered.any() else len(voltage_v)
+
+
 def _dq_dv(capacity_ah: Floats, voltage_v: Floats, direction: int) -> tuple[Floats, Floats] | None:
     """The charge that moved in each narrow band of voltage. Unlike a quotient of differences, it bears noise."""
-    if len(voltage_v) < FEWEST_ROWS or not np.ptp(voltage_v) > 0 or capacity_ah[-1] <= capacity_ah[0]:
+    if len(voltage_v) < FEWEST_ROWS or not np.ptp(voltage_v) > LEAST_SPAN_V or capacity_ah[-1] <= capacity_ah[0]:
         return None
     slices_ah, slice_ah = np.linspace(capacity_ah[0], capacity_ah[-1], CHARGE_SLICES, retstep=True)
     slices_v = np.interp(slices_ah, np.maximum.accumulate(capacity_ah), voltage_v)
     counts, edges_v = np.histogram(slices_v, VOLTAGE_BINS, (voltage_v.min(), voltage_v.max()))
     width_v = edges_v[1] - edges_v[0]
-    # A hold piles its charge up at the last voltage.
-    end_v = np.median(slices_v[-CHARGE_SLICES // 200 :])
-    centres_v = edges_v[:-1] + width_v / 2
-    is_kept = direction * (centres_v - end_v) > max(3 * width_v, 0.002 * abs(end_v))
     # Bands narrower than the meter's steps would be full and empty in turn.
     resolution_v = np.diff(np.unique(voltage_v)).min()
     sigma = min(max(SMOOTHING_BINS, resolution_v / width_v), VOLTAGE_BINS / 10)
     weights = np.exp(-0.5 * (np.arange(-int(4 * sigma), int(4 * sigma) + 1) / sigma) ** 2)
+    # The hold may have begun a few rows before the current showed it.
+    is_kept = np.ones(VOLTAGE_BINS, dtype=bool)
+    is_kept[::direction][: 3 * SMOOTHING_BINS] = False
     sums, shares = (np.convolve(values, weights, "same")[is_kept] for values in (counts * is_kept, is_kept))
-    return centres_v[is_kept], -direction * sums / shares * slice_ah / width_v
+    drawn = slice(None, None, VOLTAGE_BINS // MOST_POINTS)
+    return (edges_v[:-1] + width_v / 2)[is_kept][drawn], -direction * (sums / shares)[drawn] * slice_ah / width_v

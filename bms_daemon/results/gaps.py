@@ -5,15 +5,19 @@ import numpy as np
 from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.runs import Rows, run_of
+from bms_daemon.results.runs import Mask, Rows, run_of
 from bms_daemon.results.trace import Trace
 
 NEIGHBOURS = 5  # intervals on each side that show how often rows were being logged
 STEADY_GAP_RATIO, STEADY_GAP_S = 4.0, 120.0  # where rows come at one period on both sides
 SPARSE_STEP_ROWS = 6  # a step with no more was logged that way on purpose
 LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before its first row
+TAIL_SHARE = 0.2  # of the working current
+NOISE_SHARE = 0.002  # of the voltage
+DAY_S = 86400.0
 # Shares of the log's span of voltage:
-MOST_RELAXATION = 0.6
+CUT_OFF_SHARE = 0.01
+LEAST_RELAXATION, MOST_RELAXATION = 0.15, 0.6
 MOST_DRIFT = 0.01  # against the relaxation
 MOST_SELF_DISCHARGE = 0.05
 
@@ -39,9 +43,17 @@ def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
     # The step's own time may show that a hole between two steps lies in the one that is a rest.
     lead_s = _stated_lead_times_s(trace, steps)[step]
     loaded_s = np.where(rests, 0, lead_s) + np.where(rested, 0, trace.interval_s[rows] - lead_s)
-    is_known = (loaded_s <= 2 * usual_s) | (is_sparse & (rests | (np.abs(trace.interval_s[rows] - lead_s) <= usual_s)))
-    is_harmless = np.where(step == step_before, is_sparse, is_known)
-    is_gap = np.where(rests & rested, _moved_at_rest(trace, steps, rows), ~is_harmless)
+    is_known = (loaded_s <= 2 * usual_s) | (is_sparse & (np.abs(trace.interval_s[rows] - lead_s) <= usual_s))
+    # Whole steps may be missing all the same, if the voltage went neither as the load drives it nor as a rest does.
+    is_relaxation = _is_relaxation(trace, steps, rows)
+    is_driven = trace.log.current_a[rows] * (trace.voltage_v[rows] - trace.voltage_v[rows - 1]) < 0
+    is_known &= ~rested | is_driven | is_relaxation
+    # Some logs have each rest only at its end.
+    is_one_row = steps.is_rest & (steps.lasts == steps.starts)
+    is_usual_rest = is_one_row[step] & (2 * np.count_nonzero(is_one_row) > np.count_nonzero(steps.is_rest))
+    has_ended = rested | _is_at_cut_off(trace, rows - 1) | is_usual_rest
+    is_harmless = np.where(step == step_before, is_sparse, is_known) & ~(rests & rested)
+    is_gap = ~is_harmless & ~(rests & has_ended & is_relaxation)
     return np.union1d(rows[is_gap], np.array([row for row in trace.log.gap_rows if row], dtype=np.intp))
 
 
@@ -74,14 +86,26 @@ def _holes(trace: Trace) -> tuple[Rows, Floats]:
     return rows[at[is_hole]], usual_s[is_hole]
 
 
-def _moved_at_rest(trace: Trace, steps: Steps, rows: Rows) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-    """Whether the voltage changed across each hole as no resting cell's does."""
+def _is_relaxation(trace: Trace, steps: Steps, rows: Rows) -> Mask:
+    """Whether the voltage changed across each hole as a resting cell's may."""
     loaded_lasts = steps.lasts[~steps.is_rest]
     latest = np.searchsorted(loaded_lasts, rows)
     relaxes = np.append(0.0, np.sign(trace.log.current_a[loaded_lasts]))[latest]  # upwards after a discharge
-    rise_v = trace.voltage_v[rows] - trace.voltage_v[rows - 1]
+    loaded_row = np.append(0, loaded_lasts)[latest]
+    before_v = trace.voltage_v[rows - 1]
+    rise_v = trace.voltage_v[rows] - before_v
+    # What is still to come is in proportion to what has been seen, if anything has.
+    seen_v = np.where(loaded_row == rows - 1, np.inf, np.abs(before_v - trace.voltage_v[loaded_row]))
+    along_v = np.clip(2 * seen_v, LEAST_RELAXATION * trace.span_v, MOST_RELAXATION * trace.span_v)
     # Long after a discharge, relaxation is over and the cell may sink by itself.
-    is_days = trace.interval_s[rows] > 86400
-    against = np.where(is_days | (relaxes == 0), MOST_SELF_DISCHARGE, MOST_DRIFT)
-    most = np.where(rise_v * relaxes > 0, MOST_RELAXATION, against)
-    return np.asarray(np.abs(rise_v) > np.maximum(most * trace.span_v, 0.002 * np.abs(trace.voltage_v[rows])))
+    may_sink = (trace.interval_s[rows] > DAY_S) | (relaxes == 0)
+    against_v = np.where(may_sink, MOST_SELF_DISCHARGE, MOST_DRIFT) * trace.span_v
+    most_v = np.maximum(np.where(rise_v * relaxes > 0, along_v, against_v), NOISE_SHARE * np.abs(before_v))
+    return np.asarray(~(np.abs(rise_v) > most_v))
+
+
+def _is_at_cut_off(trace: Trace, rows: Rows) -> Mask:
+    """Whether a load had nothing left to do: a discharge at the lowest voltage, or a hold's tail at the highest."""
+    current_a, voltage_v, near_v = trace.log.current_a[rows], trace.voltage_v[rows], CUT_OFF_SHARE * trace.span_v
+    is_tail = (voltage_v >= trace.lowest_v + trace.span_v - near_v) & (-current_a < TAIL_SHARE * trace.working_a)
+    return np.where(current_a > 0, voltage_v <= trace.lowest_v + near_v, is_tail)

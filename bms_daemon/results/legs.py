@@ -12,6 +12,7 @@ from bms_daemon.results.runs import Mask, Rows, changes
 
 SLIVER_SHARE = 0.02  # of a half-cycle: so little of it in another cycle does not matter
 FULL_SHARE = 0.99  # of a like half-cycle's charge
+BALANCED_SHARE = 0.95  # of the opposite half-cycle's
 TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
 # Shares of the log's span of voltage:
 SAME_STATE = 0.01
@@ -133,5 +134,7 @@ def _ends_early(leg: Leg, earlier: Sequence[Leg], span_v: float) -> bool:
     out = earlier[0]
     if leg.net_ah >= FULL_SHARE * out.net_ah:
         return False
+    if leg.is_cut_short and out.first == 0 and leg.net_ah < BALANCED_SHARE * out.net_ah:
+        return True  # the log also begins under load, so no voltage shows where a half-cycle ends
     began_v = out.start_v if out.rest_before_v is None else out.rest_before_v
     return leg.direction * (leg.end_v - began_v) >= SAME_STATE * span_v or (leg.is_cut_short and leg.direction < 0)

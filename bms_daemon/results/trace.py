@@ -17,7 +17,8 @@ class Trace:
     log: Log
     interval_s: Floats  # that ends at each row
     voltage_v: Floats  # with its blanks filled in
-    span_v: float  # from the lowest voltage to the highest, but for rare extremes
+    lowest_v: float  # but for rare extremes
+    span_v: float  # from there to the highest
     working_a: float
     rest_a: float  # no larger a current is a rest
     is_taper: Mask
@@ -26,12 +27,12 @@ class Trace:
     def of(cls, log: Log, rest_current_a: float | None) -> "Trace":
         interval_s = np.diff(log.time_s, prepend=log.time_s[0])
         voltage_v = signals.filled_voltage(log)
-        span_v = float(np.ptp(np.quantile(voltage_v, [0.001, 0.999])))
+        lowest_v, highest_v = np.quantile(voltage_v, [0.001, 0.999]).tolist()
         working_a = signals.working_current_a(log.current_a, interval_s)
         if rest_current_a is None:
             rest_current_a = signals.find_rest_current_a(log.current_a, voltage_v, working_a)
         is_taper = signals.find_tapers(log.current_a, voltage_v, rest_current_a)
-        return cls(log, interval_s, voltage_v, span_v, working_a, rest_current_a, is_taper)
+        return cls(log, interval_s, voltage_v, lowest_v, highest_v - lowest_v, working_a, rest_current_a, is_taper)
 
     def __len__(self) -> int:
         return len(self.interval_s)

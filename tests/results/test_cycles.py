@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 from bms_daemon.results import analyse
@@ -66,6 +68,20 @@ def test_an_unfinished_last_discharge_gives_neither(rests_after, count, soc):
     assert last["discharge_ah"] == approx(0.9 - soc)
 
 
+def test_a_minute_of_the_next_half_cycle_is_not_added_to_a_whole_one():
+    assert column(Cycler(0.1).rest().cycles(2).load(-1, 60).log(), "coulombic_efficiency") == [
+        approx(1),
+        approx(1),
+        None,
+    ]
+    assert column(Cycler(0.12).to(0.1).rest().cycles(2).log(), "coulombic_efficiency") == [None, approx(1), None]
+
+
+def test_a_cycle_that_is_cut_at_both_ends_gives_neither():
+    cycles = analyse(Cycler(0.5).to(0.9).rest().to(0.6).log()).cycles
+    assert cycles.select("coulombic_efficiency", "retention").rows() == [(None, None)]
+
+
 def test_a_hold_that_is_cut_short_is_unfinished():
     cycler = Cycler(0.1).cccv().to(0.1).cccv().to(0.1).cccv(end_a=0.5)
     cycles = analyse(cycler.log(keep=pl.col("step_index") > 0)).cycles
@@ -90,6 +106,23 @@ def test_a_hole_under_load_marks_its_cycle_and_is_not_counted(labels, start_s, e
     assert cycles["gap"].to_list() == [False, True, False]
     assert cycles.select("coulombic_efficiency", "retention").rows() == [approx((1, 1)), (None, None), approx((1, 1))]
     assert cycles["charge_ah"][1] + cycles["discharge_ah"][1] < 1.53
+
+
+def test_a_hole_that_ends_just_before_a_rest_does():
+    log = Cycler(0.1, 60).rest().cycles(3).log(keep=~TIME_S.is_between(11200, 14400))
+    assert column(log, "gap") == [False, True, False]
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(0, 23000), st.sampled_from([300, 700, 3000, 4500]), st.booleans())
+@example(6850, 690, True)  # leaves one row of a rest
+@example(7500, 3560, True)  # hides a charge, and the step time after it fits
+def test_no_hole_gives_a_false_efficiency_or_retention(start_s, duration_s, is_labelled):
+    cycler, keep = Cycler(0.1, 30).rest().cycles(4), ~TIME_S.is_between(start_s, start_s + duration_s)
+    step_time_s = cycler.table().filter(keep)["step_time_s"].to_numpy()
+    log = cycler.log("step_index", keep=keep, step_time_s=step_time_s) if is_labelled else cycler.log(keep=keep)
+    figures = analyse(log).cycles.select("coulombic_efficiency", "retention").unpivot()["value"].drop_nulls()
+    assert len(figures) >= 3 and figures.to_numpy() == approx(1, abs=0.015)
 
 
 def test_a_gap_that_the_log_names_counts_however_short():

@@ -127,6 +127,12 @@ def test_dq_dv_is_the_cells_and_leaves_out_the_hold():
     assert np.median(discharge.dq_dv_ah_per_v) == approx(-1 / 1.2, rel=0.01)
 
 
+def test_dq_dv_has_no_ripple_from_a_coarse_meter():
+    log = Cycler(0.9, period_s=1).to(0.1).log()
+    (curve,) = analyse(replace(log, voltage_v=log.voltage_v.round(2))).curves
+    assert curve.dq_dv_ah_per_v[30:-30] == approx(-1 / 1.2, rel=0.02)
+
+
 _ROW = st.tuples(
     st.sampled_from([0, 0.1, 1, 1, 1, 60, 5000]),
     st.sampled_from([0, 0, 1e-4, 1, 1, 0.5, -1, -1, -0.3, 40]),

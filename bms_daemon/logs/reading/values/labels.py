@@ -18,6 +18,9 @@ class LabelCollector:
         """Take a chunk that still has the rows of cycles and steps, if the table is nested."""
         if not layout.labels:
             return
+        # Labels seldom change, so only the rows where one does are looked at and kept.
+        fields = pl.col(*map(str, {*layout.labels.values(), *layout.indent}))
+        chunk = chunk.filter(pl.any_horizontal(fields.ne_missing(fields.shift())) | (pl.col(ROW) == pl.first(ROW)))
         labels = chunk.select(ROW, *(_label(name, at, chunk, layout) for name, at in layout.labels.items()))
         if nested := [name for name, at in layout.labels.items() if at in layout.indent]:
             before = self._chunks[-1].tail(1) if self._chunks else labels.clear()
@@ -29,11 +32,11 @@ class LabelCollector:
         if not self._chunks:
             return None
         labels = pl.concat(self._chunks, how="diagonal")
-        self._chunks.clear()
         filled = [column.name for column in labels.drop(ROW) if column.null_count() < len(column)]
-        if len(labels) != len(rows):
-            labels = labels.filter(np.isin(labels[ROW].to_numpy(), rows))
-        return labels.select(filled) if filled else None
+        if not filled:
+            return None
+        counts = np.diff(np.searchsorted(rows, labels[ROW].to_numpy()), append=len(rows))
+        return labels.select(filled)[np.repeat(np.arange(len(labels), dtype=np.uint32), counts)]
 
 
 def _label(name: str, position: int, chunk: pl.DataFrame, layout: Layout) -> pl.Expr:
