@@ -51,7 +51,7 @@ def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
     # Some logs have each rest only at its end.
     is_one_row = steps.is_rest & (steps.lasts == steps.starts)
     is_usual_rest = is_one_row[step] & (2 * np.count_nonzero(is_one_row) > np.count_nonzero(steps.is_rest))
-    has_ended = rested | _is_at_cut_off(trace, rows - 1) | is_usual_rest
+    has_ended = rested | ((_is_at_cut_off(trace, rows - 1) | is_usual_rest) & np.isnan(lead_s))
     is_harmless = np.where(step == step_before, is_sparse, is_known) & ~(rests & rested)
     is_gap = ~is_harmless & ~(rests & has_ended & is_relaxation)
     return np.union1d(rows[is_gap], np.array([row for row in trace.log.gap_rows if row], dtype=np.intp))

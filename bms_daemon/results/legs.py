@@ -16,6 +16,7 @@ BALANCED_SHARE = 0.95  # of the opposite half-cycle's
 TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
 # Shares of the log's span of voltage:
 SAME_STATE = 0.01
+SAME_FIRST_ROW = 0.002  # where the log begins under load, and so is likely to have missed the start
 SAME_STATE_BOTH_WAYS = 0.1  # where one voltage is from before a load and the other from after one
 
 
@@ -109,7 +110,8 @@ def _starts_late(leg: Leg, following: Sequence[Leg], span_v: float) -> bool:
     if like and like.net_ah * FULL_SHARE > leg.net_ah:
         if leg.rest_before_v is not None and like.rest_before_v is not None:
             return leg.direction * (like.rest_before_v - leg.rest_before_v) >= SAME_STATE * span_v
-        return leg.direction * (like.start_v - leg.start_v) >= SAME_STATE * span_v
+        least_v = (SAME_STATE if leg.first else SAME_FIRST_ROW) * span_v
+        return leg.direction * (like.start_v - leg.start_v) >= least_v
     if (like and not like.may_end_early) or not following or following[0].direction == leg.direction:
         return False
     # With no whole one of its kind, it should have begun where the half-cycle after it ends.

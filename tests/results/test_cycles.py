@@ -125,6 +125,12 @@ def test_no_hole_gives_a_false_efficiency_or_retention(start_s, duration_s, is_l
     assert len(figures) >= 3 and figures.to_numpy() == approx(1, abs=0.015)
 
 
+def test_step_time_shows_a_cycle_missing_between_a_cut_off_and_a_rest():
+    cycler, keep = Cycler(0.1, 30).rest().cycles(3), ~TIME_S.is_between(6961, 14000)
+    log = cycler.log("step_index", keep=keep, step_time_s=cycler.table().filter(keep)["step_time_s"].to_numpy())
+    assert analyse(log).cycles.select("gap", "discharge_ah").rows() == [(True, approx(0.8)), (False, approx(0.8))]
+
+
 def test_a_gap_that_the_log_names_counts_however_short():
     log = Cycler(0.1).rest().cycles(2).log(gap_rows=(200,), is_instantaneous=False)
     assert column(log, "gap_s") == [10, 0]
