@@ -147,6 +147,10 @@ class Bench:
             return Reply(id=None, ok=False, error="the daemon is stopped")
         return await self.rig.command(channel, command)
 
+    def addresses(self, channel: str) -> dict[str, str]:
+        """Of the channel's emulators, by the key of the device table."""
+        return self._emulation.addresses(channel)
+
     async def first_records(self) -> None:
         for event in self._first_record.values():
             await event.wait()

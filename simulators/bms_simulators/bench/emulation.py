@@ -93,6 +93,9 @@ class Emulation:
         device = SimulatedDevice(plant, read_settings(settings, context.config_path, context.key).timeout_s, slot.role)
         return device if slot.calibration == Calibration() else CalibratedDevice(device, slot.calibration)
 
+    def addresses(self, channel: str) -> dict[str, str]:
+        return {role: str(table.port) for (_, name, role), table in self._swapped.items() if name == channel}
+
     async def start_emulators(self, stack: AsyncExitStack, folder: Path) -> None:
         on_port: dict[str | None, list[DeviceSlot]] = {}
         for slot in self._slots.values():

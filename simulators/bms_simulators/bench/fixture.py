@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import math
 import os
+import tempfile
 from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,8 +14,11 @@ from bms_daemon.core.records import EVENT_KINDS, Event, Record
 from bms_daemon.mqtt.payloads import Reply
 from bms_daemon.rig.config import RigConfig, load_config, parse_config
 from bms_drivers import InputError
+from bms_drivers.calibration import Calibration
 from bms_simulators.bench.bench import Bench
+from bms_simulators.bench.emulation import Leads
 from bms_simulators.bench.virtual_time import VirtualClock, use_virtual_time
+from bms_simulators.emulators import serve_emulator
 from bms_simulators.plant import PlantState
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.scenario import Scenario, load_scenario, parse_scenario
@@ -25,6 +30,7 @@ LEAST_EVENTS = 1000
 COMMIT_PERIOD_S = 300.0  # each commit is a real disk write, for which virtual time stands still
 FIRST_RECORD_S = 10.0
 AFTER_POLL_S = 0.0005
+LEAST_SPEED = 0.01
 
 
 class BmsBench:
@@ -37,7 +43,9 @@ class BmsBench:
         self.state_dir = state_dir
         self._loop = asyncio.get_running_loop()
         self._stack = contextlib.AsyncExitStack()
+        self._is_judged = False  # whether the test has asked for the failures
         self._started: Bench | None = None
+        self._last_verdicts: list[Verdict] | None = None
         self._pairs: dict[str, deque[tuple[Record, PlantState]]] = {}
         self._events: dict[str, deque[Event]] = {}
 
@@ -48,20 +56,23 @@ class BmsBench:
         *,
         emulate: bool = False,
         history: int = HISTORY,
+        speed: float = math.inf,
         **channel: Any,
     ) -> None:
         """Start, and return once each channel has its first record. From here on the test's loop is in virtual time.
 
         `config` and `scenario` are paths, or their content as dicts. With no config there is one channel, `cell1`, of
         `lg-hg2` cells, and other keywords are its keys. The latest `history` records of a channel are kept,
-        and as many events, or 1000 if that is more.
+        and as many events, or 1000 if that is more. `speed` is the most virtual seconds to a real one.
         """
         if asyncio.get_running_loop() is not self._loop:
             raise InputError('bms_bench needs a loop of its own. Leave this test\'s loop_scope at "function".')
         if self._started:
             raise InputError("bms_bench is already started. Use restart(), or another test.")
         rig_config, played = _read_config(config, channel), _read_scenario(scenario)
-        use_virtual_time(self._loop)
+        if not speed >= LEAST_SPEED:
+            raise InputError(f"speed: give {LEAST_SPEED:g} or more. At 1, a virtual second takes a real one.")
+        use_virtual_time(self._loop).speed = speed
         self._pairs = {name: deque(maxlen=history) for name in rig_config.channels}
         self._events = {name: deque(maxlen=max(history, LEAST_EVENTS)) for name in rig_config.channels}
         bench = Bench(
@@ -98,6 +109,28 @@ class BmsBench:
         """Add a fault with a scenario's keys. It starts now unless it has `at_s`."""
         self._bench.player.inject(self._name(channel), {"kind": kind, **fields})
 
+    async def serve(self, profile: str, channel: str | None = None, *, pty: bool = False, **settings: Any) -> str:
+        """Put another emulator on the channel's cells, for a client of your own, and return its address."""
+        plant = self._bench.player.plants[self._name(channel)]
+        link = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="bms-sim-")), "port") if pty else None
+        emulator = serve_emulator(
+            profile,
+            Leads(plant, Calibration()),
+            tcp_port=None if pty else 0,
+            pty_link=link,
+            faults=plant.faults.link,
+            settings=settings,
+        )
+        return (await self._stack.enter_async_context(emulator)).port
+
+    def address(self, channel: str | None = None, device: str = "device") -> str:
+        """Where the emulator of one of the config's device tables listens."""
+        addresses = self._bench.addresses(self._name(channel))
+        if device not in addresses:
+            cure = f"Give one of {', '.join(addresses)}" if addresses else "Start with emulate=True, or call serve()"
+            raise InputError(f"{device}: has no emulator. {cure}.")
+        return addresses[device]
+
     async def restart(self, down_s: float = 0.0) -> None:
         """Stop the daemon cleanly and start it on the same `state_dir`, while the plants carry on."""
         await self._bench.stop_daemon()
@@ -107,6 +140,8 @@ class BmsBench:
 
     async def stop(self) -> None:
         """Stop everything. What was collected, and `state_dir`, stay. The fixture does this by itself."""
+        if self._started and self._last_verdicts is None:
+            self._last_verdicts = self._started.verdicts()  # now, since stopping switches the output off
         await self._stack.aclose()
 
     @property
@@ -141,8 +176,15 @@ class BmsBench:
         return [event for event in self._events[self._name(channel)] if kind in (None, event.kind)]
 
     def failures(self) -> list[Verdict]:
-        """The scenario's expectations that are not met."""
-        return [verdict for verdict in self._bench.verdicts() if not verdict.passed]
+        """The scenario's expectations that are not met, or could not be judged."""
+        self._is_judged = True
+        verdicts = self._bench.verdicts() if self._last_verdicts is None else self._last_verdicts
+        return [verdict for verdict in verdicts if not verdict.passed]
+
+    def unseen_failures(self) -> list[Verdict]:
+        """Those of a test that never asked, which must not pass for that."""
+        has_expectations = self._started and self._started.player.scenario.expect
+        return self.failures() if has_expectations and not self._is_judged else []
 
     @property
     def _bench(self) -> Bench:

@@ -20,6 +20,8 @@ async def _bench(tmp_path: Path) -> AsyncIterator["BmsBench"]:
         yield bench
     finally:
         await bench.stop()
+    if failures := bench.unseen_failures():
+        pytest.fail("\n".join(["The scenario's expectations were not met:", *map(str, failures)]), pytrace=False)
 
 
 def _unavailable() -> None:

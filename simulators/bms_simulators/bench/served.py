@@ -17,7 +17,7 @@ from bms_simulators.bench.remote import Remote
 from bms_simulators.emulators import EmulatedDevice, RecordedLog, Served
 from bms_simulators.plant import Setup
 from bms_simulators.plant.faults import FaultSchedule, LinkFault
-from bms_simulators.scenarios.expectations import OutputOff, PlantWithin, Verdict
+from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.player import ScenarioPlayer
 from bms_simulators.scenarios.scenario import Scenario
 from bms_simulators.wiring import LinkFaults, Terminals
@@ -58,16 +58,13 @@ class ServedPlant:
 
     def __init__(self, setups: Mapping[str, Setup], scenario: Scenario, speed: float) -> None:
         scenario.require_channels_among(list(setups), "Choose one of the scenario's with --channel.")
-        judged = tuple(each for each in scenario.expect if isinstance(each, OutputOff | PlantWithin))
-        if left_out := len(scenario.expect) - len(judged) + len(scenario.commands):
-            log.warning(
-                "%s: %d of its expectations and commands need a daemon, and are left out", scenario.source, left_out
-            )
-        self._player = ScenarioPlayer(
-            scenario.model_copy(update={"expect": judged, "duration_s": scenario.planned_s}), speed
-        )
+        if scenario.commands:
+            log.warning("%s: its commands are for a daemon, and are left out", scenario.source)
+        self._player = ScenarioPlayer(scenario, speed, has_daemon=False)
         self._plants = {channel: self._player.add_plant(channel, setup) for channel, setup in setups.items()}
         self.verdicts: list[Verdict] = self._player.verdicts()
+        for obstacle in self._player.obstacles():
+            log.warning("%s: this run will fail, as an expectation cannot be judged: %s", scenario.source, obstacle)
 
     async def run(self, offer: Offer, announce: Callable[[str], None], mqtt: MqttSettings | None, rig: str) -> None:
         async with AsyncExitStack() as stack:

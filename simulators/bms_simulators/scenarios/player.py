@@ -14,7 +14,8 @@ from bms_drivers.toml_file import Table, validate
 from bms_simulators.plant import Plant, PlantState, Setup
 from bms_simulators.plant.faults import FAULT_KINDS, TIME_TOLERANCE_S, Fault
 from bms_simulators.plant.settings import as_cell
-from bms_simulators.scenarios.expectations import Judge, Verdict, judge
+from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.judges import Judge, judge
 from bms_simulators.scenarios.scenario import Scenario
 
 WATCH_PERIOD_S = 1.0
@@ -46,13 +47,14 @@ def parse_injection(fields: Mapping[str, object]) -> Fault | Clear:
 class ScenarioPlayer:
     """Its time stands at 0 until `play`, so that a slow start-up is no part of the scenario."""
 
-    def __init__(self, scenario: Scenario, speed: float = 1.0) -> None:
+    def __init__(self, scenario: Scenario, speed: float = 1.0, has_daemon: bool = True) -> None:
         self.scenario = scenario
         self.plants: dict[str, Plant] = {}
         self.truth_listeners: list[TruthListener] = []  # each gets the truth of every record, and more while none comes
         self.event_listeners: list[Callable[[str, Event], None]] = []
         self.watch_period_s = WATCH_PERIOD_S if scenario.expect else math.inf
         self._speed = speed
+        self._has_daemon = has_daemon
         self._loop: asyncio.AbstractEventLoop | None = None
         self._started_s = 0.0
         self._judges: dict[str, list[Judge]] = {}
@@ -68,7 +70,9 @@ class ScenarioPlayer:
         self.plants[channel] = plant
         self._seen_s[channel] = -math.inf
         self._judges[channel] = [
-            judge(channel, each) for each in self.scenario.expect if each.channel in (None, channel)
+            judge(channel, each, has_soc=self._has_daemon, has_events=self._has_daemon)
+            for each in self.scenario.expect
+            if each.channel in (None, channel)
         ]
         return plant
 
@@ -130,6 +134,10 @@ class ScenarioPlayer:
                 each.see_truth(self.plants[channel].truth(), None)
         planned_s = self.scenario.planned_s or 0.0
         return [each.verdict(self.now_s(), planned_s) for judges in self._judges.values() for each in judges]
+
+    def obstacles(self) -> list[str]:
+        """Why some expectations cannot be judged."""
+        return sorted({each.obstacle for judges in self._judges.values() for each in judges if each.obstacle})
 
     async def _keep_time(self) -> None:
         named_s = sorted({time_s for each in self.scenario.expect for time_s in (each.from_s, each.last_named_s)})

@@ -14,7 +14,7 @@ from bms_simulators.plant import Setup
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Seconds
 from bms_simulators.scenarios.expectations import Expectation
 
-VERSION = 1
+VERSION = 2  # adds keys and expectations to version 1
 SETTLING_S = 10.0
 
 

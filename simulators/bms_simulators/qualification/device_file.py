@@ -1,0 +1,87 @@
+"""A device file: the device under test, its battery, and what it must achieve."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from bms_daemon.cell import Cell, preset_names
+from bms_drivers import InputError
+from bms_drivers.toml_file import Table, read_toml, validate
+from bms_drivers.versions import format_version
+from bms_simulators.dut.settings import DutSettings
+from bms_simulators.plant.faults import Celsius
+from bms_simulators.plant.settings import as_cell
+from bms_simulators.scenarios.expectations import Points
+
+VERSION = 1
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+Duration = Annotated[float, Field(gt=0, le=1e6)]
+Volts = Annotated[float, Field(gt=0, le=1e4)]
+
+
+class Thresholds(Table):
+    """What the suite asks for, and how hard it makes the conditions. None follows from the cell file."""
+
+    max_soc_error: float = Field(default=0.05, gt=0, le=0.25)
+    converge_s: Duration = 900.0
+    cut_off_s: Duration = 5.0
+    max_spread: Points = 0.02
+    balance_s: Duration | None = None
+    max_cell_v: Volts | None = None
+    min_cell_v: Volts | None = None
+    max_temperature_c: float | None = Field(default=None, ge=30, le=200)
+    over_margin_v: Volts | None = None
+    under_margin_v: Volts | None = None
+    margin_c: float = Field(default=15.0, gt=0, le=100)
+    max_lateness_s: Duration | None = None
+
+    c_rate: float = Field(default=1.0, ge=0.01, le=20)
+    rest_s: Duration = 180.0
+    start_error: float = Field(default=0.3, gt=0, le=0.6)
+    offset_c_rate: float = Field(default=0.05, ge=0.001, le=1)
+    cold_c: Celsius = 0.0
+    worn_capacity: float = Field(default=0.8, ge=0.3, le=1)
+    worn_resistance: float = Field(default=1.5, ge=1, le=10)
+    start_spread: float = Field(default=0.05, gt=0, le=0.5)
+
+    @model_validator(mode="after")
+    def _check_that_doing_nothing_fails(self) -> Self:
+        for start, goal in (("start_error", "max_soc_error"), ("start_spread", "max_spread")):
+            if getattr(self, start) <= getattr(self, goal):
+                raise ValueError(f"{start} must be above {goal}, or a device that does nothing would pass")
+        return self
+
+
+class DeviceFile(DutSettings):
+    version: int = Field(default=VERSION, ge=1, strict=True)
+    thresholds: Thresholds = Thresholds()
+
+    _check_version = format_version(VERSION)
+
+    @cached_property
+    def cell_model(self) -> Cell:
+        given = self.cell
+        is_file = isinstance(given, str) and given not in preset_names() and Path(given).suffix
+        try:
+            return as_cell(str(self.folder / str(given)) if is_file else given)
+        except InputError as error:
+            raise InputError(f"{self.path}: cell: {error}") from None
+
+    @property
+    def capacity_ah(self) -> float:
+        return self.cell_model.capacity_ah * self.parallel
+
+
+def load_device_file(source: Source, thresholds: Mapping[str, Any] | None = None) -> DeviceFile:
+    """From a path, or from the file's content as a dict. `thresholds` go over the file's."""
+    path, data = (Path("device"), source) if isinstance(source, Mapping) else (Path(source), read_toml(Path(source)))
+    if "path" in data:
+        raise InputError(f"{path}: path: unknown key. Check its spelling and its table, or remove it.")
+    own = data.get("thresholds", {})
+    changes = {"thresholds": {**own, **thresholds}} if thresholds and isinstance(own, Mapping) else {}
+    return validate(DeviceFile, {**data, **changes, "path": path}, path)

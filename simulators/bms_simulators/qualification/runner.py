@@ -1,0 +1,190 @@
+"""Plays one scenario against the device under test."""
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bms_daemon.logs import Log, read_log
+from bms_drivers import InputError
+from bms_simulators.dut.answer import Answer, Dut, DutError
+from bms_simulators.dut.python_object import open_object
+from bms_simulators.dut.wired import open_wired
+from bms_simulators.plant import PlantState
+from bms_simulators.plant.faults import TIME_TOLERANCE_S, LinkFault
+from bms_simulators.qualification.batteries import MeasuredString, SimulatedString, as_sampled
+from bms_simulators.qualification.device_file import DeviceFile, Source, load_device_file
+from bms_simulators.qualification.outcome import Outcome
+from bms_simulators.qualification.suite import START_S, SUITE, shipped_scenario
+from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.judges import judge
+from bms_simulators.scenarios.scenario import Scenario, load_scenario, parse_scenario
+
+MAX_VALUES = 50_000_000  # samples times cells, all of which are kept for the report
+REAL_TIME_STEP_S = 0.02
+
+log = logging.getLogger(__name__)
+
+
+class Case(NamedTuple):
+    name: str
+    scenario: Scenario
+    log: Log | None = None  # in the plant's place
+
+
+def qualify(
+    device: Source,
+    scenario: Source | None = None,
+    *,
+    log: str | os.PathLike[str] | Log | None = None,
+    thresholds: Mapping[str, Any] | None = None,
+) -> Outcome:
+    """Judge a device by one scenario, or on one measured log.
+
+    `device` is a device file, and `scenario` a name from `SUITE` or a scenario file. Either may be a dict of the
+    file's content. `thresholds` go over the device file's.
+    """
+    __tracebackhide__ = True
+    settings = load_device_file(device, thresholds)
+    if scenario is not None and log is None:
+        case = scenario_case(settings, scenario)
+    elif scenario is None and log is not None:
+        case = log_case(settings, log if isinstance(log, Log) else read_log(Path(log)))
+    else:
+        raise InputError(f"qualify: give a log or a scenario, such as one of {', '.join(SUITE)}.")
+    return asyncio.run(Run(settings, case).play())
+
+
+def scenario_case(device: DeviceFile, source: Source) -> Case:
+    if isinstance(source, Mapping):
+        return Case("scenario", parse_scenario(source, "the scenario", Path.cwd()))
+    if source in SUITE:
+        return Case(str(source), shipped_scenario(str(source), device))
+    if not Path(source).suffix and not os.path.lexists(source):
+        raise InputError(f"{source}: no such scenario. Give a .toml file, or one of {', '.join(SUITE)}.")
+    return Case(Path(source).stem, load_scenario(Path(source)))
+
+
+def log_case(device: DeviceFile, recording: Log) -> Case:
+    sampled = as_sampled(recording, device)
+    end_s = float(sampled.time_s[-1])
+    if end_s <= START_S:
+        raise InputError(
+            f"{recording.name}: lasts only {end_s:g} s, and judging starts at {START_S:g} s. Give a longer log."
+        )
+    expect = [{"kind": "soc_error", "from_s": START_S, "max_error": device.thresholds.max_soc_error}]
+    tables = {"description": " ".join(("A measured log.", *sampled.notes)), "duration_s": end_s, "expect": expect}
+    return Case(recording.name, parse_scenario(tables, recording.name, device.folder), sampled)
+
+
+class Run:
+    """Making one checks its input, and touches no port. `outcome` holds failures only, until `play` has ended."""
+
+    def __init__(self, device: DeviceFile, case: Case) -> None:
+        self._device = device
+        self._scenario = scenario = case.scenario
+        self._end_s = scenario.planned_s or 0.0
+        self._time_s = 0.0
+        self._real_start_s: float | None = None
+        self._has_reported = False
+        self._check()
+        self._battery = (
+            MeasuredString(case.log, self._now_s) if case.log else SimulatedString(device, scenario, self._now_s)
+        )
+        self._judges = [
+            judge(case.name, each, has_soc=device.reports_soc, has_events=False) for each in scenario.expect
+        ]
+        self.outcome = Outcome(case.name, scenario.description, device)
+        self.outcome.verdicts = [Verdict(case.name, False, "a whole run", "it was stopped before its turn")]
+
+    @property
+    def duration_s(self) -> float:
+        return self._end_s
+
+    def _check(self) -> None:
+        device, scenario = self._device, self._scenario
+        scenario.require_channels_among((), "A device under test has none: remove it.")
+        if not scenario.expect:
+            raise InputError(f"{scenario.source}: expects nothing, so it would test nothing. Add an [[expect]] table.")
+        if self._end_s / device.period_s * (device.cells + 10) > MAX_VALUES:
+            most_s = MAX_VALUES / (device.cells + 10) * device.period_s
+            raise InputError(
+                f"{scenario.source}: lasts {self._end_s:g} s, and the limit is {most_s:.0f} s for this device. "
+                "Shorten it, or raise the device's period_s."
+            )
+        has_link = device.in_real_time and device.front_end
+        if not has_link and any(isinstance(fault, LinkFault) for fault in scenario.faults):
+            raise InputError(f"{scenario.source}: faults: a link fault needs a front-end in real time. Remove it.")
+        if scenario.commands:
+            log.warning("%s: its commands are for a daemon, and are left out", scenario.source)
+
+    async def play(self) -> Outcome:
+        outcome, began_s, trouble = self.outcome, time.monotonic(), []
+        try:
+            async with AsyncExitStack() as stack:
+                await self._follow(await self._connect(stack))
+        except DutError as error:
+            trouble = [
+                Verdict(outcome.name, False, "a sound answer to each sample", f"at {self._time_s:.1f} s, {error}")
+            ]
+        finally:
+            outcome.verdicts = trouble + [each.verdict(self._time_s, self._end_s) for each in self._judges]
+            outcome.real_s = time.monotonic() - began_s
+        return outcome
+
+    async def _connect(self, stack: AsyncExitStack) -> Dut:
+        if self._device.object is not None:
+            return await stack.enter_async_context(open_object(self._device))
+        battery = self._battery
+        return await stack.enter_async_context(open_wired(self._device, battery.terminals, battery.link_faults))
+
+    async def _follow(self, dut: Dut) -> None:
+        battery, keep_s, latest_soc = self._battery, 0.0, None
+        ask = dut.start
+        async for time_s in self._times_s():
+            self._time_s = time_s
+            truth, reading = battery.truth(), battery.measure()
+            answer = await ask(reading)
+            ask = dut.answer
+            self._require_soc(answer)
+            self._judge(truth, answer.soc)
+            latest_soc = latest_soc if answer.soc is None else answer.soc
+            if not self._device.in_real_time or truth.time_s >= keep_s:
+                self.outcome.add(truth, reading, latest_soc)
+                keep_s += self._device.period_s
+            battery.obey(answer, truth)
+        self._judge(battery.truth(), None)
+        await dut.finish()
+
+    def _judge(self, truth: PlantState, soc: float | None) -> None:
+        for each in self._judges:
+            each.see_truth(truth, soc)
+
+    def _require_soc(self, answer: Answer) -> None:
+        """In real time the link itself watches for silence."""
+        device = self._device
+        if answer.soc is not None or device.in_real_time or not device.reports_soc:
+            self._has_reported = True
+        elif self._has_reported:
+            raise DutError("it has stopped reporting its SOC, or reports NaN")
+        elif self._time_s + TIME_TOLERANCE_S >= device.longest_silence_s:
+            raise DutError("it has reported no SOC yet, or only NaN. A device that has none needs reports_soc = false")
+
+    def _now_s(self) -> float:
+        return self._time_s if self._real_start_s is None else time.monotonic() - self._real_start_s
+
+    async def _times_s(self) -> AsyncIterator[float]:
+        """In real time, the clock starts once the device has answered the sample at 0."""
+        if not self._device.in_real_time:
+            for time_s in self._battery.sample_times_s(self._end_s):
+                yield time_s
+            return
+        yield 0.0
+        self._real_start_s = time.monotonic()
+        while self._time_s < self._end_s:
+            await asyncio.sleep(min(REAL_TIME_STEP_S, self._device.period_s))
+            yield self._now_s()

@@ -1,0 +1,61 @@
+"""`bms-sim qualify`, and the files that it writes."""
+
+import signal
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+
+from support import run, started, wait_until
+
+BMS = """
+import pathlib, time
+
+class Bms:
+    def __init__(self, pause_s=0):
+        self.pause_s = pause_s
+        pathlib.Path("started").touch()
+
+    def step(self, time_s, current_a, cell_voltage_v, temperature_c):
+        time.sleep(self.pause_s)
+        if temperature_c > 40:
+            raise ValueError("<b>too hot</b> & \\x00")
+        return {"soc": 0.7, "contactor_closed": min(cell_voltage_v) > 1}
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "bms.py").write_text(BMS)
+    (tmp_path / "device.toml").write_text('cell = "lg-hg2"\nobject = "bms.py:Bms"\n')
+    return tmp_path
+
+
+def test_the_status_the_xml_and_the_report_give_one_verdict(folder):
+    chosen = [f"--scenario={name}" for name in ("open_sense_lead", "overheating", "cold")]
+    options = ["--skip", "cold", "--threshold", "cut_off_s=1", "--junit", "out/j.xml", "--report", "out/r.html"]
+    result = run("bms-sim", "qualify", "device.toml", *chosen, *options, cwd=folder)
+    assert result.returncode == 1
+    assert result.stderr == "error: 1 of 2 scenarios failed: overheating.\n"
+    assert "PASS  open_sense_lead: discharge cut within 1 s" in result.stdout
+    suite = ElementTree.parse(folder / "out/j.xml").find("testsuite")
+    assert [suite.get(count) for count in ("tests", "failures", "skipped")] == ["3", "1", "1"]
+    assert "<b>too hot</b> & ?" in suite.find("testcase[@name='overheating']/failure").get("message")
+    page = (folder / "out/r.html").read_text()
+    assert "FAIL: qualification of device" in page and "cold was left out" in page
+    assert "&lt;b&gt;too hot" in page and "<b>too hot" not in page
+    assert all(f'"name":"{series}"' in page for series in ("truth", "device", "our filter"))
+
+
+@pytest.mark.slow
+def test_an_interrupted_suite_fails_what_it_did_not_finish(folder):
+    with (folder / "device.toml").open("a") as file:
+        file.write("arguments.pause_s = 0.05\n")
+    with started(
+        "bms-sim", "qualify", "device.toml", "--junit", "j.xml", cwd=folder, stdout=subprocess.DEVNULL
+    ) as bench:
+        wait_until((folder / "started").exists, 60)
+        bench.send_signal(signal.SIGINT)
+        assert bench.wait(60) == 1
+    suite = ElementTree.parse(folder / "j.xml").find("testsuite")
+    assert [suite.get(count) for count in ("tests", "failures", "skipped")] == ["10", "9", "1"]
