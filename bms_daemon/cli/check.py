@@ -109,7 +109,7 @@ def _describe_room(rig: "RigConfig") -> str:
         size_bytes = path.stat().st_size
     room = room_for(rig.journal.max_size_mb, disk_bytes(path, size_bytes))
     days = days_to_fill(room.size_bytes, ((each.cells or 1, each.period_s) for each in rig.channels.values()))
-    return f"journal: about {days:,.{1 if days < 10 else 0}f} days of records fit before {room.name}"
+    return f"journal: about {f'{days:,.0f}' if days >= 10 else f'{days:.2g}'} days of records fit before {room.name}"
 
 
 def _describe_reading(reading: Reading) -> str:

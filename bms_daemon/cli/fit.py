@@ -97,7 +97,7 @@ def fit(
         saturation=saturation,
     )
     sources = read_sources(logs, read_options, Choice(channel, test, since, until, journal))
-    read = sources.logs
+    read, options = sources.logs, sources.completed(options)
     with show_progress() as progress:
         if method == "pulse-edges":
             fitted, measured = fit_pulse_edges(read, options, progress)

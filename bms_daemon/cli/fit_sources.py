@@ -1,6 +1,8 @@
 """What `fit` is given: logs, or a rig's config, which stands for a channel's or a test's records in its journal."""
 
 import json
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,12 +12,32 @@ from bms_daemon.logs import ReadOptions
 
 if TYPE_CHECKING:
     from bms_daemon.cell import Cell
+    from bms_daemon.identification import FitOptions
     from bms_daemon.logs import Log
+
+FULL_SOC, EMPTY_SOC = 0.95, 0.1
 
 
 class Sources(NamedTuple):
     logs: list["Log"]
     described: "Cell | None"  # the cell that the test ran with, or else that the channel has now
+    first_soc: float | None = None  # the filter's, if the one source is a test
+    capacity_ah: float | None = None  # that it ran with
+
+    def completed(self, options: "FitOptions") -> "FitOptions":
+        """A test that never filled or emptied its cell cannot show the SOC or the capacity, which its rig knew."""
+        import numpy as np
+
+        cell, log = self.described, self.logs[0]
+        if cell is None or self.first_soc is None or log.cell_voltage_v is not None:
+            return options
+        if options.initial_soc is None and np.nanmax(log.voltage_v) < cell.ocv_v(FULL_SOC):
+            print(f"{log.name}: the cell was never full, so its first SOC is the filter's.", file=sys.stderr)
+            options = replace(options, initial_soc=min(max(self.first_soc, 0.0), 1.0))
+        if options.capacity_ah is None and np.nanmin(log.voltage_v) > cell.ocv_v(EMPTY_SOC):
+            print(f"{log.name}: the cell was never empty, so its capacity is the channel's.", file=sys.stderr)
+            options = replace(options, capacity_ah=self.capacity_ah)
+        return options
 
     def with_ratings(self, fitted: "Cell") -> "Cell":
         """The voltages and limits that the cell was tested to are better than those guessed from its logs."""
@@ -27,21 +49,23 @@ class Sources(NamedTuple):
 def read_sources(paths: list[Path], options: ReadOptions, choice: Choice) -> Sources:
     if not any(map(is_config, paths)):
         choice.require_config()
-    logs, cells = [], []
-    for path in paths:
-        log, cell = _from_journal(path, choice) if is_config(path) else (read_log_aloud(path, options), None)
-        logs.append(log)
-        cells.append(cell)
-    return Sources(logs, next(filter(None, cells), None))
+    each = [
+        _from_journal(path, choice) if is_config(path) else Sources([read_log_aloud(path, options)], None)
+        for path in paths
+    ]
+    cell = next((sources.described for sources in each if sources.described), None)
+    return each[0] if len(each) == 1 else Sources([sources.logs[0] for sources in each], cell)
 
 
-def _from_journal(config: Path, choice: Choice) -> tuple["Log", "Cell | None"]:
+def _from_journal(config: Path, choice: Choice) -> Sources:
     from bms_daemon.cell import Cell, load_cell
     from bms_daemon.rig.config import load_config
 
     rig = load_config(config)
     records = choice.one_range(rig)
-    if records.test and records.test.cell_file:
-        return as_log(rig, records), Cell.model_validate(json.loads(records.test.cell_file))
+    logs, test = [as_log(rig, records)], records.test
+    if test and test.cell_file:
+        first_soc = next(records.batches())[0].get("soc")
+        return Sources(logs, Cell.model_validate(json.loads(test.cell_file)), first_soc, test.capacity_ah)
     cell = rig.channels[records.channel].cell if records.channel in rig.channels else None
-    return as_log(rig, records), load_cell(cell) if isinstance(cell, str) else cell
+    return Sources(logs, load_cell(cell) if isinstance(cell, str) else cell)

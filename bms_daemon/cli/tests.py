@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from bms_daemon.journal.cell_tests import CellTest
 
 HEADER = ("Test", "Channel", "Cell", "Procedure", "Began", "Ended", "Status")
-TIMES = ("start_unix_s", "end_unix_s")
 
 
 def tests(
@@ -40,37 +40,38 @@ def tests(
     found = choice.tests(rig) if journal or test or choice.journal_of(rig).exists() else []
     is_open = journal is None and any(each.last_id is None for each in found)
     live = ask_daemon(salvage_config(config), "status").get("channels", {}) if is_open else {}
-    listed = [_fields(each, live.get(each.channel, {}).get("test") == each.name) for each in found]
+    found = [
+        replace(each, status="unfinished")
+        if each.status == "running" and live.get(each.channel, {}).get("test") != each.name
+        else each
+        for each in found
+    ]
     if as_json:
-        print(json.dumps(listed, indent=2))
+        print(json.dumps([_fields(each) for each in found], indent=2))
     else:
-        print(_table(listed) if listed else "No test has run yet. Start a procedure, or send begin_test.")
+        print(_table(found) if found else "No test has run yet. Start a procedure, or send begin_test.")
     if out_dir:
         for each in found:
             _write_files(each, out_dir)
 
 
-def _fields(test: "CellTest", is_live: bool) -> dict[str, Any]:
+def _fields(test: "CellTest") -> dict[str, Any]:
     shown = ("name", "channel", "cell_id", "procedure", "start_unix_s", "end_unix_s", "status", "trip", "capacity_ah")
     fields = {name: getattr(test, name) for name in shown}
-    if test.status == "running" and not is_live:
-        fields["status"] = "unfinished"
     cell = json.loads(test.cell_file).get("name") if test.cell_file else None
     return fields | {"cell": cell, "steps": json.loads(test.steps) if test.steps else None}
 
 
-def _table(listed: list[dict[str, Any]]) -> str:
-    rows = [HEADER, *map(_row, listed)]
+def _table(found: list["CellTest"]) -> str:
+    rows = [HEADER, *map(_row, found)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _row(test: dict[str, Any]) -> tuple[str, ...]:
-    times = (test[name] and time.strftime("%Y-%m-%d %H:%M", time.localtime(test[name])) for name in TIMES)
-    status = test["status"]
-    if test["trip"]:
-        status += f": {test['trip']}" if status == "tripped" else f", after a trip: {test['trip']}"
-    texts = (test["name"], test["channel"], test["cell_id"], test["procedure"], *times, status)
+def _row(test: "CellTest") -> tuple[str, ...]:
+    moments_s = test.start_unix_s, test.end_unix_s
+    times = (time.strftime("%Y-%m-%d %H:%M", time.localtime(each)) if each else None for each in moments_s)
+    texts = (test.name, test.channel, test.cell_id, test.procedure, *times, test.outcome)
     return tuple("".join(letter if letter.isprintable() else " " for letter in text or "-") for text in texts)
 
 

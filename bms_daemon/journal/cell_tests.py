@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass, fields, replace
 from itertools import chain, count
 from typing import Literal
 
-Status = Literal["running", "paused", "tripped", "done", "stopped", "replaced", "abandoned"]
+Status = Literal["running", "paused", "tripped", "done", "stopped", "replaced", "abandoned", "unfinished"]
 
 # Many tests share a cell file, which may be larger than a short test's records.
 TABLES = """
@@ -39,6 +39,12 @@ class CellTest:
     steps: str | None = None  # a procedure file, as JSON
     capacity_ah: float | None = None
     cell_file: str | None = None  # as JSON
+
+    @property
+    def outcome(self) -> str:
+        if self.trip is None:
+            return self.status
+        return f"tripped: {self.trip}" if self.status == "tripped" else f"{self.status}, after a trip: {self.trip}"
 
     def ended(self, status: Status, last_id: int, unix_s: float) -> "CellTest":
         """One that never got past its trip has ended by that, whatever clears it away."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 RESERVE_BYTES = 32e6  # of the disk, for the write-ahead log and the trips
 LEAST_BYTES = 250e3
-RECORD_BYTES, CELL_BYTES = 215, 23  # measured, for a channel's name of ten letters
+RECORD_BYTES, CELL_BYTES = 270, 23  # measured, in a procedure and with names of ten letters
 DAY_S = 86_400
 
 

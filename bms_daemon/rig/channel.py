@@ -231,6 +231,8 @@ class Channel:
         return record
 
     def status(self) -> ChannelStatus:
+        if not self._is_restored:
+            return ChannelStatus(online=False, starting=True)
         record = self._recorder.latest if self.supervisor.online else None
         problem = None if self.supervisor.online else Problem(self._problem_kind, self.supervisor.problem)
         return channel_status(self.trip, self.controller, self.logbook, problem, record)

@@ -77,7 +77,7 @@ class Logbook:
         test = self.test.ended(status, self._journal.next_id, self._clock.unix_s())
         self._keep(test)
         self.test = None
-        self._announcer.event("test_ended", f"{_title(test)} has ended: {test.status}.")
+        self._announcer.event("test_ended", f"{_title(test)} has ended: {test.outcome}.")
 
     def end_by_command(self) -> None:
         if self.test is None or self.has_procedure:

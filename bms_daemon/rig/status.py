@@ -8,21 +8,24 @@ from bms_daemon.mqtt.payloads import Activity, ProblemKind
 
 class ChannelStatus(BaseModel):
     online: bool
-    problem: str | None  # why it is offline
+    starting: bool = False  # nothing else is known yet
+    problem: str | None = None  # why it is offline
     problem_kind: ProblemKind | None = None
-    activity: Activity | None  # None unless the daemon drives the output
-    procedure: str | None
-    step: str | None
-    step_number: int | None
-    steps: int | None
+    activity: Activity | None = None  # None unless the daemon drives the output
+    procedure: str | None = None
+    step: str | None = None
+    step_number: int | None = None
+    steps: int | None = None
     cycle: int | None = None
     cycles: int | None = None
     test: str | None = None
     cell_id: str | None = None
-    trip: str | None
-    record: Record | None  # the latest; None while it is offline, so that no old value looks live
+    trip: str | None = None
+    record: Record | None = None  # the latest; None while it is offline, so that no old value looks live
 
     def line(self) -> str:
+        if self.starting:
+            return "starting"
         state = "offline" if self.problem_kind == "no_answer" else "no sample"
         parts = [_values(self.record) if self.record else f"{state}: {(self.problem or 'no record yet').rstrip('.')}"]
         if self.trip:

@@ -60,6 +60,18 @@ async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_
     assert SECRET not in caplog.text
 
 
+async def test_each_finished_test_has_a_line_of_its_own(virtual_time):
+    class Recipient:
+        async def send(self, title, body):
+            return not sent.append(body)
+
+    sent, digest = [], Digest("lab", AlertSettings(urls_env="X"), Recipient())
+    async with sending([digest], Tasks(pytest.fail)):
+        for seq, name in enumerate(("first", "second")):
+            digest.hear("a", Event(boot="b", seq=seq, time_unix_s=seq, kind="test_ended", message=name))
+    assert [line.rpartition(" ")[2] for line in sent[0].splitlines()] == ["first", "second"]
+
+
 async def test_a_flood_gives_one_alert_a_period_and_loses_no_trip(virtual_time):
     class Flaky:
         name, tries = "address 1", 0
@@ -107,4 +119,4 @@ def test_check_sends_a_trial_and_says_how_many_days_fit(tmp_path):
         checked = run("bms-daemon", "check", tmp_path / "rig.toml", "--alert")
     assert [post["title"] for post in sound.posts] == ["r: a trial"]
     assert (checked.returncode, "address 2" in checked.stderr, SECRET in checked.stderr) == (1, True, False)
-    assert "about 49 days" in checked.stdout
+    assert "about 40 days" in checked.stdout

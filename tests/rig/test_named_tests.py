@@ -89,6 +89,17 @@ async def test_the_results_of_a_test_agree_with_its_records(tmp_path):
     )
 
 
+@pytest.mark.slow
+async def test_fit_takes_from_the_rig_what_a_partial_test_cannot_show(tmp_path):
+    async with running(tmp_path, control=True, device=SIMULATOR, period_s=2) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 1C for 4 min; Rest for 10 min", repeat=5, test="part")
+        await sleep(4300)
+    cli(tmp_path, "fit", "--test", "part", "--out", tmp_path / "fitted.toml")
+    fitted, true = load_cell(tmp_path / "fitted.toml"), load_cell("lg-hg2")
+    # Rests this short leave some polarisation in the OCV. Taken for a start from full, it would be 0.2 V out.
+    assert (fitted.capacity_ah, fitted.ocv_v(0.6)) == pytest.approx((true.capacity_ah, true.ocv_v(0.6)), abs=0.03)
+
+
 async def test_a_test_keeps_the_cell_file_and_steps_that_it_ran_with(tmp_path):
     async with running(tmp_path, control=True, device=SIMULATOR, cell="cell-a") as rig:
         await rig.obey("start_procedure", steps=STEPS, repeat=3, test="../x")

@@ -13,14 +13,15 @@ from bms_daemon.rig.tasks import Tasks
 
 GATHER_S = 1.0  # one fault often shows on many channels at once
 LAST_CHANCE_S = 5.0
-MAX_WAITING = 2000  # kinds of event on channels; a rig can have more only if nearly all kinds are asked for
+MAX_WAITING = 2000  # lines; a rig can have more only if nearly all kinds are asked for, or tests are very short
 MAX_LINES = 20
 MAX_LINE_CHARACTERS = 300
 FIRST_KINDS = ("output_off_failed", "trip")
 
 log = logging.getLogger(__name__)
 
-Waiting = dict[tuple[str, str], tuple[Event, int]]  # by channel and kind: the first event, and how many came
+# By channel, kind and subject: the first event, and how many came.
+Waiting = dict[tuple[str, str, str], tuple[Event, int]]
 
 
 class Digest:
@@ -56,16 +57,17 @@ class Digest:
                 log.warning("%s: an alert was not taken. It is tried again each period.", self._recipient.name)
             is_failing = not is_sent
             if is_failing and not is_last_try:
-                for (channel, _), (event, count) in told.items():
+                for (channel, *_), (event, count) in told.items():
                     self._add(channel, event, count)
             if not self._waiting:
                 self.is_told.set()
             await self._pause(self._settings.period_s - GATHER_S)
 
     def _add(self, channel: str, event: Event, count: int) -> None:
-        first, earlier = self._waiting.get((channel, event.kind), (event, 0))
+        key = channel, event.kind, event.message if event.kind == "test_ended" else ""  # each test is news of its own
+        first, earlier = self._waiting.get(key, (event, 0))
         if earlier or len(self._waiting) < MAX_WAITING:
-            self._waiting[channel, event.kind] = min(first, event, key=lambda each: each.seq), earlier + count
+            self._waiting[key] = min(first, event, key=lambda each: each.seq), earlier + count
         self.is_told.clear()
         self._has_news.set()
 
@@ -79,14 +81,14 @@ def _compose(rig: str, waiting: Waiting) -> tuple[str, str]:
     rank = {kind: place for place, kind in enumerate(FIRST_KINDS)}
     keys = sorted(waiting, key=lambda key: (rank.get(key[1], len(rank)), waiting[key][0].time_unix_s))
     lines = []
-    for channel, kind in keys[:MAX_LINES]:
-        event, count = waiting[channel, kind]
+    for channel, kind, subject in keys[:MAX_LINES]:
+        event, count = waiting[channel, kind, subject]
         when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(event.time_unix_s))
         repeats = f" ({count} times)" if count > 1 else ""
         lines.append(f"{when} {channel}: {kind}{repeats}: {event.message}"[:MAX_LINE_CHARACTERS])
     if len(keys) > MAX_LINES:
         lines.append(f"And {len(keys) - MAX_LINES} more: see bms-daemon status.")
-    channel, kind = keys[0]
+    channel, kind, _ = keys[0]
     return f"{rig}: {kind} on {channel}" + (f", and {len(keys) - 1} more" if len(keys) > 1 else ""), "\n".join(lines)
 
 

@@ -21,6 +21,11 @@ def build(outline):
         (CYCLE, (1, 1)),
         ({"steps": CYCLE, "repeat": 2}, (1, 1, 2, 2)),
         ({"steps": ["Discharge at 1C for 5 s", "Rest for 5 s"], "repeat": 2}, (1, 1, 2, 2)),
+        (["Rest for 1 h", {"steps": ["Discharge at 1C for 10 s", CYCLE[1]], "repeat": 2}], (None, 1, 1, 2, 2)),
+        (
+            ["Rest for 1 h", {"steps": ["Discharge at 1C until 0.2 Ah", "Charge at 1C for 1 h"], "repeat": 2}],
+            (None, 1, 1, 2, 2),
+        ),
         ([CYCLE[1], {"steps": CYCLE, "repeat": 2}, "Rest for 1 h"], (None, 1, 1, 2, 2, None)),
         ({"steps": ["Rest for 1 h", {"steps": CYCLE, "repeat": 2}], "repeat": 2}, (None, 1, 1, 2, 2, None, 3, 3, 4, 4)),
     ],

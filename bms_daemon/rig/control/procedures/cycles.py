@@ -1,18 +1,24 @@
 """Which cycle each step of a procedure belongs to."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.steps import Step
 
-LEAST_RETURNED_SHARE = 0.25  # steps that put back less than this of what they take are pulses on the way down
+# Steps that put back so little are pulses on the way down, or up:
+PULSE_SHARE_OF_CAPACITY = 0.02
+PULSE_SHARE_OF_PASS = 0.25
 
 _OUTSIDE, _BEGINS, _GOES_ON = range(3)
 
 
-def number_cycles(outline: Outline, steps: Sequence[Step], most_ah: Callable[[Step], float]) -> tuple[int | None, ...]:
-    """`steps` are the outline's, written out. `most_ah` is what one can move at most, positive on discharge.
+def number_cycles(
+    outline: Outline, steps: Sequence[Step], most_share: Callable[[Step], float]
+) -> tuple[int | None, ...]:
+    """`steps` are the outline's, written out. `most_share` is the share of the capacity that one can
+    move, positive on discharge, and infinite for one that moves what it takes to reach its end.
 
     A cycle is a pass of the innermost repeat that both charges and discharges, and other steps have none. Without
     such a repeat, it is a pass of the whole procedure.
@@ -22,7 +28,11 @@ def number_cycles(outline: Outline, steps: Sequence[Step], most_ah: Callable[[St
         marks = [_OUTSIDE] if part.step is not None else []
         for inner in part.steps or ():
             marks += mark(inner, start + len(marks))
-        if part.repeat > 1 and not any(marks) and _goes_both_ways([*map(most_ah, steps[start : start + len(marks)])]):
+        if (
+            part.repeat > 1
+            and not any(marks)
+            and _goes_both_ways([*map(most_share, steps[start : start + len(marks)])])
+        ):
             marks = [_BEGINS] + [_GOES_ON] * (len(marks) - 1)
         return marks * part.repeat
 
@@ -34,9 +44,9 @@ def number_cycles(outline: Outline, steps: Sequence[Step], most_ah: Callable[[St
     return tuple(1 + index // steps_a_pass for index in range(len(steps)))
 
 
-def _goes_both_ways(moved_ah: list[float]) -> bool:
-    less_ah, more_ah = sorted((sum(ah for ah in moved_ah if ah > 0), -sum(ah for ah in moved_ah if ah < 0)))
-    return less_ah > LEAST_RETURNED_SHARE * more_ah
+def _goes_both_ways(shares: list[float]) -> bool:
+    less, more = sorted((sum(each for each in shares if each > 0), -sum(each for each in shares if each < 0)))
+    return less > 0 and (math.isinf(more) or less > min(PULSE_SHARE_OF_CAPACITY, PULSE_SHARE_OF_PASS * more))
 
 
 def _passes(outline: Outline) -> int:

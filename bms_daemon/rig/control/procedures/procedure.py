@@ -81,7 +81,7 @@ class Library:
         builder = _Builder(self)
         steps = tuple(builder.write_out(plain))
         fingerprint = hashlib.sha256("\n".join(step.text for step in steps).encode()).hexdigest()[:16]
-        step_cycles = number_cycles(plain, steps, builder.most_ah)
+        step_cycles = number_cycles(plain, steps, builder.most_share)
         text, cycles = plain.model_dump_json(exclude_defaults=True), max(filter(None, step_cycles))
         return Procedure(name, text, steps, builder.profiles, fingerprint, source, is_own, step_cycles, cycles)
 
@@ -165,8 +165,8 @@ class _Builder:
             raise InputError(f"the procedure has more than the limit of {MAX_STEPS} steps. Repeat it fewer times.")
         return steps * outline.repeat
 
-    def most_ah(self, step: Step) -> float:
-        """Roughly what the step can move, positive on discharge."""
+    def most_share(self, step: Step) -> float:
+        """Roughly the share of the capacity that the step can move, positive on discharge."""
         cell, capacity_ah = self._library.cell, self._library.capacity_ah
         if step.kind == "follow":
             current_a = self.profiles[step.file].mean_current_a(0.0, self.profiles[step.file].duration_s)
@@ -175,7 +175,8 @@ class _Builder:
         else:
             current_a = step.level / cell.full_v if step.kind == "power" else step.level
         timed_ah = abs(current_a) * step.duration_s / 3600 if step.duration_s else math.inf
-        return math.copysign(min(timed_ah, step.until_ah or math.inf, capacity_ah), current_a) if current_a else 0.0
+        most_ah = min(timed_ah, step.until_ah or math.inf, (step.until_wh or math.inf) / cell.full_v)
+        return math.copysign(most_ah / capacity_ah, current_a) if current_a else 0.0
 
     def _follow(self, text: str, file: str) -> Step:
         if file not in self.profiles:
