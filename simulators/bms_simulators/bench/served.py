@@ -18,6 +18,7 @@ from bms_simulators.emulators import EmulatedDevice, RecordedLog, Served
 from bms_simulators.plant import Setup
 from bms_simulators.plant.faults import FaultSchedule, LinkFault
 from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.lateness import LatenessWatch
 from bms_simulators.scenarios.player import ScenarioPlayer
 from bms_simulators.scenarios.scenario import Scenario
 from bms_simulators.wiring import LinkFaults, Terminals
@@ -66,7 +67,9 @@ class ServedPlant:
         for obstacle in self._player.obstacles():
             log.warning("%s: this run will fail, as an expectation cannot be judged: %s", scenario.source, obstacle)
 
-    async def run(self, offer: Offer, announce: Callable[[str], None], mqtt: MqttSettings | None, rig: str) -> None:
+    async def run(
+        self, offer: Offer, announce: Callable[[str], None], watch: LatenessWatch, mqtt: MqttSettings | None, rig: str
+    ) -> None:
         async with AsyncExitStack() as stack:
             if mqtt and mqtt.embedded:
                 await stack.enter_async_context(embedded_broker(mqtt.port))
@@ -78,6 +81,7 @@ class ServedPlant:
                 stack.callback(tasks.create_task(remote.run()).cancel)
                 await remote.first_attempt_made.wait()
             stack.callback(tasks.create_task(self._player.play()).cancel)
+            stack.callback(tasks.create_task(watch.run()).cancel)
             announce(served.port)
             try:
                 await self._player.sleep_until(self._player.scenario.planned_s)
@@ -101,12 +105,13 @@ class ServedLog:
         for fault in faults:
             self._faults.add(fault)
 
-    async def run(self, offer: Offer, announce: Callable[[str], None]) -> None:
+    async def run(self, offer: Offer, announce: Callable[[str], None], watch: LatenessWatch) -> None:
         player = self._player
         self._faults.update(0.0)
         emulator = offer.wired_to({name: (each, self._faults.link) for name, each in self._logs.items()}, self._speed)
         async with emulator as served, asyncio.TaskGroup() as tasks:
-            jobs = [tasks.create_task(job) for job in (player.play(), self._play_faults(), self._report_end())]
+            work = player.play(), self._play_faults(), self._report_end(), watch.run()
+            jobs = [tasks.create_task(job) for job in work]
             announce(served.port)
             await player.sleep_until(player.scenario.planned_s)
             for job in jobs:

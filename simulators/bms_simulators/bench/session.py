@@ -19,6 +19,7 @@ from bms_simulators.bench.remote import Remote
 from bms_simulators.bench.virtual_time import VirtualClock, use_virtual_time
 from bms_simulators.plant import PlantState
 from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.lateness import LatenessWatch
 from bms_simulators.scenarios.scenario import Scenario
 
 
@@ -40,7 +41,8 @@ class Session:
             if state_dir.resolve() == config.state_dir.resolve():
                 raise InputError(f"{state_dir} is the state_dir of the real rig. Name another folder.")
             mark_as_simulated(state_dir)
-        self.verdicts: list[Verdict] = self.bench.verdicts()  # all failed, should it never start
+        self._watch = LatenessWatch(scenario.max_lateness_s) if speed == 1 else None
+        self.verdicts: list[Verdict] = self._judge()  # all failed, should it never start
         self._speed = speed
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, tuple[PlantState, Record]] = {}
@@ -65,11 +67,16 @@ class Session:
                 started()
                 if time:
                     time.speed = self._speed
+                if self._watch:
+                    self.bench.spawn(self._watch.run())
                 await self.bench.wait(player.real_s_until(player.scenario.planned_s))
             finally:
-                self.verdicts = self.bench.verdicts()
+                self.verdicts = self._judge()
                 if time:
                     time.speed = 1.0
+
+    def _judge(self) -> list[Verdict]:
+        return [*self.bench.verdicts(), *(self._watch.verdicts() if self._watch else ())]
 
     def _note(self, channel: str, truth: PlantState, record: Record | None) -> None:
         if record:
@@ -78,7 +85,8 @@ class Session:
 
     @property
     def summary(self) -> list[str]:
-        return [f"{channel}: {self._describe(channel)}" for channel in self.config.channels]
+        lines = [f"{channel}: {self._describe(channel)}" for channel in self.config.channels]
+        return [*lines, str(self._watch)] if self._watch else lines
 
     def _describe(self, channel: str) -> str:
         if channel not in self._latest:

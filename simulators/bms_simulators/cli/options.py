@@ -42,6 +42,12 @@ def check_name(name: str | None) -> str | None:
 Duration = Annotated[
     float | None, typer.Option(metavar="S", callback=_check_duration, help="Stop after this many simulated seconds.")
 ]
+MaxLateness = Annotated[
+    float | None,
+    typer.Option(
+        metavar="S", callback=_check_duration, help="Fail if the plant is ever later than this, in real time."
+    ),
+]
 Speed = Annotated[float, typer.Option(metavar="X", callback=_check_speed, help="Simulated seconds to a real one.")]
 ScenarioFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of plant, load, faults and expectations.")
@@ -54,13 +60,15 @@ MqttPort = Annotated[
 ]
 
 
-def read_scenario(path: Path | None, seed: int | None, duration_s: float | None) -> "Scenario":
+def read_scenario(
+    path: Path | None, seed: int | None, duration_s: float | None, max_lateness_s: float | None
+) -> "Scenario":
     from bms_simulators.scenarios.scenario import Scenario, load_scenario
 
     scenario = load_scenario(path) if path else Scenario()
     if scenario.description:
         log.info("scenario: %s", scenario.description)
-    given = {"seed": seed, "duration_s": duration_s}
+    given = {"seed": seed, "duration_s": duration_s, "max_lateness_s": max_lateness_s}
     return scenario.model_copy(update={key: value for key, value in given.items() if value is not None})
 
 

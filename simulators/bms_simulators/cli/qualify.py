@@ -1,5 +1,6 @@
 """`bms-sim qualify`."""
 
+import contextlib
 import logging
 from pathlib import Path
 from typing import Annotated
@@ -45,10 +46,12 @@ def qualify(
 
     from bms_daemon.core.signals import until_signalled
     from bms_daemon.mqtt.request import parse_pairs
+    from bms_simulators.plant.ways_out import StillOnError
+    from bms_simulators.qualification.cases import log_case, scenario_case
     from bms_simulators.qualification.device_file import load_device_file
     from bms_simulators.qualification.junit import write_junit
     from bms_simulators.qualification.report import summary, write_report
-    from bms_simulators.qualification.runner import Run, log_case, scenario_case
+    from bms_simulators.qualification.runner import Run
     from bms_simulators.qualification.suite import SUITE
 
     device = load_device_file(device_file, parse_pairs(thresholds or ()))
@@ -68,7 +71,11 @@ def qualify(
 
     async def play() -> None:
         for run in runs:
-            print(await run.play(), flush=True)
+            with contextlib.suppress(StillOnError):  # it is logged as critical, and is among the verdicts
+                await run.play()
+            print(run.outcome, flush=True)
+            if run.ends_suite:
+                return
 
     asyncio.run(until_signalled(play()))
     outcomes = [run.outcome for run in runs]

@@ -6,9 +6,11 @@ from typing import Annotated
 import typer
 
 from bms_daemon.cli.rig_arguments import ConfigPath
+from bms_drivers import InputError
 from bms_simulators.cli.options import (
     Broker,
     Duration,
+    MaxLateness,
     MqttPort,
     ScenarioFile,
     Seed,
@@ -35,6 +37,7 @@ def run(
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the run's journal in this new or empty folder.")
     ] = None,
+    max_lateness: MaxLateness = None,
 ) -> None:
     """Run a config unchanged, with each device swapped for its emulator.
 
@@ -47,7 +50,9 @@ def run(
     from bms_simulators.bench.brokers import choose_broker
     from bms_simulators.bench.session import Session
 
-    rig_config, played = load_config(config), read_scenario(scenario, seed, duration)
+    if max_lateness and speed != 1:
+        raise InputError("--max-lateness is for real time. At any other speed the clock waits for the plant.")
+    rig_config, played = load_config(config), read_scenario(scenario, seed, duration, max_lateness)
     mqtt = choose_broker(rig_config.mqtt, named_broker(broker, mqtt_port))
     rig_config = rig_config.model_copy(update={"mqtt": mqtt, "rig": rig or rig_config.rig})
     session = Session(rig_config, played, speed, state_dir and state_dir.absolute())

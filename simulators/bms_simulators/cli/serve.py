@@ -11,6 +11,7 @@ from bms_drivers import InputError
 from bms_simulators.cli.options import (
     Broker,
     Duration,
+    MaxLateness,
     MqttPort,
     ScenarioFile,
     Seed,
@@ -53,6 +54,7 @@ def serve(
     channel: Annotated[
         str, typer.Option(metavar="NAME", callback=check_name, help="Names them too, and the scenario's channel.")
     ] = "cell1",
+    max_lateness: MaxLateness = None,
     *,
     read_options: ReadOptions,
 ) -> None:
@@ -68,8 +70,9 @@ def serve(
     from bms_simulators.emulators.catalogue import CELL_EMULATORS
     from bms_simulators.plant.load import one_way_setup
     from bms_simulators.plant.settings import PlantSettings, Setup
+    from bms_simulators.scenarios.lateness import LatenessWatch
 
-    played, mqtt = read_scenario(scenario, seed, duration), named_broker(broker, mqtt_port)
+    played, mqtt = read_scenario(scenario, seed, duration, max_lateness), named_broker(broker, mqtt_port)
     if [tcp, pty, serial].count(None) != 2:
         raise InputError("give one of --tcp PORT, --pty LINK and --serial PATH.")
     if not host:
@@ -82,6 +85,8 @@ def serve(
         profile, tables, partial(serve_bus, tcp_port=tcp, pty_link=pty, serial_port=serial, host=host, seed=played.seed)
     )
 
+    watch = LatenessWatch(played.max_lateness_s)
+
     def announce(address: str) -> None:
         print(address, flush=True)
 
@@ -89,7 +94,9 @@ def serve(
         if given or mqtt:
             raise InputError("a log is served as recorded: leave out --cell, --cells, --initial-soc and the broker.")
         served_log = ServedLog(read_log_aloud(log, read_options), played, list(tables), speed)
-        asyncio.run(until_signalled(served_log.run(offer, announce)))
+        asyncio.run(until_signalled(served_log.run(offer, announce, watch)))
+        print(watch)
+        announce_verdicts(watch.verdicts())
         return
     flags = Setup(plant=validate(PlantSettings, given, "the command line"))
     default = one_way_setup(directions(profile, table))
@@ -99,5 +106,6 @@ def serve(
     if any(setup.plant.cell is None for setup in setups.values()):
         raise InputError("give --cell, such as --cell lg-hg2, or --log.")
     served = ServedPlant(setups, played, speed)
-    asyncio.run(until_signalled(served.run(offer, announce, mqtt, rig)))
-    announce_verdicts(served.verdicts)
+    asyncio.run(until_signalled(served.run(offer, announce, watch, mqtt, rig)))
+    print(watch)
+    announce_verdicts([*served.verdicts, *watch.verdicts()])

@@ -13,6 +13,7 @@ from bms_drivers.toml_file import Table
 
 MAX_REPORTS = 8
 TIMEOUT_PERIODS = 3
+WIRED_KEYS = {"command", "reset_command", "lock_step", "front_end", "cell_emulator", "report"}
 
 Word = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 Switch = Annotated[bool, Field(strict=True)]
@@ -81,6 +82,7 @@ class DutSettings(Table):
     reset_command: Command | None = None
     lock_step: Switch = False
     front_end: FrontEndSettings | None = None
+    cell_emulator: dict[str, Any] | None = None
     report: Reports = ()
 
     @property
@@ -98,16 +100,18 @@ class DutSettings(Table):
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
-        wired = sorted(self.model_fields_set & {"command", "reset_command", "lock_step", "front_end", "report"})
+        wired = sorted(self.model_fields_set & WIRED_KEYS)
         if self.object is not None:
             if wired:
                 raise ValueError(f"an object is called directly. Remove {', '.join(wired)}, or remove object.")
             return self
         if self.arguments:
             raise ValueError("arguments are for an object. Put a program's in its command.")
-        if self.front_end is None:
-            raise ValueError("say what the device is: give an object, or the [front_end] that it reads.")
-        if not (self.command or self.front_end.ports):
+        if self.front_end is None and self.cell_emulator is None:
+            raise ValueError("say what the device is: give an object, or the [front_end] or [cell_emulator] it reads.")
+        if self.cell_emulator is not None and self.lock_step:
+            raise ValueError("a BMS on a cell emulator runs in real time. Remove lock_step.")
+        if self.front_end and not (self.command or self.front_end.ports):
             raise ValueError("front_end: give tcp, pty, serial or can, or a command for the bench to start.")
         if not self.report and (self.reports_soc or self.lock_step):
             raise ValueError(

@@ -60,7 +60,7 @@ class SimulatedString:
         if answer.contactor_closed not in (None, self._closed):
             self._closed = answer.contactor_closed
             self.terminals.set_contactor(bool(self._closed))
-        if answer.balancing is not None:
+        if answer.balancing is not None and self._device.cell_emulator is None:  # which measures the real current
             self._balancing = answer.balancing
         if self._balancing and (any(self._balancing) or any(truth.tap_current_a)):
             self._bleed(truth)

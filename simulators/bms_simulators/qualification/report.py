@@ -53,7 +53,8 @@ def summary(outcomes: Sequence[Outcome]) -> TextTable:
 def _form(device: DeviceFile) -> str:
     if device.object is not None:
         return "a Python object in virtual time"
-    reads = f"an emulated {device.front_end.profile} front-end" if device.front_end else "a cell emulator"
+    sources = [f"an emulated {device.front_end.profile} front-end"] if device.front_end else []
+    reads = " and ".join(["a cell emulator"] * (device.cell_emulator is not None) + sources)
     return f"reading {reads} in {'lock-step' if device.lock_step else 'real time'}"
 
 

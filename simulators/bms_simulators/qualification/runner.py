@@ -7,33 +7,31 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from bms_daemon.logs import Log, read_log
-from bms_drivers import InputError
+from bms_drivers import DeviceError, InputError
+from bms_drivers.errors import SetPointError
 from bms_simulators.dut.answer import Answer, Dut, DutError
 from bms_simulators.dut.python_object import open_object
 from bms_simulators.dut.wired import open_wired
 from bms_simulators.plant import PlantState
+from bms_simulators.plant.driven_cells import DrivenCells
 from bms_simulators.plant.faults import TIME_TOLERANCE_S, LinkFault
-from bms_simulators.qualification.batteries import MeasuredString, SimulatedString, as_sampled
+from bms_simulators.plant.ways_out import StillOnError
+from bms_simulators.qualification.batteries import MeasuredString, SimulatedString
+from bms_simulators.qualification.cases import Case, log_case, scenario_case
 from bms_simulators.qualification.device_file import DeviceFile, Source, load_device_file
+from bms_simulators.qualification.hidden_faults import hidden_from_device
 from bms_simulators.qualification.outcome import Outcome
-from bms_simulators.qualification.suite import START_S, SUITE, shipped_scenario
+from bms_simulators.qualification.suite import SUITE
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.judges import judge
-from bms_simulators.scenarios.scenario import Scenario, load_scenario, parse_scenario
+from bms_simulators.scenarios.lateness import STEP_S, LatenessWatch
 
 MAX_VALUES = 50_000_000  # samples times cells, all of which are kept for the report
-REAL_TIME_STEP_S = 0.02
 
 log = logging.getLogger(__name__)
-
-
-class Case(NamedTuple):
-    name: str
-    scenario: Scenario
-    log: Log | None = None  # in the plant's place
 
 
 def qualify(
@@ -48,7 +46,6 @@ def qualify(
     `device` is a device file, and `scenario` a name from `SUITE` or a scenario file. Either may be a dict of the
     file's content. `thresholds` go over the device file's.
     """
-    __tracebackhide__ = True
     settings = load_device_file(device, thresholds)
     if scenario is not None and log is None:
         case = scenario_case(settings, scenario)
@@ -57,28 +54,6 @@ def qualify(
     else:
         raise InputError(f"qualify: give a log or a scenario, such as one of {', '.join(SUITE)}.")
     return asyncio.run(Run(settings, case).play())
-
-
-def scenario_case(device: DeviceFile, source: Source) -> Case:
-    if isinstance(source, Mapping):
-        return Case("scenario", parse_scenario(source, "the scenario", Path.cwd()))
-    if source in SUITE:
-        return Case(str(source), shipped_scenario(str(source), device))
-    if not Path(source).suffix and not os.path.lexists(source):
-        raise InputError(f"{source}: no such scenario. Give a .toml file, or one of {', '.join(SUITE)}.")
-    return Case(Path(source).stem, load_scenario(Path(source)))
-
-
-def log_case(device: DeviceFile, recording: Log) -> Case:
-    sampled = as_sampled(recording, device)
-    end_s = float(sampled.time_s[-1])
-    if end_s <= START_S:
-        raise InputError(
-            f"{recording.name}: lasts only {end_s:g} s, and judging starts at {START_S:g} s. Give a longer log."
-        )
-    expect = [{"kind": "soc_error", "from_s": START_S, "max_error": device.thresholds.max_soc_error}]
-    tables = {"description": " ".join(("A measured log.", *sampled.notes)), "duration_s": end_s, "expect": expect}
-    return Case(recording.name, parse_scenario(tables, recording.name, device.folder), sampled)
 
 
 class Run:
@@ -98,12 +73,19 @@ class Run:
         self._judges = [
             judge(case.name, each, has_soc=device.reports_soc, has_events=False) for each in scenario.expect
         ]
+        bounds_s = filter(None, (scenario.max_lateness_s, device.thresholds.max_lateness_s))
+        self._watch = LatenessWatch(min(bounds_s, default=None), min(STEP_S, device.period_s))
+        self._cells: DrivenCells | None = None
+        self._obstacle: str | None = None
+        if device.cell_emulator is not None:
+            self._wire_cell_emulator(device.cell_emulator)
+        self.ends_suite = False
         self.outcome = Outcome(case.name, scenario.description, device)
         self.outcome.verdicts = [Verdict(case.name, False, "a whole run", "it was stopped before its turn")]
 
     @property
     def duration_s(self) -> float:
-        return self._end_s
+        return 0.0 if self._obstacle else self._end_s
 
     def _check(self) -> None:
         device, scenario = self._device, self._scenario
@@ -122,23 +104,44 @@ class Run:
         if scenario.commands:
             log.warning("%s: its commands are for a daemon, and are left out", scenario.source)
 
+    def _wire_cell_emulator(self, table: Mapping[str, Any]) -> None:
+        device, battery = self._device, self._battery
+        if not isinstance(battery, SimulatedString):
+            raise InputError(f"{device.path}: cell_emulator: only the plant can drive it. Leave out the log.")
+        self._cells = DrivenCells(battery.terminals, table, device.path)
+        self._obstacle = hidden_from_device(battery.setup, has_front_end=device.front_end is not None)
+        for each in self._judges:
+            each.obstacle = each.obstacle or self._obstacle
+
     async def play(self) -> Outcome:
         outcome, began_s, trouble = self.outcome, time.monotonic(), []
         try:
-            async with AsyncExitStack() as stack:
-                await self._follow(await self._connect(stack))
+            if not self._obstacle:
+                async with AsyncExitStack() as stack:
+                    await self._follow(await self._connect(stack))
         except DutError as error:
             trouble = [
                 Verdict(outcome.name, False, "a sound answer to each sample", f"at {self._time_s:.1f} s, {error}")
             ]
+        except (DeviceError, StillOnError) as error:
+            trouble = [Verdict(outcome.name, False, "a working cell emulator", f"at {self._time_s:.1f} s, {error}")]
+            # Somebody may have switched it off on purpose, so the next scenario must not switch it on again.
+            self.ends_suite = not isinstance(error, SetPointError)
+            if isinstance(error, StillOnError):
+                raise
         finally:
             outcome.verdicts = trouble + [each.verdict(self._time_s, self._end_s) for each in self._judges]
+            if self._real_start_s is not None:
+                outcome.verdicts += self._watch.verdicts(outcome.name)
+                outcome.notes.append(str(self._watch))
             outcome.real_s = time.monotonic() - began_s
         return outcome
 
     async def _connect(self, stack: AsyncExitStack) -> Dut:
         if self._device.object is not None:
             return await stack.enter_async_context(open_object(self._device))
+        if self._cells:
+            await stack.enter_async_context(self._cells)
         battery = self._battery
         return await stack.enter_async_context(open_wired(self._device, battery.terminals, battery.link_faults))
 
@@ -157,6 +160,8 @@ class Run:
                 self.outcome.add(truth, reading, latest_soc)
                 keep_s += self._device.period_s
             battery.obey(answer, truth)
+            if self._cells:
+                await self._cells.exchange()
         self._judge(battery.truth(), None)
         await dut.finish()
 
@@ -185,6 +190,5 @@ class Run:
             return
         yield 0.0
         self._real_start_s = time.monotonic()
-        while self._time_s < self._end_s:
-            await asyncio.sleep(min(REAL_TIME_STEP_S, self._device.period_s))
+        async for _ in self._watch.pacer.ticks(self._end_s):
             yield self._now_s()

@@ -43,6 +43,7 @@ class Scenario(Setup):
     version: int = Field(default=VERSION, ge=1, strict=True)
     description: str = ""
     duration_s: float | None = Field(default=None, gt=0, le=MAX_TIME_S)
+    max_lateness_s: float | None = Field(default=None, gt=0, le=MAX_TIME_S)  # holds in real time only
     channels: dict[str, Setup] = Field(default_factory=dict)
     commands: tuple[TimedCommand, ...] = Field(default=(), max_length=MAX_FAULTS)
     expect: tuple[Expectation, ...] = Field(default=(), max_length=MAX_FAULTS)
