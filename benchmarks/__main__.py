@@ -14,6 +14,7 @@ NAMES = (
     "replay_scale",
     "results_scale",
     "virtual_time",
+    "plant_rate",
     "accuracy",
 )
 

@@ -1,9 +1,12 @@
 """From true values to what an instrument reads: gain, offset, noise, quantisation, and then faults."""
 
+import itertools
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from bms_drivers import Reading
 from bms_simulators.plant.faults import (
@@ -18,32 +21,42 @@ from bms_simulators.plant.faults import (
 from bms_simulators.plant.settings import SensorSettings
 
 CURRENT_NOISE_C_RATE = 0.001
+NOISE_PAIRS = 512  # drawn at a time, which is quick enough not to make a step late
 
 
 class Sensors:
     def __init__(self, settings: SensorSettings, capacity_ah: float, chance: random.Random) -> None:
         self._settings = settings
-        self._gauss = chance.gauss
+        self._noise = itertools.chain.from_iterable(_normal_blocks(chance))
         noise_a = settings.current_noise_a
         self._current_noise_a = CURRENT_NOISE_C_RATE * capacity_ah if noise_a is None else noise_a
 
     def read(self, time_s: float, current_a: float, cell_voltage_v: Sequence[float], temperature_c: float) -> Reading:
-        given, gauss = self._settings, self._gauss
-        voltages_v = tuple(
-            _quantise(
-                gauss(true_v * given.voltage_gain + given.voltage_offset_v, given.voltage_noise_v), given.voltage_step_v
-            )
-            for true_v in cell_voltage_v
-        )
-        current_a = gauss(current_a * given.current_gain + given.current_offset_a, self._current_noise_a)
-        temperature_c = gauss(temperature_c + given.temperature_offset_c, given.temperature_noise_c)
+        given, noise = self._settings, self._noise
+        gain, offset_v, sigma_v = given.voltage_gain, given.voltage_offset_v, given.voltage_noise_v
+        voltages_v = [v * gain + offset_v + z * sigma_v for v, z in zip(cell_voltage_v, noise, strict=False)]
+        if given.voltage_step_v:
+            voltages_v = [_quantise(voltage_v, given.voltage_step_v) for voltage_v in voltages_v]
+        current_a = current_a * given.current_gain + given.current_offset_a + next(noise) * self._current_noise_a
+        temperature_c = temperature_c + given.temperature_offset_c + next(noise) * given.temperature_noise_c
         return Reading(
             current_a=_quantise(current_a, given.current_step_a),
             voltage_v=math.fsum(voltages_v),
             temperature_c=_quantise(temperature_c, given.temperature_step_c),
             time_s=time_s,
-            cell_voltage_v=voltages_v if len(voltages_v) > 1 else (),
+            cell_voltage_v=tuple(voltages_v) if len(voltages_v) > 1 else (),
         )
+
+
+def _normal_blocks(chance: random.Random) -> Iterator[list[float]]:
+    """What `chance.gauss` would give one by one, so a seed keeps its noise: Box-Muller on the same generator."""
+    *key, position = chance.getstate()[1]
+    uniform = np.random.RandomState(0)
+    uniform.set_state(("MT19937", np.array(key, np.uint32), position, 0, 0.0))
+    while True:
+        turns, shares = uniform.random_sample((NOISE_PAIRS, 2)).T
+        angles, radii = math.tau * turns, np.sqrt(-2 * np.log(1 - shares))
+        yield np.stack([np.cos(angles) * radii, np.sin(angles) * radii], axis=1).ravel().tolist()
 
 
 def _quantise(value: float, step: float | None) -> float:

@@ -1,22 +1,22 @@
 """A string of virtual cells with its load, sensors and faults, as the `Terminals` of an instrument."""
 
 import math
+import operator
 import random
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from bms_daemon.cell import Cell
 from bms_drivers import InputError, Reading
 from bms_drivers.toml_file import validate
+from bms_simulators.plant.cell_string import CellString
 from bms_simulators.plant.faults import MAX_TIME_S, TIME_TOLERANCE_S, CellFault, FaultSchedule
 from bms_simulators.plant.load import is_pattern, load_segments
-from bms_simulators.plant.model import CellModel
 from bms_simulators.plant.sensors import SensorFaults, Sensors
-from bms_simulators.plant.settings import LoadSettings, PlantSettings, Setup, as_cell
+from bms_simulators.plant.settings import LoadSettings, Setup, as_cell
 from bms_simulators.plant.state import PlantState
 from bms_simulators.plant.switches import Switches
-from bms_simulators.plant.virtual_cell import CellState, VirtualCell
 
 COMPLIANCE = 1.5  # no source pushes a cell past this many times its full voltage
 MAX_CURRENT_A = 1e5
@@ -52,9 +52,8 @@ class Plant:
 
         self._now_s = now_s
         self._time_s = self._stepped_s = 0.0
-        self._model = model = CellModel(cell, setup.plant)
-        self._cells = _make_cells(model, setup.plant, chance("spread"))
-        self._sensors = Sensors(setup.sensors, model.one_c_a, chance("noise"))
+        self._string = string = CellString(cell, setup.plant, chance("spread"))
+        self._sensors = Sensors(setup.sensors, string.one_c_a, chance("noise"))
         self._sensor_faults = SensorFaults()
         self.faults = FaultSchedule(self.cells)
         self.link_chance = chance("link")
@@ -62,7 +61,9 @@ class Plant:
             self.faults.add(fault)
 
         load = setup.load or LoadSettings()
-        self._segments = load_segments(load, model.one_c_a, lambda: self._usable()[0], chance("load"))
+        self._segments = load_segments(
+            load, string.one_c_a, lambda: _usable(string.socs(), string.capacities_ah())[0], chance("load")
+        )
         self._widest_v = (0.0, COMPLIANCE * cell.full_v * self.cells)
         low_v, high_v = (cell.empty_v, cell.full_v) if is_pattern(load) else (0.0, COMPLIANCE * cell.full_v)
         self._load_window_v = ((load.min_cell_v or low_v) * self.cells, (load.max_cell_v or high_v) * self.cells)
@@ -74,7 +75,7 @@ class Plant:
 
     @property
     def cells(self) -> int:
-        return len(self._cells)
+        return self._string.cells
 
     @property
     def output_on(self) -> bool:
@@ -102,8 +103,8 @@ class Plant:
     def measure(self, sensor_faults: SensorFaults | None = None) -> Reading:
         """Each of several instruments brings its own `sensor_faults`, so that all see the same spike."""
         self.advance()
-        temperature_c = max(cell.state.temperature_c for cell in self._cells)
-        reading = self._sensors.read(self._time_s, self._current_a, self._cell_voltages_v(), temperature_c)
+        string = self._string
+        reading = self._sensors.read(self._time_s, self._current_a, string.voltages_v(), max(string.temperatures_c()))
         return (sensor_faults or self._sensor_faults).spoil(reading, self.faults.active, self._time_s)
 
     def set_current(self, current_a: float, limit_v: float | None = None) -> None:
@@ -139,14 +140,13 @@ class Plant:
                 f"set_tap_currents: give {self.cells} numbers, one for each cell, of at most {MAX_CURRENT_A:g} A."
             )
         self.advance()
-        for cell, tap_a in zip(self._cells, taps_a, strict=True):
-            cell.tap_a = tap_a
+        self._string.set_taps(taps_a)
         self._settle()
 
     def set_ambient_c(self, ambient_c: float) -> None:
-        if ambient_c != self._model.thermal.ambient_c:
+        if ambient_c != self._string.ambient_c:
             self.advance()
-            self._model.thermal = self._model.thermal._replace(ambient_c=ambient_c)
+            self._string.ambient_c = ambient_c
 
     def start_load(self) -> None:
         """Switch the output on, and go on with the plant's own load in place of any set point."""
@@ -162,23 +162,25 @@ class Plant:
 
     def truth(self) -> PlantState:
         self.advance()
-        soc, capacity_ah = self._usable()
-        voltages_v = self._cell_voltages_v()
+        string = self._string
+        socs, capacities_ah = string.socs(), string.capacities_ah()
+        voltages_v, temperatures_c = string.voltages_v(), string.temperatures_c()
+        soc, capacity_ah = _usable(socs, capacities_ah)
         return PlantState(
             time_s=self._time_s,
             soc=soc,
             current_a=self._current_a,
             voltage_v=math.fsum(voltages_v),
-            temperature_c=max(cell.state.temperature_c for cell in self._cells),
+            temperature_c=max(temperatures_c),
             capacity_ah=capacity_ah,
-            r0_ohm=sum(cell.r0_ohm for cell in self._cells),
+            r0_ohm=sum(string.r0s_ohm()),
             output_on=self._switches.live,
             switched_off_s=self._switches.switched_off_s,
-            cell_soc=tuple(cell.state.soc for cell in self._cells),
+            cell_soc=tuple(socs),
             cell_voltage_v=tuple(voltages_v),
-            cell_temperature_c=tuple(cell.state.temperature_c for cell in self._cells),
-            cell_capacity_ah=tuple(cell.capacity_ah for cell in self._cells),
-            tap_current_a=tuple(cell.tap_a for cell in self._cells),
+            cell_temperature_c=tuple(temperatures_c),
+            cell_capacity_ah=tuple(capacities_ah),
+            tap_current_a=tuple(string.taps_a()),
             charge_cut_s=self._switches.charge_cut_s,
             discharge_cut_s=self._switches.discharge_cut_s,
         )
@@ -190,16 +192,18 @@ class Plant:
         while now_s - self._time_s > TIME_TOLERANCE_S:
             while self._segment_end_s - self._time_s <= TIME_TOLERANCE_S:
                 self._next_segment()
-            end_s = min(now_s, self._segment_end_s, self.faults.next_change_s, self._time_s + self._longest_step_s())
+            end_s = min(now_s, self._segment_end_s, self.faults.next_change_s)
+            if end_s > self._time_s + MIN_STEP_S:
+                end_s = min(end_s, self._time_s + self._longest_step_s())
             self._flow(end_s - self._time_s)
             self._time_s = end_s
             self._apply_faults()
 
     def _apply_faults(self) -> None:
         if self.faults.update(self._time_s):
-            faults = [fault for fault in self.faults.active if isinstance(fault, CellFault)]
-            for index, cell in enumerate(self._cells):
-                cell.suffer([fault for fault in faults if fault.reaches(index)])
+            self._string.suffer([fault for fault in self.faults.active if isinstance(fault, CellFault)])
+            self._string.attempt(self._current_a, 0.0)
+            self._string.commit()
 
     def _next_segment(self) -> None:
         duration_s, self._load_a = next(self._segments)
@@ -213,71 +217,44 @@ class Plant:
 
     def _longest_step_s(self) -> float:
         current_a = self._demand_a if self._switches.live else 0.0
-        step_s = min(cell.longest_step_s(self._current_a if self._tapering else current_a) for cell in self._cells)
+        step_s = self._string.longest_step_s(self._current_a if self._tapering else current_a)
         if self._tapering:
-            charge_as = TAPER_SOC_STEP * 3600 * self._cells[0].capacity_ah
+            charge_as = TAPER_SOC_STEP * 3600 * self._string.capacities_ah()[0]
             step_s = min(step_s, charge_as / max(abs(self._current_a), charge_as / MAX_TAPER_STEP_S))
         return max(step_s, MIN_STEP_S)
 
     def _flow(self, step_s: float) -> None:
         """Pass the demanded current, or as much of it as keeps the voltage inside the window."""
         current_a = self._demand_a if self._switches.live else 0.0
-        states, excess_v = self._try(current_a, step_s)
+        excess_v = self._try(current_a, step_s)
         self._tapering = bool(current_a) and excess_v > 0
-        if self._tapering:
-            current_a, states = self._taper(current_a, excess_v, step_s)
-        self._current_a = current_a
-        for cell, state in zip(self._cells, states, strict=True):
-            cell.state = state
+        self._current_a = self._taper(current_a, excess_v, step_s) if self._tapering else current_a
+        self._string.commit()
 
-    def _taper(self, high_a: float, high_v: float, step_s: float) -> tuple[float, list[CellState]]:
+    def _taper(self, high_a: float, high_v: float, step_s: float) -> float:
         """Regula falsi between no current and one that passes the limit; the voltage is all but linear in it."""
         current_a = low_a = 0.0
-        states, low_v = self._try(current_a, step_s)
+        low_v = self._try(current_a, step_s)
         for _ in range(8 if low_v < 0 else 0):
             current_a = low_a + (high_a - low_a) * low_v / (low_v - high_v)
-            states, excess_v = self._try(current_a, step_s)
+            excess_v = self._try(current_a, step_s)
             if abs(excess_v) < 1e-6:
                 break
             if excess_v > 0:
                 high_a, high_v = current_a, excess_v
             else:
                 low_a, low_v = current_a, excess_v
-        return current_a, states
+        return current_a
 
-    def _try(self, current_a: float, step_s: float) -> tuple[list[CellState], float]:
-        """The cells after this step, and how far their voltage is then past the limit in the demand's direction."""
-        states = [cell.after(current_a, step_s) if step_s else cell.state for cell in self._cells]
-        voltage_v = sum(cell.voltage_v(state, current_a) for cell, state in zip(self._cells, states, strict=True))
-        return states, self._window_v[0] - voltage_v if self._demand_a > 0 else voltage_v - self._window_v[1]
-
-    def _cell_voltages_v(self) -> list[float]:
-        return [cell.voltage_v(cell.state, self._current_a) for cell in self._cells]
-
-    def _usable(self) -> tuple[float, float]:
-        """The SOC and the capacity between the emptiest cell's empty and the fullest cell's full."""
-        cells = [(cell.state.soc, cell.capacity_ah) for cell in self._cells]
-        can_give_ah = min([soc * capacity_ah for soc, capacity_ah in cells])
-        can_take_ah = min([(1 - soc) * capacity_ah for soc, capacity_ah in cells])
-        capacity_ah = can_give_ah + can_take_ah
-        return (can_give_ah / capacity_ah, capacity_ah) if capacity_ah > 0 else (0.0, 0.0)
+    def _try(self, current_a: float, step_s: float) -> float:
+        """How far the voltage after this step is past the limit in the demand's direction."""
+        voltage_v = self._string.attempt(current_a, step_s)
+        return self._window_v[0] - voltage_v if self._demand_a > 0 else voltage_v - self._window_v[1]
 
 
-def _make_cells(model: CellModel, settings: PlantSettings, chance: random.Random) -> list[VirtualCell]:
-    count = settings.count_cells()
-
-    def each(given: float | tuple[float, ...], half_width: float) -> Iterable[tuple[float, float]]:
-        """Each cell's value and offset. Offsets are evenly spaced and shuffled, so even two span the whole range."""
-        offsets = [half_width * (2 * index - count + 1) / max(count - 1, 1) for index in range(count)]
-        return zip(given if isinstance(given, tuple) else [given] * count, chance.sample(offsets, count), strict=True)
-
-    temperature_c = settings.ambient_c if settings.initial_temperature_c is None else settings.initial_temperature_c
-    socs = [min(max(soc + offset, 0.0), 1.0) for soc, offset in each(settings.initial_soc, settings.soc_spread)]
-    capacities = [factor * (1 + offset) for factor, offset in each(settings.capacity_factor, settings.capacity_spread)]
-    resistances = [
-        factor * (1 + offset) for factor, offset in each(settings.resistance_factor, settings.resistance_spread)
-    ]
-    return [
-        VirtualCell(model, soc, temperature_c, capacity, resistance)
-        for soc, capacity, resistance in zip(socs, capacities, resistances, strict=True)
-    ]
+def _usable(socs: Sequence[float], capacities_ah: Sequence[float]) -> tuple[float, float]:
+    """The SOC and the capacity between the emptiest cell's empty and the fullest cell's full."""
+    can_give_ah = min(map(operator.mul, socs, capacities_ah))
+    can_take_ah = min(map(operator.mul, [1 - soc for soc in socs], capacities_ah))
+    capacity_ah = can_give_ah + can_take_ah
+    return (can_give_ah / capacity_ah, capacity_ah) if capacity_ah > 0 else (0.0, 0.0)

@@ -1,4 +1,5 @@
 import math
+import random
 import statistics
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 from bms_daemon.cell import Cell, load_cell
 from bms_drivers import InputError
-from bms_simulators.plant import Plant, Setup
+from bms_simulators.plant import Plant, Setup, cell_string
 
 QUIET = {"voltage_noise_v": 0, "current_noise_a": 0, "temperature_noise_c": 0}
 LINEAR = Cell(
@@ -232,3 +233,31 @@ def test_a_spike_spoils_one_reading_and_a_drift_grows():
 def test_a_fault_on_a_cell_that_is_not_there_is_refused():
     with pytest.raises(InputError, match="cell 2 is beyond"):
         Hand(faults=[{"kind": "capacity_loss", "cell": 2}])
+
+
+EVERY_CELL_FAULT = [
+    {"kind": "internal_short", "at_s": 100, "duration_s": 200, "cell": 2},
+    {"kind": "capacity_loss", "at_s": 50, "cell": 3},
+    {"kind": "resistance_rise", "at_s": 400},
+    {"kind": "soc_step", "at_s": 450, "duration_s": 100, "change": 0.1, "cell": 2},
+    {"kind": "overheating", "at_s": 600, "duration_s": 300, "cell": 1},
+]
+
+
+@pytest.mark.parametrize("preset", ["lg-hg2", "cell-a"])
+def test_the_compiled_equations_give_what_the_plain_ones_do(monkeypatch, preset):
+    def run(least_cells_compiled):
+        monkeypatch.setattr(cell_string, "LEAST_CELLS_COMPILED", least_cells_compiled)
+        setup = {"load": {"c_rate": 2, "min_cell_v": 3.2}, "faults": EVERY_CELL_FAULT}
+        plant = Plant(preset, setup, cells=3, soc_spread=0.1, self_heating=True, ambient_c=-30, hysteresis_v=0.01)
+        plant.set_tap_currents([0, 0.1, -0.1])
+        truths = [plant.step(50) and plant.truth() for _ in range(40)]
+        return np.array([(t.current_a, *t.cell_soc, *t.cell_voltage_v, *t.cell_temperature_c) for t in truths])
+
+    assert run(1) == pytest.approx(run(math.inf), abs=1e-7)
+
+
+def test_a_seed_gives_the_noise_of_pythons_own_gauss():
+    hand, chance = Hand(seed=3, sensors={"voltage_noise_v": 1}), random.Random("3//noise")
+    noise_v = [hand.read(0).voltage_v - 3.96 for _ in range(800)]
+    assert noise_v == pytest.approx([chance.gauss() for _ in range(2400)][::3], abs=1e-12)
