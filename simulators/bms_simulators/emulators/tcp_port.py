@@ -9,6 +9,7 @@ from bms_drivers import InputError
 from bms_simulators.emulators.conversation import READ_BYTES, Conversation, Station
 
 MAX_TCP_CLIENTS = 256
+MAX_UNSENT_BYTES = 16 * 2**20  # a client that leaves more unread has stopped reading
 
 
 class TcpPort:
@@ -84,6 +85,7 @@ class _TcpClient:
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket = connection
+        self._unsent = bytearray()
         self._on_close = on_close
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(connection, self._read)
@@ -99,6 +101,7 @@ class _TcpClient:
             if self._idle_timer is not None:
                 self._idle_timer.cancel()
             self._loop.remove_reader(self._socket)
+            self._loop.remove_writer(self._socket)
             self._socket.close()
             self._on_close(self)
 
@@ -123,7 +126,24 @@ class _TcpClient:
             self.close()
 
     def _write(self, data: bytes) -> None:
-        with contextlib.suppress(OSError):
-            if self._socket.send(data) == len(data):
-                return
-        self.close()  # it has gone, or stopped reading long ago
+        is_waiting = bool(self._unsent)
+        self._unsent += data
+        if len(self._unsent) > MAX_UNSENT_BYTES:
+            self.close()
+        elif not is_waiting:
+            self._send_unsent()
+            if self._unsent and self._socket.fileno() >= 0:
+                self._loop.add_writer(self._socket, self._send_more)
+
+    def _send_more(self) -> None:
+        self._send_unsent()
+        if not self._unsent:
+            self._loop.remove_writer(self._socket)
+
+    def _send_unsent(self) -> None:
+        try:
+            del self._unsent[: self._socket.send(self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self.close()

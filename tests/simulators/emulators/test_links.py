@@ -9,7 +9,8 @@ import termios
 import pytest
 
 from bms_drivers import InputError
-from bms_simulators.emulators import EmulatedDevice, serve_bus, serve_emulator
+from bms_simulators.emulators import EmulatedDevice, serve_bus, serve_emulator, tcp_port
+from bms_simulators.emulators.scpi_profile import ProfiledScpi
 from bms_simulators.wiring import LinkFaults
 from support.emulators import Battery, connected, rtu
 
@@ -184,3 +185,17 @@ async def test_lines_stream_at_their_period_in_the_form_asked_for(link):
     assert row.endswith(",2.0,6.75,,3.5,3.25")
     fields = {"voltage_v": {"key": "mV", "scale": 1e-3}}
     assert set(await lines(columns=["mV", "current_a"], fields=fields, positive_current="charge")) == {"6750.0,-2.0"}
+
+
+@pytest.mark.parametrize(("most_unsent_bytes", "is_whole"), [(2**24, True), (2**21, False)])
+async def test_a_slow_client_gets_every_byte_unless_it_leaves_too_many(monkeypatch, most_unsent_bytes, is_whole):
+    reply = "".join(map(str, range(300_000)))  # eight of them are more than a socket takes at once
+    monkeypatch.setattr(tcp_port, "MAX_UNSENT_BYTES", most_unsent_bytes)
+    monkeypatch.setattr(ProfiledScpi, "execute", lambda *_: reply)
+    async with serve_emulator("sim-scpi", Battery(), tcp_port=0) as served, connected(served.port) as (reader, write):
+        write(b"DUMP?\n" * 8)
+        received = b""
+        while chunk := await reader.read(2**22):
+            if len(received := received + chunk) == 8 * len(reply) + 8:
+                break
+    assert (received == (reply + "\n").encode() * 8) == is_whole
