@@ -67,7 +67,7 @@ def serve(
     from bms_drivers.toml_file import validate
     from bms_simulators.bench.served import Offer, ServedLog, ServedPlant, split_channels
     from bms_simulators.emulators import directions, serve_bus
-    from bms_simulators.emulators.catalogue import CELL_EMULATORS
+    from bms_simulators.emulators.catalogue import is_cell_emulator
     from bms_simulators.plant.load import one_way_setup
     from bms_simulators.plant.settings import PlantSettings, Setup
     from bms_simulators.scenarios.lateness import LatenessWatch
@@ -100,7 +100,7 @@ def serve(
         return
     flags = Setup(plant=validate(PlantSettings, given, "the command line"))
     default = one_way_setup(directions(profile, table))
-    if profile in CELL_EMULATORS:  # it is wired to no battery, but a plant keeps the scenario's link faults
+    if is_cell_emulator(profile):  # it is wired to no battery, but a plant keeps the scenario's link faults
         default = Setup(plant=PlantSettings(cell="lg-hg2"))
     setups = {name: flags.over(played.setup_for(name, default)) for name in tables}
     if any(setup.plant.cell is None for setup in setups.values()):

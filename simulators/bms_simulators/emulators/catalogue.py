@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from bms_drivers import InputError
+from bms_drivers.cell_emulator.profile import CellEmulatorProfile
 from bms_drivers.links.settings import SerialSettings
 from bms_drivers.modbus.device import ModbusOptions
 from bms_drivers.modbus.profile import ModbusProfile
@@ -19,6 +20,7 @@ from bms_simulators.emulators.bq79616 import Bq79616
 from bms_simulators.emulators.can.from_dbc import DbcNode
 from bms_simulators.emulators.can.ivt_s import IvtS
 from bms_simulators.emulators.can.pylontech import Pylontech
+from bms_simulators.emulators.cell_emulator_profile import ProfiledCellEmulator
 from bms_simulators.emulators.chambers import CHAMBERS
 from bms_simulators.emulators.daly import Daly
 from bms_simulators.emulators.ea_psb import EaPsb
@@ -58,7 +60,7 @@ _INSTRUMENTS: dict[str, Callable[[Setup], Instrument]] = {
     "siglent-sdl1000x": partial(loads.Load, loads.SIGLENT_SDL1020X),
     "victron-vedirect": VeDirect,
 }
-CELL_EMULATORS: dict[str, Callable[[Setup], Instrument]] = {"ngi-n83624": NgiN83624}
+_CELL_EMULATORS: dict[str, Callable[[Setup], Instrument]] = {"ngi-n83624": NgiN83624}
 _ONE_WAY = {
     "bk-8600": "discharge",
     "riden-rd60xx": "charge",
@@ -78,6 +80,10 @@ def emulator_names() -> list[str]:
     return sorted([*_INSTRUMENTS, "sim-modbus", "sim-scpi", "simulator"])
 
 
+def is_cell_emulator(profile: str) -> bool:
+    return profile not in _INSTRUMENTS and isinstance(load_profile(profile), CellEmulatorProfile)
+
+
 def make_instrument(setup: Setup) -> Instrument:
     instrument = _instrument_for(setup)
     for key in setup.settings.keys() - setup.heeded - _DRIVERS_KEYS:
@@ -89,8 +95,8 @@ def make_instrument(setup: Setup) -> Instrument:
 def _instrument_for(setup: Setup) -> Instrument:
     if setup.profile in CHAMBERS:
         return CHAMBERS[setup.profile](setup)
-    if setup.profile in CELL_EMULATORS:
-        return CELL_EMULATORS[setup.profile](setup)
+    if setup.profile in _CELL_EMULATORS:
+        return _CELL_EMULATORS[setup.profile](setup)
     if setup.profile in _INSTRUMENTS:
         return _INSTRUMENTS[setup.profile](setup)
     profile = load_profile("sim-modbus" if setup.profile == "simulator" else setup.profile)
@@ -98,9 +104,11 @@ def _instrument_for(setup: Setup) -> Instrument:
         return ProfiledModbus(profile, setup)
     if isinstance(profile, ScpiProfile):
         return ProfiledScpi(profile, setup)
+    if isinstance(profile, CellEmulatorProfile):
+        return ProfiledCellEmulator(profile, setup)
     if isinstance(profile, dict) and profile["driver"] in _INSTRUMENTS:
         return _INSTRUMENTS[profile["driver"]](replace(setup, settings={**profile, **setup.settings}))
-    names = ", ".join([*emulator_names(), *CELL_EMULATORS])
+    names = ", ".join([*emulator_names(), *_CELL_EMULATORS])
     raise InputError(f"{setup.profile} has no emulator. Give a Modbus or SCPI profile's file, or one of: {names}.")
 
 

@@ -4,15 +4,15 @@ import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from bms_drivers.links.settings import SerialSettings
 from bms_simulators.emulators import scpi
-from bms_simulators.emulators.instrument import Setup, SignOptions
+from bms_simulators.emulators.instrument import Setup
 from bms_simulators.emulators.scpi import ScpiError, ScpiInstrument
-from bms_simulators.wiring import Tap, Taps
+from bms_simulators.emulators.tap_options import TapOptions, taps_of
+from bms_simulators.wiring import Tap
 
 CHANNELS = 24
 RATED_V = 6.0
@@ -26,13 +26,8 @@ _LIST = re.compile(r"\(@(\d{1,9}(?:, ?\d{1,9})*)\)$")
 log = logging.getLogger(__name__)
 
 
-class _Options(SignOptions):
+class _Options(TapOptions):
     rated_a: float = Field(5.0, gt=0, le=5)
-    bleeding: Annotated[  # the channels that have a balancing resistor across them
-        tuple[Annotated[int, Field(ge=1, le=CHANNELS)], ...],
-        BeforeValidator(lambda given: given if isinstance(given, list | tuple) else str(given).split(",")),
-    ] = ()
-    bleed_ohm: float = Field(33.0, ge=0.001)
 
 
 @dataclass
@@ -45,19 +40,13 @@ class _Channel:
 
 
 class NgiN83624(ScpiInstrument):
-    """Given `Taps` as its terminals, its first channels are those. It makes no use of a battery."""
-
     line = SerialSettings(baud=115_200)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup, "NGI,N83624,0,V1.00")
-        setup.require_cells_at_most(CHANNELS)
         options = setup.options(_Options)
-        taps = [*setup.terminals, *Taps(CHANNELS)] if isinstance(setup.terminals, Taps) else Taps(CHANNELS)
-        self._channels = [_Channel(number, tap) for number, tap in enumerate(taps[:CHANNELS], 1)]
+        self._channels = [_Channel(number, tap) for number, tap in enumerate(taps_of(setup, CHANNELS), 1)]
         self._addressed = self._channels[:1]
-        for number in options.bleeding:
-            taps[number - 1].bleed_ohm = options.bleed_ohm
 
         def set_voltage(channel: _Channel, text: str) -> None:
             channel.tap.set_v = scpi.number(text, 0, RATED_V)

@@ -228,6 +228,37 @@ async def test_the_profile_in_the_docs_with_one_switch_and_one_list_for_all(virt
     assert re.search(rb"CELL 1,1,4,4,[34].\d+,0.5\nSIM:OUTP:IMM\nSIM:OUTP ON\n", b"".join(wire.requests))
 
 
+TWO_LIMITS = """driver = "cell-emulator"
+channels = 8
+rated_v = 5
+rated_a = 5
+link.terminator = "\\r\\n"
+setup = [{ command = "MODE 2,(@{first}:{last})", query = "MODE? (@{channels})", reads = 2 }]
+current_limit = [
+    { command = "SOUR{n}:CURR:SRC {value}", query = "SOUR{n}:CURR:SRC?" },
+    { command = "SOUR{n}:CURR:SNK {value}", query = "SOUR{n}:CURR:SNK?", scale = -1 },
+]
+voltage = { command = "SOUR{n}:VOLT {value}", query = "SOUR{n}:VOLT?", scale = 1e-3 }
+current = { query = "MEAS:CURR? (@{first}:{last})" }
+output = { on = "OUTP{n} 1", off = "OUTP{n} 0", query = "OUTP{n}?" }
+"""
+
+
+@pytest.mark.parametrize("shape", ["docs", "ngi", "two limits"])
+async def test_an_own_profile_is_emulated_and_driven(virtual_time, tmp_path, shape):
+    profiles = {"ngi": (BUILT_IN_FOLDER / "ngi-n83624.toml").read_text(), "two limits": TWO_LIMITS}
+    (profiles["docs"],) = re.findall(r"```toml\n(driver.*?)```", PAGE.read_text(), re.DOTALL)
+    (path := tmp_path / "mine.toml").write_text(profiles[shape])
+    plant, taps = Plant("lg-hg2", initial_soc=[0.3, 0.6]), Taps(3)
+    async with serve_emulator(str(path), taps, settings={"bleeding": "3", "bleed_ohm": 38}, tcp_port=0) as served:
+        table = TABLE | {"profile": str(path), "port": served.port, "first_channel": 2}
+        async with DrivenCells(plant, table, guard=False) as cells:
+            await cells.run(Pacer(0.1), 0.5)
+            assert taps.measure().cell_voltage_v == pytest.approx((0, *plant.truth().cell_voltage_v), abs=1e-4)
+            assert plant.truth().tap_current_a == pytest.approx((0, 0.1), abs=0.002)
+    assert not taps.output_on
+
+
 @contextlib.asynccontextmanager
 async def example(tmp_path, taps):
     """The script in the docs, as a process of its own with its guard."""
@@ -253,10 +284,8 @@ async def test_the_example_in_the_docs(tmp_path):
     assert "at 50 Hz" in printed and socs[2] < 0.8 and socs[:2] + socs[3:] == [0.8] * 11
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["SIGTERM", *(pytest.param(name, marks=pytest.mark.slow) for name in ("SIGINT", "SIGHUP", "SIGKILL", "SIGSTOP"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL", "SIGSTOP"])
 async def test_a_signal_leaves_the_outputs_off(tmp_path, name):
     number, by_guard = getattr(signal, name), name in ("SIGKILL", "SIGSTOP")
     async with example(tmp_path, taps := Taps(12)) as process:
