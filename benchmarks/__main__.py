@@ -11,6 +11,7 @@ NAMES = (
     "many_channels",
     "cycler",
     "fleet",
+    "history",
     "replay_scale",
     "results_scale",
     "virtual_time",

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -15,7 +15,7 @@ PACKED = struct.Struct(f"{len(COLUMNS)}d")
 MAX_MAGNITUDE = 1e12  # fits a single-precision float, even after arithmetic
 GAP_STEPS = 4  # a step this many times as long as those around it is a gap
 
-_fields_of = attrgetter(*FIELDS)
+_fields_of = itemgetter(*FIELDS)
 
 
 class LatestTest(BaseModel):
@@ -24,7 +24,7 @@ class LatestTest(BaseModel):
     name: str | None = Field(description="Null for a procedure that was run before tests had names")
     start_unix_s: float = Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)
     end_unix_s: float = Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE, description="Of its latest sample")
-    step_index: int | None = Field(description="Of its latest sample")
+    step_index: int | None = Field(description="Of the step that ran last")
 
     def goes_on_with(self, name: str | None, step_index: int | None) -> bool:
         return name == self.name and (name is not None or (step_index or 0) >= (self.step_index or 0))
@@ -33,7 +33,9 @@ class LatestTest(BaseModel):
 def join_tests(earlier: LatestTest | None, later: LatestTest | None) -> LatestTest | None:
     """The latest test, of two histories that may each have seen a part of it."""
     if earlier and later and earlier.goes_on_with(later.name, later.step_index):
-        return later.model_copy(update={"start_unix_s": min(earlier.start_unix_s, later.start_unix_s)})
+        start_unix_s = min(earlier.start_unix_s, later.start_unix_s)
+        step_index = earlier.step_index if later.step_index is None else later.step_index
+        return later.model_copy(update={"start_unix_s": start_unix_s, "step_index": step_index})
     return later or earlier
 
 
@@ -42,6 +44,7 @@ class Intake:
         """Give the time of the last sample so far, if these records follow straight on from it."""
         self.packed = bytearray()
         self._test = test
+        self._labels: tuple[str | None, int | None] | None = None
         self._test_end_unix_s = test.end_unix_s if test else 0.0
         self._earlier_times = np.array([] if after_unix_s is None else [after_unix_s, math.nan]).reshape(-1, 2)
 
@@ -53,16 +56,20 @@ class Intake:
         return self._test and self._test.model_copy(update={"end_unix_s": self._test_end_unix_s})
 
     def add(self, record: Record, true_soc: float = math.nan, true_capacity_ah: float = math.nan) -> None:
-        values = [math.nan if value is None else value for value in _fields_of(record)]
+        fields = record.__dict__  # much quicker than a model's attributes
+        values = [math.nan if value is None else value for value in _fields_of(fields)]
         self.packed += PACKED.pack(*values, true_soc, true_capacity_ah)
-        if record.test is not None or record.step_index is not None:
-            self.note_test(record.test, record.step_index, record.time_unix_s)
+        if fields["test"] is not None or fields["step_index"] is not None:
+            self.note_test(fields["test"], fields["step_index"], values[TIME])
 
     def note_test(self, name: str | None, step_index: int | None, time_unix_s: float) -> None:
-        self._test_end_unix_s, test = time_unix_s, self._test
+        self._test_end_unix_s = time_unix_s
+        if (name, step_index) == self._labels:
+            return
+        self._labels, test = (name, step_index), self._test
         if test is None or not test.goes_on_with(name, step_index):
             self._test = LatestTest(name=name, start_unix_s=time_unix_s, end_unix_s=time_unix_s, step_index=step_index)
-        elif step_index != test.step_index:
+        elif step_index is not None:
             test.step_index = step_index
 
     def take(self) -> bytearray:

@@ -151,8 +151,7 @@ class HistoryKeeper:
 async def _rebuilder(arguments: Iterable[str]) -> AsyncIterator[subprocess.Popen[bytes]]:
     """It ends when its standard input closes, so it cannot outlive even a killed daemon."""
     command = [sys.executable, "-P", "-m", "bms_daemon.history.rebuild", *arguments]
-    pipe = subprocess.PIPE
-    child = await asyncio.to_thread(lambda: subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True))
+    child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
     try:
         yield child
     finally:

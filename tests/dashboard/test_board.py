@@ -183,6 +183,8 @@ def test_a_history_is_shown_with_its_last_record_but_is_not_live_and_trips_nothi
     bench.send_history([record_at(0), record_at(1, soc=0.4, tripped=True)], events=[event_at(1, "trip")])
     assert (bench.card["status"], bench.card["record"]["soc"], bench.card["trip"]) == ("stale", 0.4, None)
     assert (bench.times_s, [event["kind"] for event in bench.detail["events"]]) == ([0, 1], ["trip"])
+    bench.send("availability", b"online")
+    assert bench.card["status"] == "waiting"
     bench.send("state", record(20, soc=0.3))
     bench.send_history([record_at(1.5, soc=0.4)], "recent", events=[event_at(1, "trip")])
     assert (bench.card["status"], bench.card["record"]["soc"], bench.times_s) == ("live", 0.3, [0, 1, 1.5, 2])

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 import signal
 import subprocess
 import threading
@@ -225,6 +226,9 @@ def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publ
         for key, text in shown.items():
             expect(text_of(page, key)).to_have_text(text)
         assert plotted(page, "soc", "Device")[-1] == pytest.approx(65)
+
+        page.locator('[data-key="soc"] .plot').hover()
+        expect(page.locator('[data-key="soc"] .hoverlayer')).to_contain_text(re.compile(r"65.00 at \d+ \w+, \d\d:\d\d"))
 
         publisher.send("rig/status", "offline")
         expect(text_of(page, "output")).to_have_text("Not known")

@@ -32,7 +32,7 @@ export function timeAxis(timesUnixS, mostTicks) {
     tickvals,
     ticktext: tickvals.map(label),
     tickangle: 0,
-    unifiedhovertitle: { text: "%{customdata}" },
+    unifiedhovertitle: { text: " " }, // it would be the bare number, so a line tells the time,
   };
 }
 

@@ -16,6 +16,7 @@ const NARROW_PX = 1000;
 export function showChannel(channel, detail) {
   const record = detail?.record ?? {};
   const root = byId("channel");
+  const isRebuilding = detail?.history.is_rebuilding && channel.is_daemon_heard;
   showStatus(root, channel);
   fill(root, {
     rig: channel.rig,
@@ -24,7 +25,7 @@ export function showChannel(channel, detail) {
     ...tripTexts(channel, detail?.info, detail?.events ?? []),
     ...progressTexts(channel, record, detail?.info, detail?.history.test),
     doubt: doubtOf(channel),
-    rebuilding: detail?.history.is_rebuilding ? "The daemon is still reading its journal for earlier history." : "",
+    rebuilding: isRebuilding ? "The daemon is still reading its journal for earlier history." : "",
     soc: format.percent(record.soc),
     band: socNote(record, detail?.truth),
     reportedSoc: Number.isFinite(record.reported_soc) ? `device says ${format.percent(record.reported_soc)}` : "",
@@ -42,7 +43,8 @@ export function showChannel(channel, detail) {
     offset: format.number(record.current_offset_a, 1, "mA", 1000),
   });
   showEvents(byId("channel-events"), detail?.events ?? []);
-  showCharts(byId("charts"), JSON.stringify([channel.id, record, detail?.history]), () => {
+  const content = JSON.stringify([channel.id, record.cell_soc, record.cell_voltage_v, detail?.history.samples]);
+  showCharts(byId("charts"), content, () => {
     if (!detail) return [];
     const overTime = timeCharts(readSamples(detail.history), innerWidth < NARROW_PX);
     const ofSize = (size) => overTime.filter((chart) => chart.size === size);

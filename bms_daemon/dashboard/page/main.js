@@ -59,6 +59,7 @@ function showAndAsk() {
 }
 
 startTheme(show);
+if (location.hash !== "#/") loadPlotly(show); // it takes longer than all the rest, so it does not wait for the server
 const askNow = startFeed(query, (view, asked) => {
   failed = !view;
   if (view) last = { view, query: asked, receivedMs: Date.now() };

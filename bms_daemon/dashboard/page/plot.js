@@ -8,7 +8,7 @@ const CONFIG = { displayModeBar: false, showTips: false };
 let script = null;
 let drawn = "";
 
-/** Plotly is several megabytes, so it is fetched only when a chart is first wanted. */
+/** Plotly is several megabytes, so it is fetched only when a chart may be wanted. */
 export function loadPlotly(onLoad) {
   if (script) return;
   script = Object.assign(document.createElement("script"), { src: "plotly.min.js", onload: onLoad });

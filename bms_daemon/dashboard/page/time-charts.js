@@ -12,6 +12,7 @@ const MOST_TICKS = { large: 7, small: 4 };
 export function timeCharts(samples, isNarrow) {
   const x = samples.time_unix_s;
   const customdata = x.map((timeS) => (Number.isNaN(timeS) ? "" : moment(timeS)));
+  const hovertemplate = "%{y} at %{customdata}";
   const scaled = (name, scale = 1) => samples[name].map((value) => value * scale);
   const line = (name, y, key, { sigma, width = 1.5, dash, isSparse } = {}) => {
     // The daemon's samples lack the truth, and lie between those that have it.
@@ -19,7 +20,7 @@ export function timeCharts(samples, isNarrow) {
     const points = { x: shown(x), y: shown(y), customdata: shown(customdata) };
     return {
       series: { name, key, fit: extent(sigma ? whereSure(y, sigma) : y) },
-      trace: { name, ...points, mode: "lines", line: { color: colour(key), width, dash } },
+      trace: { name, ...points, hovertemplate, mode: "lines", line: { color: colour(key), width, dash } },
     };
   };
   const band = (centre, sigma) => {
@@ -59,14 +60,14 @@ export function timeCharts(samples, isNarrow) {
       line("Innovation", scaled("innovation_v", 1000), "estimate", { width: 1, sigma }),
     ]),
     chart("resistance", "Resistance", "mΩ", "small", 20 * latest(samples.r0_ohm), ".3f", [
-      line("Identified", scaled("r0_ohm", 1000), "estimate"),
+      line("Identified", scaled("r0_ohm", 1000), "estimate", { width: 1 }),
     ]),
     chart("capacity", "Capacity", "Ah", "small", 0.02 * latest(samples.capacity_ah), ".4f", [
       line("Identified", samples.capacity_ah, "estimate"),
       line("Truth", samples.true_capacity_ah, "truth", truth),
     ]),
     chart("temperature", "Temperature", "°C", "small", 1, ".2f", [
-      line("Temperature", samples.temperature_c, "measured"),
+      line("Temperature", samples.temperature_c, "measured", { width: 1 }),
     ]),
   ];
 }
