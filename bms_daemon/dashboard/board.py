@@ -45,7 +45,8 @@ class Board:
 
     @property
     def listed(self) -> dict[ChannelKey, Channel]:
-        return {key: channel for key, channel in self.channels.items() if channel.is_listed}
+        now_s = self.monotonic_s()
+        return {key: each for key, each in self.channels.items() if each.is_listed or each.is_fresh(now_s)}
 
     def forget_who_is_online(self) -> None:
         """That is retained, so it comes again on each connection. What does not was lost by the broker."""
@@ -88,6 +89,8 @@ class Board:
             case "availability" | "info" if not payload:  # how a retained message is deleted
                 if key in self.channels and not self.channels[key].is_fresh(now_s):
                     del self.channels[key]
+                elif key in self.channels:
+                    self.channels[key].is_listed = False  # so it goes unless more records come
             case "availability":
                 online = _is_online(payload)
                 self._channel(key).online = online
@@ -96,7 +99,8 @@ class Board:
                 self._channel(key).take_info(info)
             case "event":
                 event = SeenEvent.model_validate_json(payload)
-                self._note_events(key, self._channel(key).take_event(event, time.time(), retained=retained))
+                channel = self._channel(key, lists_it=False)
+                self._note_events(key, channel.take_event(event, time.time(), retained=retained))
             case "history" | "recent" if not payload:
                 if key in self.channels:
                     self.channels[key].history.keep(leaf, None)

@@ -35,7 +35,7 @@ class Channel:
         self.behind_s = 0.0  # how old that record's own time stamp made it look on arrival
         self.history = ChannelHistory()
         self.events: list[ShownEvent] = []
-        self.is_listed = False  # a retained history alone does not bring back a channel that was removed
+        self.is_listed = False  # a history or a late event does not bring back a channel that was removed
         self._period_s = 0.0
         self._trip: str | None = None
         self._truth: SeenTruth | None = None

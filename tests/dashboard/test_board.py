@@ -178,6 +178,14 @@ def test_clearing_a_retained_topic_removes_a_dead_channel_only(bench):
     assert view.overview(bench.board)["channels"] == []
 
 
+def test_a_channel_that_is_removed_while_live_goes_once_its_records_stop(bench):
+    bench.send("state", record(0))
+    bench.send("info", b"")
+    bench.send_event("reloaded", "The channel has been removed from the config.")
+    bench.now_s = 60
+    assert view.overview(bench.board)["channels"] == []
+
+
 def test_a_history_is_shown_with_its_last_record_but_is_not_live_and_trips_nothing(bench):
     bench.send_info()
     bench.send_history([record_at(0), record_at(1, soc=0.4, tripped=True)], events=[event_at(1, "trip")])

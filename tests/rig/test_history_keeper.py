@@ -9,6 +9,7 @@ from bms_daemon.history import cache, track
 from bms_daemon.history.past import History, Past
 from bms_daemon.history.samples import TIME, merge
 from bms_daemon.rig import history_keeper
+from bms_daemon.rig.config import parse_config
 from support.histories import START_UNIX_S, add_to_journal, cycling
 from support.mosquitto import Mosquitto
 from support.rig import Puppet, running
@@ -61,6 +62,37 @@ async def test_a_journal_that_cannot_be_read_stops_nothing_and_is_tried_again_at
         await retained(mosquitto)
     assert "reaches back only to this start" in caplog.text
     assert cache.load(tmp_path / "state", "a") is None
+
+
+async def test_an_endless_rebuild_holds_up_no_sample_or_stop_and_replaces_no_history(tmp_path, mosquitto, monkeypatch):
+    add_to_journal(tmp_path / "state", cycling(START_UNIX_S + np.arange(10.0)))
+    (tmp_path / "slow").write_text("#!/bin/sh\nexec cat\n")
+    (tmp_path / "slow").chmod(0o700)
+    monkeypatch.setattr(history_keeper.sys, "executable", str(tmp_path / "slow"))
+    with Subscriber(mosquitto.port) as seen:
+        async with rig_on(mosquitto, tmp_path):
+            await eventually(lambda: any(each["record"] and each["is_rebuilding"] for each in seen.payloads("recent")))
+    assert seen.texts("history") == []
+
+
+async def test_a_channel_that_is_removed_loses_its_history_and_has_it_again_when_it_comes_back(tmp_path, mosquitto):
+    top = {"mqtt": {"port": mosquitto.port}, "journal": {"commit_period_s": 0.01}}
+
+    def config_with(name):
+        channel = {"cell": "lg-hg2", "period_s": 0.05, "device": {"profile": "puppet"}}
+        return parse_config({"rig": "rig", "channels": {name: channel}} | top, tmp_path / "rig.toml")
+
+    def latest():
+        return dict(seen.messages[:]).get("bms/rig/a/history")
+
+    with Subscriber(mosquitto.port) as seen:
+        async with running(tmp_path, Puppet(), top=top, period_s=0.05) as watched:
+            await eventually(lambda: latest() and watched.records)
+            await watched.rig.reload(config_with("b"))
+            await eventually(lambda: latest() == "" and seen.payloads("state")[-1]["seq"] > 3)
+            await watched.rig.reload(config_with("a"))
+            past = Past.of(History.model_validate_json(await eventually(latest)))
+    assert past.samples[0, TIME] == pytest.approx(watched.records[0].time_unix_s, abs=1e-3, rel=0)
 
 
 @pytest.mark.slow

@@ -17,7 +17,8 @@ const zoneS = (timeUnixS) => -MINUTE_S * new Date(timeUnixS * 1000).getTimezoneO
 export function timeAxis(timesUnixS, mostTicks) {
   const endS = timesUnixS.at(-1) ?? Date.now() / 1000;
   const shownS = Math.max(endS - timesUnixS[0] || 0, SHORTEST_SPAN_S);
-  const stepS = TICK_STEPS_S.find((step) => shownS / step <= mostTicks) ?? DAY_S * Math.ceil(shownS / DAY_S / mostTicks);
+  const leastStepS = shownS / mostTicks;
+  const stepS = TICK_STEPS_S.find((step) => step >= leastStepS) ?? DAY_S * Math.ceil(leastStepS / DAY_S);
   const startS = endS - shownS;
   const firstLocalS = Math.ceil((startS + zoneS(startS)) / stepS) * stepS;
   const tickvals = Array.from({ length: mostTicks + 1 }, (_, index) => firstLocalS + index * stepS)

@@ -21,6 +21,7 @@ export function progressTexts(channel, record, info, latestTest) {
   const test = info ? info.test : record.test;
   const hasMoved = Number.isFinite(record.step_ah) && (isUnderWay(info) || Boolean(test));
   const moved = (value, unit) => quantity(Math.abs(value ?? NaN), unit);
+  const way = record.step_ah > 0 ? "out" : record.step_ah < 0 ? "in" : "";
   return {
     test: test ?? info?.procedure ?? latestTest?.name ?? "",
     testNote: testNote(info, test, latestTest),
@@ -30,7 +31,7 @@ export function progressTexts(channel, record, info, latestTest) {
     cycle: cycleOf(record, info),
     ...outputTexts(channel, record, info),
     moved: hasMoved ? moved(record.step_ah, "Ah") : "",
-    movedNote: hasMoved ? `${moved(record.step_wh, "Wh")}${record.step_ah ? (record.step_ah > 0 ? " out" : " in") : ""}` : "",
+    movedNote: hasMoved ? `${moved(record.step_wh, "Wh")} ${way}`.trim() : "",
   };
 }
 
@@ -44,7 +45,8 @@ function outputTexts(channel, record, info) {
   // A daemon that is killed cannot say that its guard has switched the output off.
   if (output === "on" && !channel.is_daemon_heard) return { output: "Not known", outputNote: "on when last heard" };
   const hasSetPoint = output === "on" && Number.isFinite(record.set_point_a);
-  return { output: OUTPUTS[output] ?? "", outputNote: hasSetPoint ? `set point ${quantity(record.set_point_a, "A")}` : "" };
+  const outputNote = hasSetPoint ? `set point ${quantity(record.set_point_a, "A")}` : "";
+  return { output: OUTPUTS[output] ?? "", outputNote };
 }
 
 export function tripTexts(channel, info, events) {

@@ -32,7 +32,8 @@ export function kindsOf(channel) {
 /** The channel as it must be shown when the server has been silent for this long. */
 export function withoutServer(channel, silentS) {
   const age = channel.age_s === null ? null : channel.age_s + silentS;
-  return { ...channel, status: "unknown", reason: "No connection to the dashboard", age_s: age, is_daemon_heard: false };
+  const reason = "No connection to the dashboard";
+  return { ...channel, status: "unknown", reason, age_s: age, is_daemon_heard: false };
 }
 
 export const tripOf = (channel) => (channel.trip === null ? "" : channel.trip || "A limit was breached");
@@ -43,7 +44,8 @@ export function doubtOf(channel) {
   }
   if (channel.status === "live") return "";
   if (channel.age_s !== null) return `${channel.reason}. The last record is ${duration(channel.age_s)} old.`;
-  return `${channel.reason}.${channel.record ? ` The last record is stamped ${moment(channel.record.time_unix_s)}.` : ""}`;
+  if (!channel.record) return `${channel.reason}.`;
+  return `${channel.reason}. The last record is stamped ${moment(channel.record.time_unix_s)}.`;
 }
 
 export function showStatus(element, channel) {

@@ -16,7 +16,7 @@ export function timeCharts(samples, isNarrow) {
   const scaled = (name, scale = 1) => samples[name].map((value) => value * scale);
   const line = (name, y, key, { sigma, width = 1.5, dash, isSparse } = {}) => {
     // The daemon's samples lack the truth, and lie between those that have it.
-    const shown = (values) => (isSparse ? values.filter((_, row) => Number.isNaN(x[row]) || !Number.isNaN(y[row])) : values);
+    const shown = (values) => values.filter((_, row) => !isSparse || Number.isNaN(x[row]) || !Number.isNaN(y[row]));
     const points = { x: shown(x), y: shown(y), customdata: shown(customdata) };
     return {
       series: { name, key, fit: extent(sigma ? whereSure(y, sigma) : y) },
