@@ -92,7 +92,7 @@ def _faults(legs: Sequence[Leg]) -> list[str]:
     faults = [f"{_NAMES[leg.direction]} {leg.fault}" for leg in legs if leg.fault]
     for direction, name in _NAMES.items():
         if (count := sum(leg.direction == direction for leg in legs)) != 1:
-            faults.append(f"{count or 'no'} {name}{'s' if count else ''}")
+            faults.append(f"{count} {name}s" if count else f"no half-cycle of {name}")
     return faults
 
 

@@ -29,25 +29,31 @@ class Splitter:
         separator = self._separator
         if separator == SPACES:
             block, separator = _with_tabs(block, first_row, self._layout), "\t"
-        fields = (self._split_quoted if '"' in block else self._split_plain)(block, first_row, separator)
+        is_plain = '"' not in block or _has_regular_quotes(block, separator)
+        fields = (self._split_plain if is_plain else self._split_quoted)(block, first_row, separator)
         self._check_shapes(fields.filter(pl.col(self._layout.lead.key).str.contains(r"\d")))
         return fields.drop(_SURPLUS, _IS_SHORT)
 
     def _split_plain(self, block: str, first_row: int, separator: str) -> pl.DataFrame:
+        has_quotes = '"' in block
         fields = pl.read_csv(
             f"-\n{block}".encode(),  # a first line of our own, lest the block start like a packed file or be empty
             has_header=False,
             separator=separator,
-            quote_char=None,
+            quote_char='"' if has_quotes else None,
             schema={self._names.get(at, f"unread {at}"): pl.String for at in range(max(self._names) + 1)},
             columns=sorted(self._names),
             truncate_ragged_lines=True,
             missing_columns="insert",
             extra_columns="ignore",
         ).slice(1)
+        if has_quotes:
+            fields = fields.select(pl.all().replace("", None))
         is_short = fields[str(self._last_read)].is_null()
         if is_short.any():
             lines = pl.Series(block.split("\n")[: len(fields)])
+            if has_quotes:
+                lines = lines.str.replace_all('"[^"]*"', "")
             is_short = lines.str.count_matches(separator, literal=True) < self._last_read
         return fields.with_columns(is_short.alias(_IS_SHORT)).with_row_index(ROW, first_row)
 
@@ -84,6 +90,13 @@ class Splitter:
         is_short = rows[_IS_SHORT]
         is_slipped = is_short & ~is_short.shift(1, fill_value=False) & ~is_short.shift(-1, fill_value=False)
         self.misshapen_rows += rows[ROW].filter(is_slipped | (has_surplus & (not self._all_have_surplus))).to_list()
+
+
+def _has_regular_quotes(block: str, separator: str) -> bool:
+    """Whether quotation marks only enclose whole fields, each on one line."""
+    mark = f"\\x{ord(separator):02x}"
+    field = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
+    return bool(pl.Series([block]).str.contains(f"^{field}(?:[\\n{mark}]{field})*$").item())
 
 
 def _with_tabs(block: str, first_row: int, layout: Layout) -> str:

@@ -120,12 +120,14 @@ def _blocks(text: TextIO, packed: IO[bytes], layout: Layout) -> Iterator[tuple[s
         for _ in range(layout.first_data_row):
             _read_line(text, row)
         while block := text.read(BLOCK_CHARACTERS):
-            block += _read_line(text, row + block.count("\n"))
+            lines = block.count("\n")
+            end = len(block)
+            block += _read_line(text, row + lines)
             for _ in range(MOST_LINES_IN_QUOTES):
-                if block.count('"') % 2 == 0:
+                if '"' not in block or block.count('"') % 2 == 0:
                     break
                 block += _read_line(text, row)
-            lines = block.count("\n")
+            lines += block.count("\n", end)
             characters += len(block)
             limits.check_bytes(characters, packed.tell(), limits.MAX_FILE_BYTES)
             rows = row + lines - layout.first_data_row - 1
