@@ -4,6 +4,8 @@ import pytest
 import typer
 
 from bms_daemon.cli.check import check
+from bms_simulators import Plant
+from bms_simulators.emulators import serve_emulator
 from support import ROOT, free_port
 from support.service import emulated_rig
 
@@ -49,3 +51,12 @@ def test_check_names_a_limit_that_nothing_measures(capsys):
     assert "not enforced: max_temperature_c" in capsys.readouterr().out
     check(ROOT / "config/simulated.toml", probe=False)
     assert "not enforced" not in capsys.readouterr().out
+
+
+async def test_a_probe_shows_a_devices_own_soc(tmp_path, capsys):
+    plant = Plant("lg-hg2", cells=4, initial_soc=0.62)
+    async with serve_emulator("jbd", plant, tcp_port=0) as served:
+        device = f'device = {{ profile = "jbd", port = "{served.port}" }}'
+        (config := tmp_path / "rig.toml").write_text(f'rig = "r"\n[channels.a]\ncell = "lg-hg2"\ncells = 4\n{device}')
+        assert await probe(config) == 0
+    assert "reported_soc = 0.62" in capsys.readouterr().out
