@@ -1,7 +1,9 @@
 """`results --out-dir --report` of one and of ten million rows: under 60 s and 2 GB, and growing linearly."""
 
+import sqlite3
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +11,15 @@ import polars as pl
 
 from benchmarks.harness import verdict
 from benchmarks.replay_scale import ROWS, Cost, cost_of, scales
+from bms_daemon.journal import schema
+from bms_daemon.journal.cell_tests import CellTest, write_tests
 from support import program
 from support.cycling import Cycler
 
 CYCLE_ROWS = 10_000
 MOST_WALL_S = 60.0
+SOURCES = {"plain": "a plain log", "labelled": "with columns for step, cycle, test and cell", "journal": "a rig's test"}
+CONFIG = 'rig = "r"\nstate_dir = "."\nchannels.a = { cell = "lg-hg2", device.profile = "simulator" }'
 
 
 def _cycle() -> pl.DataFrame:
@@ -43,12 +49,34 @@ def _write_log(path: Path, rows: int, is_labelled: bool) -> None:
             cycle.select(columns).write_csv(file, include_header=not number, float_precision=4)
 
 
-def _results(rows: int, is_labelled: bool) -> Cost:
+def _write_journal(path: Path, rows: int) -> None:
+    """Each record is as wide as a daemon's."""
+    measured = ("time_s", "current_a", "voltage_v", "temperature_c", "step_index")
+    fields = dict.fromkeys(schema.RECORD_COLUMNS[:-2], "0.123") | {name: name for name in measured}
+    fields |= {"channel": "'a'", "boot": "'0123456789ab'", "step": "'Discharge at 1C until 3 V'", "test": "'log'"}
+    fields |= {"cell_id": "'A17'", "cycle": ":cycle + 1", "time_s": f"time_s + :cycle * {CYCLE_ROWS + 1}"}
+    with closing(sqlite3.connect(path)) as journal, journal:
+        schema.upgrade(journal, 0)
+        journal.execute(f"CREATE TEMP TABLE one ({','.join(measured)})")
+        journal.executemany("INSERT INTO one VALUES (?,?,?,?,?)", _cycle().select(measured).iter_rows())
+        insertion = f"INSERT INTO records ({','.join(fields)}) SELECT {','.join(fields.values())} FROM one"
+        journal.executemany(insertion, ({"cycle": cycle} for cycle in range(rows // CYCLE_ROWS)))
+        journal.execute("INSERT INTO events VALUES (0, 'a', '', 0, 0, 'test_started', '', NULL)")
+        write_tests(journal, [CellTest(first_id=0, channel="a", name="log", start_unix_s=0)])
+
+
+def _results(rows: int, source: str) -> Cost:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        _write_log(log := folder / "log.csv", rows, is_labelled)
+        if source == "journal":
+            _write_journal(folder / schema.FILE_NAME, rows)
+            (folder / "rig.toml").write_text(CONFIG)
+            given = [folder / "rig.toml", "--test", "log"]
+        else:
+            _write_log(folder / "log.csv", rows, source == "labelled")
+            given = [folder / "log.csv"]
         cost = cost_of(
-            [program("bms-daemon"), "results", log, "--out-dir", folder, "--report", folder / "r.html"], rows
+            [program("bms-daemon"), "results", *given, "--out-dir", folder, "--report", folder / "r.html"], rows
         )
         capacity_ah = pl.read_csv(folder / "log.cycles.csv")["capacity_ah"]
         if capacity_ah.count() != rows // CYCLE_ROWS or (capacity_ah - 0.896).abs().max() > 0.003:
@@ -58,9 +86,9 @@ def _results(rows: int, is_labelled: bool) -> Cost:
 
 def main() -> bool:
     met = []
-    for is_labelled in (False, True):
-        print("with columns for step, cycle, test and cell" if is_labelled else "a plain log", flush=True)
-        short, long = (_results(rows, is_labelled) for rows in ROWS)
+    for source in sys.argv[1:] or SOURCES:
+        print(SOURCES[source], flush=True)
+        short, long = (_results(rows, source) for rows in ROWS)
         met += [scales(short, long), verdict(f"under {MOST_WALL_S:.0f} s", long.wall_s < MOST_WALL_S)]
     return all(met)
 

@@ -114,11 +114,12 @@ def describe(records: "RecordRange") -> str:
 
 def as_log(rig: "RigConfig", records: "RecordRange", labels: bool = False) -> "Log":
     from bms_daemon.logs import read_log
-    from bms_daemon.logs.writing import write_records
+    from bms_daemon.logs.writing import MEASUREMENTS, write_measurements
 
     with tempfile.TemporaryDirectory(prefix="bms-log-") as folder:
         # Through a file, so that the records are screened just as an export of them would be.
-        write_records(exported := Path(folder, f"{rig.rig}.parquet"), records.batches(), records.cells)
+        exported = Path(folder, f"{rig.rig}.parquet")
+        write_measurements(exported, records.columns(MEASUREMENTS), records.cells)
         try:
             log = read_log(exported, labels=labels)
         except InputError as error:

@@ -3,7 +3,7 @@
 import math
 import sqlite3
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,7 @@ class RecordRange:
         self._ids = range(first_id, last_id + 1) if first_id else range(0)
         if test:
             self._ids = range(max(self._ids.start, test.first_id), min(self._ids.stop, test.last_id or self._ids.stop))
-        self.has_lost_its_start = test is not None and (first_event_id or math.inf) > test.first_id
+        self.has_lost_its_start = test is not None and (first_event_id is None or first_event_id > test.first_id)
         widths = [width or 0 for rows in self._select("max(length(cell_soc)), count(*)") for width, n in rows if n]
         self.is_empty = not widths
         self.cells = max(max(widths, default=0) // 8, 1)
@@ -72,6 +72,14 @@ class RecordRange:
             for _, trip in trips:
                 batch += _mark_trip(trip, batch[-1], None)
             yield batch
+
+    def columns(self, names: Sequence[str]) -> Iterator[dict[str, Sequence[Any]]]:
+        """Some fields of the records alone, which is several times as fast."""
+        for stored in filter(None, self._select(schema.record_selection(self._version, names))):
+            columns: dict[str, Sequence[Any]] = dict(zip(names, zip(*stored, strict=True), strict=True))
+            for name in set(names) & set(schema.ARRAYS) if self.cells > 1 else ():
+                columns[name] = [*map(schema.unpack, columns[name])]
+            yield columns
 
     def _trips(self) -> deque[tuple[int, Event]]:
         if not self._ids:

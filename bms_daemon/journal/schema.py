@@ -55,9 +55,9 @@ _ADDED_COLUMNS = {
     | dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), "REAL"),
 }
 
-_ARRAYS = ("cell_voltage_v", "cell_soc")
-_SCALARS = tuple(name for name in Record.model_fields if name not in ("schema_version", *_ARRAYS))
-RECORD_COLUMNS = (*_SCALARS, *_ARRAYS)
+ARRAYS = ("cell_voltage_v", "cell_soc")
+_SCALARS = tuple(name for name in Record.model_fields if name not in ("schema_version", *ARRAYS))
+RECORD_COLUMNS = (*_SCALARS, *ARRAYS)
 EVENT_COLUMNS = tuple(name for name in Event.model_fields if name != "schema_version")
 
 _scalars_of = attrgetter(*_SCALARS)
@@ -99,10 +99,10 @@ def event_selection(version: int) -> str:
     return ",".join("NULL" if name == "reading" and version < TESTS_SINCE_VERSION else name for name in EVENT_COLUMNS)
 
 
-def record_selection(version: int) -> str:
-    """`RECORD_COLUMNS`, likewise."""
+def record_selection(version: int, names: Sequence[str] = RECORD_COLUMNS) -> str:
+    """Columns of `records`, likewise."""
     missing = {name for later, columns in _ADDED_COLUMNS.items() if later > version for name in columns}
-    return ",".join("NULL" if name in missing else name for name in RECORD_COLUMNS)
+    return ",".join("NULL" if name in missing else name for name in names)
 
 
 def record_to_row(record: Record) -> tuple[Any, ...]:
@@ -111,8 +111,8 @@ def record_to_row(record: Record) -> tuple[Any, ...]:
 
 def row_to_fields(row: Sequence[Any]) -> dict[str, Any]:
     fields = dict(zip(RECORD_COLUMNS, row, strict=True))
-    for name in _ARRAYS:
-        fields[name] = _unpack(fields[name])
+    for name in ARRAYS:
+        fields[name] = unpack(fields[name])
     for name in ("tripped", "simulated"):
         fields[name] = bool(fields[name])
     return fields
@@ -138,7 +138,7 @@ def _pack(values: Sequence[float | None] | None) -> bytes | None:
     return struct.pack(f"<{len(values)}d", *[math.nan if value is None else value for value in values])
 
 
-def _unpack(packed: bytes | None) -> list[float | None] | None:
+def unpack(packed: bytes | None) -> list[float | None] | None:
     if packed is None:
         return None
     return [None if math.isnan(value) else value for (value,) in struct.iter_unpack("<d", packed)]

@@ -35,6 +35,11 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     **dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), pl.Float64),
     "trip": pl.String,
 }
+# All that is read back from an export.
+MEASUREMENTS = (
+    *("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltage_v"),
+    *("boot", "step", "step_index", "test", "cell_id", "cycle"),
+)
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {
     "time_s": "Test Time / s",
@@ -58,6 +63,11 @@ def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], ce
         return write(scratch, tables)
 
 
+def write_measurements(path: Path, batches: Iterable[Mapping[str, Sequence[Any]]], cells: int) -> None:
+    """Write batches of the columns `MEASUREMENTS` as Parquet."""
+    _write_parquet(path, (_table_of_columns(columns, cells) for columns in batches))
+
+
 def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:
     """Write every digit of each number, leave unknown ones empty, and keep text from being taken for a formula."""
     rows = 0
@@ -76,14 +86,17 @@ def _tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Itera
 
 
 def _table(records: Sequence[Mapping[str, Any]], cells: int) -> pl.DataFrame:
-    columns = [pl.Series(name, [record.get(name) for record in records], kind) for name, kind in _FIELDS.items()]
-    if cells > 1:
-        for name, heading in CELL_HEADINGS.items():
-            rows = [record.get(name) or () for record in records]
-            for cell in range(cells):
-                values = [row[cell] if cell < len(row) else None for row in rows]
-                columns.append(pl.Series(heading.format(cell + 1), values, pl.Float64))
-    return pl.DataFrame(columns)
+    names = [*_FIELDS, *(CELL_HEADINGS if cells > 1 else ())]
+    return _table_of_columns({name: [record.get(name) for record in records] for name in names}, cells)
+
+
+def _table_of_columns(columns: Mapping[str, Sequence[Any]], cells: int) -> pl.DataFrame:
+    series = [pl.Series(name, columns[name], kind) for name, kind in _FIELDS.items() if name in columns]
+    for name, heading in CELL_HEADINGS.items():
+        for cell in range(cells if cells > 1 and name in columns else 0):
+            values = [row[cell] if row and cell < len(row) else None for row in columns[name]]
+            series.append(pl.Series(heading.format(cell + 1), values, pl.Float64))
+    return pl.DataFrame(series)
 
 
 def _as_battery_data_format(table: pl.DataFrame) -> pl.DataFrame:
