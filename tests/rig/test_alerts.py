@@ -1,9 +1,7 @@
 import asyncio
-import contextlib
-import json
 import logging
+import subprocess
 import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -13,34 +11,13 @@ from bms_daemon.rig.alerts.digest import Digest, sending
 from bms_daemon.rig.alerts.settings import AlertSettings
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError
-from support import run
+from bms_simulators.plant.faults import SensorOffset
+from support import run, started
 from support.rig import Puppet, running
-from support.service import eventually
+from support.service import emulated_rig, eventually
+from support.webhook import SECRET, webhook
 
-SECRET = "s3cret-token"
 ALERTS = {"alerts": {"urls_file": "alerts.txt"}}
-
-
-@contextlib.contextmanager
-def webhook(status=200, hangs=False):
-    released = threading.Event()
-
-    class Hook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            server.posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            released.wait(60 if hangs else 0)
-            self.send_response(status)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hook) as server:
-        server.posts, server.url = [], f"json://127.0.0.1:{server.server_port}/{SECRET}?rto=60"
-        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-        yield server
-        released.set()
-        server.shutdown()
 
 
 async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_path, caplog, monkeypatch):
@@ -70,6 +47,30 @@ async def test_each_finished_test_has_a_line_of_its_own(virtual_time):
         for seq, name in enumerate(("first", "second")):
             digest.hear("a", Event(boot="b", seq=seq, time_unix_s=seq, kind="test_ended", message=name))
     assert [line.rpartition(" ")[2] for line in sent[0].splitlines()] == ["first", "second"]
+
+
+@pytest.mark.slow
+async def test_the_daemon_alerts_addresses_that_a_reload_gave_it_and_polls_while_one_hangs(tmp_path, mosquitto):
+    async def reload():
+        return (await asyncio.to_thread(run, "bms-daemon", "reload", rig.config)).stdout
+
+    with webhook() as former, webhook(hangs=True) as hanging, webhook() as sound:
+        (tmp_path / "alerts.txt").write_text(former.url)
+        async with emulated_rig(tmp_path, {"port": mosquitto.port}, control=True) as rig:
+            rig.config.write_text('alerts.urls_file = "alerts.txt"\n' + rig.config.read_text())
+            with started("bms-daemon", "run", rig.config, stderr=subprocess.PIPE) as daemon:
+                await eventually(lambda: rig.plant.polls)
+                assert await reload() == "Nothing has changed.\n"
+                (tmp_path / "alerts.txt").write_text(f"{hanging.url}\n{sound.url}")
+                assert (await reload()).startswith("alerts: changed")
+                rig.plant.faults.add(SensorOffset(kind="sensor_offset", voltage_v=0.5))
+                await eventually(lambda: hanging.posts and any("a: trip" in post["message"] for post in sound.posts))
+                polls = rig.plant.polls
+                await eventually(lambda: rig.plant.polls > polls + 20, timeout_s=30)  # it hangs for 60 s
+                daemon.terminate()
+                log = (await asyncio.to_thread(daemon.communicate, timeout=30))[1]
+    assert (daemon.returncode, SECRET in log) == (0, False)
+    assert not [post for post in former.posts if "trip" in post["message"]]
 
 
 async def test_a_flood_gives_one_alert_a_period_and_loses_no_trip(virtual_time):
