@@ -12,6 +12,8 @@ NAMES = (
     "cycler",
     "fleet",
     "history",
+    "alerts",
+    "reload",
     "replay_scale",
     "results_scale",
     "virtual_time",

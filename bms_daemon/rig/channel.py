@@ -62,7 +62,6 @@ class Channel:
             self.controller = Controller(
                 plan, device.output, self.supervisor, clock, self._report, self.note_change, self.logbook
             )
-        announcer.availability(False)
 
     @property
     def trip(self) -> str | None:

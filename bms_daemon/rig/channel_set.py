@@ -42,6 +42,7 @@ class ChannelSet:
         """It takes commands from here on, but touches no instrument yet."""
         name, chamber = channel.plan.name, channel.plan.config.chamber
         self.channels[name] = channel
+        channel.announcer.availability(False)
         self.dispatchers[name] = Dispatcher(channel, self._clock, self._working.spawn)
         if chamber:
             self.chambers[chamber].join(name, channel.announcer.event)

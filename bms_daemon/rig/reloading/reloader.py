@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 
 from bms_daemon.core.errors import RunError
@@ -19,6 +19,7 @@ from bms_daemon.rig.history_keeper import HistoryKeeper
 from bms_daemon.rig.protection.guard.cover import GuardCover
 from bms_daemon.rig.reloading.changes import Changes
 from bms_daemon.rig.reloading.draft import Draft, make_draft
+from bms_daemon.rig.reloading.garbage import without_full_collections
 from bms_daemon.rig.reloading.in_use import refuse_if_in_use
 from bms_daemon.rig.reloading.sources import Sources
 from bms_drivers import InputError
@@ -47,14 +48,16 @@ class Reloader:
         `stops` is how many there had been when it was asked for.
         """
         try:
-            draft = await asyncio.to_thread(self._make_draft, config)
-            refuse_if_in_use(draft, self.running.channels)
+            with without_full_collections():
+                draft = await asyncio.to_thread(self._make_draft, config)
+                refuse_if_in_use(draft, self.running.channels)
             standby = await self.guard.stand_by(draft.outputs, draft.drives)
         except (InputError, RunError) as error:
             return _refusal(error)
         try:
             try:
                 await self._join_links(draft)
+                arriving = [each async for each in self._make_channels(draft)]
                 refuse_if_in_use(draft, self.running.channels)  # a command may have come meanwhile
                 if self.running.is_closed:
                     raise RunError(ENDING)
@@ -62,7 +65,7 @@ class Reloader:
                 await asyncio.gather(*(device.close() for device in draft.devices.values()))
                 return _refusal(error)
             self.guard.take_over(standby, draft.leaving)
-            leaving = self._change_places(draft)
+            leaving = self._change_places(draft, arriving)
             self.running.repeat_stops(draft.plans, stops)
         finally:
             if standby:
@@ -96,15 +99,20 @@ class Reloader:
                 draft.chambers[name] = draft.opener.open_chamber(name)
             await asyncio.sleep(0)
 
-    def _change_places(self, draft: Draft) -> dict[str, Channel]:
+    async def _make_channels(self, draft: Draft) -> AsyncIterator[Channel]:
+        for name, plan in draft.plans.items():
+            yield self.maker.make(plan, draft.devices[name])
+            await asyncio.sleep(0)
+
+    def _change_places(self, draft: Draft, arriving: list[Channel]) -> dict[str, Channel]:
         running, config = self.running, draft.config
         leaving = {name: running.take_out(name) for name in draft.leaving}
         for name in [name for name in running.chambers if ("chambers", name) not in draft.kept]:
             running.take_out_chamber(name)
         for name, chamber in draft.chambers.items():
             running.add_chamber(name, chamber)
-        for name, plan in draft.plans.items():
-            running.add(self.maker.make(plan, draft.devices[name]))
+        for channel in arriving:
+            running.add(channel)
         running.put_in_order(config.channels)
         if self.broker:
             self.broker.route(running.dispatchers)
