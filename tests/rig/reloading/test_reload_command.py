@@ -19,6 +19,8 @@ from bms_simulators.plant import Setup
 from support import run, started
 from support.service import CountingPlant, Subscriber, eventually, query_journal
 
+pytestmark = pytest.mark.slow
+
 DISCHARGE = {"control": True, "procedure": ["Discharge at 1 A for 1 hour"]}
 
 
@@ -66,7 +68,7 @@ async def is_discharging(plant):
     return await eventually(lambda: plant.times_off and plant.output_on)
 
 
-@pytest.mark.parametrize("link", ["pty", pytest.param("tcp", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("link", ["pty", "tcp"])
 async def test_a_discharge_loses_no_sample_while_one_channel_is_added_and_another_removed(tmp_path, mosquitto, link):
     with Subscriber(mosquitto.port) as seen:
         async with daemon_on_a_bus(tmp_path, {"port": mosquitto.port}, link, a=DISCHARGE, b={"control": True}) as lab:
@@ -99,7 +101,6 @@ async def test_a_discharge_loses_no_sample_while_one_channel_is_added_and_anothe
     assert not query_journal(tmp_path, "SELECT * FROM undelivered")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("first", [{}, DISCHARGE], ids=["no guard yet", "guarded"])
 @pytest.mark.parametrize("mishap", [signal.SIGSTOP, signal.SIGKILL])
 async def test_the_guard_switches_off_old_and_new_outputs(tmp_path, mosquitto, first, mishap):
@@ -112,7 +113,6 @@ async def test_the_guard_switches_off_old_and_new_outputs(tmp_path, mosquitto, f
         assert [lab.plants[name].output_on for name in "ab"] == [not first, False]
 
 
-@pytest.mark.slow
 async def test_sigterm_while_a_second_guard_starts_leaves_no_process_and_no_output_on(tmp_path, mosquitto):
     def guards():
         lists = Path(f"/proc/{lab.daemon.pid}/task").glob("*/children")
@@ -133,7 +133,6 @@ async def test_sigterm_while_a_second_guard_starts_leaves_no_process_and_no_outp
     assert lab.plants["b"].times_off == 0  # it never became the daemon's
 
 
-@pytest.mark.slow
 async def test_only_a_running_daemons_own_file_is_reloaded(tmp_path, mosquitto):
     async with daemon_on_a_bus(tmp_path, {"port": mosquitto.port}, "tcp", a={}) as lab:
         lab.write(a={}, b={})
