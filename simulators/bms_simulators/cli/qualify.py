@@ -67,7 +67,7 @@ def qualify(
     if not runs:
         raise InputError("--skip leaves nothing to run. Skip fewer.")
     if device.in_real_time:
-        logger.info("this runs in real time, and takes %.0f minutes", sum(run.duration_s for run in runs) / 60)
+        logger.info("this runs in real time, and takes %.1f minutes", sum(run.duration_s for run in runs) / 60)
 
     async def play() -> None:
         for run in runs:

@@ -21,6 +21,7 @@ DRIVES_A_LEG, LEGS = 4, 4  # a leg ends in a rest
 OFFSET_DRIFT = 1.5  # times the allowed error, by which a bare count of charge is out at the end
 LONGEST_OFFSET_S = 4 * 3600.0
 MOST_SOC_SWING = 0.45
+LEAST_C_RATE = 0.01
 LIMIT_SHARE = 0.8  # of a current limit
 OVER_MARGIN, UNDER_MARGIN = 0.024, 0.072  # of full_v: 0.1 V and 0.3 V on a 4.2 V cell
 APART_SOC = 0.1  # between the cell that reaches a voltage limit and the others
@@ -160,13 +161,19 @@ class _Suite:
                 "below the first, and max_cell_v - over_margin_v above the second."
             )
         charge_share = -min(share for _, share in DRIVE)
-        return min(
+        peak_c_rate = min(
             self._given.c_rate,
             self._c_rate_limit(limits.max_discharge_a),
             self._c_rate_limit(limits.max_charge_a) / charge_share,
             float(room_v[0] / max(volts_per_c_rate[0], 1e-9)),
             float(room_v[1] / max(volts_per_c_rate[1], 1e-9)) / charge_share,
         )
+        if peak_c_rate < LEAST_C_RATE:
+            raise InputError(
+                f"{self._device.path}: thresholds: only {peak_c_rate:.2g}C keeps {self._cell.name} clear of its limits "
+                f"at {temperature_c:g} degC. Narrow over_margin_v and under_margin_v, or check the cell's limits."
+            )
+        return peak_c_rate
 
     def _drive(self, peak_c_rate: float, drives: int, charges: bool = True) -> Tables:
         shares = [(duration_s, share if charges else max(share, 0)) for duration_s, share in DRIVE]

@@ -54,6 +54,7 @@ def test_a_test_that_never_asks_for_its_failures_does_not_pass(tmp_path):
     assert "2 passed" in result.stdout and "1 error" in result.stdout
 
 
+@pytest.mark.slow
 def test_serve_fails_an_expectation_that_it_cannot_judge(tmp_path):
     scenario = tmp_path / "scenario.toml"
     scenario.write_text(

@@ -128,6 +128,7 @@ def test_thresholds_reach_the_scenarios():
         ({"thresholds": {"max_soc_error": 5}}, STILL, "thresholds.max_soc_error"),
         ({"thresholds": {"max_spread": 0.1}}, STILL, "does nothing would pass"),
         ({"thresholds": {"min_cell_v": 3.5}}, "cold", "Keep min_cell_v"),
+        ({"thresholds": {"under_margin_v": 0.784}}, "aged_cell", "Narrow over_margin_v"),
         ({}, "wrongstart", "no such scenario"),
         ({}, {"duration_s": 5}, "expects nothing"),
         ({}, STILL | {"duration_s": 1e9}, "the limit is"),
