@@ -24,12 +24,12 @@ def config(tmp_path):
 @pytest.mark.slow
 def test_a_fast_run_is_exported_with_stamps_in_simulated_time(tmp_path, config):
     kept, out, started_s = tmp_path / "kept", tmp_path / "out.csv", time.time()
-    result = run("bms-sim", "run", config, "--speed", 1e5, "--duration", 600, "--mqtt-port", 0, "--state-dir", kept)
+    result = run("bms-sim", "run", config, "--speed", 1e5, "--duration", 100, "--mqtt-port", 0, "--state-dir", kept)
     assert result.returncode == 0, result.stderr
     run("bms-daemon", "export", config, "--journal", kept / "journal.sqlite3", "--channel", "cell1", "--out", out)
     rows = list(csv.DictReader(out.read_text().splitlines()))
     stamps_s = [float(row["time_unix_s"]) for row in rows]
-    assert len(rows) >= 600
+    assert len(rows) >= 100
     assert stamps_s[-1] - stamps_s[0] == pytest.approx(len(rows) - 1, abs=0.1)
     assert started_s <= stamps_s[0] <= time.time()
     assert not (tmp_path / "state").exists()

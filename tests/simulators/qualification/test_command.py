@@ -31,6 +31,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_status_the_xml_and_the_report_give_one_verdict(folder):
     chosen = [f"--scenario={name}" for name in ("open_sense_lead", "overheating", "cold")]
     options = ["--skip", "cold", "--threshold", "cut_off_s=1", "--junit", "out/j.xml", "--report", "out/r.html"]
