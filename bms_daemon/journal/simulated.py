@@ -15,7 +15,7 @@ def mark_as_simulated(state_dir: Path) -> None:
         if any(path != mark for path in state_dir.iterdir()):
             holds = "an earlier simulated run" if mark.exists() else "files, which may be a real rig's"
             raise InputError(f"{state_dir} already holds {holds}. Name a new or empty folder.")
-        mark.write_text("bms-sim run made this folder. Its records are simulated, and bms-daemon run refuses it.\n")
+        mark.write_text("bms-sim run made this folder. Its records are simulated, so a real rig refuses it.\n")
     except OSError as error:
         raise InputError(f"{state_dir}: {error.strerror}. Name a folder that you may write to.") from None
 

@@ -146,7 +146,7 @@ class Rig:
         )
         opener = DeviceOpener(config, self._open_device, self._clock.for_any_thread(), self._guard.takeover)
         sources = self._build_channels(maker, opener)
-        if not self._simulated:
+        if not self._simulated and any(each.device.profile != "simulator" for each in config.channels.values()):
             refuse_simulated(config.state_dir)
         # Before any output is touched: it may be another daemon's.
         stack.enter_context(claim_folder(config.state_dir))

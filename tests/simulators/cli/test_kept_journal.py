@@ -47,5 +47,6 @@ def test_a_folder_that_may_be_a_real_rigs_is_refused(tmp_path, config, name):
 
 async def test_a_real_rig_refuses_the_folder_of_a_simulated_run(tmp_path, config):
     mark_as_simulated(tmp_path / "state")
+    config.write_text(config.read_text().replace('"simulator"', f'"sim-modbus", port = "{tmp_path}/absent"'))
     with pytest.raises(InputError, match="holds a simulated run"):
         await Rig(load_config(config), use_broker=False).__aenter__()
