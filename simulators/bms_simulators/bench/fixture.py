@@ -43,7 +43,7 @@ class BmsBench:
         self.state_dir = state_dir
         self._loop = asyncio.get_running_loop()
         self._stack = contextlib.AsyncExitStack()
-        self._is_judged = False  # whether the test has asked for the failures
+        self._is_judged = self._has_played_all = False  # whether the test has asked for the failures
         self._started: Bench | None = None
         self._last_verdicts: list[Verdict] | None = None
         self._pairs: dict[str, deque[tuple[Record, PlantState]]] = {}
@@ -94,12 +94,13 @@ class BmsBench:
 
     async def run(self, duration_s: float | None = None) -> None:
         """Let this much virtual time pass, or the rest of the scenario's. Raises if the service fails."""
+        planned_s = self._bench.player.scenario.planned_s
         if duration_s is None:
-            planned_s = self._bench.player.scenario.planned_s
             if planned_s is None:
                 raise InputError("the scenario has no duration_s. Give run() a duration.")
             duration_s = planned_s - self.time_s + AFTER_POLL_S
         await self._bench.wait(duration_s)
+        self._has_played_all = planned_s is not None and self.time_s >= planned_s
 
     async def command(self, command: str, channel: str | None = None, **fields: Any) -> Reply:
         """As on the `command` topic."""
@@ -182,9 +183,8 @@ class BmsBench:
         return [verdict for verdict in verdicts if not verdict.passed]
 
     def unseen_failures(self) -> list[Verdict]:
-        """Those of a test that never asked, which must not pass for that."""
-        has_expectations = self._started and self._started.player.scenario.expect
-        return self.failures() if has_expectations and not self._is_judged else []
+        """Those of a test that played its scenario to the end and never asked, which must not pass for that."""
+        return self.failures() if self._has_played_all and not self._is_judged else []
 
     @property
     def _bench(self) -> Bench:

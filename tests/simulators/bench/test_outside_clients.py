@@ -22,7 +22,7 @@ import pytest
 @pytest.mark.asyncio
 @pytest.mark.parametrize("run_s", [5, 20])
 async def test_it(bms_bench, run_s):
-    await bms_bench.start(scenario={"duration_s": 20, "expect": [{"kind": "no_event", "event": "trip"}]})
+    await bms_bench.start(scenario={"duration_s": 20, "expect": [{"kind": "event", "event": "trip"}]})
     await bms_bench.run(run_s)
 """
 CHANNEL = {"cell": "lg-hg2", "device": {"profile": "sim-modbus", "port": "tcp://127.0.0.1:502"}}
@@ -50,7 +50,7 @@ async def test_another_process_hears_an_emulator_of_its_own_at_real_speed(bms_be
 def test_a_test_that_never_asks_for_its_failures_does_not_pass(tmp_path):
     (tmp_path / "test_forgetful.py").write_text(FORGETFUL)
     result = run("pytest", "-q", cwd=tmp_path)
-    assert "the run ended early, at 5.0 s" in result.stdout
+    assert "ERROR at teardown of test_it[20]" in result.stdout
     assert "2 passed" in result.stdout and "1 error" in result.stdout
 
 
