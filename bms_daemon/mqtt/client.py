@@ -15,7 +15,6 @@ from bms_daemon.mqtt import packets
 from bms_daemon.mqtt.packets import Message, Will
 from bms_drivers.broker import KEEPALIVE_S, TIMEOUT_S, Connector
 
-READ_BYTES = 16_384  # in one turn of the loop, so that a flood does not hold up the polls
 WRITE_INTERVAL_S = 0.004  # records that come faster share a write, and wake the broker once
 CHECK_PERIOD_S = 0.5
 NOT_MQTT = "it does not speak MQTT 3.1.1. Check the port, and whether it needs TLS"
@@ -32,13 +31,12 @@ class BrokerError(Exception):
     """The connection could not be made, or has ended."""
 
 
-class Client(asyncio.BufferedProtocol):
+class Client(asyncio.Protocol):
     """Publishes at QoS 1. No answer comes on a lost connection, so run `watch` beside whatever awaits one."""
 
     def __init__(self, receive: Callable[[Message], None]) -> None:
         self._receive = receive
         self._loop = asyncio.get_running_loop()
-        self._chunk = memoryview(bytearray(READ_BYTES))
         self._unread = bytearray()
         self._unwritten: list[bytes] = []
         self._written_s = -math.inf
@@ -97,12 +95,9 @@ class Client(asyncio.BufferedProtocol):
     def connection_lost(self, error: Exception | None) -> None:
         self._end(_cause(error) if error else "it closed the connection")
 
-    def get_buffer(self, size_hint: int) -> memoryview:
-        return self._chunk
-
-    def buffer_updated(self, size: int) -> None:
+    def data_received(self, data: bytes) -> None:
         self._has_heard = True
-        self._unread += self._chunk[:size]
+        self._unread += data
         if not self._is_accepted and self._unread[0] != packets.CONNACK:
             self._end(NOT_MQTT)
         try:

@@ -11,7 +11,7 @@ from bms_daemon.mqtt.delivery import Delivery
 
 MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
-MAX_UNACKNOWLEDGED = 64
+MAX_UNACKNOWLEDGED = 512  # two records of each channel of the largest rig, as they may all come in one turn of the loop
 
 
 class _Message(NamedTuple):
