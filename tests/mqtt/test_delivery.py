@@ -95,7 +95,7 @@ async def test_a_stale_will_does_not_leave_a_live_rig_offline(tmp_path, mosquitt
 
 async def test_memory_stays_flat_with_no_broker(tmp_path):
     journal = Journal(tmp_path, JournalSettings(), print)
-    outbox = Outbox(journal, Delivery(journal, [], print))
+    outbox = Outbox(journal, Delivery(journal, print))
     tracemalloc.start()
     sizes = []
     for batch in range(3):
