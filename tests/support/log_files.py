@@ -16,6 +16,13 @@ TIME_S = PERIOD_S * np.arange(len(STEP))
 CURRENT_A = np.array(STEP_CURRENTS_A)[STEP]
 VOLTAGE_V = np.round(3.9 - 0.04 * CURRENT_A - 0.3 * np.cumsum(CURRENT_A) * PERIOD_S / 3600, 4)
 TEMPERATURE_C = np.round(24.5 + TIME_S / 500, 2)
+ROWS = np.arange(len(TIME_S))
+OURS = {"time_s": TIME_S, "current_a": CURRENT_A, "voltage_v": VOLTAGE_V}
+FOREIGN = {"Test Time (s)": TIME_S, "Current (A)": -CURRENT_A, "Voltage (V)": VOLTAGE_V}
+
+
+def csv(columns):
+    return "".join(",".join(map(str, row)) + "\n" for row in [columns, *zip(*columns.values(), strict=True)])
 
 
 def clock(seconds, decimals=1):

@@ -16,6 +16,7 @@ from bms_daemon.logs.log import Log
 LEAST_ROWS = 10
 LEAST_SOC_SPAN = 0.002
 OVERCHARGE = 0.01
+PAST_CUTOFF = 0.7  # of the median voltage, in a log that goes on down to zero
 SAME_CUTOFF = 1.12  # a hard pulse can carry a log this far past the cut-off at which the others stop
 OVERSHOOT_S = 60.0
 NEAR_TOP, HELD = 0.98, 0.997  # shares of a voltage
@@ -85,11 +86,15 @@ def _above_zero(log: Log, warnings: list[str]) -> Log:
     is_low = log.voltage_v <= 0.005
     if not is_low.any():
         return log
+    # The way down to zero and back lies past any cut-off too, and would otherwise be taken for it.
+    is_past = ~(log.voltage_v >= PAST_CUTOFF * np.nanmedian(log.voltage_v))
+    stretches = np.cumsum(~is_past)
+    is_past &= np.isin(stretches, stretches[is_low])
     warnings.append(
         f"{log.name}: the voltage is at or below zero in {is_low.sum()} row(s), from {log.time_s[is_low][0]:.0f} s. "
-        "They were not fitted. Check the sense leads, or end the log at the cell's cut-off."
+        "They and the collapse around them were not fitted. Check the sense leads, or end the log at cut-off."
     )
-    log = replace(log, voltage_v=np.where(is_low, np.nan, log.voltage_v))
+    log = replace(log, voltage_v=np.where(is_low | is_past, np.nan, log.voltage_v))
     _check([log])
     return log
 

@@ -9,7 +9,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
-from bms_daemon.logs.reading.columns.layout import Column, Request
+from bms_daemon.logs.reading.columns.layout import COUNTERS, Column, Request
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
@@ -18,6 +18,7 @@ from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
 from bms_daemon.logs.reading.values.temperature import temperature
+from bms_daemon.logs.reading.values.unused import note_unused
 
 LONG_GAP_S = 600.0
 
@@ -44,13 +45,16 @@ def _interpret(name: str, samples: Samples, request: Request) -> Log:
         raise InputError("has no voltage in any row. Give its column with --column voltage=HEADING.")
     current_a = current_in_amperes(samples, time_s, request.options)
     current_a = discharge_positive(samples, time_s, current_a, voltage_v, request.options.current_sign)
-    probe, temperature_c = temperature(samples, request.options)
+    probe, temperature_c = temperature(samples)
     soc_ref = sensors.soc_reference(samples)
     gap_rows = (*_restarts(samples), *samples.pause_rows)
     _note_long_gaps(samples, time_s, current_a, gap_rows)
-    notes = (*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes)
+    note_unused(samples, probe, request.options)
+    notes = tuple(dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes]))
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
-    log = replace(log, is_instantaneous=not samples.layout.of("boot") and samples.layout.lead.quantity != "dq")
+    log = replace(
+        log, is_instantaneous=not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
+    )
     if request.needs_labels:
         step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
         log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)

@@ -113,5 +113,5 @@ def test_logs_that_cannot_be_fitted_are_refused_by_name(whole):
 def test_rows_of_a_cell_in_reversal_are_left_out_with_a_warning(whole):
     voltage_v = np.r_[whole.voltage_v[:-40], np.linspace(2.5, -1.4, 40)]
     reference = reference_soc([replace(whole, voltage_v=voltage_v)])
-    assert 0 < reference.empty_v <= 0.2
+    assert 2.3 < reference.empty_v <= whole.voltage_v.min() + 0.5
     assert "at or below zero in 15 row(s)" in " ".join(reference.warnings)

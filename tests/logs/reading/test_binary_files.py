@@ -128,3 +128,25 @@ def test_temperatures_on_other_sheets_are_matched_or_named(tmp_path, key):
     log = read_log(workbook(tmp_path, sheets))
     assert_is_the_test(log, has_temperature=key != "Line")
     assert "'aux', 'aux_1'" in said(log)
+
+
+@pytest.mark.parametrize(("names", "lower_v"), [(("Channel_1-001", "Channel_1-002"), 0), (("Sheet1", "Sheet2"), 0.2)])
+def test_sheets_of_two_cells_are_not_joined_even_if_time_runs_on(tmp_path, names, lower_v):
+    later = [[n, s + 5000, i, v - lower_v, c] for n, s, i, v, c in ROWS]
+    path = workbook(tmp_path, {names[0]: [ARBIN, *ROWS], names[1]: [ARBIN, *later]})
+    with pytest.raises(InputError, match=r"different cells.*--sheet"):
+        read_log(path)
+    assert len(read_log(path, ReadOptions(columns={"id": "none"})).time_s) == 2 * len(ROWS)
+
+
+@pytest.mark.parametrize("later_s", [3, 9000])
+def test_a_slower_loggers_sheet_is_matched_by_time_and_not_by_its_own_numbers(tmp_path, later_s):
+    logger = [[n + 1, (row[1] + later_s) / 60, row[4]] for n, row in enumerate(ROWS[::4])]
+    sheets = {"data": [ARBIN[:4], *(row[:4] for row in ROWS)], "strain": [["CH101"], *(row[4:] for row in ROWS)]}
+    log = read_log(workbook(tmp_path, sheets | {"logger": [["Data_Point", "Time (min)", "Cell Temp (C)"], *logger]}))
+    assert "Passed over the readings on 'strain'" in said(log)
+    if later_s == 3:
+        assert log.temperature_c == pytest.approx([row[4] for row in ROWS], abs=0.08)
+    else:
+        assert log.temperature_c is None
+        assert "'logger' do not match" in said(log)

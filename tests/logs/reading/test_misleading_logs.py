@@ -9,22 +9,18 @@ from bms_daemon.logs import read_current_profile
 from bms_drivers import InputError
 from support.log_files import (
     CURRENT_A,
+    FOREIGN,
+    OURS,
+    ROWS,
     START,
     TEMPERATURE_C,
     TIME_S,
     VOLTAGE_V,
     assert_is_the_test,
+    csv,
     read_text,
     said,
 )
-
-ROWS = np.arange(len(TIME_S))
-OURS = {"time_s": TIME_S, "current_a": CURRENT_A, "voltage_v": VOLTAGE_V}
-FOREIGN = {"Test Time (s)": TIME_S, "Current (A)": -CURRENT_A, "Voltage (V)": VOLTAGE_V}
-
-
-def csv(columns):
-    return "".join(",".join(map(str, row)) + "\n" for row in [columns, *zip(*columns.values(), strict=True)])
 
 
 def dated(clock_s):
@@ -77,10 +73,11 @@ def test_the_cells_probe_goes_before_the_chambers_and_a_dead_one(tmp_path, headi
     assert all(other in said(log) for other in others)
 
 
-def test_an_unknown_probe_is_named(tmp_path):
-    log = read_text(tmp_path, csv(OURS | {"Pt100 (°C)": TEMPERATURE_C, "Attempt": ROWS}))
+def test_unused_readings_are_named(tmp_path):
+    unused = {"CH101": TEMPERATURE_C, "Heater (°C)": TEMPERATURE_C, "Probe 1": VOLTAGE_V}
+    log = read_text(tmp_path, csv(OURS | unused | {"Unwired": 0 * ROWS, "Power (W)": CURRENT_A * VOLTAGE_V}))
     assert log.temperature_c is None
-    assert "Passed over 'Pt100 (°C)'. " in said(log)
+    assert "Passed over 'Heater (°C)', 'CH101', 'Probe 1'. " in said(log)
 
 
 @pytest.mark.parametrize("is_lost", [ROWS > 30, ROWS < 5, ROWS == 40])
@@ -130,7 +127,7 @@ def test_two_cells_in_one_table_need_a_choice(tmp_path, label, is_interleaved):
 
 
 def test_two_cells_under_an_unknown_label_show_in_the_voltage(tmp_path):
-    with pytest.raises(InputError, match="--column id=HEADING"):
+    with pytest.raises(InputError, match=r"zigzags.*--id NAME, from 'Slot'"):
         read_text(tmp_path, two_cells("Slot", True))
     log = read_text(tmp_path, two_cells("Slot", True), columns={"id": "Slot"}, id="B")
     assert_is_the_test(log, has_temperature=False)

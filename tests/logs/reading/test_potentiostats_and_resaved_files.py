@@ -102,3 +102,8 @@ def test_misleading_exports_give_their_known_values(data_dir):
             assert [np.nanmin(log.temperature_c), np.nanmax(log.temperature_c)] == pytest.approx(right["temperature_c"])
         if "net_ah" in right:
             assert log.current_a[1:] @ np.diff(log.time_s) / 3600 == pytest.approx(right["net_ah"], abs=1e-6), name
+
+
+def test_gamry_curves_may_each_start_their_time_again(tmp_path):
+    text = table(CURVE, "\t{n}\t{step_s}\t{v}\t{in}\t{c}").replace("\n\t13\t", f"\n{CURVE}\n\t13\t")
+    assert_is_the_test(read_text(tmp_path, GAMRY + text))

@@ -1,17 +1,25 @@
 """Where a table's headings are, and which of its columns to read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
 from bms_daemon.core.bounds import MAX_CELLS
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.contents import (
+    Content,
+    guess_clock,
+    guess_others,
+    is_worth_naming,
+    survey,
+    twin_of,
+)
 from bms_daemon.logs.reading.columns.headings import Meaning, cycler_of, recognise, tidy, with_unit
 from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, trip_positions
 from bms_daemon.logs.reading.columns.units import Unit, find_unit, symbols
-from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, OPEN_CIRCUIT_HEADINGS, Quantity
+from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, OPEN_CIRCUIT_HEADINGS, TIME_OF_DAY_RANK, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
 
 Rows = Sequence[Sequence[str]]
@@ -34,6 +42,7 @@ class Column:
     cell: int = 0
     unknown_unit: str = ""
     unit_is_given: bool = False  # by the user, and so beyond doubt
+    is_guess: bool = False  # from its first rows, so that the rest must bear it out
 
     @property
     def key(self) -> str:
@@ -63,6 +72,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
     trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
+    unread: tuple[str, ...] = ()  # the headings of readings that no column stands for
 
     def of(self, quantity: Quantity) -> list[Column]:
         return [column for column in self.columns if column.quantity == quantity]
@@ -77,12 +87,16 @@ class Layout:
     @property
     def last_needed(self) -> int:
         """The position that a whole row reaches. Labels and counters beyond it may be left off."""
-        return max(column.position for column in self.columns if column.quantity not in ("id", *COUNTERS))
+        needed = (c for c in self.columns if not c.is_guess and c.quantity not in ("id", *COUNTERS))
+        return max(column.position for column in (self.lead, *needed))
 
     @property
     def lead(self) -> Column:
         """The column that every sample fills: the current, or what stands in for it."""
-        return (self.of("current") or self.of("dq") or self.of("voltage") or self.of("cell") or self.columns)[0]
+        counters = self.of("discharge_capacity") if self.cycler else []  # a cycler's are read only to stand in
+        return (
+            self.of("current") or self.of("dq") or counters or self.of("voltage") or self.of("cell") or self.columns
+        )[0]
 
     @property
     def is_plain(self) -> bool:
@@ -170,8 +184,11 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
         raise _no_headings(replace(candidate, missing=missing))
     cycler = cycler_of(headings)
     unused: set[Quantity] = {"cycle", *(COUNTERS if cycler else ())}  # a cycler's custom settles the sign
-    if any(meaning.quantity == "current" for meaning in meanings.values()):
+    quantities = {meaning.quantity for meaning in meanings.values()}
+    if "current" in quantities:
         unused.add("dq")
+    elif "dq" not in quantities and _counters_give_current(quantities, headings, options):
+        unused -= set(COUNTERS)
     wanted = [quantity for quantity in COLUMNS if quantity not in unused]
     columns = [column for quantity in wanted for column in _choose(quantity, meanings, headings, options)]
     _check_units_agree(columns, units)
@@ -179,12 +196,54 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
     first_data_row = below[0] + 1 if has_units_row else index + 1
     notes = () if indent else _earlier_table(rows, index, options)
     layout = Layout(headings, first_data_row, tuple(columns), cycler, indent, step_state_position, notes)
+    layout = _with_contents(layout, survey(rows[first_data_row:], len(headings)), meanings, options)
     labels = {}
     if request.needs_labels:
         outer = outer_label_positions(_outer_headings(rows, index), indent)
         labels = {name: at for name, at in outer.items() if name not in options.columns}
         labels |= label_positions(headings, meanings)
     return replace(layout, labels=labels, trip_and_seq=trip_positions(headings))
+
+
+def _with_contents(
+    layout: Layout, contents: Sequence[Content], meanings: dict[int, Meaning], options: ReadOptions
+) -> Layout:
+    """Add the columns that only their content gives away, and list the readings that are left."""
+    headings = layout.headings
+    if layout.indent:  # the rows of cycles and steps have other things in these columns
+        contents = [Content([]) if at in layout.indent else content for at, content in enumerate(contents)]
+    if layout.of("boot"):
+        return layout
+    _check_one_cell_across(layout, contents, options)
+    read = {column.position for column in layout.columns}
+    unknown = [at for at in range(len(headings)) if at not in meanings and at not in layout.indent]
+    guesses = dict(guess_others(headings, contents, unknown, is_cycler=bool(layout.cycler)))
+    spare = [at for at, meaning in meanings.items() if at not in read and meaning.quantity in ("time", "clock")]
+    known_clock = next((column.position for column in layout.of("clock")), None)
+    if not layout.is_plain and (clock := guess_clock(contents, known_clock, [*spare, *unknown])) is not None:
+        guesses[clock] = Meaning("clock", TIME_OF_DAY_RANK)
+    guesses = {at: meaning for at, meaning in guesses.items() if meaning.quantity not in options.columns}
+    guessed = [replace(_column(at, headings[at], meaning, options), is_guess=True) for at, meaning in guesses.items()]
+    columns = sorted([*layout.columns, *guessed], key=lambda c: c.rank if c.quantity == "temperature" else 0)
+    read |= {column.position for column in guessed if column.quantity != "id"}
+    # A second column of a known quantity says the same again, unless it is another sensor's.
+    said_again = {at for at, meaning in meanings.items() if meaning.quantity not in ("temperature", "cell")}
+    left = (at for at in range(len(headings)) if at not in read and at not in said_again)
+    unread = tuple(headings[at] for at in left if is_worth_naming(headings[at], contents[at]))
+    return replace(layout, columns=tuple(columns), unread=unread)
+
+
+def _check_one_cell_across(layout: Layout, contents: Sequence[Content], options: ReadOptions) -> None:
+    if layout.is_plain or {"current", "voltage"} & set(options.columns):
+        return
+    firsts = [column.position for column in (*layout.of("current")[:1], *layout.of("voltage")[:1])]
+    twins = [at for first in firsts if (at := twin_of(first, layout.headings, contents)) is not None]
+    if len(twins) == 2:
+        raise InputError(
+            f"the columns {listed([layout.headings[at] for at in twins])} look like a second cell's. Choose with "
+            + " or ".join(f"--column current={i + 1} --column voltage={v + 1}" for i, v in (firsts, twins))
+            + "."
+        )
 
 
 def _earlier_table(rows: Rows, index: int, options: ReadOptions) -> tuple[str, ...]:
@@ -231,10 +290,17 @@ def _missing(quantities: frozenset[Quantity], headings: Sequence[str], request: 
     has_voltage = bool(quantities & {"voltage", "cell"})
     found = {
         "time": bool(quantities.intersection(TIMES)),
-        "current": bool(quantities & {"current", "dq"}) or (has_voltage and _may_rest(headings, request)),
+        "current": bool(quantities & {"current", "dq"})
+        or _counters_give_current(quantities, headings, request.options)
+        or (has_voltage and _may_rest(headings, request)),
         "voltage": has_voltage or not request.needs_voltage,
     }
     return tuple(name for name, is_there in found.items() if not is_there)
+
+
+def _counters_give_current(quantities: Set[Quantity], headings: Sequence[str], options: ReadOptions) -> bool:
+    """EC-Lab writes its counters with every digit. Others round them, or keep them in a table of cycles."""
+    return quantities >= set(COUNTERS) and "current" not in options.columns and cycler_of(headings) == "BioLogic"
 
 
 def _may_rest(headings: Sequence[str], request: Request) -> bool:

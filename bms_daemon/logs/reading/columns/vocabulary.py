@@ -18,7 +18,9 @@ class Names(NamedTuple):
 
 _TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
 _PROBE = r"(?:t|a|ch|tu|tc)?\d*"
-_ON_CELL = "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|zell(?:en)?|oberflächen|电池|电芯|表面)"
+_ON_CELL = (
+    "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|dut|sample|cellule|zell(?:en)?|oberflächen|电池|电芯|表面)"
+)
 _SPOT = (
     "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|center|centre"
     "|pos|positive|neg|negative|anode|cathode)"
@@ -26,7 +28,13 @@ _SPOT = (
 _PLACE = f"(?:{_ON_CELL}|{_SPOT}){{1,3}}"
 _SENSOR = "(?:aux|auxiliary|log|probe|sensor|thermocouple|thermistor|ntc|tc|external|ext|辅助|辅助通道)"
 _AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs|kammer|环境)"
+_MEASURED = "(?:measured|meas|actual|act|readback)"
+_AMOUNT = "(?:capacity|cap|q|m?ah|amphours?)"
+_ENERGY = "(?:(?:energy|e)(?:m?wh)?|m?wh|watthours?)"
+_IN, _OUT = "(?:charged?|charging|chg|in)", "(?:discharged?|discharging|dchg|dis|dsg|out)"
 _PLAIN_TIME = "time|t|zeit|temps|tiempo|tempo|时间|時間|시간|время|reltime"
+
+SENSOR_ALONE = r"(?:tc|rtd|probe|sensor|pt100)\d*"
 
 COLUMNS: dict[Quantity, Names] = {
     "time": Names(
@@ -60,8 +68,8 @@ COLUMNS: dict[Quantity, Names] = {
         "current",
         (
             "current|i|cur|curr|strom|courant|corriente|corrente|电流|電流|전류|ток",
-            "(?:cell|pack|battery|batt|bat|measured|actual|total|terminal)current|currentmeasured|i(?:batt?|cell|pack)"
-            "|stromstärke|实际电流|currentfunction|im",
+            rf"(?:cell|pack|battery|batt|bat|{_MEASURED}|total|terminal|we\d?)current|(?:current|i){_MEASURED}"
+            "|i(?:batt?|cell|pack)|stromstärke|实际电流|currentfunction|im",
             "<i>|(?:avg|average|mean)current",
         ),
     ),
@@ -69,10 +77,10 @@ COLUMNS: dict[Quantity, Names] = {
         "voltage",
         (
             "voltage|ecell|u|v|vol|volt|potential|spannung|tension|tensión|voltaje|tensione|电压|電壓|電圧|전압|напряжение",
-            "(?:pack|battery|batt|bat|measured|actual|total|terminal|string|module)voltage|voltagemeasured|eweece"
-            "|[uv](?:batt?|pack)|实际电压|总电压|vf",
+            f"(?:pack|battery|batt|bat|{_MEASURED}|total|terminal|string|module)voltage|(?:voltage|u|v){_MEASURED}"
+            "|eweece|[uv](?:batt?|pack)|实际电压|总电压|vf",
             "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>|<eweece>",
-            "ewe",
+            r"ewe|we\d?potential",
             "<ewe>",
             "e",
         ),
@@ -91,7 +99,7 @@ COLUMNS: dict[Quantity, Names] = {
             f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*|{_ON_CELL}t\\d*",
             rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|auxchtu\d+t"
             r"|(?:thermocouple|thermistor|ntc)\d*",
-            r"aux\d+",
+            rf"(?:aux|ch)\d+|{SENSOR_ALONE}",
             f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
             f"{_AROUND}{{1,2}}{_TEMPERATURE}{_PROBE}|{_TEMPERATURE}{_AROUND}{_PROBE}|t(?:env|amb|ambient|chamber)"
             "|(?:env|amb|ambient|chamber)t",
@@ -116,12 +124,14 @@ COLUMNS: dict[Quantity, Names] = {
     "boot": Names("", ("boot",)),
     "dq": Names("charge", ("dq", "qqo")),  # the charge of each row, or else since the start
     "charge_capacity": Names(
-        "charge", ("(?:charge|charging|chg)(?:capacity|cap)?|(?:capacity|q)(?:charge|chg)|充电容量",)
+        "charge",
+        (f"charge|charging|chg|{_IN}{_AMOUNT}|{_AMOUNT}{_IN}|充电容量", f"{_IN}{_ENERGY}|{_ENERGY}{_IN}"),
     ),
     "discharge_capacity": Names(
-        "charge", ("(?:discharge|discharging|dchg)(?:capacity|cap)?|(?:capacity|q)(?:discharge|dchg)|放电容量",)
+        "charge",
+        (f"discharge|discharging|dchg|{_OUT}{_AMOUNT}|{_AMOUNT}{_OUT}|放电容量", f"{_OUT}{_ENERGY}|{_ENERGY}{_OUT}"),
     ),
-    "counter_electrode": Names("voltage", ("ece", "<ece>")),
+    "counter_electrode": Names("voltage", (r"ece|ce\d?potential", "<ece>")),
     "id": Names(
         "",
         (
@@ -141,6 +151,12 @@ TEST_ID_RANK = 1  # one cell may go through several tests
 # Searched for in a heading that is not recognised, in lower case, to tell the user of it.
 MAY_BE_TEMPERATURE = rf"(?<!at){_TEMPERATURE}(?![a-z])|thermo|°\s?[cf]|℃|deg\s?[cf]|(?<![a-z])t\d+\b"
 
+# Searched for likewise: what a cycler works out from the samples, or counts, and nobody misses.
+DERIVED = (
+    r"power|energy|cap\b|capac|resist|ohm|watt|amp.?h|[aw]\.?h(?![a-z])|ahac|whac|d[iqv]/?d[qtv]|/dt|^p\W+m?w\b"
+    r"|counter|loop|index|data.?(point|set)|^(rec|pt\b(?!.?100)|cyc|step)"
+)
+
 # The heading of a column that numbers the samples.
 RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|index|(数据|记录)?序号)"
 
@@ -148,7 +164,7 @@ RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|inde
 BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
 
 # Names that need a unit beside them, since they are too short to mean anything alone.
-NEEDS_UNIT = r"test|aux\d+|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
+NEEDS_UNIT = rf"test|(aux|ch)\d+|{SENSOR_ALONE}|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
 
 # A cycler is known by one of these sets of names. All of them count charge as positive.
 CYCLERS: dict[str, tuple[str, ...]] = {
@@ -184,6 +200,9 @@ OPEN_CIRCUIT_MODE = 3  # BioLogic's
 # Searched for in a state's text, in lower case. Discharge is tried first, since its words contain those of charge.
 DISCHARGE_STATE = r"^d$|dis?ch|dchg|dch|dsch|d[eé]charg|descarg|entlad|^ela$|^dis$|放电|放電|방전|разряд|^d[_ ]"
 CHARGE_STATE = r"^c$|charg|chg|chrg|^cha$|carg|laden|^lad$|充电|充電|충전|заряд|^c[_ ]"
+
+# What a meter or a spreadsheet writes in place of a reading.
+NO_READING = r"(?i)[-+]?(over.*|under.*|ovl?d?|ovf|o\.?l\.?|open|err(or)?|out of range|inf|#[A-Z/0]+[!?]|[#*+?]+)"
 
 # The first field of a row that sums up the others.
 SUMMARY_LABEL = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean|avg|min|max|count|合计|总计)\s*:?\s*$"

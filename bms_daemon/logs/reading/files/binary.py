@@ -1,11 +1,13 @@
 """Files whose columns have names and types: Parquet, and Neware's own."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.logs.reading.columns.contents import ROWS_LOOKED_AT
 from bms_daemon.logs.reading.columns.layout import Layout, Request, find_headings, lay_out
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
 from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table, in_chunks
@@ -24,9 +26,10 @@ def parquet_table(path: Path, request: Request) -> Table:
         frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False, low_memory=True)
         schema = frame.collect_schema()
         rows = frame.select(pl.len()).collect().item()
+        first_rows = frame.head(ROWS_LOOKED_AT).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise _damaged("Parquet", error) from None
-    layout = _layout(schema, request)
+    layout = _layout(first_rows, request)
     check_size(rows, len(layout.columns))
     return Table(layout, chunks())
 
@@ -44,12 +47,16 @@ def neware_table(path: Path, request: Request) -> Table:
         frame: pl.DataFrame = fastnda.read(path, cycle_mode="raw")
     except Exception as error:  # the library does not say what it raises
         raise _damaged("Neware", error) from None
-    layout = _layout(frame.schema, request)
+    layout = _layout(frame.head(ROWS_LOOKED_AT), request)
     return Table(layout, in_chunks(frame.select(_selection(frame.schema, layout)), 1))
 
 
-def _layout(schema: pl.Schema, request: Request) -> Layout:
-    return lay_out(find_headings([schema.names()], request), request)
+def _layout(first_rows: pl.DataFrame, request: Request) -> Layout:
+    kinds = enumerate(first_rows.dtypes)
+    texts = first_rows.select(_as_floats_or_text(pl.nth(at), kind).cast(pl.String).alias(str(at)) for at, kind in kinds)
+    rows = texts.select(pl.all().str.strip_suffix(".0").fill_null("")).rows()
+    candidate = find_headings([first_rows.columns], request)
+    return lay_out(replace(candidate, rows=[first_rows.columns, *rows]), request)
 
 
 def _selection(schema: pl.Schema, layout: Layout) -> list[pl.Expr]:

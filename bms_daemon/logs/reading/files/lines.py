@@ -2,15 +2,22 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from statistics import median
 
 import polars as pl
 
 from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.vocabulary import COLUMNS
 from bms_daemon.logs.reading.files.splitting import SPACES
 
 LINES_COMPARED = 5
+NUMBERS_COMPARED = 200
+FEWEST_NUMBERS = 20  # that show how a column is written
 _IN_QUOTES = r'^"((?:[^"]|"")*)"?[,;\t]*$'  # a cut line lacks the closing mark
 _STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?\d')
+_NUMBER = re.compile(r"[-+]?\d+(?P<tail>([.,]\d+)?([eE][-+]?\d+)?)")
+_UNFINISHED = re.compile(r"[-+]?\d+([.,]|([.,]\d+)?[eE][-+]?)")
 _END_PADDING = "\n\0\x1a "
 
 
@@ -32,19 +39,52 @@ def without_cut_row(
     """Pass on blocks of lines with the number of their first, but for a last row that the writer did not finish."""
     block, row = next(blocks, ("", 0))
     for following, following_row in blocks:
-        if following.count("\n", 0, 2**16) <= LINES_COMPARED and len(following) < 2**16:
+        if following.count("\n", 0, 2**16) <= NUMBERS_COMPARED and len(following) < 2**16:
             block += following  # too few lines to judge the last by
         else:
             yield block, row
             block, row = following, following_row
     filled = block.rstrip(_END_PADDING)
-    *before, last = filled.rsplit("\n", LINES_COMPARED + 1)[-LINES_COMPARED - 1 :]
-    if _is_cut(last, before, "\n" in block[len(filled) :], layout, separator):
-        number = row + filled.count("\n")
+    lines = filled.rsplit("\n", NUMBERS_COMPARED + 1)[-NUMBERS_COMPARED - 1 :]
+    footer: list[str] = []
+    if any(map(_STARTS_WITH_NUMBER.match, lines[-LINES_COMPARED:])) and not layout.indent:
+        while not _STARTS_WITH_NUMBER.match(lines[-1]):
+            footer.insert(0, lines.pop())
+    *before, last = lines
+    has_newline = bool(footer) or "\n" in block[len(filled) :]
+    number = row + filled.count("\n") - len(footer)
+    is_short = _is_cut(last, before[-LINES_COMPARED:], has_newline, layout, separator)
+    *earlier, end = _last_fields(lines, layout, separator) or [""]
+    if is_short or _is_cut_number(end, earlier, has_newline):
         notes.append(f"Row {number}, the last, is cut short and was left out.")
-        block = filled[: -len(last)]
+        block = filled[: -len("\n".join([last, *footer]))] + "\n".join(["", *footer]) * bool(footer)
+    elif not has_newline and len(earlier) >= FEWEST_NUMBERS and _NUMBER.fullmatch(end) and len(end) < len(earlier[-1]):
+        notes.append(f"Row {number}, the last, has no line end, so its '{end}' may be cut short. It was kept.")
     if block:
         yield block, row
+
+
+def _last_fields(lines: Sequence[str], layout: Layout, separator: str) -> list[str]:
+    """The column in which the last line ends, if it is one of readings."""
+    rows = [line.split(None if separator == SPACES else separator) for line in lines]
+    position = len(rows[-1]) - 1
+    if not any(column.position == position and COLUMNS[column.quantity].dimension for column in layout.columns):
+        return []
+    return [fields[position].strip(' "') for fields in rows if len(fields) > position]
+
+
+def _is_cut_number(last: str, earlier: Sequence[str], has_newline: bool) -> bool:
+    """Whether it stops in the middle, lacks digits that all the others have, or is a far-off start of one of them."""
+    if _UNFINISHED.fullmatch(last):
+        return bool(earlier) and not any(map(_UNFINISHED.fullmatch, earlier))
+    numbers = [match for text in earlier if (match := _NUMBER.fullmatch(text))]
+    if has_newline or len(numbers) < FEWEST_NUMBERS or last in earlier or not (own := _NUMBER.fullmatch(last)):
+        return False
+    tails = {len(match["tail"]) for match in numbers}
+    if len(tails) == 1 and len(own["tail"]) < min(tails):
+        return True
+    *changes, leap = (abs(b - a) for a, b in pairwise(float(m[0].replace(",", ".")) for m in (*numbers, own)))
+    return any(text.startswith(last) for text in earlier) and leap > 10 * median(changes[-FEWEST_NUMBERS:])
 
 
 def _is_cut(last: str, before: Sequence[str], has_newline: bool, layout: Layout, separator: str) -> bool:

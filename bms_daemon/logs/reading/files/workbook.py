@@ -13,19 +13,19 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.headings import tidy
 from bms_daemon.logs.reading.columns.layout import Candidate, Request, find_headings, lay_out
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
-from bms_daemon.logs.reading.files.probe_sheets import ProbeSheet, find_probe_sheets, shared_column
+from bms_daemon.logs.reading.files.probe_sheets import Key, find_probe_sheets, has_readings, match_rows, shared_columns
 from bms_daemon.logs.reading.files.table import Table, in_chunks
 from bms_daemon.logs.reading.limits import MAX_PREAMBLE_ROWS, MAX_SHEET_CELLS, MAX_SHEETS
 
 # Arbin and Neware put a row for each cycle or step on such sheets, under the headings of the samples.
 _SUMMARY_SHEET = re.compile(r"(?i)statis|summary|^steps?$|^cycles?$|acim|^log$|统计|循环|工步")
-_KEY = "key"
 
 
 class _Probes(NamedTuple):
-    key_position: int  # in the log
-    headings: list[str]
-    fields: pl.DataFrame  # _KEY, and a column for each heading
+    sheets: list[str]
+    keys: list[Key]
+    headings: dict[int, str]  # of the probes, by position
+    fields: pl.DataFrame
 
 
 def workbook_tables(path: Path, request: Request) -> Iterator[Table]:
@@ -36,7 +36,8 @@ def workbook_tables(path: Path, request: Request) -> Iterator[Table]:
         notes: list[str] = []
         probes = _probes(book, logs, request, notes)
         for name, candidate in logs.items():
-            yield replace(_table(book, name, candidate, request, probes), notes=notes)
+            table = _table(book, name, candidate, request, probes)
+            yield replace(table, notes=[*table.notes, *notes])
             notes = []
     except fastexcel.FastExcelError:
         raise InputError(
@@ -101,7 +102,7 @@ def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
 def _probes(
     book: fastexcel.ExcelReader, logs: dict[str, Candidate], request: Request, notes: list[str]
 ) -> _Probes | None:
-    """Read the sheets of temperatures that can be matched to the log, and note any that cannot."""
+    """Read the sheets of temperatures that can be matched to the log, and note the other sheets of readings."""
     log = next(iter(logs.values()))
     if log.missing or request.options.columns.get("temperature", "").casefold() == "none":
         return None
@@ -109,47 +110,43 @@ def _probes(
     others = {name: _first_rows(book, name) for name in names}
     other_logs = [name for name, rows in others.items() if not find_headings(rows, request).missing]
     sheets = find_probe_sheets({name: rows for name, rows in others.items() if name not in other_logs})
-    probes, taken = None, {}
+    probes = None
     for sheet in sheets.values():
         # Among several logs, nothing says whose temperatures these are.
-        if sheet.probes and not other_logs and (key := shared_column(log.rows[log.index], sheet)):
+        if not other_logs and (keys := shared_columns(log.rows[log.index], sheet)):
             taken = {name: other for name, other in sheets.items() if other.headings == sheet.headings}
-            fields = pl.concat(_probe_fields(book, name, other, key[1]) for name, other in taken.items())
-            fields = fields.drop_nulls(_KEY).unique(_KEY, keep="first")
-            probes = _Probes(key[0], [sheet.headings[at] for at in sheet.probes], fields)
-            notes.append(f"Temperatures on {_listed(list(taken))} were matched by '{sheet.headings[key[1]]}'.")
+            positions = sorted({*sheet.probes, *(key.theirs for key in keys)})
+            parts = (_fields(book, name, positions, other.index + 1).cast(pl.String) for name, other in taken.items())
+            probes = _Probes(list(taken), keys, {at: sheet.headings[at] for at in sheet.probes}, pl.concat(parts))
             break
-    if left := [name for name in sheets if name not in taken]:
-        notes.append(f"Temperatures on {_listed(left)} were not read. To use them, copy them beside the samples.")
+    left = [name for name in names if name not in other_logs and not (probes and name in probes.sheets)]
+    if left := [name for name in left if name in sheets or has_readings(others[name])]:
+        notes.append(f"Passed over the readings on {_listed(left)}. To use them, copy them beside the samples.")
     return probes
-
-
-def _probe_fields(book: fastexcel.ExcelReader, name: str, sheet: ProbeSheet, key_position: int) -> pl.DataFrame:
-    fields = _fields(book, name, sorted([key_position, *sheet.probes]), sheet.index + 1)
-    return fields.select(_as_key(key_position), *(pl.col(str(at)).cast(pl.String) for at in sheet.probes))
-
-
-def _as_key(position: int) -> pl.Expr:
-    """The same whether the sheet holds it as a number or as text."""
-    text = pl.col(str(position)).cast(pl.String).str.strip_chars()
-    return pl.coalesce(text.cast(pl.Float64, strict=False).cast(pl.String), text).alias(_KEY)
 
 
 def _table(
     book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: Request, probes: _Probes | None
 ) -> Table:
-    if probes is None:
-        layout = lay_out(candidate, request)
-        fields = _fields(book, name, layout.positions, layout.first_data_row)
-    else:
+    layout = lay_out(candidate, request)
+    keys = probes.keys if probes else []
+    positions = sorted({*layout.positions, *(key.ours for key in keys)})
+    fields = _fields(book, name, positions, layout.first_data_row)
+    notes = []
+    if probes:
         rows, width = list(candidate.rows), len(candidate.rows[candidate.index])
-        rows[candidate.index] = [*rows[candidate.index], *probes.headings]
+        rows[candidate.index] = [*rows[candidate.index], *probes.headings.values()]
         layout = lay_out(replace(candidate, rows=rows), request)
-        positions = sorted({probes.key_position, *(at for at in layout.positions if at < width)})
-        beside = probes.fields.rename({key: str(at) for at, key in enumerate(probes.fields.columns[1:], width)})
-        fields = _fields(book, name, positions, layout.first_data_row).with_columns(_as_key(probes.key_position))
-        fields = fields.join(beside, _KEY, "left", maintain_order="left").drop(_KEY)
-    return Table(layout, in_chunks(fields, layout.first_data_row + 1), sheet=tidy(name))
+        if match := match_rows(fields, probes.fields, keys):
+            beside = probes.fields.select(pl.col(*map(str, probes.headings)).gather(match[1]))
+            lacking = f", but for {match[1].null_count():,} rows" if match[1].null_count() else ""
+            outcome = f"were matched by '{match[0].their_heading}'{lacking}."
+        else:
+            beside = probes.fields.select(*map(str, probes.headings)).clear(len(fields))
+            outcome = f"do not match the rows of '{tidy(name)}'. To use them, copy them beside the samples."
+        notes.append(f"Temperatures on {_listed(probes.sheets)} {outcome}")
+        fields = fields.with_columns(column.alias(str(at)) for at, column in enumerate(beside, width))
+    return Table(layout, in_chunks(fields, layout.first_data_row + 1), sheet=tidy(name), notes=notes)
 
 
 def _fields(book: fastexcel.ExcelReader, name: str, positions: Sequence[int], first_row: int) -> pl.DataFrame:

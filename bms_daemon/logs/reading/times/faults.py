@@ -11,6 +11,7 @@ from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 HOUR_S = 3600.0
+LONGEST_PAUSE_S = 3 * 365 * 24 * HOUR_S
 MOST_ROWS_SKIPPED = 0.1  # beyond this share, the log is not one test with a few bad stamps
 
 
@@ -34,6 +35,20 @@ def unwrap(
                 "Time was carried on."
             )
     return time_s + np.cumsum(added_s)
+
+
+def without_setting(clock_s: Floats, samples: Samples, column: Column) -> Floats:
+    """A logger without a battery for its clock starts in 1970 or 2000, and leaps to today once it is told the time."""
+    if np.ptp(clock_s) <= LONGEST_PAUSE_S or len(clock_s) < 3:
+        return clock_s
+    intervals_s = np.diff(clock_s, prepend=clock_s[0])
+    is_set = intervals_s > LONGEST_PAUSE_S
+    if not is_set.any() or intervals_s.min() < -LONGEST_PAUSE_S:
+        return clock_s
+    samples.notes.append(
+        f"{column} leaps by years at {samples.name_rows(is_set)}. That was taken as the clock being set."
+    )
+    return np.asarray(clock_s - np.cumsum(np.where(is_set, intervals_s - np.median(intervals_s[1:]), 0)))
 
 
 def repair(samples: Samples, column: Column, clock_s: Floats | None, options: ReadOptions) -> None:

@@ -42,6 +42,17 @@ def with_pauses(time_s: Floats, clock_s: Floats, samples: Samples, column: Colum
     return np.asarray(time_s + np.cumsum(np.where(is_pause, pauses_s, 0)))
 
 
+def over_midnights(clock_s: Floats, time_of_day_s: Floats) -> Floats:
+    """A 24-hour clock without a date falls by hours where a pause spans midnight."""
+    intervals_s = np.diff(clock_s, prepend=clock_s[0])
+    is_midnight = intervals_s < -2 * HOUR_S
+    if not is_midnight.any() or not 13 * HOUR_S <= time_of_day_s.max() < DAY_S:
+        return clock_s
+    is_midnight &= np.maximum(np.roll(intervals_s, 1), np.roll(intervals_s, -1)) < HOUR_S  # not a stray stamp
+    is_midnight &= time_of_day_s > 2 * np.quantile(intervals_s, 0.99, method="lower")  # nor a step's time, restarting
+    return np.asarray(clock_s + DAY_S * np.cumsum(is_midnight))
+
+
 def _longest_tick_s(time_s: Floats, clock_s: Floats) -> float:
     """How long the clock can stand still: it may lack seconds, or be written once a step."""
     ticks = np.flatnonzero(np.diff(clock_s))

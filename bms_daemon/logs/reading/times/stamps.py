@@ -16,7 +16,9 @@ from bms_daemon.logs.reading.columns.vocabulary import TIME_OF_DAY_RANK
 from bms_daemon.logs.reading.values.numbers import UNREADABLE
 
 DAY_S = 86400.0
-LOOKS_LIKE_STAMP = r"\d:\d|\d[/-]\d+[/-]\d|\d\.\d\d?\.\d|\d[-/ .]+[A-Za-z]{3}.*\d|^\W*[A-Za-z]{3}.*\d{4}|\d年"
+LOOKS_LIKE_STAMP = (
+    r"\d:\d|\d[/-]\d+[/-]\d|\d\.\d\d?\.\d|\d[-/ .]+[A-Za-z]{3}.*\d|^\W*[A-Za-z]{3}.*\d{4}|\d年|\d{8}[T_ -]\d{6}"
+)
 
 _STAMP = (
     r"^(?<date>.*?)[\sT_,]*(?<first>[0-9]+):(?<second>[0-9]{1,2})(?::(?<third>[0-9]{1,2}))?"
@@ -25,6 +27,7 @@ _STAMP = (
 )
 _DOTTED_TIME = r"(?<h>[0-9]+)\.(?<min>[0-5][0-9])\.(?<s>[0-5][0-9])(?<rest>(?:[.,][0-9]+)?(?:\s*[A-Za-z+-].*)?)$"
 _DOTTED_MINUTE = r"(?<date>[0-9][./-][0-9]{1,2}[./-][0-9]{2,4}[\sT_,]+)(?<h>[0-9]{1,2})\.(?<min>[0-5][0-9])$"
+_YEAR_LAST = r"([0-9]{2}:[0-9]{2}:[0-9]{2}) (?:[A-Z]{3,4} )?([0-9]{4})$"  # Fri Mar 14 09:00:00 2025
 _DOTTED_DATE = re.compile(r"\b[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]")
 _MONTHS = ("jan", "feb|fév", "mar|mär|mrz", "apr|avr", "may|mai", "jun|juin", "jul|juil", "aug|aoû", "sep", "oct|okt")
 _MONTH_PATTERNS = [re.compile(names) for names in (*_MONTHS, "nov", "dec|dez|déc")]
@@ -76,8 +79,11 @@ def read_stamps(texts: pl.Series, column: Column) -> Stamps:
 
 def _with_colons(texts: pl.Series, column: Column) -> pl.Series:
     """09.30.15 is a time after a date. Alone, it is one unless the heading allows a date and it seldom changes."""
+    if re.search(_YEAR_LAST, texts[0]):
+        texts = texts.str.replace(_YEAR_LAST, "${2} ${1}")
     if texts.str.contains(":", literal=True).all():
         return texts
+    texts = texts.str.replace(r"^([0-9]{8})[T_ -]([0-9]{2})([0-9]{2})([0-9]{2})", "${1} ${2}:${3}:${4}")
     colons = "${h}:${min}:${s}${rest}"
     texts = texts.str.replace(r"(?<date>[0-9]\.?(?:[\sT_,-]+|\s?d\s*))" + _DOTTED_TIME, "${date}" + colons)
     texts = texts.str.replace(_DOTTED_MINUTE, "${date}${h}:${min}")

@@ -1,7 +1,5 @@
 """One time in seconds that never falls, from whichever of total time, step time and wall clock a log has."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from bms_daemon.core.errors import InputError
@@ -10,8 +8,8 @@ from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns import units
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.vocabulary import PLAIN_TIME_RANK
-from bms_daemon.logs.reading.times.faults import HOUR_S, repair, unwrap
-from bms_daemon.logs.reading.times.pauses import with_pauses
+from bms_daemon.logs.reading.times.faults import HOUR_S, repair, unwrap, without_setting
+from bms_daemon.logs.reading.times.pauses import over_midnights, with_pauses
 from bms_daemon.logs.reading.times.stamps import DAY_S, days_of
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
@@ -29,7 +27,7 @@ def build_time(samples: Samples, column: Column, options: ReadOptions, *, adds_p
     if column.quantity == "clock" or column in samples.dates or _is_time_of_day(samples, column):
         samples.values[column] = _from_wall_clock(samples, column, options)
     else:
-        clock_s = _second_opinion(samples, options)
+        clock_s = _second_opinion(samples, column, options)
         elapsed_s = _in_seconds(values, samples, column, clock_s)
         if column.quantity == "step_time" or _restarts_with_steps(elapsed_s, samples, column, clock_s):
             pauses = "" if clock_s is None else ", with any pauses that the wall clock shows"
@@ -51,9 +49,15 @@ def build_time(samples: Samples, column: Column, options: ReadOptions, *, adds_p
 
 def _date_beside(samples: Samples) -> Floats | None:
     """The dates of a clock column that has no time of day."""
-    clocks = [clock for clock in samples.layout.of("clock") if clock in samples.dates]
-    is_bare = clocks and not samples.values[clocks[0]].any() and np.isfinite(samples.dates[clocks[0]]).all()
-    return samples.dates[clocks[0]] if is_bare else None
+    dates = (samples.dates[clock] for clock in samples.layout.of("clock") if samples.is_date_alone(clock))
+    return next((_held_over(days, np.isfinite(days)) for days in dates if np.isfinite(days).any()), None)
+
+
+def _held_over(values: Floats, is_sound: Mask) -> Floats:
+    """Each value that is not sound becomes the last that was, or at the start the first that will be."""
+    if is_sound.all():
+        return values
+    return np.asarray(values[np.maximum.accumulate(np.where(is_sound, np.arange(len(values)), is_sound.argmax()))])
 
 
 def _is_time_of_day(samples: Samples, column: Column) -> bool:
@@ -65,7 +69,7 @@ def _is_time_of_day(samples: Samples, column: Column) -> bool:
 def _from_wall_clock(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     if column.quantity == "clock" and column in samples.dates and not samples.values[column].any():
         raise InputError(f"the column {column} has dates but no time of day. Give another with --column time=HEADING.")
-    samples.values[column] = _clock_seconds(samples, column, options, samples.notes)
+    samples.values[column] = without_setting(_clock_seconds(samples, column, options, samples.notes), samples, column)
     repair(samples, column, None, options)
     time_s = samples.values[column]
     # Rounding takes away what is left of the large numbers that a clock is made of.
@@ -74,7 +78,7 @@ def _from_wall_clock(samples: Samples, column: Column, options: ReadOptions) -> 
 
 def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes: list[str]) -> Floats:
     values = samples.values[column]
-    dates = samples.dates.get(column, None if column.quantity == "clock" else _date_beside(samples))
+    dates = samples.dates.get(column, _date_beside(samples) if column in samples.stamped else None)
     if dates is not None:
         clock_s = DAY_S * days_of(dates, values, column, options.date_order, samples.has_dotted_dates, notes) + values
         _note_spring_forward(clock_s, values, samples, notes)
@@ -112,18 +116,51 @@ def _unit_of_a_date(values: Floats, column: Column) -> units.Unit | None:
     return next((unit for unit in (units.SECOND, *_FINE_UNITS) if UNIX_S[0] < unit.convert(first) < UNIX_S[1]), None)
 
 
-def _second_opinion(samples: Samples, options: ReadOptions) -> Floats | None:
+def _second_opinion(samples: Samples, time: Column, options: ReadOptions) -> Floats | None:
     """The wall clock, if the log has one that can be read without doubt."""
-    if samples.layout.of("boot") or samples.layout.is_plain:  # a simulation's time outruns the wall clock
+    if samples.layout.of("boot"):  # a simulation's time outruns the wall clock
         return None
     for clock in samples.layout.of("clock"):
-        values, dates = samples.values[clock], samples.dates.get(clock)
-        if not np.isfinite(values).all() or not values.any() or (dates is not None and np.isnan(dates).any()):
+        if samples.is_date_alone(clock) or np.isnan(samples.values[clock]).all():
             continue
-        if clock in samples.stamped or _unit_of_a_date(values, clock):
-            with suppress(InputError):
-                return _clock_seconds(samples, clock, options, [])
+        if samples.layout.is_plain:
+            samples.notes.append(
+                f"{clock} was passed over, so a pause that only it shows is not added: a plain log's time is taken as "
+                f'it stands. To use it in its place, give --column "clock={clock.heading}".'
+            )
+            return None
+        clock_s = _read_clock(samples, clock, options)
+        if clock_s is not None and (not clock.is_guess or _keeps_time(samples.values[time], clock_s)):
+            return without_setting(clock_s, samples, clock)
+        samples.unused.append(clock)
     return None
+
+
+def _read_clock(samples: Samples, clock: Column, options: ReadOptions) -> Floats | None:
+    is_sound = np.isfinite(samples.values[clock]) & np.isfinite(samples.dates.get(clock, 0.0))
+    if not is_sound.any():
+        return None
+    for arrays in (samples.values, samples.dates):
+        if clock in arrays:
+            arrays[clock] = _held_over(arrays[clock], is_sound)
+    values = samples.values[clock]
+    if not values.any() or not (clock in samples.stamped or _unit_of_a_date(values, clock)):
+        return None
+    try:
+        clock_s = _clock_seconds(samples, clock, options, [])
+    except InputError as error:
+        samples.notes.append(f"The wall clock was not used, so a pause would not show: {error}")
+        return None
+    if not is_sound.all():
+        samples.notes.append(f"{clock} has no time in {samples.name_rows(~is_sound)}. The other rows' was used.")
+    is_dated = clock in samples.dates or clock not in samples.stamped or _date_beside(samples) is not None
+    return clock_s if is_dated else over_midnights(clock_s, values)
+
+
+def _keeps_time(elapsed_s: Floats, clock_s: Floats) -> bool:
+    """Whether a column that only looks like a clock is one: it runs at the log's pace, and does not start again."""
+    pace = _pace(elapsed_s, clock_s)
+    return pace is not None and 0.8 < pace < 1.25 and (clock_s < np.maximum.accumulate(clock_s)).mean() < 0.25
 
 
 def _in_seconds(values: Floats, samples: Samples, column: Column, clock_s: Floats | None) -> Floats:
@@ -179,7 +216,7 @@ def _step_changes(samples: Samples, *quantities: str) -> Mask | None:
 
 
 def _restarts_with_steps(elapsed_s: Floats, samples: Samples, column: Column, clock_s: Floats | None) -> bool:
-    """Neware calls the time in the step just "Time"."""
+    """Neware calls the time in the step just "Time", and Gamry's may start again with each curve."""
     falls = np.flatnonzero(np.diff(elapsed_s) < 0)
     if column.rank != PLAIN_TIME_RANK or samples.layout.has_own_names or not len(falls):
         return False
@@ -187,7 +224,7 @@ def _restarts_with_steps(elapsed_s: Floats, samples: Samples, column: Column, cl
     if np.mean(elapsed_s[after] >= elapsed_s[falls]) > 0.5:  # single stamps went astray, and time carried on
         return False
     changes = _step_changes(samples, "step", "state")
-    if samples.layout.cycler == "Neware" or samples.layout.indent:
+    if samples.layout.cycler in ("Neware", "Gamry") or samples.layout.indent:
         return True
     return changes is not None and bool(changes[falls].all()) and bool(changes.sum() <= 2 * len(falls))
 

@@ -5,20 +5,38 @@ import numpy as np
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
-from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
+from bms_daemon.logs.reading.columns.units import Unit
 from bms_daemon.logs.reading.times.faults import HOUR_S
 from bms_daemon.logs.reading.values.samples import Samples
 
 LARGEST_UNITLESS_CURRENT_A = 1000.0
+_UNITS = (Unit("A"), Unit("mA", over=1e3), Unit("uA", over=1e6))
 
 
 def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -> Floats:
     column = samples.layout.lead
     if column.quantity == "dq":
-        return _from_charge(samples, column, time_s)
+        values = samples.values[column]
+        return _from_charge(samples, [column], np.diff(values, prepend=0.0) if column.rank else values, time_s)
+    if column.quantity in COUNTERS:
+        counters = [samples.layout.of(quantity)[0] for quantity in COUNTERS]
+        out_ah, in_ah = (_rises_ah(samples, counter) for counter in counters)
+        return _from_charge(samples, counters, in_ah - out_ah, time_s)
     if column.quantity != "current":
         return _at_rest(samples, is_given="current" in options.columns)
     current_a = samples.values[column]
+    counted = None if column.unit_is_given else _unit_by_counters(samples, current_a, time_s)
+    if counted and column.unit is None:
+        samples.notes.append(
+            f"{column} has no unit and was taken as {counted.symbol}, going by the counters of charge."
+        )
+        return counted.convert(current_a)
+    if counted and counted.over > 1:
+        samples.notes.append(
+            f"{column} comes to {counted.over:,.0f} times the charge that the counters show. "
+            "If its unit is wrong, give --unit current=UNIT."
+        )
     if column.unit is None:
         if (peak := np.abs(current_a).max()) >= LARGEST_UNITLESS_CURRENT_A:
             raise InputError(f"{column} has no unit and reaches {peak:g}. Give --unit current=mA or --unit current=A.")
@@ -26,17 +44,35 @@ def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -
     return current_a
 
 
-def _from_charge(samples: Samples, column: Column, time_s: Floats) -> Floats:
+def _rises_ah(samples: Samples, counter: Column) -> Floats:
+    """What a counter gains in each row. One that falls has started again from zero."""
+    counts = np.abs(samples.values[counter])
+    rises = np.diff(counts, prepend=0.0)
+    rises = np.nan_to_num(np.where(rises < 0, counts, rises), posinf=0.0)
+    return counter.unit.convert(rises) if counter.unit else rises
+
+
+def _unit_by_counters(samples: Samples, current_a: Floats, time_s: Floats) -> Unit | None:
+    """The unit in which the current comes to the charge that the file has counted, one way or both."""
+    counters = [counter for quantity in COUNTERS for counter in samples.layout.of(quantity) if counter.unit]
+    if not (counted_ah := sum(_rises_ah(samples, counter)[1:].sum() for counter in counters)):
+        return None
+    charges_ah = current_a[1:] * np.diff(time_s) / HOUR_S
+    moved_ah, net_ah = np.abs(charges_ah).sum(), charges_ah.sum()
+    sums_ah = (moved_ah, (moved_ah + net_ah) / 2, (moved_ah - net_ah) / 2)
+    return next((unit for unit in _UNITS if any(0.8 < unit.convert(ah) / counted_ah < 1.25 for ah in sums_ah)), None)
+
+
+def _from_charge(samples: Samples, columns: list[Column], charges_ah: Floats, time_s: Floats) -> Floats:
     ends = np.flatnonzero(np.diff(time_s, append=np.inf))  # the last row of each instant
-    if column.unit is None or len(ends) < 2:
-        cure = "Give --unit dq=mAh or another unit." if column.unit is None else "Export it with the current."
-        raise InputError(f"has no column for current, and {column} does not give one. {cure}")
-    values = samples.values[column]
-    is_running_total = column.rank > 0
-    charges_ah = np.diff(values[ends]) if is_running_total else np.add.reduceat(values, ends[:-1] + 1)
-    current_a = HOUR_S * charges_ah / np.diff(time_s[ends])
-    samples.notes.append(f"It has no column for current, so that was worked out from {column} and the time.")
-    first_a = current_a[0] if values[0] else 0.0  # the first row has no interval to divide by
+    named = " and ".join(map(str, columns))
+    bare = next((column for column in columns if column.unit is None), None)
+    if bare or len(ends) < 2:
+        cure = f"Give --unit {bare.quantity}=mAh or another unit." if bare else "Export it with the current."
+        raise InputError(f"has no column for current, and none follows from {named}. {cure}")
+    current_a = HOUR_S * np.add.reduceat(charges_ah, ends[:-1] + 1) / np.diff(time_s[ends])
+    samples.notes.append(f"It has no column for current, so that was worked out from {named} and the time.")
+    first_a = current_a[0] if charges_ah[0] else 0.0  # the first row has no interval to divide by
     return np.repeat(np.append(first_a, current_a), np.diff(ends, prepend=-1))
 
 

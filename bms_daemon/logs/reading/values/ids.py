@@ -7,26 +7,32 @@ from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.headings import recognise
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.vocabulary import TEST_ID_RANK
-from bms_daemon.logs.reading.values.samples import MOST_IDS, Samples
+from bms_daemon.logs.reading.times.stamps import DAY_S
+from bms_daemon.logs.reading.values.samples import MOST_IDS, Mask, Samples
+from bms_daemon.logs.reading.values.zigzag import STEADY_SHARE, cells_in_turn
 
 IDS_SHOWN = 8
 SHORTEST_TEST_ROWS = 10  # on average; labels that come back sooner are taking turns
-ROWS_COMPARED = 2000
-MOST_CELLS_IN_TURN = 16
-LEAST_ZIGZAG_V = 0.005
+LEAST_LEAP_SHARE = 0.01  # of the voltage
+LEAST_CONTRAST = 10
+ROWS_AROUND = 5
 
 
-def keep_one_cell(samples: Samples, time: Column, wanted: str | None) -> None:
+def keep_one_cell(samples: Samples, time: Column, options: ReadOptions) -> None:
     columns = [column for column in samples.layout.of("id") if _is_label(samples, column)]
-    if wanted is not None:
-        _keep(samples, columns, wanted)
+    if options.id is not None:
+        _keep(samples, columns, options.id)
     for column in columns:
         indices = samples.values[column]
         rows = np.flatnonzero(~np.isnan(indices))
         starts = rows[1:][np.diff(indices[rows]) != 0]
         if not len(starts) or samples.layout.of("boot"):  # a daemon's export is of one channel
+            continue
+        if column.is_guess and not _is_of_cells(samples, time, column, starts):
             continue
         present = np.unique(indices[rows]).astype(int)
         listed = _listed([samples.ids[column][index] for index in present])
@@ -37,8 +43,9 @@ def keep_one_cell(samples: Samples, time: Column, wanted: str | None) -> None:
                 "Choose one with --id NAME, or split the file. If all are of one cell, give --column id=none."
             )
         samples.notes.append(f"The tests {listed} in {column} were read as of one cell. To read one, give --id NAME.")
-    if not samples.layout.is_plain:
+    if not samples.layout.of("boot") and options.columns.get("id", "").casefold() != "none":
         _check_unlabelled(samples, time)
+        _check_sheets(samples, time)
 
 
 def _is_label(samples: Samples, column: Column) -> bool:
@@ -76,19 +83,78 @@ def _listed(names: list[str]) -> str:
     return ", ".join(f"'{name}'" for name in names[:IDS_SHOWN]) + (" and more" if len(names) > IDS_SHOWN else "")
 
 
-def _check_unlabelled(samples: Samples, time: Column) -> None:
-    """Cells that take turns show even with no label: each time comes several times, and the voltage zigzags."""
-    voltages = samples.layout.of("voltage")
-    repeats = np.unique(samples.values[time][:ROWS_COMPARED], return_counts=True)[1]
-    if not voltages or len(repeats) < 10 or not 2 <= (cells := int(np.median(repeats))) <= MOST_CELLS_IN_TURN:
+def _is_of_cells(samples: Samples, time: Column, label: Column, starts: NDArray[np.intp]) -> bool:
+    """A label under an unknown heading may as well name steps, but then the log runs on where it changes."""
+    if len(starts) > MOST_IDS:
+        return False
+    is_break, is_other_cell = _breaks(samples, time, starts)
+    if is_break.all() and is_other_cell.mean() <= 0.5:
+        samples.notes.append(
+            f"{_listed(samples.ids[label])} in {label} were read as of one cell. To read one, give --id NAME."
+        )
+    return bool(is_other_cell.mean() > 0.5)
+
+
+def _breaks(samples: Samples, time: Column, starts: NDArray[np.intp]) -> tuple[Mask, Mask]:
+    """At which of these rows time breaks, and at which the voltage leaps, across a break or with no cause."""
+    around = np.clip(starts[:, None] + np.arange(-ROWS_AROUND, ROWS_AROUND), 0, len(samples.rows) - 1)
+    intervals_s = np.diff(samples.values[time][around])
+    if time in samples.dates:  # not yet in order, so another date counts as the next
+        intervals_s += DAY_S * (np.diff(samples.dates[time][around]) != 0)
+    is_break = _stands_out(np.maximum(intervals_s, 1.0))
+    for column in (time, *samples.layout.of("clock")):
+        is_break |= _runs_back(samples, column, starts)
+    if not (voltages := samples.layout.of("voltage")):
+        return is_break, np.zeros(len(starts), dtype=bool)
+    voltage_v, current_a = samples.values[voltages[0]], samples.values[samples.layout.lead]
+    changes_v = np.abs(np.diff(voltage_v[around]))
+    leaps = changes_v[:, ROWS_AROUND - 1] > LEAST_LEAP_SHARE * np.abs(voltage_v[starts])
+    is_steady = np.ptp(current_a[around], axis=1) <= STEADY_SHARE * np.abs(current_a[np.isfinite(current_a)]).max()
+    return is_break, leaps & (is_break | (is_steady & _stands_out(changes_v)))
+
+
+def _stands_out(changes: Floats) -> Mask:
+    """Whether the middle one of each row is far larger than all the others."""
+    return np.asarray(changes[:, ROWS_AROUND - 1] > LEAST_CONTRAST * np.sort(changes)[:, -2])
+
+
+def _runs_back(samples: Samples, column: Column, starts: NDArray[np.intp]) -> Mask:
+    """Whether time starts again there and seldom elsewhere, as the time in a step would."""
+    time_s = samples.values[column]
+    falls = time_s[starts] < time_s[starts - 1]
+    if (dates := samples.dates.get(column)) is not None:
+        return np.asarray(falls & (dates[starts] == dates[starts - 1]))
+    is_per_step = column.quantity == "step_time" or np.count_nonzero(np.diff(time_s) < 0) > len(starts)
+    return np.asarray(falls & (not is_per_step))
+
+
+def _check_sheets(samples: Samples, time: Column) -> None:
+    """Sheets are joined where one log runs on over them, and not where each has a cell's."""
+    starts = np.searchsorted(samples.rows, list(samples.sheets)[1:], side="right")
+    starts = starts[(starts > 0) & (starts < len(samples.rows))]
+    if not len(starts):
         return
-    voltage_v = samples.values[voltages[0]][:ROWS_COMPARED]
-    if _typical_change(voltage_v, 1) > max(LEAST_ZIGZAG_V, 10 * _typical_change(voltage_v, cells)):
+    names = list(samples.sheets.values())
+    numbered = [match for name in names if (match := re.match(r"(\D+?)[\s_#-]*(\d+(?:-\d+)*)", name))]
+    cells = {match[2] for match in numbered if (m := recognise(match[1])) and (m.quantity, m.rank) == ("id", 0)}
+    if len(cells) > 1 or _breaks(samples, time, starts)[1].any():
         raise InputError(
-            f"each time comes {cells} times and {voltages[0]} zigzags, as if {cells} cells took turns. "
-            "Choose one with --column id=HEADING and --id NAME, or split the file."
+            f"the sheets {_listed(names)} look like the logs of different cells. Choose one with --sheet NAME. "
+            "If all are of one cell, give --column id=none."
         )
 
 
-def _typical_change(values: Floats, lag: int) -> float:
-    return float(np.quantile(np.nan_to_num(np.abs(values[lag:] - values[:-lag])), 0.6))
+def _check_unlabelled(samples: Samples, time: Column) -> None:
+    layout, values = samples.layout, samples.values
+    for voltage in layout.of("voltage")[:1]:
+        current_a = values[layout.lead] if layout.lead != voltage else np.zeros(len(samples.rows))
+        cells = cells_in_turn(values[time], current_a, values[voltage], may_share_times=not layout.is_plain)
+        if cells > 1:
+            labels = [column for column in layout.of("id") if len(samples.ids[column]) == cells]
+            cure = "--column id=HEADING and --id NAME, or split the file"
+            if labels:
+                cure = f"--id NAME, from {labels[0]}: {_listed(samples.ids[labels[0]])}"
+            raise InputError(
+                f"{voltage} zigzags from row to row, as if {cells} cells took turns. Choose one with {cure}. "
+                "If all are of one cell, give --column id=none."
+            )

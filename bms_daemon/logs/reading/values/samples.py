@@ -55,6 +55,7 @@ class Samples:
     labels: LabelCollector = field(default_factory=LabelCollector)
     has_dotted_dates: bool = False
     pause_rows: list[int] = field(default_factory=list)  # indices, set once no more rows are dropped
+    unused: list[Column] = field(default_factory=list)  # read, and then found to be of no use
     notes: list[str] = field(default_factory=list)
 
     def place(self, index: int) -> str:
@@ -65,6 +66,11 @@ class Samples:
     def name_rows(self, which: Mask) -> str:
         count, first = int(np.count_nonzero(which)), self.place(int(which.argmax()))
         return first if count == 1 else f"{count:,} rows, from {first}"
+
+    def is_date_alone(self, column: Column) -> bool:
+        if column.quantity != "clock" or column not in self.dates:
+            return False
+        return not self.values[column][np.isfinite(self.values[column])].any()
 
     def keep(self, which: Mask) -> None:
         if not which.all():
@@ -151,7 +157,7 @@ class _Collector:
         numeric, stamps = {}, {}
         for column in layout.columns:
             fields = chunk[column.key]
-            if column.quantity == "state" and layout.lead.quantity not in ("current", "dq"):
+            if column.quantity == "state" and layout.lead.quantity not in ("current", "dq", *COUNTERS):
                 values[column] = _roughly(fields).ne_missing(OPEN_CIRCUIT_MODE).cast(pl.Float32).to_numpy()
             elif column.quantity == "state":
                 values[column] = _directions(fields).to_numpy()
@@ -215,6 +221,8 @@ def _roughly(fields: pl.Series) -> pl.Series:
 
 def _indices(fields: pl.Series, ids: list[str]) -> Floats:
     """Each field's index in `ids`, to which new ones are added. NaN for a blank."""
+    if len(fields) > 1 and fields.eq_missing(fields[0]).all():
+        return np.repeat(_indices(fields.head(1), ids), len(fields))
     spellings = fields.drop_nulls().unique(maintain_order=True).head(MOST_IDS + 1)
     names = [tidy(text).removesuffix(".0") for text in spellings.cast(pl.String)] if len(ids) <= MOST_IDS else []
     ids += [name for name in dict.fromkeys(names) if name and name not in ids]
@@ -233,7 +241,10 @@ def _directions(states: pl.Series) -> pl.Series:
 def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Drop comments, totals and repeated headings. Other headings mean that another table has begun."""
     if chunk["0"].dtype == pl.String:
-        chunk = chunk.filter(~pl.col("0").str.contains(f"{_COMMENT}|{SUMMARY_LABEL}").fill_null(False))
+        is_remark = chunk["0"].str.contains(f"{_COMMENT}|{SUMMARY_LABEL}").fill_null(False)
+        if is_remark.any():  # a spreadsheet fills a column that is too narrow with #
+            is_remark &= ~(chunk["0"].str.contains("^###+$") & chunk[layout.lead.key].is_not_null())
+            chunk = chunk.filter(~is_remark)
     texts = chunk[layout.lead.key]
     if texts.dtype != pl.String:
         return chunk

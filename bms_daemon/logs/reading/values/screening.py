@@ -1,10 +1,13 @@
 """Rows that cannot be used: dropped with a note where that is safe, and otherwise refused by their number."""
 
+import re
+
 import numpy as np
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import TIMES, Column
+from bms_daemon.logs.reading.columns.vocabulary import NO_READING
 from bms_daemon.logs.reading.values.ids import keep_one_cell
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
@@ -21,7 +24,7 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     if not np.isfinite(values[current]).any():
         _refuse(samples, current, 0, cure=f"Give another column with --column {current.quantity}=HEADING.")
     _drop_text(samples, time, current, voltage)
-    keep_one_cell(samples, time, options.id)
+    keep_one_cell(samples, time, options)
     is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
     if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
         raise InputError(
@@ -33,7 +36,7 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     if time in samples.dates:
         faults[time] |= np.isnan(samples.dates[time])
     if voltage:
-        faults[voltage] = np.isinf(values[voltage])
+        faults[voltage] = _is_stray_text(samples, voltage)
     is_bad = np.logical_or.reduce(list(faults.values()))
     if is_bad.any():
         first = int(is_bad.argmax())
@@ -42,14 +45,25 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
             _refuse(samples, column, first, cure="Mend the row, or give --skip-bad-rows.")
         _drop(samples, is_bad, "whose time, current or voltage cannot be read")
     for quantity in (time.quantity, "current", "voltage"):
-        _check_equals_agree(samples, layout.of(quantity))
+        _check_equals_agree(samples, [column for column in layout.of(quantity) if not column.is_guess])
     return time
 
 
 def _time_column(samples: Samples) -> Column:
     """The best one that the export has filled."""
     columns = [column for quantity in TIMES for column in samples.layout.of(quantity)]
+    columns.sort(key=samples.is_date_alone)
     return next((column for column in columns if not np.isnan(samples.values[column]).all()), columns[0])
+
+
+def _is_stray_text(samples: Samples, voltage: Column) -> Mask:
+    """A meter's word for no reading is left blank later, but other text may mean that the fields have slipped."""
+    is_text = np.isinf(samples.values[voltage])
+    if not is_text.any():
+        return is_text
+    texts = samples.unreadable[voltage]  # only the first are kept
+    excused = [row for row, text in texts.items() if re.fullmatch(NO_READING, text)]
+    return is_text & (len(excused) < len(texts)) & ~np.isin(samples.rows, excused)
 
 
 def _drop_text(samples: Samples, time: Column, current: Column, voltage: Column | None) -> None:

@@ -1,13 +1,16 @@
 """Voltages and the reference SOC: which columns to believe, and which readings."""
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import MILLIVOLT, PERCENT
 from bms_daemon.logs.reading.columns.vocabulary import WORKING_ELECTRODE_RANKS
-from bms_daemon.logs.reading.values.dropouts import voltage_dropouts
+from bms_daemon.logs.reading.values.dropouts import voltage_dropouts, voltage_excursions
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 HIGHEST_VOLTAGE_V = 1500.0
@@ -17,12 +20,21 @@ SUM_TOLERANCE = 0.05
 SOC_RANGE = (-0.5, 1.5)
 
 
+class _Dropouts(NamedTuple):
+    column: Column
+    first_v: float
+    rows: NDArray[np.intp]
+
+
 def voltages(samples: Samples) -> tuple[Floats, Floats | None]:
     """The voltage of the whole, and that of each cell if the log is of a string."""
     column = next(iter(samples.layout.of("voltage")), None)
     if column and column.rank in WORKING_ELECTRODE_RANKS:
         _subtract_counter_electrode(samples, column)
-    whole_v = _volts(samples, column, HIGHEST_VOLTAGE_V) if column else None
+    whole_v = None
+    if column:
+        whole_v, lost = _volts(samples, column, HIGHEST_VOLTAGE_V)
+        _note_dropouts(samples, lost)
     cells = sorted(samples.layout.of("cell"), key=lambda cell: cell.cell)
     if whole_v is None or np.isnan(whole_v).all():
         cell_v = _cell_voltages(samples, cells) if cells else np.full((len(samples.rows), 1), np.nan)
@@ -48,6 +60,7 @@ def _subtract_counter_electrode(samples: Samples, working: Column) -> None:
             counter.check_unit()
             working_v = samples.values[working]
             is_lost = voltage_dropouts(working_v, typical(working_v[working_v != 0]))
+            is_lost |= (counter_v == 0) & voltage_dropouts(counter_v, typical(counter_v[counter_v != 0]))
             samples.values[working] = np.where(is_lost, 0.0, working_v - counter_v)  # so that it is still seen as one
             samples.notes.append(
                 f"The voltage is {working} less {counter}. "
@@ -74,7 +87,7 @@ def typical(values: Floats) -> float:
     return float(np.median(some)) if len(some) else np.nan
 
 
-def _volts(samples: Samples, column: Column, highest_v: float) -> Floats:
+def _volts(samples: Samples, column: Column, highest_v: float) -> tuple[Floats, list[_Dropouts]]:
     column.check_unit()
     values = samples.values[column]
     usual_v = typical(values) or float(np.nan_to_num(typical(values[values != 0])))
@@ -89,13 +102,28 @@ def _volts(samples: Samples, column: Column, highest_v: float) -> Floats:
             f"{column} is blank in {samples.name_rows(is_blank)}. Such rows are read without a voltage."
         )
     values = only_sound(values, np.abs(values) <= highest_v, samples, column, "voltage")
+    sound_v = values
     if (is_lost := voltage_dropouts(values, usual_v)).any():
-        samples.notes.append(
-            f"{column} drops out to {values[is_lost][0]:.3g} V in {samples.name_rows(is_lost)}. "
-            "Such rows are read without a voltage."
-        )
-        return np.where(is_lost, np.nan, values)
-    return values
+        sound_v = np.where(is_lost, np.nan, values)
+        usual_v = typical(sound_v)
+    lead = samples.layout.lead
+    current_a = np.zeros(len(values)) if lead.quantity in ("voltage", "cell") else samples.values[lead]
+    if not (is_lost := is_lost | voltage_excursions(sound_v, usual_v, current_a)).any():
+        return values, []
+    return np.where(is_lost, np.nan, values), [_Dropouts(column, values[is_lost][0], np.flatnonzero(is_lost))]
+
+
+def _note_dropouts(samples: Samples, lost: list[_Dropouts]) -> None:
+    """One note, however many cells of a string have them."""
+    if not lost:
+        return
+    is_lost = np.zeros(len(samples.rows), dtype=bool)
+    for dropouts in lost:
+        is_lost[dropouts.rows] = True
+    which = f"{lost[0].column} drops" if len(lost) == 1 else f"{len(lost)} cell voltages, from {lost[0].column}, drop"
+    samples.notes.append(
+        f"{which} out to {lost[0].first_v:.3g} V in {samples.name_rows(is_lost)}. Such rows are read without a voltage."
+    )
 
 
 def _cell_voltages(samples: Samples, cells: list[Column]) -> Floats:
@@ -106,9 +134,12 @@ def _cell_voltages(samples: Samples, cells: list[Column]) -> Floats:
             raise InputError(f"{fault}. Add the missing cell, or give --column cell=none to use their sum alone.")
         samples.notes.append(f"{fault}. They were numbered again from cell1.")
     cell_v = np.empty((len(samples.rows), len(cells)), order="F")  # memory is taken up as each column is given back
+    lost = []
     for index, cell in enumerate(cells):
-        cell_v[:, index] = _volts(samples, cell, HIGHEST_CELL_V)
+        cell_v[:, index], dropouts = _volts(samples, cell, HIGHEST_CELL_V)
+        lost += dropouts
         del samples.values[cell]
+    _note_dropouts(samples, lost)
     return cell_v
 
 

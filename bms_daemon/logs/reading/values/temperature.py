@@ -1,24 +1,21 @@
 """Which temperature probe to believe, and which of its readings."""
 
-import re
-
 import numpy as np
 
 from bms_daemon.core.bounds import PLAUSIBLE_TEMPERATURES_C
 from bms_daemon.logs.log import Floats
-from bms_daemon.logs.options import ReadOptions
-from bms_daemon.logs.reading.columns.layout import Column, listed
+from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import KELVIN
-from bms_daemon.logs.reading.columns.vocabulary import AMBIENT_RANK, MAY_BE_TEMPERATURE
-from bms_daemon.logs.reading.values.dropouts import LEAST_LEAP_K, temperature_dropouts
+from bms_daemon.logs.reading.columns.vocabulary import AMBIENT_RANK
+from bms_daemon.logs.reading.values.dropouts import LEAST_LEAP_K, OPEN_THERMISTOR_C, temperature_dropouts
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 from bms_daemon.logs.reading.values.sensors import only_sound, typical
 
-OPEN_THERMISTOR_C = -40.0  # an open input stands still at the foot of its range, which is this or lower
+HOTTEST_USUAL_C = 60.0  # a cycler writes degC, but a column above this may have been set to degF
 SHORTEST_SET_POINT_ROWS = 5
 
 
-def temperature(samples: Samples, options: ReadOptions) -> tuple[Column, Floats] | tuple[None, None]:
+def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
     """The best probe that works: one on the cell before one in the chamber, and then the leftmost."""
     columns = samples.layout.of("temperature")
     if columns and columns[0].unknown_unit:  # those come last, so all of them have one
@@ -35,28 +32,14 @@ def temperature(samples: Samples, options: ReadOptions) -> tuple[Column, Floats]
         what = f"reads {reading:.6g} degC" if np.isfinite(reading) else "holds no numbers"
         outcome = f"{best} was used" if best else "The log was read without a temperature"
         samples.notes.append(f"{first} {what}, as an unplugged probe does. {outcome}.")
-    if "temperature" not in options.columns:
-        _note_others(samples, best, first)
     if best is None:
         return None, None
-    return best, only_sound(probes[best], sound[best], samples, best, "temperature")
-
-
-def _note_others(samples: Samples, best: Column | None, spoken_of: Column | None) -> None:
-    layout = samples.layout
-    if best and best.heading == "temperature_c":
-        return
-    read = {column.position: column for column in layout.columns}
-    others = []
-    for position, heading in enumerate(layout.headings):
-        if (column := read.get(position)) is None:
-            others += [heading] if re.search(MAY_BE_TEMPERATURE, heading.casefold()) else []
-        elif column.quantity == "temperature" and column not in (best, spoken_of):
-            others += [heading] if np.isfinite(samples.values[column]).any() else []
-    if others:
-        samples.notes.append(f"Passed over {listed(others)}. To use one, give --column temperature=HEADING.")
-    if best and best.rank == AMBIENT_RANK:
+    if best.rank == AMBIENT_RANK:
         samples.notes.append(f"{best} is of the surroundings, and was taken for the cell's temperature.")
+    is_assumed = best.unit is None and probes[best] is samples.values[best]
+    if is_assumed and (not samples.layout.cycler or typical(probes[best]) > HOTTEST_USUAL_C):
+        samples.notes.append(f"{best} has no unit and was taken as degC. If it is not, give --unit temperature=F.")
+    return best, only_sound(probes[best], sound[best], samples, best, "temperature")
 
 
 def _celsius(samples: Samples, column: Column) -> Floats:
@@ -75,8 +58,8 @@ def _is_temperature(values_c: Floats, samples: Samples, column: Column) -> Mask:
     is_lost = temperature_dropouts(values_c, column.unit.convert(0.0) if column.unit else 0.0) & is_plausible
     if is_lost.any() and not samples.layout.cycler and _is_set_point(values_c[is_plausible]):
         samples.notes.append(
-            f"{column} steps to zero in {samples.name_rows(is_lost)}, which was taken as a set point. "
-            "If the probe was off, blank those fields."
+            f"{column} steps to {values_c[is_lost][0]:g} degC in {samples.name_rows(is_lost)}, "
+            "which was taken as a set point. If the probe was off, blank those fields."
         )
         return is_plausible
     return is_plausible & ~is_lost
