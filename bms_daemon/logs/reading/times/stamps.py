@@ -27,6 +27,7 @@ _STAMP = (
 )
 _DOTTED_TIME = r"(?<h>[0-9]+)\.(?<min>[0-5][0-9])\.(?<s>[0-5][0-9])(?<rest>(?:[.,][0-9]+)?(?:\s*[A-Za-z+-].*)?)$"
 _DOTTED_MINUTE = r"(?<date>[0-9][./-][0-9]{1,2}[./-][0-9]{2,4}[\sT_,]+)(?<h>[0-9]{1,2})\.(?<min>[0-5][0-9])$"
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T])[0-9:]{8}(\.[0-9]{1,9})?")
 _YEAR_LAST = r"([0-9]{2}:[0-9]{2}:[0-9]{2}) (?:[A-Z]{3,4} )?([0-9]{4})$"  # Fri Mar 14 09:00:00 2025
 _DOTTED_DATE = re.compile(r"\b[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]")
 _MONTHS = ("jan", "feb|fév", "mar|mär|mrz", "apr|avr", "may|mai", "jun|juin", "jul|juil", "aug|aoû", "sep", "oct|okt")
@@ -44,7 +45,10 @@ class Stamps:
 
 
 def read_stamps(texts: pl.Series, column: Column) -> Stamps:
-    texts = _with_colons(texts.str.strip_chars(), column)
+    texts = texts.str.strip_chars()
+    if stamps := _read_iso(texts):
+        return stamps
+    texts = _with_colons(texts, column)
     fields = texts.str.extract_groups(_STAMP).struct.unnest()
     fields = fields.with_columns(date=pl.coalesce("date", texts), has_time=pl.col("first").is_not_null())
     spellings = fields["date"].unique().drop_nulls()
@@ -75,6 +79,22 @@ def read_stamps(texts: pl.Series, column: Column) -> Stamps:
     )
     is_dotted = any(map(_DOTTED_DATE.search, spellings))
     return Stamps(read["seconds"].to_numpy(), dates.to_numpy(), bool(read["has_two_fields"].any()), is_dotted)
+
+
+def _read_iso(texts: pl.Series) -> Stamps | None:
+    """The quick way, for a column of nothing but 2025-03-14 09:30:15.5."""
+    if not (first := _ISO.fullmatch(texts[0])):
+        return None
+    moments = texts.str.to_datetime(f"%Y-%m-%d{first[1]}%H:%M:%S%.f", time_unit="ns", strict=False, cache=False)
+    if moments.null_count():
+        return None
+    year, month, day = (
+        part.to_numpy().astype(np.float64) for part in (moments.dt.year(), moments.dt.month(), moments.dt.day())
+    )
+    if year.min() <= 1900:  # a spreadsheet's duration
+        return None
+    seconds = moments.dt.time().to_physical().to_numpy() / 1e9
+    return Stamps(seconds, (year * _FIELD + month) * _FIELD + day, has_two_fields=False, has_dotted_dates=False)
 
 
 def _with_colons(texts: pl.Series, column: Column) -> pl.Series:
