@@ -1,5 +1,6 @@
 """Every rig and channel that the broker has told of, kept up to date from its messages."""
 
+import math
 import re
 import time
 from collections.abc import Callable
@@ -49,10 +50,13 @@ class Board:
         return {key: each for key, each in self.channels.items() if each.is_listed or each.is_fresh(now_s)}
 
     def forget_who_is_online(self) -> None:
-        """That is retained, so it comes again on each connection. What does not was lost by the broker."""
+        """That is retained, so it comes again on each connection. What does not was lost by the broker.
+
+        An `offline` may be lost with it, so no record from before is live.
+        """
         self.rigs.clear()
         for channel in self.channels.values():
-            channel.online = None
+            channel.online, channel.arrived_s = None, -math.inf
 
     def take(self, topic: str, payload: bytes, *, retained: bool = False) -> None:
         """Take any message at all. One that cannot be used is counted and changes nothing."""

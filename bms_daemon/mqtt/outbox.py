@@ -1,6 +1,8 @@
 """Messages on their way to the broker. Handing one over never waits, and memory is bounded."""
 
 import asyncio
+import logging
+import math
 from collections import deque
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +14,9 @@ from bms_daemon.mqtt.delivery import Delivery
 MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
 MAX_UNACKNOWLEDGED = 512  # two records of each channel of the largest rig, as they may all come in one turn of the loop
+LOSSES_TO_GIVE_UP = 2  # of connections, while a bulky message was on its way
+
+log = logging.getLogger(__name__)
 
 
 class _Message(NamedTuple):
@@ -19,6 +24,32 @@ class _Message(NamedTuple):
     payload: bytes
     entry_id: int | None
     queued_s: float
+
+
+class _BulkLimit:
+    """A broker hangs up on a packet that is too large for it, and MQTT 3.1.1 tells neither that nor its limit."""
+
+    def __init__(self) -> None:
+        self._most_bytes = math.inf
+        self._taken_bytes = 0
+        self._lost_bytes: list[int] = []  # of the messages, larger than any taken, that ended a connection
+
+    async def publish(self, client: Client, topic: str, payload: bytes) -> None:
+        if len(self._lost_bytes) >= LOSSES_TO_GIVE_UP:
+            least_bytes, self._lost_bytes = min(self._lost_bytes), []
+            self._most_bytes = max(least_bytes // 2, self._taken_bytes)
+            log.warning(
+                "the broker hangs up on a history of %d bytes, so those that are large are no longer sent. "
+                "Raise its limit (mosquitto's max_packet_size) to 128 KiB or more, and restart the daemon.",
+                least_bytes,
+            )
+        if len(payload) > self._most_bytes:
+            return
+        if len(payload) > self._taken_bytes:
+            self._lost_bytes.append(len(payload))  # until it is acknowledged
+        await client.publish(topic, payload, retain=True)
+        self._taken_bytes = max(self._taken_bytes, len(payload))
+        self._lost_bytes = [size for size in self._lost_bytes if size > self._taken_bytes]
 
 
 class Outbox:
@@ -34,6 +65,8 @@ class Outbox:
         self._live_ids: dict[int, None] = {}
         self._retained: dict[str, bytes] = {}
         self._unsent_retained: dict[str, None] = {}
+        self._bulky_topics: set[str] = set()
+        self._bulk_limit = _BulkLimit()
         self._retained_changed = asyncio.Event()
         self._retained_sent = asyncio.Event()
 
@@ -52,8 +85,13 @@ class Outbox:
         self._all_sent.clear()
         self._send_queued()
 
-    def retain(self, topic: str, payload: bytes) -> None:
-        """Only the newest payload is sent, and sent again on each connection."""
+    def retain(self, topic: str, payload: bytes, is_bulky: bool = False) -> None:
+        """Only the newest payload is sent, and sent again on each connection.
+
+        A bulky one waits for the others, and is left out if the broker cannot take it.
+        """
+        if is_bulky:
+            self._bulky_topics.add(topic)
         self._retained[topic] = payload
         self._unsent_retained[topic] = None
         self._retained_sent.clear()
@@ -87,12 +125,16 @@ class Outbox:
         while True:
             await self._retained_changed.wait()
             self._retained_changed.clear()
-            topics, self._unsent_retained = self._unsent_retained, {}
-            async with asyncio.TaskGroup() as tasks:
-                for topic in topics:
-                    tasks.create_task(client.publish(topic, self._retained[topic], retain=True))
-            if not self._unsent_retained:
-                self._retained_sent.set()
+            while unsent := self._unsent_retained:
+                if topics := [topic for topic in unsent if topic not in self._bulky_topics]:
+                    async with asyncio.TaskGroup() as tasks:
+                        for topic in topics:
+                            del unsent[topic]
+                            tasks.create_task(client.publish(topic, self._retained[topic], retain=True))
+                else:
+                    del unsent[topic := next(iter(unsent))]
+                    await self._bulk_limit.publish(client, topic, self._retained[topic])
+            self._retained_sent.set()
 
     def _send_queued(self) -> None:
         while self._queue and self._client and len(self._unacknowledged) < MAX_UNACKNOWLEDGED:

@@ -4,6 +4,7 @@ import asyncio
 import shutil
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AsyncExitStack, suppress
+from itertools import product
 
 from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
@@ -13,7 +14,7 @@ from bms_daemon.mqtt.embedded import embedded_broker, require_free
 from bms_daemon.mqtt.inbox import Handler
 from bms_daemon.mqtt.namesake import HEALTH_PERIOD_S, name_taken, namesake_in, refuse_taken_name
 from bms_daemon.mqtt.payloads import Health
-from bms_daemon.mqtt.topics import ONLINE, rig_topic
+from bms_daemon.mqtt.topics import HISTORY_LEAVES, ONLINE, channel_topic, rig_topic
 from bms_daemon.rig.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
@@ -62,6 +63,11 @@ class BrokerLink:
         tasks.spawn(self._connection.run(others))
         stack.push_async_callback(tasks.cancel)
         stack.push_async_callback(self._connection.say_goodbye)
+
+    def clear_retained(self, channels: Collection[str]) -> None:
+        """An `online` that an earlier daemon left would pass for live under this one's `status`."""
+        for name, leaf in product(channels, ("availability", "info", *HISTORY_LEAVES)):
+            self.outbox.retain(channel_topic(self._config.rig, name, leaf), b"")
 
     def route(self, dispatchers: Mapping[str, Dispatcher]) -> None:
         self._connection.route({name: each.receive for name, each in dispatchers.items()})

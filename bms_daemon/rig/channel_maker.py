@@ -57,6 +57,11 @@ class ChannelMaker:
         self._states, self._journal_was_read = states or {}, states is not None
         await open_memories(states, self._interlock_file)
 
+    @property
+    def former_channels(self) -> list[str]:
+        """Those that the journal knows, and the config at the start did not."""
+        return [name for name in self._states if name not in self._config.channels]
+
     def check_states(self, names: Collection[str]) -> None:
         """Raises `InputError` for one that a later release has saved."""
         for name in names:

@@ -107,7 +107,7 @@ class HistoryKeeper:
                 return
             for track, messages in zip(tracks, digested, strict=True):
                 for leaf, payload in messages.items() if track in self._due_s else ():
-                    self._outbox.retain(channel_topic(self._config.rig, track.channel, leaf), payload)
+                    self._outbox.retain(channel_topic(self._config.rig, track.channel, leaf), payload, is_bulky=True)
 
     def _last_id(self, next_id: int) -> int | None:
         first_id = self._journal.first_stored_id

@@ -165,6 +165,7 @@ class Rig:
             requests = LocalRequests(config, running, self.reload)
             await links.enter_async_context(serve_socket(config.state_dir, requests.answer))
         if broker:
+            broker.clear_retained(maker.former_channels)
             await broker.connect(running.channels, running.dispatchers, links)
             self._working.spawn(broker.report_health())
         if self._history:

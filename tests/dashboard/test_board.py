@@ -71,6 +71,16 @@ def bench():
     return Bench()
 
 
+def test_a_dead_daemon_does_not_come_alive_when_the_broker_forgets_its_will(bench):
+    bench.send_info(stale_after_s=180)
+    bench.send("state", record(0))
+    bench.board.take("bms/rig/status", b"offline")
+    bench.board.forget_who_is_online()
+    assert bench.card["status"] != "live"
+    bench.send("state", record(1))
+    assert bench.card["status"] == "live"
+
+
 def test_a_channel_is_live_until_its_stated_time_runs_out(bench):
     bench.send_info(stale_after_s=10)
     assert bench.card["status"] == "waiting"

@@ -7,7 +7,11 @@ import tomllib
 
 import pytest
 
+from bms_daemon.journal.journal import Journal, JournalSettings
+from bms_daemon.mqtt.connection import Connection
+from bms_daemon.mqtt.settings import MqttSettings
 from bms_drivers import InputError
+from bms_drivers.tasks import cancel_tasks
 from support import ROOT, run
 from support.instrument import Instrument
 from support.mosquitto import Mosquitto
@@ -125,3 +129,26 @@ async def test_a_daemon_that_is_behind_with_its_inbox_does_not_blame_the_broker(
         await eventually(lambda: len(rig.records) > 60)
     assert rig.messages("broker_drops") == []
     assert query_journal(tmp_path, "SELECT count(*) FROM undelivered") == [(0,)]
+
+
+async def test_a_history_too_large_for_the_broker_costs_only_itself(tmp_path, caplog):
+    with Mosquitto(tmp_path / "broker", "allow_anonymous true\nmax_packet_size 3000") as broker:
+        journal = Journal(tmp_path, JournalSettings(), print, track_delivery=False)
+        connection = Connection("rig", [], "boot", MqttSettings(port=broker.port), journal, print)
+        connection.outbox.retain("bms/rig/a/history", b"x" * 4000, is_bulky=True)
+        connection.outbox.retain("bms/rig/a/recent", b"small", is_bulky=True)
+        with Subscriber(broker.port) as seen:
+            serving = asyncio.create_task(connection.run({}))
+            await eventually(lambda: seen.texts("recent") and "max_packet_size" in caplog.text)
+            await asyncio.wait_for(connection.outbox.drain(), 10)
+            await cancel_tasks([serving])
+    assert (connection.disconnects, seen.texts("history")) == (2, [])
+
+
+async def test_a_channel_that_has_left_the_config_does_not_stay_online(tmp_path, mosquitto):
+    async with running(tmp_path, Puppet(), name="old"):
+        pass
+    with Subscriber(mosquitto.port) as seen:
+        seen.client.publish("bms/rig/old/availability", "online", qos=1, retain=True).wait_for_publish(10)
+        async with running(tmp_path, Puppet(), top=on_broker(mosquitto.port)):
+            await eventually(lambda: ("bms/rig/old/availability", "") in seen.messages)
