@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -42,6 +42,8 @@ class Source:
     title: str  # for the user
     stem: str  # of its output files; one that is taken gets a number
     read: Callable[[], "Log"]  # called in its turn, so that one log is in memory at a time
+    name: str = ""  # in the report, where it is not the stem
+    warnings: tuple[str, ...] = ()
 
 
 @with_log_options
@@ -81,8 +83,10 @@ def _journalled(config: Path, choice: Choice) -> list[Source]:
     sources = []
     for records in ranges:
         parts = [choice.test, records.channel if len(ranges) > 1 or not choice.test else None]
-        stem = file_stem("-".join(filter(None, parts)))
-        sources.append(Source(describe(records), stem, partial(as_log, rig, records, labels=True)))
+        stem, name = file_stem("-".join(filter(None, parts))), " on ".join(filter(None, parts))
+        test = records.test
+        warnings = (f"The test's status is {test.outcome.rstrip('.')}.",) if test and test.status != "done" else ()
+        sources.append(Source(describe(records), stem, partial(as_log, rig, records, labels=True), name, warnings))
     return sources
 
 
@@ -115,6 +119,7 @@ def present(
 
     from bms_daemon.reports.results import ResultsReport
     from bms_daemon.results import analyse
+    from bms_daemon.results.text import printable
 
     page = ResultsReport(len(sources))
     with show_progress() as progress:
@@ -122,12 +127,15 @@ def present(
             progress(f"reading {source.title}", index / len(sources))
             log = source.read()
             found = analyse(log, rest_current_a)
+            found = replace(found, warnings=(*source.warnings, *found.warnings))
             for note in found.notes:
                 print(f"{source.title}: {note}", file=sys.stderr)
+            for warning in found.warnings:
+                print(f"Warning: {source.title}: {printable(warning)}", file=sys.stderr)
             _write(found, paths)
             _print(source.title, found, paths)
             if report:
-                page.add(stem, log, found)
+                page.add(source.name or stem, log, found)
             del log  # before the next one is read
     if report:
         page.write(report)

@@ -38,7 +38,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
 # All that is read back from an export.
 MEASUREMENTS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltage_v"),
-    *("boot", "step", "step_index", "test", "cell_id", "cycle"),
+    *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped"),
 )
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {
@@ -91,7 +91,11 @@ def _table(records: Sequence[Mapping[str, Any]], cells: int) -> pl.DataFrame:
 
 
 def _table_of_columns(columns: Mapping[str, Sequence[Any]], cells: int) -> pl.DataFrame:
-    series = [pl.Series(name, columns[name], kind) for name, kind in _FIELDS.items() if name in columns]
+    series = [
+        pl.Series(name, columns[name], kind, strict=kind is not pl.Boolean)  # SQLite keeps a flag as 0 or 1
+        for name, kind in _FIELDS.items()
+        if name in columns
+    ]
     for name, heading in CELL_HEADINGS.items():
         for cell in range(cells if cells > 1 and name in columns else 0):
             values = [row[cell] if row and cell < len(row) else None for row in columns[name]]

@@ -12,7 +12,7 @@ from bms_daemon.reports import charts, results_charts
 from bms_daemon.reports.charts import Figure, Panel, Series
 from bms_daemon.reports.page import Page
 from bms_daemon.results import Results
-from bms_daemon.results.text import cycles_text, plain, steps_text, unit_for
+from bms_daemon.results.text import cycles_text, plain, printable, steps_text, unit_for
 
 ROWS_SHOWN = 1000
 ROWS_UNFOLDED = 15
@@ -37,8 +37,14 @@ class ResultsReport:
         x_title, x = charts.elapsed(log.time_s)
         panels = [Panel("Voltage, V", [Series("measured", x, log.voltage_v)], height=0.8)]
         panels += charts.conditions(x, log.current_a, log.temperature_c)
-        cells = results.steps["cell_id"].drop_nulls().unique()
-        name = f"{name} ({plain(cells[0])})" if len(cells) == 1 else name
+        # An export names its test and its cell, if it is of one alone.
+        labels = (results.steps[column].drop_nulls().unique() for column in ("test", "cell_id"))
+        known = [plain(label[0]) for label in labels if len(label) == 1 and not name.startswith(label[0])]
+        name = wanted = f"{printable(name)} ({', '.join(known)})" if known else printable(name)
+        copy = 1
+        while any(section.name == name for section in self._sections):
+            copy += 1
+            name = f"{wanted}, {copy}"
         self._sections.append(_Section(name, results, charts.stacked(x_title, panels, among=3 * self._logs)))
 
     def write(self, path: Path) -> None:
@@ -90,6 +96,7 @@ def _amount(value: float, unit: str) -> str:
 def _add_section(page: Page, section: _Section, *, is_alone: bool) -> None:
     results = section.results
     page.heading(section.name)
+    page.notes(results.warnings, warning=True)
     if marked := results.cycles.filter("gap")["cycle"].to_list():
         more = " and more" if len(marked) > MARKED_CYCLES_NAMED else ""
         listed = ", ".join(map(str, marked[:MARKED_CYCLES_NAMED]))

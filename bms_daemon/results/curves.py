@@ -15,7 +15,8 @@ from bms_daemon.results.trace import Trace
 MOST_CYCLES = 10
 MOST_POINTS = 600
 VOLTAGE_BINS = 3000
-SMOOTHING_BINS = 12  # sigma
+SMOOTHING_BINS = 12  # sigma, at the least
+RIPPLE = 0.02  # of dQ/dV: what the voltage's noise may leave
 LEAST_SPAN_V = 1e-3
 HOLD_BAND = 0.005  # of the voltage
 HOLD_CURRENT_SHARE = 0.95
@@ -94,6 +95,15 @@ def _rows_before_hold(current_a: Floats, voltage_v: Floats) -> int:
     return int(is_tapered.argmax()) if is_tapered.any() else len(voltage_v)
 
 
+def _smoothing_v(voltage_v: Floats) -> float:
+    """The sigma of the Gaussian that brings the noise down to `RIPPLE`.
+
+    With rows d volts apart and a noise of s, a sigma of h leaves a relative variance of s² d / (4 √π h³).
+    """
+    noise_v = np.median(np.abs(np.diff(voltage_v, 2))) / (0.6745 * np.sqrt(6))  # as for white noise
+    return float(np.cbrt(noise_v**2 * np.ptp(voltage_v) / len(voltage_v) / (4 * np.sqrt(np.pi) * RIPPLE**2)))
+
+
 def _dq_dv(capacity_ah: Floats, voltage_v: Floats, direction: int) -> tuple[Floats, Floats] | None:
     """The charge that moved in each narrow band of voltage. Unlike a quotient of differences, it bears noise."""
     if len(voltage_v) < FEWEST_ROWS or not np.ptp(voltage_v) > LEAST_SPAN_V or capacity_ah[-1] <= capacity_ah[0]:
@@ -104,7 +114,7 @@ def _dq_dv(capacity_ah: Floats, voltage_v: Floats, direction: int) -> tuple[Floa
     width_v = edges_v[1] - edges_v[0]
     # Bands narrower than the meter's steps would be full and empty in turn.
     resolution_v = np.diff(np.unique(voltage_v)).min()
-    sigma = min(max(SMOOTHING_BINS, resolution_v / width_v), VOLTAGE_BINS / 10)
+    sigma = min(max(SMOOTHING_BINS, resolution_v / width_v, _smoothing_v(voltage_v) / width_v), VOLTAGE_BINS / 10)
     weights = np.exp(-0.5 * (np.arange(-int(4 * sigma), int(4 * sigma) + 1) / sigma) ** 2)
     # The hold may have begun a few rows before the current showed it.
     is_kept = np.ones(VOLTAGE_BINS, dtype=bool)

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from bms_daemon.results.capacity import Discharge, differ, judge
 from bms_daemon.results.legs import Leg
 from bms_daemon.results.runs import Mask, Rows, changes
 
-OTHER_CUT_OFF = 0.15  # of the log's span of voltage
-OTHER_AMOUNT = 0.05  # a share
-MOST_REFERENCES_TRIED = 10
 _NAMES = {1: "discharge", -1: "charge"}
 
 
@@ -64,28 +62,34 @@ def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float) -> pl.DataF
     for at, leg in enumerate(legs):
         by_cycle[leg.cycle].append(at)
     faults: list[list[str]] = []
-    whole_discharges: dict[tuple[str | None, str | None], list[Leg]] = defaultdict(list)
+    whole_discharges: dict[tuple[str | None, str | None], list[Discharge]] = defaultdict(list)
     for row, (has_gap, test, cell_id) in enumerate(table.select("gap", "test", "cell_id").iter_rows()):
         own = [legs[at] for at in by_cycle[row]]
         faults.append(["gap in the log"] if has_gap else _faults(own))
         if not faults[row] and (first := by_cycle[row][0]) and _is_open(legs[first - 1], own[0], own[1], span_v):
             faults[row] = ["ends at another state of charge than it began"]
-        discharges = [leg for leg in own if leg.direction > 0]
-        if len(discharges) == 1 and not discharges[0].fault and not has_gap:
+        discharges = [at for at in by_cycle[row] if legs[at].direction > 0]
+        if len(discharges) == 1 and not legs[at := discharges[0]].fault and not has_gap:
             # Tests are of one cell only if they say so.
-            whole_discharges[cell_id, None if cell_id else test] += discharges
+            whole_discharges[cell_id, None if cell_id else test].append(Discharge(legs[at], _charge_before(legs, at)))
     is_closed = [not own_faults for own_faults in faults]
     capacity_ah, retention = np.full((2, len(table)), np.nan)
-    for discharges in whole_discharges.values():
-        reference = _reference(discharges, span_v)
-        for leg in discharges:
-            if _differ(reference, leg, reference, span_v):
-                faults[leg.cycle].append("discharge to another cut-off")
-            else:
+    for of_cell in whole_discharges.values():
+        reference, unfit = judge(of_cell, span_v)
+        for leg in (one.leg for one in of_cell):
+            if leg.cycle in unfit:
+                faults[leg.cycle].append(unfit[leg.cycle])
+            elif reference:
                 capacity_ah[leg.cycle], retention[leg.cycle] = leg.net_ah, leg.net_ah / reference.net_ah
     remarks = ["; ".join(own_faults) or None for own_faults in faults]
     columns = {"is_closed": is_closed, "capacity_ah": capacity_ah, "retention": retention, "remark": remarks}
     return pl.DataFrame(columns, schema_overrides={"is_closed": pl.Boolean, "remark": pl.String}).fill_nan(None)
+
+
+def _charge_before(legs: Sequence[Leg], at: int) -> Leg | None:
+    before, leg = legs[max(at - 1, 0)], legs[at]
+    is_same_cell = before.test == leg.test or (leg.cell_id is not None and before.cell_id == leg.cell_id)
+    return before if before.direction < 0 and is_same_cell else None
 
 
 def _faults(legs: Sequence[Leg]) -> list[str]:
@@ -98,18 +102,4 @@ def _faults(legs: Sequence[Leg]) -> list[str]:
 
 def _is_open(before: Leg, out: Leg, back: Leg, span_v: float) -> bool:
     """Whether a cycle ends at another cut-off than the one that it started from, so that its sums cannot balance."""
-    return before.test == back.test and before.direction == back.direction and _differ(before, back, out, span_v)
-
-
-def _reference(discharges: Sequence[Leg], span_v: float) -> Leg:
-    """The first discharge whose cut-off is used again, or else the first."""
-    for at, leg in enumerate(discharges[:MOST_REFERENCES_TRIED]):
-        if any(not _differ(leg, later, leg, span_v) for later in discharges[at + 1 :]):
-            return leg
-    return discharges[0]
-
-
-def _differ(earlier: Leg, leg: Leg, equal: Leg, span_v: float) -> bool:
-    """Sparse rows and drive cycles scatter the last voltage, so the charge has to differ from `equal`'s as well."""
-    is_other_amount = abs(leg.net_ah - equal.net_ah) > OTHER_AMOUNT * equal.net_ah
-    return is_other_amount and abs(leg.end_v - earlier.end_v) > OTHER_CUT_OFF * span_v
+    return before.test == back.test and before.direction == back.direction and differ(before, back, out, span_v)

@@ -5,7 +5,7 @@ import numpy as np
 from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.runs import Mask, Rows, run_of
+from bms_daemon.results.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.trace import Trace
 
 NEIGHBOURS = 5  # intervals on each side that show how often rows were being logged
@@ -14,6 +14,8 @@ SPARSE_STEP_ROWS = 6  # a step with no more was logged that way on purpose
 LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before its first row
 TAIL_SHARE = 0.2  # of the working current
 NOISE_SHARE = 0.002  # of the voltage
+FEWEST_REPEATS = 3  # of an interval, for it to be by design
+JITTER = 0.05  # of an interval
 DAY_S = 86400.0
 # Shares of the log's span of voltage:
 CUT_OFF_SHARE = 0.01
@@ -53,8 +55,25 @@ def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
     is_usual_rest = is_one_row[step] & (2 * np.count_nonzero(is_one_row) > np.count_nonzero(steps.is_rest))
     has_ended = rested | ((_is_at_cut_off(trace, rows - 1) | is_usual_rest) & np.isnan(lead_s))
     is_harmless = np.where(step == step_before, is_sparse, is_known) & ~(rests & rested)
+    is_plausible = (trace.interval_s[rows] <= STEADY_GAP_S) | is_relaxation | (is_driven & ~rests)
+    is_harmless |= (rests | rested) & is_plausible & _is_period_of_rests(trace, steps, rows)
     is_gap = ~is_harmless & ~(rests & has_ended & is_relaxation)
     return np.union1d(rows[is_gap], np.array([row for row in trace.log.gap_rows if row], dtype=np.intp))
+
+
+def _is_period_of_rests(trace: Trace, steps: Steps, rows: Rows) -> Mask:
+    """Whether each interval is no more than rests are logged at, which may be far slower than the pulses are."""
+    interval_s = trace.interval_s[rows]
+    if not len(rows) or not steps.is_rest.any():
+        return np.zeros(len(rows), dtype=bool)
+    is_inside = spread(steps.is_rest, steps.starts, len(trace))
+    is_inside[steps.starts] = False
+    inside_s = trace.interval_s[is_inside]
+    period_s = np.median(inside_s) if len(inside_s) >= FEWEST_REPEATS else 0.0
+    # Short rests have too few rows to show their period, but each begins with the same wait.
+    waits_s = np.sort(trace.interval_s[steps.starts[steps.is_rest]])
+    least, most = (np.searchsorted(waits_s, share * interval_s) for share in (1 - JITTER, 1 + JITTER))
+    return np.asarray((interval_s <= (1 + JITTER) * period_s) | (most - least >= max(FEWEST_REPEATS, len(waits_s) / 4)))
 
 
 def _stated_lead_times_s(trace: Trace, steps: Steps) -> Floats:

@@ -7,13 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.endings import find_endings
 from bms_daemon.results.half_cycles import HalfCycle
+from bms_daemon.results.integration import HOUR_S
 from bms_daemon.results.runs import Mask, Rows, changes
+from bms_daemon.results.trace import Trace
 
 SLIVER_SHARE = 0.02  # of a half-cycle: so little of it in another cycle does not matter
 FULL_SHARE = 0.99  # of a like half-cycle's charge
 BALANCED_SHARE = 0.95  # of the opposite half-cycle's
 TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
+EMPTY_SHARE = 0.8  # of its first voltage: a discharge that ends lower has emptied the cell
+KNEE_SHARE, KNEE_FALL = 0.05, 0.025  # so has one whose voltage falls by that share in this last share of its charge
 # Shares of the log's span of voltage:
 SAME_STATE = 0.01
 SAME_FIRST_ROW = 0.002  # where the log begins under load, and so is likely to have missed the start
@@ -26,6 +32,7 @@ class Leg:
 
     cycle: int  # the row of the table of cycles, or -1 outside any
     test: int
+    cell_id: str | None
     direction: int
     first: int  # step
     last: int
@@ -36,16 +43,22 @@ class Leg:
     rest_before_v: float | None
     rest_after_v: float | None
     is_cut_short: bool  # by the log's end, while under load
+    ends_empty: bool  # by its voltage, if it is a discharge
+    # What a daemon's records tell of its last step:
+    until_v: float | None
+    has_met_voltage: bool
+    is_broken_off: bool
+    is_tripped: bool
     may_start_late: bool = False
     may_end_early: bool = False
     fault: str = ""  # why it is not a whole charge or discharge
 
 
 def find_legs(
-    steps: pl.DataFrame, halves: Sequence[HalfCycle], cycle_rows: Rows, is_new_test: Mask, span_v: float
+    trace: Trace, steps: Steps, table: pl.DataFrame, halves: Sequence[HalfCycle], cycle_rows: Rows, is_new_test: Mask
 ) -> list[Leg]:
     by_test: dict[int, list[Leg]] = defaultdict(list)
-    cutter = _Cutter(steps, cycle_rows, is_new_test)
+    cutter, span_v = _Cutter(trace, steps, table, cycle_rows, is_new_test), trace.span_v
     for half in halves:
         for leg in cutter.legs_of(half):
             by_test[leg.test].append(leg)
@@ -53,20 +66,23 @@ def find_legs(
         legs[0].may_start_late = legs[-1].may_end_early = True
         inside = [leg for leg in legs if leg.cycle >= 0]
         for at, leg in enumerate(inside):
+            earlier = inside[max(at - 2, 0) : at][::-1]
+            if leg.is_broken_off or (leg.may_end_early and _ends_early(leg, earlier, span_v)):
+                is_in_doubt = not at and not leg.is_broken_off and leg.until_v is None
+                fault = "runs to the end of the log" if is_in_doubt else "is unfinished"
+                leg.fault = leg.fault or ("was ended by a trip" if leg.is_tripped else fault)
             if leg.may_start_late and _starts_late(leg, inside[at + 1 : at + 3], span_v):
                 leg.fault = leg.fault or "starts part-way"
-            if leg.may_end_early and _ends_early(leg, inside[max(at - 2, 0) : at][::-1], span_v):
-                leg.fault = leg.fault or ("is unfinished" if at else "runs to the end of the log")
     return [leg for legs in by_test.values() for leg in legs]
 
 
 class _Cutter:
-    def __init__(self, steps: pl.DataFrame, cycle_rows: Rows, is_new_test: Mask) -> None:
-        self._cycle_rows, self._tests = cycle_rows, np.cumsum(is_new_test)
-        self._net_ah = (steps["discharge_ah"] - steps["charge_ah"]).to_numpy()
-        self._is_rest = (steps["kind"] == "rest").to_numpy()
+    def __init__(self, trace: Trace, steps: Steps, table: pl.DataFrame, cycle_rows: Rows, is_new_test: Mask) -> None:
+        self._trace, self._steps, self._endings = trace, steps, find_endings(trace, steps, table)
+        self._cycle_rows, self._tests, self._cell_ids = cycle_rows, np.cumsum(is_new_test), table["cell_id"]
+        self._net_ah = (table["discharge_ah"] - table["charge_ah"]).to_numpy()
         self._start_v, self._end_v, self._end_a = (
-            steps[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a")
+            table[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a")
         )
 
     def legs_of(self, half: HalfCycle) -> list[Leg]:
@@ -85,23 +101,46 @@ class _Cutter:
         first, last = int(loaded[0]), int(loaded[-1])
         test = int(self._tests[first])
         before_v, after_v = (
-            float(self._end_v[step]) if 0 <= step < len(self._tests) and self._is_rest[step] else None
+            float(self._end_v[step]) if 0 <= step < len(self._tests) and self._steps.is_rest[step] else None
             for step in (first - 1, last + 1)
         )
+        net_ah, endings = direction * float(self._net_ah[loaded].sum()), self._endings
+        # A poll or two may still be under load after a procedure has let go.
+        is_late = direction * np.cumsum(self._net_ah[loaded]) >= (1 - SLIVER_SHARE) * net_ah
+        known = loaded[is_late & endings.is_known[loaded] & (direction * self._net_ah[loaded] > 0)]
+        end = int(known[-1]) if len(known) else last
+        is_met, is_tripped = bool(endings.is_met[end]), bool(endings.is_tripped[end])
         return Leg(
             cycle=int(self._cycle_rows[first]),
             test=test,
+            cell_id=self._cell_ids[first],
             direction=direction,
             first=first,
             last=last,
-            net_ah=direction * float(self._net_ah[loaded].sum()),
+            net_ah=net_ah,
             start_v=float(self._start_v[first]),
             end_v=float(self._end_v[last]),
             end_a=abs(float(self._end_a[last])),
             rest_before_v=before_v,
             rest_after_v=after_v,
-            is_cut_short=last + 1 == len(self._tests),
+            is_cut_short=last + 1 == len(self._tests) and not is_met,
+            ends_empty=direction > 0 and (is_met or self._ends_empty(first, last, net_ah)),
+            until_v=None if np.isnan(endings.until_v[end]) else float(endings.until_v[end]),
+            has_met_voltage=is_met,
+            is_broken_off=bool(endings.is_broken_off[end] or (is_tripped and endings.is_known[end])),
+            is_tripped=is_tripped,
         )
+
+    def _ends_empty(self, first: int, last: int, net_ah: float) -> bool:
+        end_v, end_a = self._end_v[last], self._end_a[last]
+        if end_v < EMPTY_SHARE * self._start_v[first]:
+            return True
+        if self._steps.is_dynamic[last] or end_a <= 0:
+            return False
+        rows = slice(self._steps.starts[last], self._steps.lasts[last] + 1)
+        time_s, voltage_v = self._trace.log.time_s[rows], self._trace.voltage_v[rows]
+        knee_s = time_s[-1] - KNEE_SHARE * HOUR_S * net_ah / end_a
+        return bool(knee_s >= time_s[0] and end_v < (1 - KNEE_FALL) * np.interp(knee_s, time_s, voltage_v))
 
 
 def _starts_late(leg: Leg, following: Sequence[Leg], span_v: float) -> bool:
@@ -125,7 +164,12 @@ def _starts_late(leg: Leg, following: Sequence[Leg], span_v: float) -> bool:
 
 def _ends_early(leg: Leg, earlier: Sequence[Leg], span_v: float) -> bool:
     """It moved less than the last of its kind, and stopped short of that one's voltage or current."""
-    if like := next((other for other in earlier if other.direction == leg.direction), None):
+    like = next((other for other in earlier if other.direction == leg.direction), None)
+    if leg.until_v is not None and not like:
+        return not leg.has_met_voltage
+    if like and like.has_met_voltage and like.until_v == leg.until_v:
+        return not leg.has_met_voltage
+    if like:
         is_short = leg.direction * (leg.end_v - like.end_v) >= SAME_STATE * span_v
         # A hold that is cut short has reached its voltage, but not its current.
         is_short |= leg.end_a > TAPER_RATIO * like.end_a and (leg.is_cut_short or leg.direction < 0)

@@ -1,21 +1,15 @@
-"""What the current and the voltage show by themselves: stray readings, the level of a rest, and held voltages."""
+"""What the current and the voltage show by themselves: stray readings, the working current, and held voltages."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bms_daemon.logs.log import Floats, Log
-from bms_daemon.results.runs import Mask, changes, last_rows, spread
+from bms_daemon.results.runs import Mask
 
 MOST_ROWS_SORTED = 500_000
 HELD_SHARE = 0.0015  # of the voltage: how closely a cycler holds it
 LEAST_TAPER = 0.02  # a fall of current, as a share, that noise does not explain
-# Shares of the working current:
-QUIET_SHARE = 0.1  # nothing above is a rest
-MOST_OFFSET_SHARE = 0.05
-DRIFT_SHARE = 0.005  # how far an offset wanders from one rest to the next
-ZERO_SHARE = 0.0005  # where rests are logged as exact zeros
-NOISE_BAND = 5.0  # times the median change between rows, which is about one sigma
 STRAY_RATIO = 10.0  # to the current that all but a hundredth of the loaded rows stay below
 STRAY_RESPONSE = 0.002  # of the voltage
 
@@ -59,23 +53,6 @@ def working_current_a(current_a: Floats, interval_s: Floats) -> float:
     return float(size_a[order[np.searchsorted(moved, moved[-1] / 4)]] if moved[-1] else size_a.max())
 
 
-def find_rest_current_a(current_a: Floats, voltage_v: Floats, working_a: float) -> float:
-    """The most that the meter reads when nothing flows: its offset and its noise."""
-    is_quiet = np.abs(current_a) < QUIET_SHARE * working_a
-    is_quiet &= ~_tails_of_holds(is_quiet, current_a, voltage_v)
-    rows = np.flatnonzero(is_quiet[1:] & is_quiet[:-1])[:: 1 + len(current_a) // MOST_ROWS_SORTED] + 1
-    if not len(rows):
-        return ZERO_SHARE * working_a
-    quiet_a = current_a[rows]
-    if np.mean(quiet_a == 0) > 0.9:
-        return ZERO_SHARE * working_a
-    noise_a = NOISE_BAND * float(np.median(np.abs(quiet_a - current_a[rows - 1])))
-    # A slow step is quiet too, so the offset is looked for among the smallest currents.
-    offset_a = abs(float(np.median(quiet_a[np.abs(quiet_a) <= np.quantile(np.abs(quiet_a), 0.05) + noise_a])))
-    offset_a = 1.25 * offset_a if offset_a <= MOST_OFFSET_SHARE * working_a else 0.0
-    return min(max(offset_a + noise_a, DRIFT_SHARE * working_a), QUIET_SHARE * working_a)
-
-
 def find_tapers(current_a: Floats, voltage_v: Floats, rest_a: float) -> Mask:
     """The rows that end an interval in which the current fell away under a held voltage, or began to."""
     size_a = np.abs(current_a)
@@ -87,17 +64,6 @@ def find_tapers(current_a: Floats, voltage_v: Floats, rest_a: float) -> Mask:
     is_held[rows] = are_level(voltage_v[rows], voltage_v[rows - 1])
     # One fall alone is a step to a lower current.
     return np.asarray(falls & (is_held[1:] | (is_held[:-1] & np.roll(falls, 1))))
-
-
-def _tails_of_holds(is_quiet: Mask, current_a: Floats, voltage_v: Floats) -> Mask:
-    """Quiet rows that the current sank into by degrees, and in which the voltage has not moved since."""
-    starts = np.flatnonzero(changes(is_quiet))
-    before = np.maximum(starts - 1, 0)
-    is_gradual = is_quiet[starts] & (starts > 0) & (3 * np.abs(current_a[starts]) > np.abs(current_a[before]))
-    is_tail = spread(is_gradual, starts, len(is_quiet))
-    counts = (last_rows(starts, len(is_quiet)) + 1 - starts)[is_gradual]
-    is_tail[is_tail] = are_level(voltage_v[is_tail], np.repeat(voltage_v[before[is_gradual]], counts))
-    return is_tail
 
 
 def are_level(first_v: Floats, second_v: Floats) -> Mask:

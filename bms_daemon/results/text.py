@@ -70,8 +70,12 @@ def cycles_text(results: Results, most_rows: int) -> TextTable:
 
 def plain(text: str) -> str:
     """A user's text on one short line, with nothing in it that a terminal would act on."""
-    line = "".join(character if character.isprintable() else " " for character in text[: LONGEST_TEXT + 1])
+    line = printable(text[: LONGEST_TEXT + 1])
     return line if len(line) <= LONGEST_TEXT else f"{line[: LONGEST_TEXT - 3]}..."
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _table(table: pl.DataFrame, columns: Sequence[Column], most_rows: int) -> TextTable:

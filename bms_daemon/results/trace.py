@@ -7,6 +7,7 @@ import polars as pl
 
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.results import signals
+from bms_daemon.results.rests import find_rest_current_a
 from bms_daemon.results.runs import Mask, Rows
 
 _LABEL_TYPES = {"step": pl.String, "step_index": pl.String, "cycle": pl.Int64, "test": pl.String, "cell_id": pl.String}
@@ -30,7 +31,7 @@ class Trace:
         lowest_v, highest_v = np.quantile(voltage_v, [0.001, 0.999]).tolist()
         working_a = signals.working_current_a(log.current_a, interval_s)
         if rest_current_a is None:
-            rest_current_a = signals.find_rest_current_a(log.current_a, voltage_v, working_a)
+            rest_current_a = find_rest_current_a(log.time_s, log.current_a, voltage_v, working_a, highest_v - lowest_v)
         is_taper = signals.find_tapers(log.current_a, voltage_v, rest_current_a)
         return cls(log, interval_s, voltage_v, lowest_v, highest_v - lowest_v, working_a, rest_current_a, is_taper)
 

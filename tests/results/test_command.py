@@ -107,3 +107,9 @@ def test_labels_are_read_only_on_request(tmp_path):
     assert read_log(path).labels is None
     assert read_log(path, labels=True).labels.row(-1, named=True) == {"step_index": "3", "cycle": 1}
     assert read_log(path, ReadOptions(columns={"cycle": "none"}), labels=True).labels.columns == ["step_index"]
+
+
+def test_the_report_names_an_exports_test_and_cell(tmp_path):
+    own_export().with_columns(test=pl.lit("in/out"), cell_id=pl.lit("B-17")).write_csv(log := tmp_path / "a.csv")
+    results(log, "--report", tmp_path / "r.html")
+    assert "<h2>a (in/out, B-17)</h2>" in (tmp_path / "r.html").read_text()

@@ -20,8 +20,8 @@ def column(log, name):
 
 def test_charge_first_cycling_with_fade():
     cycler = Cycler(0.1, efficiency=0.98, both_sides=True).rest()
-    for top in (0.9, 0.86, 0.82):
-        cycler.to(top).rest().to(0.1).rest()
+    for cycler.capacity_ah in (1, 0.95, 0.9):
+        cycler.to(0.9).rest().to(0.1).rest()
     cycles = analyse(cycler.log()).cycles
     assert cycles["coulombic_efficiency"].to_list() == approx([0.98] * 3)
     assert cycles["energy_efficiency"][0] == approx(0.98 * 3.5 / 3.7)
@@ -173,8 +173,8 @@ def test_passes_of_a_pulse_test_have_no_retention():
 
 def test_each_cell_of_a_channel_is_its_own_reference():
     cycler = Cycler(0.1)
-    for cycler.test, cycler.cell_id, top in (("new", "A", 0.9), ("aged", "A", 0.82), ("new", "B", 0.7)):
-        cycler.rest().cycles(1, top)
+    for cycler.test, cycler.cell_id, cycler.capacity_ah in (("new", "A", 1), ("aged", "A", 0.9), ("new", "B", 0.75)):
+        cycler.rest().cycles(1)
     log = cycler.log("step_index", "test", "cell_id", is_instantaneous=False)
     assert column(log, "retention") == approx([1, 0.9, 1])
     assert column(replace(log, labels=log.labels.drop("cell_id")), "retention") == approx([1, 1, 0.75])

@@ -51,7 +51,8 @@ def test_noise_and_offset_at_rest_are_no_steps_at_any_scale(labels, scale, offse
     results = analyse(replace(log, current_a=scale * (log.current_a + error_a)))
     assert results.steps["kind"].to_list() == ["rest", "charge", "rest", "discharge", "rest"]
     assert net_ah(results.steps) == approx(scale * np.array(cycler.step_ah), rel=1e-3)
-    assert any("was taken as a rest" in note for note in results.notes)
+    said = results.warnings if offset_a else results.notes  # over ten hours, the offset comes to a tenth of the cell
+    assert any("was taken as a rest" in line for line in said)
 
 
 def test_a_slow_step_beside_large_pulses_is_no_rest_unless_the_user_says_so():
@@ -155,3 +156,40 @@ def test_any_log_gives_tables_that_add_up(rows, is_instantaneous, label):
     in_cycles = results.steps.drop_nulls("cycle")
     assert results.cycles["discharge_ah"].sum() == approx(in_cycles["discharge_ah"].sum())
     assert str(steps_text(results, 10)).startswith("Step") and str(cycles_text(results, 10)).startswith("Cycle")
+
+
+@with_and_without_labels
+@pytest.mark.parametrize(("slow_a", "noise_a"), [(0.02, 0), (0.004, 0), (0.02, 0.0005)])
+def test_a_slow_discharge_among_fast_ones_is_no_rest(labels, slow_a, noise_a):
+    cycler = Cycler(0.9, 60).rest()
+    for size_a in (slow_a, 1, 3, 3):
+        cycler.to(0.1, size_a).rest().to(0.9).rest()
+    log = cycler.log(*labels)
+    noisy_a = log.current_a + np.random.default_rng(1).normal(0, noise_a, len(log.time_s))
+    results = analyse(replace(log, current_a=noisy_a))
+    assert results.cycles["discharge_ah"].to_list() == approx([0.8] * 4, rel=0.005)
+    assert not results.warnings
+
+
+def test_a_slow_step_is_found_in_a_log_with_no_rest_and_leaving_it_out_is_a_warning():
+    log = Cycler(0.9, 60).to(0.7, 0.01).to(0.1, 3).to(0.9).log()
+    assert analyse(log).steps["discharge_ah"].sum() == approx(0.8, rel=0.005)
+    assert "0.2 Ah of it in step 1" in analyse(log, rest_current_a=0.02).warnings[0]
+
+
+@with_and_without_labels
+@pytest.mark.parametrize("long_rest_s", [40, 600])
+def test_rests_that_are_logged_more_slowly_than_their_pulses_have_no_gaps(labels, long_rest_s):
+    cycler = Cycler(0.9, 1)
+    for _ in range(4):
+        cycler.rest(long_rest_s, 30).load(2, 10).rest(40, 30).load(-1.5, 10).rest(40, 30).load(1, 360)
+    steps = analyse(cycler.log(*labels)).steps
+    assert not steps["gap"].any()
+    assert steps["duration_s"].to_list() == approx([long_rest_s, 10, 40, 10, 40, 360] * 4)
+
+
+def test_dq_dv_is_smoothed_as_far_as_the_noise_needs():
+    log = Cycler(0.9).rest().to(0.5).rest().log()
+    noisy_v = log.voltage_v + np.random.default_rng(1).normal(0, 0.002, len(log.time_s))
+    [curve] = analyse(replace(log, voltage_v=noisy_v)).curves
+    assert curve.dq_dv_ah_per_v[30:-30] == approx(-1 / 1.2, rel=0.08)

@@ -16,6 +16,7 @@ class Cycler:
 
     def __init__(self, soc=0.0, period_s=10.0, both_sides=False, efficiency=1.0):
         self.soc, self.period_s, self.both_sides, self.efficiency = soc, period_s, both_sides, efficiency
+        self.capacity_ah = 1.0  # for `to` and `load`
         self.cycle = self.test = self.cell_id = None
         self.step_ah = []  # positive on discharge
         self._time_s, self._parts = 0.0, []
@@ -28,8 +29,8 @@ class Cycler:
 
     def to(self, soc, size_a=1.0):
         if soc < self.soc:
-            return self.load(size_a, 3600 * (self.soc - soc) / size_a)
-        return self.load(-size_a, 3600 * (soc - self.soc) / size_a / self.efficiency)
+            return self.load(size_a, 3600 * self.capacity_ah * (self.soc - soc) / size_a)
+        return self.load(-size_a, 3600 * self.capacity_ah * (soc - self.soc) / size_a / self.efficiency)
 
     def cccv(self, end_a=0.05):
         """At 1 A to 4.2 V, and then held, as one step."""
@@ -53,7 +54,7 @@ class Cycler:
         first_s = 0.0 if self.both_sides or not self._parts else period_s
         t = np.append(np.arange(first_s, duration_s - 1e-6, period_s), duration_s)
         moved = moved_ah(t)
-        soc = self.soc - moved * (self.efficiency if moved[-1] < 0 else 1)
+        soc = self.soc - moved * (self.efficiency if moved[-1] < 0 else 1) / self.capacity_ah
         labels = {"step_index": len(self._parts), "cycle": self.cycle, "test": self.test, "cell_id": self.cell_id}
         part = {"time_s": self._time_s + t, "current_a": current_a(t), "step_time_s": t}
         part["voltage_v"] = EMPTY_V + SLOPE_V * soc - OHM * current_a(t)

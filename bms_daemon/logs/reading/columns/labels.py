@@ -24,6 +24,7 @@ def label_positions(headings: Sequence[str], meanings: Mapping[int, Meaning]) ->
         "cycle": ranked("cycle"),
         "test": [at for at in ids if meanings[at].rank == TEST_ID_RANK],
         "cell_id": [at for at in ids if meanings[at].rank != TEST_ID_RANK],
+        "tripped": [headings.index("tripped")] if {"tripped", "boot"} <= set(headings) else [],
     }
     return {name: positions[0] for name, positions in choices.items() if positions}
 

@@ -41,6 +41,8 @@ class LabelCollector:
 
 def _label(name: str, position: int, chunk: pl.DataFrame, layout: Layout) -> pl.Expr:
     text = pl.col(str(position)).cast(pl.String).str.strip_chars()
+    if name == "tripped":
+        return text.str.to_lowercase().is_in(["true", "1"]).alias(name)
     if name in _NUMBERED or chunk[str(position)].dtype != pl.String:
         # EC-Lab writes a cycle's number as 1,000000000000000E+000.
         number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
