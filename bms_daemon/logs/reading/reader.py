@@ -9,7 +9,8 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
-from bms_daemon.logs.reading.columns.layout import COUNTERS, Column, Request
+from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors

@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_daemon.logs import ReadOptions
-from bms_daemon.logs.reading.columns.layout import Request, find_headings, lay_out
+from bms_daemon.logs.reading.columns.heading_row import find_headings
+from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files.splitting import Splitter
 
 REQUEST = Request(ReadOptions(), needs_voltage=True)

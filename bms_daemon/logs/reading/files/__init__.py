@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bms_daemon.core.errors import InputError
-from bms_daemon.logs.reading.columns.layout import Request
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files.binary import neware_table, parquet_table
 from bms_daemon.logs.reading.files.table import Table
 from bms_daemon.logs.reading.files.text import text_table

@@ -8,7 +8,10 @@ import polars as pl
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.contents import ROWS_LOOKED_AT
-from bms_daemon.logs.reading.columns.layout import Layout, Request, find_headings, lay_out
+from bms_daemon.logs.reading.columns.heading_row import find_headings
+from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
 from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table, in_chunks
 from bms_daemon.logs.reading.limits import check_size

@@ -16,7 +16,10 @@ from typing import IO, TextIO, cast
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.toml_file import encoding_of
 from bms_daemon.logs.reading import limits
-from bms_daemon.logs.reading.columns.layout import Candidate, Layout, Request, find_headings, lay_out
+from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
+from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files.lines import are_in_quotes, unquoted, without_cut_row
 from bms_daemon.logs.reading.files.splitting import SPACES, Splitter
 from bms_daemon.logs.reading.files.table import Table

@@ -10,8 +10,10 @@ import fastexcel
 import polars as pl
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
 from bms_daemon.logs.reading.columns.headings import tidy
-from bms_daemon.logs.reading.columns.layout import Candidate, Request, find_headings, lay_out
+from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
 from bms_daemon.logs.reading.files.probe_sheets import Key, find_probe_sheets, has_readings, match_rows, shared_columns
 from bms_daemon.logs.reading.files.table import Table, in_chunks

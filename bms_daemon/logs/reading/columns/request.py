@@ -1,0 +1,70 @@
+"""What the caller wants of a file, and what its headings mean once the caller's options are heeded."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.reading.columns.headings import Meaning, recognise, tidy, with_unit
+from bms_daemon.logs.reading.columns.layout import listed
+from bms_daemon.logs.reading.columns.units import find_unit, symbols
+from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
+from bms_daemon.logs.reading.limits import MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller wants of a file."""
+
+    options: ReadOptions
+    needs_voltage: bool
+    needs_labels: bool = False
+
+    def __post_init__(self) -> None:
+        for name in self.options.columns:
+            _quantity_named(name, "--column")
+        for name, text in self.options.units.items():
+            dimension = COLUMNS[_quantity_named(name, "--unit")[0]].dimension
+            if not dimension:
+                raise InputError(f"--unit {name}={text}: {name} has no unit. Leave this out.")
+            if not find_unit(dimension, text):
+                raise InputError(f"--unit {name}={text}: unknown unit. Give one of {symbols(dimension)}.")
+
+
+def meanings_of(headings: Sequence[str], units: Sequence[str], options: ReadOptions) -> dict[int, Meaning]:
+    pairs = list(zip_longest(headings[:MAX_COLUMNS], units[: len(headings)], fillvalue=""))
+    named = {_quantity_named(name, "--column"): heading for name, heading in options.columns.items()}
+    overruled = {quantity for quantity, _ in named}
+    if any(named.get((quantity, 0), "none").casefold() != "none" for quantity in ("step_time", "clock")):
+        overruled.add("time")
+    recognised = ((position, recognise(*pair)) for position, pair in enumerate(pairs))
+    meanings = {position: meaning for position, meaning in recognised if meaning and meaning.quantity not in overruled}
+    for (quantity, cell), heading in named.items():
+        if (position := _position_named(heading, headings)) is not None and position < len(pairs):
+            meanings[position] = replace(with_unit(quantity, *pairs[position]), cell=cell)
+    return meanings
+
+
+def check_named_columns(headings: Sequence[str], options: ReadOptions) -> None:
+    for name, heading in options.columns.items():
+        if heading.casefold() != "none" and _position_named(heading, headings) is None:
+            raise InputError(f"has no column '{heading}' for --column {name}. Its headings are {listed(headings)}.")
+
+
+def _quantity_named(name: str, flag: str) -> tuple[Quantity, int]:
+    if match := re.fullmatch(r"cell(\d{1,4})", name):
+        return "cell", int(match[1])
+    if name not in COLUMNS:
+        raise InputError(f"{flag} {name}: unknown quantity. Give one of {', '.join(COLUMNS)}, or cell1, cell2...")
+    return name, 0
+
+
+def _position_named(name: str, headings: Sequence[str]) -> int | None:
+    """A column is named by its heading, or by its number where two have the same heading."""
+    wanted = tidy(name).casefold()
+    position = next((at for at, heading in enumerate(headings) if tidy(heading).casefold() == wanted), None)
+    if position is None and re.fullmatch(r"[1-9][0-9]{0,3}", wanted) and int(wanted) <= len(headings):
+        return int(wanted) - 1
+    return position
