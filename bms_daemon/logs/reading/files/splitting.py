@@ -25,7 +25,9 @@ class Splitter:
         self._all_have_surplus: bool | None = None
 
     def split(self, block: str, first_row: int) -> pl.DataFrame:
-        block = block.replace("\0", "").replace("\x1a", "")  # left by a power cut, and by DOS
+        for padding in "\0\x1a":  # left by a power cut, and by DOS
+            if padding in block:  # which is far quicker than a replacement that finds nothing
+                block = block.replace(padding, "")
         separator = self._separator
         if separator == SPACES:
             block, separator = _with_tabs(block, first_row, self._layout), "\t"
@@ -49,7 +51,9 @@ class Splitter:
         ).slice(1)
         if has_quotes:
             fields = fields.select(pl.all().replace("", None))
-        is_short = fields[str(self._last_read)].is_null()
+        # Counting separators is slow, and needless where any field from there on is filled.
+        onward = [name for at, name in self._names.items() if at >= self._last_read]
+        is_short = fields.select(pl.all_horizontal(pl.col(onward).is_null())).to_series()
         if is_short.any():
             lines = pl.Series(block.split("\n")[: len(fields)])
             if has_quotes:
