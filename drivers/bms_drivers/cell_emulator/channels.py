@@ -1,9 +1,10 @@
 """A profile's commands and queries, for the run of channels that is in use."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from bms_drivers.errors import DeviceError
+from bms_drivers.links.session import NoReplyError, Result
 from bms_drivers.profile import fill
 from bms_drivers.scpi.client import Client
 
@@ -26,12 +27,11 @@ class Channels:
 
     async def ask(self, template: str, only: Sequence[int] = (), one_for_all: bool = False) -> dict[int, float]:
         """By channel. A query with `{n}` is asked of those in `only`, or of each."""
-        twice = self._client.session.twice
         if "{n}" in template:
             ask = self._client.number
-            return {n: await twice(partial(ask, self.filled(template, n=n))) for n in only or self.numbers}
+            return {n: await self._twice(ask, self.filled(template, n=n)) for n in only or self.numbers}
         query = self.filled(template)
-        values = [number.value for number in await twice(partial(self._client.numbers, query))]
+        values = [number.value for number in await self._twice(self._client.numbers, query)]
         if len(values) == self._fitted:
             values = [values[number - 1] for number in self.numbers]
         elif len(values) == 1 and one_for_all:
@@ -42,3 +42,9 @@ class Channels:
         for number in set(self.numbers) - known.keys():
             raise DeviceError(f"{self._client.session.name}: channel {number} gives no value for {query}.")
         return known
+
+    async def _twice(self, ask: Callable[[str], Awaitable[Result]], query: str) -> Result:
+        try:
+            return await self._client.session.twice(partial(ask, query))
+        except NoReplyError as error:
+            raise NoReplyError(f"{str(error).rstrip('.')}. The query was {query}") from None

@@ -70,6 +70,20 @@ async def test_limits_and_voltages_are_read_back_before_any_output_goes_on(virtu
     assert heard[-4:] == ["OUTP23:ONOFF 0", "OUTP24:ONOFF 0", "OUTP23:ONOFF?", "OUTP24:ONOFF?"]
 
 
+async def test_only_what_safety_needs_is_asked_and_an_unanswered_query_is_named(virtual_time, monkeypatch):
+    execute, unknown = NgiN83624.execute, ["RANG", "CAPR"]
+    monkeypatch.setattr(
+        NgiN83624, "execute", lambda self, line: None if any(word in line for word in unknown) else execute(self, line)
+    )
+    async with wired(Plant("lg-hg2")) as (taps, cells), cells:
+        assert taps.output_on
+    unknown.append("MODE?")
+    async with wired(Plant("lg-hg2")) as (taps, cells):
+        with pytest.raises(DeviceError, match=r"The query was OUTP1:MODE\?"):
+            await cells.__aenter__()
+        assert not taps.output_on
+
+
 async def test_a_limit_that_is_not_taken_keeps_the_outputs_off(virtual_time, heard):
     async with wired(Plant("lg-hg2"), settings={"rated_a": 0.1}) as (_, cells):
         with pytest.raises(DeviceError, match=r"SOUR1:OUTCURR. with 0, not 500"):
