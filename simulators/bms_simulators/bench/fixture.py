@@ -31,6 +31,7 @@ COMMIT_PERIOD_S = 300.0  # each commit is a real disk write, for which virtual t
 FIRST_RECORD_S = 10.0
 AFTER_POLL_S = 0.0005
 LEAST_SPEED = 0.01
+EMULATED_DEVICE = {"profile": "sim-modbus", "port": "tcp://127.0.0.1:502"}  # its emulator takes a free port instead
 
 
 class BmsBench:
@@ -69,6 +70,8 @@ class BmsBench:
             raise InputError('bms_bench needs a loop of its own. Leave this test\'s loop_scope at "function".')
         if self._started:
             raise InputError("bms_bench is already started. Use restart(), or another test.")
+        if emulate and config is None:
+            channel.setdefault("device", EMULATED_DEVICE)
         rig_config, played = _read_config(config, channel), _read_scenario(scenario)
         if not speed >= LEAST_SPEED:
             raise InputError(f"speed: give {LEAST_SPEED:g} or more. At 1, a virtual second takes a real one.")
@@ -128,7 +131,8 @@ class BmsBench:
         """Where the emulator of one of the config's device tables listens."""
         addresses = self._bench.addresses(self._name(channel))
         if device not in addresses:
-            cure = f"Give one of {', '.join(addresses)}" if addresses else "Start with emulate=True, or call serve()"
+            cure = "Call serve(), or start with emulate=True and a device whose profile is an instrument's"
+            cure = f"Give one of {', '.join(addresses)}" if addresses else cure
             raise InputError(f"{device}: has no emulator. {cure}.")
         return addresses[device]
 

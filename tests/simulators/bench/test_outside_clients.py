@@ -36,6 +36,12 @@ async def test_another_process_polls_the_emulator_of_a_config(bms_bench):
         bms_bench.address(device="current_device")
 
 
+async def test_with_no_config_the_emulator_has_an_address_too(bms_bench):
+    await bms_bench.start(emulate=True, cells=3)
+    client = await asyncio.to_thread(run, sys.executable, "-S", "-c", POLL, bms_bench.address())
+    assert float(client.stdout) == pytest.approx(25, abs=0.3)
+
+
 async def test_another_process_hears_an_emulator_of_its_own_at_real_speed(bms_bench):
     await bms_bench.start(cells=3, speed=1)
     with pytest.raises(InputError, match="emulate=True"):
