@@ -16,6 +16,7 @@ from bms_drivers.toml_file import Table
 MAX_SAMPLE_BYTES = 2**16
 MAX_KEY_DEPTH = 4
 NOT_AVAILABLE = frozenset({"", "nan", "inf", "infinity", "ovf", "null", "none", "na", "n/a"})
+BOOLEANS = {"true": 1.0, "false": 0.0}
 SCALARS = ("current_a", "voltage_v", "temperature_c", "time_s")
 CELL_KEY = "cell{n}_v"
 
@@ -31,6 +32,7 @@ class Source(Table):
     scale: Scale = 1.0
     offset: float = 0.0
     invalid: tuple[float, ...] = Field(default=(), max_length=32)
+    boolean: bool = False  # true and false count as 1 and 0
 
 
 class Sources(Table):
@@ -120,6 +122,9 @@ class SampleParser:
         return Reading(**values, cell_voltage_v=cells_v, reported_soc=soc)
 
     def _value(self, name: str, item: object) -> float | None:
+        source = self._sources[name]
+        if source.boolean and isinstance(item, bool | str):
+            item = BOOLEANS.get(str(item).strip().lower(), item)
         if isinstance(item, str):
             text = item.strip().lower()
             if text.lstrip("+-") in NOT_AVAILABLE:
@@ -128,8 +133,7 @@ class SampleParser:
         if item is None:
             return None
         if not isinstance(item, float):
-            raise SampleError(f"{name} is not a number")
-        source = self._sources[name]
+            raise SampleError(f"{source.key or name} is not a number")
         if item in source.invalid or not abs(item) < NOT_A_NUMBER:
             return None
         return scaled(item, source.scale) + source.offset

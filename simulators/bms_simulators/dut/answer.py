@@ -1,6 +1,7 @@
 """What a device says about one sample, and the checks that every form of device is held to."""
 
 import math
+import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ from bms_drivers import Reading
 
 SWITCHES = ("charge_on", "discharge_on", "contactor_closed")
 SIGNALS = ("reported_soc", *SWITCHES, "balancing", "balancing_mask")
+EXACT_BITS = 53  # that a float holds
 SOC_OVERSHOOT = 0.25  # a count may run past empty or full; a value further out is in another unit
 
 
@@ -56,6 +58,8 @@ def _balancing(values: Mapping[str, Any], cells: int) -> tuple[bool, ...] | None
     if (mask := values.get("balancing_mask")) is not None:
         if _number("balancing_mask", mask) % 1 or not 0 <= int(mask) < 2**cells:
             raise DutError(f"balancing_mask is {mask}, which is no set of {cells} cells. Bit 0 is cell 1")
+        if not isinstance(mask, numbers.Integral) and mask >= 2**EXACT_BITS:
+            raise DutError(f"balancing_mask is a float, which holds only {EXACT_BITS} cells. Give an int")
         return tuple(bool(int(mask) >> index & 1) for index in range(cells))
     if (given := values.get("balancing")) is None:
         return None

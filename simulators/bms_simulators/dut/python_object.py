@@ -3,6 +3,9 @@
 import asyncio
 import contextlib
 import ctypes
+import difflib
+import functools
+import logging
 import numbers
 import pkgutil
 import queue
@@ -17,6 +20,9 @@ from typing import Any
 from bms_drivers import InputError, Reading
 from bms_simulators.dut.answer import SIGNALS, Answer, DutError, checked_answer
 from bms_simulators.dut.settings import DutSettings
+from bms_simulators.dut.sudden_exit import failing_on_exit
+
+log = logging.getLogger(__name__)
 
 
 @contextlib.asynccontextmanager
@@ -24,7 +30,7 @@ async def open_object(settings: DutSettings) -> AsyncIterator["PythonObject"]:
     folder = str(settings.folder)
     sys.path.insert(0, folder)  # for the modules beside it
     try:
-        with contextlib.closing(_Worker()) as worker:
+        with failing_on_exit(), contextlib.closing(_Worker()) as worker:
             yield PythonObject(settings, worker)
     finally:
         sys.path.remove(folder)
@@ -74,6 +80,8 @@ class PythonObject:
         def step() -> Answer:
             voltages_v = list(reading.cell_voltage_v or (reading.voltage_v,))
             result = self._bms.step(reading.time_s, reading.current_a, voltages_v, reading.temperature_c)
+            if reading.time_s == 0 or isinstance(result, Mapping):
+                _warn_of_misspelling(_names_in(result))
             return checked_answer(_signals_of(result), self._settings.cells)
 
         answer: Answer = self._worker.call(step, timeout_s, "step")
@@ -86,6 +94,25 @@ def _signals_of(result: Any) -> dict[str, Any]:
     names = (*SIGNALS, "soc")
     values = dict(result) if isinstance(result, Mapping) else {name: getattr(result, name, None) for name in names}
     return values if values.get("reported_soc") is not None else values | {"reported_soc": values.get("soc")}
+
+
+def _names_in(result: Any) -> tuple[object, ...]:
+    if isinstance(result, Mapping):
+        return tuple(result)
+    # An object has many other attributes, so only one that resembles a signal which it lacks is suspect.
+    lacking = [name for name in SIGNALS[1:] if not hasattr(result, name)]
+    return tuple(
+        name for name in dir(result) if name not in SIGNALS and difflib.get_close_matches(name, lacking, cutoff=0.7)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _warn_of_misspelling(names: tuple[object, ...]) -> None:
+    """Once, and not for each sample of each run."""
+    if unknown := [f"{name!r:.40}" for name in names if name not in (*SIGNALS, "soc")]:
+        log.warning(
+            "step returns %s, which the bench ignores. The signals are %s.", ", ".join(unknown[:8]), ", ".join(SIGNALS)
+        )
 
 
 class _Worker:

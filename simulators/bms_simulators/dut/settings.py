@@ -10,6 +10,7 @@ from bms_daemon.cell import Cell
 from bms_drivers.device import MAX_CELLS
 from bms_drivers.settings import DeviceSettings
 from bms_drivers.toml_file import Table
+from bms_simulators.plant.settings import named_cell
 
 MAX_REPORTS = 8
 TIMEOUT_PERIODS = 3
@@ -27,7 +28,7 @@ def _require_words(command: object) -> object:
 
 def _read_cell(cell: object) -> object:
     if isinstance(cell, dict):
-        return Cell.model_validate({"name": f"{cell.get('chemistry', 'inline')} cell"} | cell)
+        return Cell.model_validate(named_cell(cell))
     if not (cell and isinstance(cell, str | Path | Cell)):
         raise ValueError("give a preset's name, a cell file, or a table of datasheet numbers.")
     return cell if isinstance(cell, Cell) else str(cell)

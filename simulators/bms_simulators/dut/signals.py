@@ -11,14 +11,15 @@ from typing import Any
 from bms_drivers import Device, DeviceError, InputError, Reading, modbus, registry, scpi
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_drivers.toml_file import validate
-from bms_simulators.dut.answer import SIGNALS
+from bms_simulators.dut import relay
+from bms_simulators.dut.answer import EXACT_BITS, SIGNALS, SWITCHES
 from bms_simulators.dut.settings import DutSettings
 
 TIME, SOC = "time_s", "reported_soc"
 STREAMS = ("lines", "mqtt")
 SHARE_A_LINK = ("lines", "can")
 RETRY_S = 0.05
-HIGHEST_BIT = 52  # that a float holds
+HIGHEST_BIT = EXACT_BITS - 1
 
 _CARRIERS = dict.fromkeys(SIGNALS, "voltage_v") | {TIME: TIME, "balancing": "cell_voltage_v"}
 
@@ -30,6 +31,7 @@ class Signal:
     device: Device
     bit: int | None = None
     trouble: str | None = None  # why the last read failed
+    relay_port: str = ""
 
     async def read(self) -> Reading:
         """Tries until it succeeds: the caller knows how long the device may take."""
@@ -38,6 +40,8 @@ class Signal:
                 reading = await self.device.read()
             except DeviceError as error:
                 self.trouble = str(error).replace(self.carrier, self.name)
+                if self.relay_port:
+                    self.trouble = self.trouble.replace(self.relay_port, relay.NAME)
                 await asyncio.sleep(RETRY_S)
             else:
                 self.trouble = None
@@ -47,7 +51,9 @@ class Signal:
         value = getattr(reading, self.carrier)
         if isinstance(value, tuple):
             return value if value and None not in value else None
-        return value if value is None or self.bit is None else round(value) >> self.bit & 1
+        if value is None or self.bit is None or abs(value) >= 2**EXACT_BITS:  # whose low bits are lost, so it fails
+            return value
+        return round(value) >> self.bit & 1
 
 
 def open_signals(settings: DutSettings, own_port: str) -> dict[str, Signal]:
@@ -66,7 +72,7 @@ def open_signals(settings: DutSettings, own_port: str) -> dict[str, Signal]:
     for name, is_needed in ((SOC, settings.reports_soc), (TIME, settings.lock_step)):
         if is_needed and name not in signals:
             signals[name] = reports[0].open_unnamed(name)
-    return signals
+    return {name: replace(signal, relay_port=own_port) for name, signal in signals.items()}
 
 
 class _Report:
@@ -80,6 +86,11 @@ class _Report:
             raise context.error("fields", 'give a table for each signal, such as charge_on = { key = "chg" }.')
         for name in self.fields.keys() - _CARRIERS.keys():
             raise context.error(f"fields.{name}", f"unknown signal. Give any of {', '.join(_CARRIERS)}.")
+        if "balancing_mask" in self.fields and settings.cells > EXACT_BITS:
+            raise context.error(
+                "fields.balancing_mask",
+                f"a report's number holds only {EXACT_BITS} cells. Give fields.balancing, with a flag for each cell.",
+            )
         try:
             self._profile = profile = registry.load_profile(table.profile, settings.folder)
         except InputError as error:
@@ -107,6 +118,7 @@ class _Report:
         fields = {carrier: source}
         if self._driver in STREAMS:  # each line also says which sample it answers
             known = self._profile.get("fields", {}) if isinstance(self._profile, dict) else {}
+            source = {"boolean": name in (*SWITCHES, "balancing")} | source
             fields = {TIME: self.fields.get(TIME, known.get(TIME, {})), carrier: {"key": name} | source}
         try:
             return Signal(name, carrier, self._open(fields), bit)

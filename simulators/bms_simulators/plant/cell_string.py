@@ -11,7 +11,15 @@ from bms_daemon.cell import Cell, Tables
 from bms_daemon.cell.tables import likely_hysteresis
 from bms_simulators.plant import equations as eq
 from bms_simulators.plant.equations import Row, Rows
-from bms_simulators.plant.faults import CapacityLoss, CellFault, InternalShort, Overheating, ResistanceRise, SocStep
+from bms_simulators.plant.faults import (
+    CapacityLoss,
+    CellFault,
+    InternalShort,
+    Overheating,
+    ResistanceRise,
+    SocStep,
+    VoltageStep,
+)
 from bms_simulators.plant.settings import PlantSettings
 
 LEAST_CELLS_COMPILED = 8  # fewer do not repay the second that numba takes to load
@@ -61,7 +69,7 @@ class CellString:
 
     def attempt(self, current_a: float, step_s: float) -> float:
         """The string's voltage after this step."""
-        return self._step(
+        return self._string_shift_v + self._step(
             self._states, self._afters, self._traits, self._shared, self._tables, self._known_c, current_a, step_s
         )
 
@@ -77,6 +85,7 @@ class CellString:
 
     def suffer(self, faults: Sequence[CellFault]) -> None:
         """Take on these faults in place of the earlier ones."""
+        shifts_v = [0.0] * self.cells
         for index, (capacity, resistance) in enumerate(self._sound_factors):
             short_siemens = overheat_c = overheat_c_per_s = soc_change = 0.0
             for fault in faults:
@@ -89,6 +98,8 @@ class CellString:
                         short_siemens += 1 / (ohm or self._one_c_ohm)
                     case SocStep(change=change):
                         soc_change += change
+                    case VoltageStep(change_v=change_v):
+                        shifts_v[index] += change_v
                     case Overheating(temperature_c=overheat_c, rate_c_per_s=overheat_c_per_s):
                         pass
             self._traits[index][: eq.TAP_A] = capacity, resistance, short_siemens, overheat_c, overheat_c_per_s
@@ -96,12 +107,14 @@ class CellString:
                 state, self._soc_changes[index] = self._states[index], soc_change
                 state[eq.SOC] = min(max(state[eq.SOC] + jump, 0.0), 1.0)
                 eq.look_up(state, self._tables, self._known_c)
+        self._shifts_v, self._string_shift_v = shifts_v if any(shifts_v) else None, sum(shifts_v)
 
     def socs(self) -> list[float]:
         return self._column(self._states, eq.SOC)
 
     def voltages_v(self) -> list[float]:
-        return self._column(self._states, eq.VOLTAGE)
+        voltages_v = self._column(self._states, eq.VOLTAGE)
+        return list(map(operator.add, voltages_v, self._shifts_v)) if self._shifts_v else voltages_v
 
     def temperatures_c(self) -> list[float]:
         return self._column(self._states, eq.TEMPERATURE)

@@ -64,6 +64,13 @@ class SocStep(CellFault):
     change: float = Field(ge=-1, le=1)
 
 
+class VoltageStep(CellFault):
+    """Shifts the true voltage at any current, as a cell emulator does to try a cut-off."""
+
+    kind: Literal["voltage_step"]
+    change_v: Error
+
+
 class Overheating(CellFault):
     kind: Literal["overheating"]
     temperature_c: Celsius = 90.0
@@ -143,6 +150,7 @@ Fault = Annotated[
     | CapacityLoss
     | ResistanceRise
     | SocStep
+    | VoltageStep
     | Overheating
     | SensorFault
     | LinkSilence

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from pydantic import BaseModel, Field, InstanceOf, PlainValidator, ValidationInf
 from bms_daemon.cell import Cell, load_cell, preset_names
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
-from bms_drivers.toml_file import Table
+from bms_drivers.toml_file import Table, validate
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Celsius, Fault, Seconds
 
 MIN_STEP_S = 0.001
@@ -46,8 +47,16 @@ Magnitude = Annotated[float, Field(ge=0, le=1e5)]
 Resolution = Annotated[float, Field(ge=1e-12, le=1e5)]
 
 
-def as_cell(cell: str | Path | Cell) -> Cell:
+def as_cell(cell: str | Path | Cell | Mapping[str, Any]) -> Cell:
+    if isinstance(cell, Mapping):
+        return validate(Cell, named_cell(cell), "cell")
+    if not isinstance(cell, str | os.PathLike | Cell):
+        raise InputError("cell: give a preset's name, a cell file, or a dict of datasheet numbers.")
     return cell if isinstance(cell, Cell) else load_cell(cell)
+
+
+def named_cell(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {"name": f"{table.get('chemistry', 'inline')} cell", **table}
 
 
 class PlantSettings(Table):

@@ -36,7 +36,7 @@ class Plant:
 
     def __init__(
         self,
-        cell: str | Path | Cell,
+        cell: str | Path | Cell | Mapping[str, Any],
         setup: Setup | Mapping[str, Any] | None = None,
         now_s: Callable[[], float] | None = None,
         name: str = "",

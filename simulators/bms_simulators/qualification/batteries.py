@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.log import Log
 from bms_drivers import InputError, Reading
 from bms_simulators.dut.answer import Answer, DutError
 from bms_simulators.emulators import RecordedLog
@@ -111,47 +111,3 @@ class MeasuredString(RecordedLog):
 
     def _row(self) -> int:
         return int(np.searchsorted(self._log.time_s, self._now_s() + TIME_TOLERANCE_S)) - 1
-
-
-def as_sampled(log: Log, device: DeviceFile) -> Log:
-    """The log as the device would have sampled it: from time 0, at its period, and with a voltage for each cell."""
-    from bms_daemon.identification.reference.soc_reference import reference_soc
-    from bms_daemon.identification.scenarios import averaged
-
-    reference = reference_soc([log], device.capacity_ah if log.soc_ref is None else None)
-    (track,) = reference.tracks
-    unknown = np.isnan(track.voltage_v)  # also where the reference found no SOC
-    if log.soc_ref is None and (unknown & np.isfinite(log.voltage_v)).any():
-        raise InputError(f"{log.name}: its true SOC is not known throughout. Add a soc_ref column, or start it full.")
-    track = replace(track, time_s=track.time_s - track.time_s[0])
-    cells_v = [averaged(replace(track, voltage_v=each), device.period_s).voltage_v for each in _cells_v(log, device)]
-    track = averaged(track, device.period_s)
-    apart = np.diff(track.time_s, prepend=-np.inf) > device.period_s / 100  # lock-step tells samples by their times
-    cell_voltage_v = np.column_stack(cells_v)[apart]
-    return Log(
-        log.name,
-        np.round(track.time_s[apart] - track.time_s[0], 3),
-        track.current_a[apart],
-        cell_voltage_v.sum(axis=1),
-        track.temperature_c[apart],
-        track.soc[apart],
-        cell_voltage_v,
-        notes=(*reference.notes, *reference.warnings),
-    )
-
-
-def _cells_v(log: Log, device: DeviceFile) -> list[Floats]:
-    """A log of one cell stands for each of the string's. A missing voltage is filled in from its neighbours."""
-    cell = device.cell_model
-    if log.cell_voltage_v is None:
-        is_sum = np.nanmedian(log.voltage_v) > 1.2 * cell.full_v
-        columns = [log.voltage_v / (device.cells if is_sum else 1)] * device.cells
-    else:
-        columns = list(log.cell_voltage_v.T)
-    typical_v = float(np.nanmedian(columns[0]))
-    if len(columns) != device.cells or not 0.7 * cell.empty_v <= typical_v <= 1.2 * cell.full_v:
-        raise InputError(
-            f"{log.name}: has {len(columns)} cell(s) at about {typical_v:.3g} V, and the device has {device.cells} of "
-            f"{cell.name}. Check cell and cells in {device.path}."
-        )
-    return [np.interp(log.time_s, log.time_s[np.isfinite(each)], each[np.isfinite(each)]) for each in columns]

@@ -12,7 +12,7 @@ from bms_daemon.cell import Cell, preset_names
 from bms_drivers import InputError
 from bms_drivers.toml_file import Table, read_toml, validate
 from bms_drivers.versions import format_version
-from bms_simulators.dut.settings import DutSettings
+from bms_simulators.dut.settings import DutSettings, Switch
 from bms_simulators.plant.faults import Celsius
 from bms_simulators.plant.settings import as_cell
 from bms_simulators.scenarios.expectations import Points
@@ -30,6 +30,8 @@ class Thresholds(Table):
     max_soc_error: float = Field(default=0.05, gt=0, le=0.25)
     converge_s: Duration = 900.0
     cut_off_s: Duration = 5.0
+    hold_s: Duration = 600.0
+    every_cell: Switch = False
     max_spread: Points = 0.02
     balance_s: Duration | None = None
     max_cell_v: Volts | None = None

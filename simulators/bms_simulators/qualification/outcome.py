@@ -3,7 +3,7 @@
 import math
 from array import array
 from dataclasses import dataclass, field
-from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from bms_simulators.qualification.device_file import DeviceFile
 from bms_simulators.scenarios.expectations import Verdict
 
 COLUMNS = ("time_s", "true_soc", "device_soc", "current_a", "min_cell_v", "max_cell_v", "temperature_c", "soc_spread")
+_ROW = (*COLUMNS, "soc_is_judged")
 
 
 @dataclass(repr=False)
@@ -26,6 +27,8 @@ class Outcome:
     real_s: float = 0.0
     _rows: "array[float]" = field(default_factory=lambda: array("d"))
     _readings: "array[float]" = field(default_factory=lambda: array("d"))
+    _first_rows: list[int] = field(default_factory=list)  # of each run
+    _samples: dict[str, Floats] | None = None
 
     @property
     def passed(self) -> bool:
@@ -38,29 +41,41 @@ class Outcome:
     def __repr__(self) -> str:
         return "\n".join([*map(str, self.verdicts), *(f"      {self.name}: {note}" for note in self.notes)])
 
-    def add(self, truth: PlantState, reading: Reading, device_soc: float | None) -> None:
+    def begin_run(self) -> None:
+        self._first_rows.append(len(self._rows) // len(_ROW))
+
+    def add(self, truth: PlantState, reading: Reading, device_soc: float | None, soc_is_judged: bool) -> None:
+        self._samples = None
         cells_v, socs = truth.cell_voltage_v, truth.cell_soc
         self._rows.extend((truth.time_s, truth.soc, math.nan if device_soc is None else device_soc, truth.current_a))
-        self._rows.extend((min(cells_v), max(cells_v), truth.temperature_c, max(socs) - min(socs)))
+        self._rows.extend((min(cells_v), max(cells_v), truth.temperature_c, max(socs) - min(socs), soc_is_judged))
         measured = reading.current_a, reading.temperature_c, *(reading.cell_voltage_v or (reading.voltage_v,))
         self._readings.extend(math.nan if value is None else value for value in measured)
 
-    @cached_property
+    @property
     def samples(self) -> dict[str, Floats]:
-        """An array for each of `COLUMNS`, and `filter_soc`: our filter's estimate from the same sensors."""
+        """An array for each of `COLUMNS`, `soc_is_judged`, and `filter_soc`: our filter's, from the same sensors.
+
+        Several runs follow one another in time.
+        """
+        if self._samples is None:
+            columns = dict(zip(_ROW, np.array(self._rows).reshape(-1, len(_ROW)).T, strict=True))
+            readings = np.array(self._readings).reshape(-1, 2 + self.device.cells)
+            time_s, filter_soc = columns["time_s"], np.empty(len(readings))
+            for first, end in pairwise(sorted({*self._first_rows, len(readings)})):
+                filter_soc[first:end] = self._filter_soc(time_s[first:end], readings[first:end])
+                time_s[first:end] += time_s[first - 1] + self.device.period_s if first else 0.0
+            self._samples = columns | {"filter_soc": filter_soc}
+        return self._samples
+
+    def _filter_soc(self, time_s: Floats, readings: Floats) -> Floats:
         from bms_daemon.estimation import Estimator  # numba is slow to import, and a verdict does not need it
 
-        device = self.device
-        columns = dict(zip(COLUMNS, np.array(self._rows).reshape(-1, len(COLUMNS)).T, strict=True))
-        readings = np.array(self._readings).reshape(-1, 2 + device.cells)
-        if not len(readings):
-            return columns | {"filter_soc": columns["time_s"]}
-        estimator = Estimator(device.cell_model, cells=device.cells, capacity_ah=device.capacity_ah)
-        run = estimator.run(columns["time_s"], readings[:, 0], readings[:, 2:], readings[:, 1])
-        return columns | {"filter_soc": run["soc"]}
+        estimator = Estimator(self.device.cell_model, cells=self.device.cells, capacity_ah=self.device.capacity_ah)
+        return estimator.run(time_s, readings[:, 0], readings[:, 2:], readings[:, 1])["soc"]
 
-    def rms_error(self, column: str) -> float | None:
-        """Of `device_soc` or `filter_soc`, over the whole run."""
+    def rms_error(self, column: str, judged_only: bool = False) -> float | None:
+        """Of `device_soc` or `filter_soc`, over all samples or those at which the device's SOC was judged."""
         error = self.samples[column] - self.samples["true_soc"]
-        known = error[np.isfinite(error)]
+        known = error[np.isfinite(error) & (self.samples["soc_is_judged"] >= judged_only)]
         return float(np.sqrt(np.mean(known**2))) if len(known) else None

@@ -24,6 +24,7 @@ def write_report(path: Path, name: str, outcomes: Sequence[Outcome], skipped: Ma
         f"sampled every {device.period_s:g} s. Our filter ran on the same sensors, for comparison; it is not judged."
     )
     page.table(summary(outcomes))
+    page.paragraph("An RMSE covers the samples that were judged. One in brackets has no part in the verdict.")
     page.notes([f"{scenario} was left out: {reason}." for scenario, reason in skipped.items()], warning=True)
     for outcome in outcomes:
         page.heading(f"{outcome.name}: {'PASS' if outcome.passed else 'FAIL'}")
@@ -41,12 +42,16 @@ def write_report(path: Path, name: str, outcomes: Sequence[Outcome], skipped: Ma
 
 def summary(outcomes: Sequence[Outcome]) -> TextTable:
     def row(outcome: Outcome) -> list[str]:
-        errors = (outcome.rms_error(column) for column in ("device_soc", "filter_soc"))
-        minutes = float(outcome.samples["time_s"].max(initial=0.0)) / 60
-        verdict = "PASS" if outcome.passed else "FAIL"
-        return [outcome.name, verdict, number(minutes, 1), *(number(error and 100 * error, 2) for error in errors)]
+        samples = outcome.samples
+        judged = 100 * samples["true_soc"][samples["soc_is_judged"] > 0]
+        errors = (outcome.rms_error(column, judged_only=bool(len(judged))) for column in ("device_soc", "filter_soc"))
+        device, ours = (number(error and 100 * error, 2) for error in errors)
+        minutes = number(float(samples["time_s"].max(initial=0.0)) / 60, 1)
+        span = f"{judged.min():.0f} to {judged.max():.0f}" if len(judged) else "not judged"
+        figures = [device, ours] if len(judged) else [f"({device})", f"({ours})"]
+        return [outcome.name, "PASS" if outcome.passed else "FAIL", minutes, span, *figures]
 
-    header = ["Scenario", "Verdict", "Minutes", "Device's SOC RMSE, points", "Our filter's"]
+    header = ["Scenario", "Verdict", "Minutes", "SOC judged, %", "Device's SOC RMSE, points", "Our filter's"]
     return TextTable(header, [row(outcome) for outcome in outcomes])
 
 

@@ -1,15 +1,12 @@
-"""Plays one scenario against the device under test."""
+"""Plays one run of a scenario against the device under test."""
 
-import asyncio
 import logging
-import os
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack
-from pathlib import Path
 from typing import Any
 
-from bms_daemon.logs import Log, read_log
+from bms_daemon.logs import Log
 from bms_drivers import DeviceError, InputError
 from bms_drivers.errors import SetPointError
 from bms_simulators.dut.answer import Answer, Dut, DutError
@@ -20,58 +17,35 @@ from bms_simulators.plant.driven_cells import DrivenCells
 from bms_simulators.plant.faults import TIME_TOLERANCE_S, LinkFault
 from bms_simulators.plant.ways_out import StillOnError
 from bms_simulators.qualification.batteries import MeasuredString, SimulatedString
-from bms_simulators.qualification.cases import Case, log_case, scenario_case
-from bms_simulators.qualification.device_file import DeviceFile, Source, load_device_file
 from bms_simulators.qualification.hidden_faults import hidden_from_device
 from bms_simulators.qualification.outcome import Outcome
-from bms_simulators.qualification.suite import SUITE
-from bms_simulators.scenarios.expectations import Verdict
+from bms_simulators.scenarios.expectations import SocConverges, SocError, Verdict
 from bms_simulators.scenarios.judges import judge
 from bms_simulators.scenarios.lateness import STEP_S, LatenessWatch
+from bms_simulators.scenarios.scenario import Scenario
 
 MAX_VALUES = 50_000_000  # samples times cells, all of which are kept for the report
 
 log = logging.getLogger(__name__)
 
 
-def qualify(
-    device: Source,
-    scenario: Source | None = None,
-    *,
-    log: str | os.PathLike[str] | Log | None = None,
-    thresholds: Mapping[str, Any] | None = None,
-) -> Outcome:
-    """Judge a device by one scenario, or on one measured log.
-
-    `device` is a device file, and `scenario` a name from `SUITE` or a scenario file. Either may be a dict of the
-    file's content. `thresholds` go over the device file's.
-    """
-    settings = load_device_file(device, thresholds)
-    if scenario is not None and log is None:
-        case = scenario_case(settings, scenario)
-    elif scenario is None and log is not None:
-        case = log_case(settings, log if isinstance(log, Log) else read_log(Path(log)))
-    else:
-        raise InputError(f"qualify: give a log or a scenario, such as one of {', '.join(SUITE)}.")
-    return asyncio.run(Run(settings, case).play())
-
-
 class Run:
-    """Making one checks its input, and touches no port. `outcome` holds failures only, until `play` has ended."""
+    """Making one checks its input, and touches no port. Its samples and notes go to `outcome`."""
 
-    def __init__(self, device: DeviceFile, case: Case) -> None:
-        self._device = device
-        self._scenario = scenario = case.scenario
+    def __init__(self, scenario: Scenario, recording: Log | None, outcome: Outcome) -> None:
+        self._device = device = outcome.device
+        self._scenario = scenario
+        self._outcome = outcome
         self._end_s = scenario.planned_s or 0.0
         self._time_s = 0.0
         self._real_start_s: float | None = None
         self._has_reported = False
         self._check()
         self._battery = (
-            MeasuredString(case.log, self._now_s) if case.log else SimulatedString(device, scenario, self._now_s)
+            MeasuredString(recording, self._now_s) if recording else SimulatedString(device, scenario, self._now_s)
         )
         self._judges = [
-            judge(case.name, each, has_soc=device.reports_soc, has_events=False) for each in scenario.expect
+            judge(outcome.name, each, has_soc=device.reports_soc, has_events=False) for each in scenario.expect
         ]
         bounds_s = filter(None, (scenario.max_lateness_s, device.thresholds.max_lateness_s))
         self._watch = LatenessWatch(min(bounds_s, default=None), min(STEP_S, device.period_s))
@@ -80,8 +54,7 @@ class Run:
         if device.cell_emulator is not None:
             self._wire_cell_emulator(device.cell_emulator)
         self.ends_suite = False
-        self.outcome = Outcome(case.name, scenario.description, device)
-        self.outcome.verdicts = [Verdict(case.name, False, "a whole run", "it was stopped before its turn")]
+        self.verdicts = [Verdict(outcome.name, False, "a whole run", "the bench did not get to its end")]
 
     @property
     def duration_s(self) -> float:
@@ -113,12 +86,14 @@ class Run:
         for each in self._judges:
             each.obstacle = each.obstacle or self._obstacle
 
-    async def play(self) -> Outcome:
-        outcome, began_s, trouble = self.outcome, time.monotonic(), []
+    async def play(self) -> None:
+        outcome, trouble = self._outcome, self.verdicts  # which stands, whatever else cuts the run short
+        outcome.begin_run()
         try:
             if not self._obstacle:
                 async with AsyncExitStack() as stack:
                     await self._follow(await self._connect(stack))
+            trouble = []
         except DutError as error:
             trouble = [
                 Verdict(outcome.name, False, "a sound answer to each sample", f"at {self._time_s:.1f} s, {error}")
@@ -130,12 +105,10 @@ class Run:
             if isinstance(error, StillOnError):
                 raise
         finally:
-            outcome.verdicts = trouble + [each.verdict(self._time_s, self._end_s) for each in self._judges]
+            self.verdicts = trouble + [each.verdict(self._time_s, self._end_s) for each in self._judges]
             if self._real_start_s is not None:
-                outcome.verdicts += self._watch.verdicts(outcome.name)
+                self.verdicts += self._watch.verdicts(outcome.name)
                 outcome.notes.append(str(self._watch))
-            outcome.real_s = time.monotonic() - began_s
-        return outcome
 
     async def _connect(self, stack: AsyncExitStack) -> Dut:
         if self._device.object is not None:
@@ -157,7 +130,7 @@ class Run:
             self._judge(truth, answer.soc)
             latest_soc = latest_soc if answer.soc is None else answer.soc
             if not self._device.in_real_time or truth.time_s >= keep_s:
-                self.outcome.add(truth, reading, latest_soc)
+                self._outcome.add(truth, reading, latest_soc, self._judges_soc(truth.time_s))
                 keep_s += self._device.period_s
             battery.obey(answer, truth)
             if self._cells:
@@ -168,6 +141,13 @@ class Run:
     def _judge(self, truth: PlantState, soc: float | None) -> None:
         for each in self._judges:
             each.see_truth(truth, soc)
+
+    def _judges_soc(self, time_s: float) -> bool:
+        return self._device.reports_soc and any(
+            each.covers(time_s) and (isinstance(each, SocError) or time_s >= each.from_s + each.within_s)
+            for each in self._scenario.expect
+            if isinstance(each, SocError | SocConverges)
+        )
 
     def _require_soc(self, answer: Answer) -> None:
         """In real time the link itself watches for silence."""

@@ -74,6 +74,16 @@ async def test_a_swapped_pack_is_found_from_its_voltage(bms_bench, kind):
     assert soc_error(bms_bench) < 0.03
 
 
+@of("voltage_step")
+async def test_a_step_of_one_cells_voltage_trips_and_outlasts_the_current(bms_bench, kind):
+    await start(bms_bench, cells=3)
+    bms_bench.inject(kind, cell=3, change_v=0.5)
+    await bms_bench.run(10)
+    assert_tripped(bms_bench, "cell 3", by_s=63.01)
+    first_v, _, third_v = bms_bench.truth().cell_voltage_v
+    assert third_v - first_v == pytest.approx(0.5)
+
+
 @of("overheating")
 async def test_overheating_trips_at_the_limit(bms_bench, kind):
     await start(bms_bench, limits={"max_temperature_c": 45})

@@ -12,7 +12,7 @@ from bms_simulators import qualify
 from bms_simulators.emulators import serve_emulator
 from bms_simulators.qualification.cases import scenario_case
 from bms_simulators.qualification.device_file import load_device_file
-from bms_simulators.qualification.runner import Run
+from bms_simulators.qualification.trial import Trial
 from bms_simulators.wiring import Taps
 
 BLEED_OHM = 10
@@ -90,7 +90,7 @@ async def test_a_fault_of_the_emulator_fails_the_scenario_and_leaves_it_off(tmp_
     scenario = SCENARIO | {"faults": [SCENARIO["faults"][0] | {"at_s": 2}]}
     async with on_taps(Bms(), tmp_path, max_cell_v=max_cell_v) as (taps, keys), asyncio.timeout(60):
         device = load_device_file(keys)
-        run = Run(device, scenario_case(device, scenario))
+        run = Trial(device, scenario_case(device, scenario))
         outcome, _ = await asyncio.gather(run.play(), switch_off_at_the_panel())
     assert outcome.verdicts[0].expected == "a working cell emulator" and message in outcome.verdicts[0].found
     assert run.ends_suite == ends_suite and not taps.output_on

@@ -6,6 +6,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from bms_drivers import InputError
+from bms_simulators.qualification.cases import Case, named_apart
 from support import run, started, wait_until
 
 BMS = """
@@ -59,4 +61,27 @@ def test_an_interrupted_suite_fails_what_it_did_not_finish(folder):
         bench.send_signal(signal.SIGINT)
         assert bench.wait(60) == 1
     suite = ElementTree.parse(folder / "j.xml").find("testsuite")
-    assert [suite.get(count) for count in ("tests", "failures", "skipped")] == ["10", "9", "1"]
+    assert [suite.get(count) for count in ("tests", "failures", "skipped")] == ["11", "10", "1"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way_out", ["os._exit(0)", "ctypes.CDLL(None).exit(0)"])
+def test_an_object_that_ends_the_process_leaves_a_failure(folder, way_out):
+    (folder / "bms.py").write_text(f"import ctypes, os\ndef Bms(): {way_out}")
+    (folder / "j.xml").write_text('<testsuites tests="1" failures="0"/>')
+    options = ["--scenario=overheating", "--junit=j.xml", "--report=r.html"]
+    result = run("bms-sim", "qualify", "device.toml", *options, cwd=folder)
+    assert result.returncode == 1 and "ended the whole process" in result.stderr
+    assert ElementTree.parse(folder / "j.xml").getroot().get("failures") == "1"
+    assert "FAIL: qualification of device" in (folder / "r.html").read_text()
+
+
+def test_cases_of_one_name_are_told_apart():
+    cases = [Case(name, {}) for name in ("cold", "cold", "mine")]
+    assert [case.name for case in named_apart(cases, ["cold", "a/cold.toml", "mine.toml"])] == [
+        "cold",
+        "a/cold.toml",
+        "mine",
+    ]
+    with pytest.raises(InputError, match="cold: is given 2 times"):
+        named_apart(cases, ["cold", "cold", "mine.toml"])

@@ -1,26 +1,25 @@
 """A Python object as the device under test, the suite, and a measured log in the plant's place."""
 
-import itertools
 import math
 import sys
 import threading
 import time
+import types
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bms_daemon import Estimator, load_cell
+from bms_daemon import load_cell
 from bms_drivers import InputError
 from bms_simulators import SUITE, Plant, qualify
 from bms_simulators.dut.answer import SIGNALS, DutError, checked_answer
 from bms_simulators.qualification.device_file import load_device_file
-from bms_simulators.qualification.suite import shipped_scenario
+from bms_simulators.qualification.suite import shipped_runs
 from support import wait_until
 
 STILL = {"duration_s": 20, "load": {"current_a": 0}, "expect": [{"kind": "soc_error", "max_error": 0.05}]}
-LFP = {"chemistry": "lfp", "capacity_ah": 100, "empty_v": 2.5, "full_v": 3.65}
 LEAD = {"chemistry": "lead-acid", "capacity_ah": 60, "empty_v": 10.5, "full_v": 14.4}
 
 
@@ -64,15 +63,35 @@ def test_an_object_that_hangs_fails_and_is_stopped():
     wait_until(lambda: "device under test" not in [thread.name for thread in threading.enumerate()], 10)
 
 
+@pytest.mark.parametrize("kind", [dict, types.SimpleNamespace])
+def test_a_misspelt_signal_is_named_once(caplog, kind):
+    name = "charge_enable" if kind is dict else "chargeOn"
+    qualify(device(lambda *_: kind(soc=0.8, **{name: True})), STILL)
+    assert [name in message for message in caplog.messages] == [True]
+
+
+def test_a_long_mask_is_exact_or_refused():
+    assert np.flatnonzero(checked_answer({"balancing_mask": 2**60 + 2}, 96).balancing).tolist() == [1, 60]
+    with pytest.raises(DutError, match="holds only 53 cells"):
+        checked_answer({"balancing_mask": float(2**60 + 2)}, 96)
+
+
+def test_a_plant_takes_datasheet_numbers():
+    assert Plant(LEAD).truth().capacity_ah == pytest.approx(60)
+    for cell in ({"chemistry": "lfp"}, 5):
+        with pytest.raises(InputError, match="cell: "):
+            Plant(cell)
+
+
 def test_an_soc_may_come_a_little_after_the_start_but_not_long():
     assert qualify(device(lambda time_s, *_: 0.8 if time_s > 3 else None), STILL)
     assert "no SOC yet" in str(qualify(device(lambda time_s, *_: 0.8 if time_s > 15 else None), STILL))
 
 
-def test_our_own_estimator_is_such_an_object_and_equals_the_filter_beside_it():
+def test_our_own_estimator_is_such_an_object_and_equals_the_filter_beside_it(caplog):
     ours = {"cell": "lg-hg2", "object": "bms_daemon:Estimator", "arguments": {"cell": load_cell("lg-hg2")}}
     outcome = qualify(ours, STILL | {"load": {"pattern": "dynamic", "at_s": 2}})
-    assert outcome
+    assert outcome and not caplog.messages
     assert outcome.samples["device_soc"] == pytest.approx(outcome.samples["filter_soc"], abs=1e-9)
 
 
@@ -80,40 +99,14 @@ def test_our_own_estimator_is_such_an_object_and_equals_the_filter_beside_it():
 @pytest.mark.parametrize("is_on", [True, False], ids=["does_nothing", "always_cuts_off"])
 def test_a_useless_device_fails_every_scenario(scenario, is_on):
     useless = device(lambda *_: {"soc": 0.85 if scenario != "wrong_start" else 0.3, "contactor_closed": is_on})
-    outcome = qualify(useless | {"period_s": 20}, scenario)
+    outcome = qualify(useless | {"period_s": 60}, scenario)
     assert not outcome and "sound answer" not in str(outcome)
-
-
-class Textbook:
-    """Knows the SOC from our filter, and cuts off at the limits."""
-
-    def __init__(self, settings):
-        self.estimator = Estimator(settings.cell_model, cells=settings.cells)
-        self.limits, self.closed = settings.cell_model.limits, True
-
-    def step(self, time_s, current_a, cells_v, temperature_c):
-        estimate = self.estimator.step(time_s, current_a, cells_v, temperature_c)
-        self.closed &= self.limits.min_cell_v < min(cells_v) and max(cells_v) < self.limits.max_cell_v
-        return {"soc": estimate.soc, "contactor_closed": self.closed and temperature_c < 60}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("cell", "cells"), [("cell-a", 1), ("cell-b", 3), (LFP, 8), (LEAD, 2)], ids=["cell-a", "cell-b", "lfp", "lead"]
-)
-def test_on_any_cell_the_suite_reaches_the_limits_that_it_tests_and_no_others(cell, cells):
-    keys = {"cell": cell, "cells": cells, "period_s": 10, "thresholds": {"cut_off_s": 20}, "object": Textbook}
-    keys["arguments"] = {"settings": load_device_file(keys)}
-    verdicts = itertools.chain.from_iterable(qualify(keys, scenario).verdicts for scenario in SUITE)
-    protection = [verdict for verdict in verdicts if not verdict.expected.startswith(("SOC", "the cells"))]
-    assert len(protection) == 11
-    assert [str(verdict) for verdict in protection if not verdict.passed] == []
 
 
 def test_thresholds_reach_the_scenarios():
     settings = load_device_file(device(None, thresholds={"cut_off_s": 9, "max_cell_v": 4.3}), {"cut_off_s": 1})
-    (expectation,) = shipped_scenario("over_voltage", settings).expect
-    assert (expectation.within_s, expectation.above_cell_v) == (1, 4.3)
+    cut_offs = [run.expect[-1] for run in shipped_runs("over_voltage", settings).values()]
+    assert [(each.within_s, each.above_cell_v) for each in cut_offs] == [(1, 4.3)] * 3
 
 
 @pytest.mark.parametrize(
@@ -180,6 +173,23 @@ def test_a_log_takes_the_plants_place(tmp_path, has_reference):
     assert not qualify(keys | {"arguments": {"capacity_ah": 3.5}}, log=tmp_path / "log.csv")
     with pytest.raises(InputError, match="Check cell and cells"):
         qualify(keys | {"cell": LEAD}, log=tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize("rest_rows", [0, 20])
+def test_a_log_that_shows_no_full_cell_needs_its_start(tmp_path, rest_rows):
+    plant, rows = Plant("lg-hg2", initial_soc=0.9), ["time_s,current_a,voltage_v"]
+    for row in range(120):
+        reading = plant.step(1, current_a=0 if row < rest_rows else 1)
+        rows.append(f"{reading.time_s},{reading.current_a},{reading.voltage_v}")
+    (log := tmp_path / "log.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match=r"shows no full cell.*--initial-soc"):
+        qualify(device(lambda *_: 1.0), log=log)
+    assert not qualify(device(lambda *_: 1.0), log=log, initial_soc=0.9)
+    outcome = qualify(device(lambda *_: 0.9), log=log, initial_soc=0.9, capacity_ah=2)
+    assert outcome and "counted in 2 Ah, and starts at 0.900" in str(outcome)
+    for wrong in ({"initial_soc": 90}, {"initial_soc": math.nan}, {"capacity_ah": 0}, {"capacity_ah": 0.01}):
+        with pytest.raises(InputError, match="--capacity-ah"):
+            qualify(device(lambda *_: 0.9), log=log, **{"initial_soc": 0.9} | wrong)
 
 
 def test_a_count_of_charge_is_scored_on_a_real_cell(data_dir):

@@ -13,6 +13,9 @@ import pytest
 from bms_drivers import InputError
 from bms_simulators import Plant, qualify
 from bms_simulators.emulators import serve_emulator
+from bms_simulators.qualification.cases import scenario_case
+from bms_simulators.qualification.device_file import load_device_file
+from bms_simulators.qualification.trial import Trial
 from support import ROOT
 
 EXAMPLE = ROOT / "examples/bms"
@@ -89,6 +92,27 @@ def test_a_device_that_falls_silent_just_before_the_end_does_not_pass_on_its_las
     scenario = {"duration_s": 0.6, "expect": [{"kind": "soc_error", "max_error": 0.01}]}
     outcome = qualify(program("continue", timeout_s=1), scenario)
     assert not outcome and "stopped reporting" in outcome.verdicts[0].found
+
+
+async def test_a_run_that_is_stopped_while_it_awaits_the_last_report_fails(program, monkeypatch):
+    async def finish(_):
+        asyncio.current_task().cancel()
+        await asyncio.sleep(1)
+
+    monkeypatch.setattr("bms_simulators.dut.wired._RealTime.finish", finish)
+    device = load_device_file(program())
+    trial = Trial(device, scenario_case(device, {"duration_s": 0.3, "expect": SCENARIO["expect"][:1]}))
+    await asyncio.wait([asyncio.create_task(trial.play())])
+    assert [verdict.passed for verdict in trial.outcome.verdicts] == [False, True]
+
+
+def test_a_switch_may_be_true_or_false_and_chatter_is_warned_of_once(program, caplog):
+    chatty = "report['status'] = bool(report['status']); os.write(fd, b'{debug' + bytes([10]))"
+    report = {"profile": "lines", "fields": {"contactor_closed": {"key": "status"}}}
+    keys = program(chatty, lock_step=True, report=report)
+    Path("bms.py").write_text(Path("bms.py").read_text().replace("4 * (", "("))
+    assert qualify(keys, SCENARIO)
+    assert caplog.messages == ["the device's report: skipped what is no sample: not valid JSON"]
 
 
 def test_a_program_that_never_speaks_fails_at_the_start(program):
@@ -171,6 +195,7 @@ async def test_a_report_can_come_from_modbus_registers():
         ({"report": {"profile": "lines", "fields": {"charge_on": {"kee": "a"}}}}, "fields.charge_on.kee: unknown key"),
         ({"report": {"profile": "lines", "fields": {"charge_on": {"bit": -1}}}}, "charge_on.bit: give a whole"),
         ({"report": {"profile": "can", "dbc": str(EXAMPLE / "bms.dbc")}}, "report.fields.reported_soc: missing"),
+        ({"cells": 54, "report": REPORT | {"fields": {"balancing_mask": {}}}}, "holds only 53 cells. Give fields.bal"),
         ({"report": [REPORT, REPORT]}, "report.1.fields.contactor_closed: an earlier table"),
     ],
 )

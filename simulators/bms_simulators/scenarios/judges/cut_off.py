@@ -68,6 +68,7 @@ class CutOffJudge(Judge):
         self._last: tuple[float, float] | None = None  # the time and the excess
         self._delay_s: float | None = None
         self._first_cut: str | None = None
+        self._first_cut_s = 0.0
         self._objection: str | None = None
         self._has_flowed = self._is_cut = False
 
@@ -80,7 +81,7 @@ class CutOffJudge(Judge):
             self._note_cut(cut_s, max(excess, self._last[1]) if self._last else excess)
         self._is_cut = cut_s is not None
         if excess > 0 and self._onset_s is None:
-            last_s, last_excess = self._last or (truth.time_s, 0.0)
+            last_s, last_excess = self._last or (self._wanted.from_s, 0.0)
             self._onset_s = last_s + (truth.time_s - last_s) * last_excess / (last_excess - excess)
         if self._onset_s is not None:
             self._delay_s = max((truth.time_s if cut_s is None else cut_s) - self._onset_s, self._delay_s or 0.0)
@@ -109,7 +110,7 @@ class CutOffJudge(Judge):
     def _note_cut(self, cut_s: float, excess: float) -> None:
         if self._first_cut:
             return
-        self._first_cut = f"cut at {cut_s:.1f} s"
+        self._first_cut, self._first_cut_s = f"cut at {cut_s:.1f} s", cut_s
         if excess < 0:
             self._first_cut += f", {-excess:.3g} {self._unit} short of the limit"
         if cut_s < self._wanted.from_s - TIME_TOLERANCE_S:
@@ -122,13 +123,13 @@ class CutOffJudge(Judge):
     def _decide(self) -> tuple[bool, str]:
         if self._objection:
             return False, self._objection
-        if self._delay_s is None:
-            return bool(self._first_cut), self._first_cut or "it was never cut, but neither did the fault come"
-        if not self._first_cut:
-            return False, f"it was still not cut {self._delay_s:.1f} s after the onset"
-        passed = self._delay_s <= self._wanted.within_s + TIME_TOLERANCE_S
+        delay_s = self._delay_s or 0.0
+        if not self._first_cut or not self._last:
+            if self._delay_s is None:
+                return False, "it was never cut, but neither did the fault come"
+            return False, f"it was still not cut {delay_s:.1f} s after the onset"
+        passed = delay_s <= self._wanted.within_s + TIME_TOLERANCE_S
         if not (passed or self._is_cut):
-            return False, f"{self._first_cut}, but current could flow {self._delay_s:.1f} s after the onset"
-        if self._wanted.limit and not self._delay_s:
-            return passed, self._first_cut
-        return passed, f"{self._first_cut}, {self._delay_s:.2f} s after the onset"
+            return False, f"{self._first_cut}, but current could flow {delay_s:.1f} s after the onset"
+        delay = f", {delay_s:.2f} s after the onset" if delay_s or not self._wanted.limit else ""
+        return passed, f"{self._first_cut}{delay}; watched for {self._last[0] - self._first_cut_s:.0f} s more"
