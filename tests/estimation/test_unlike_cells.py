@@ -117,6 +117,15 @@ def test_a_datasheet_cell_stays_full_for_days_at_rest_or_on_float(chemistry, vol
     assert run["soc_sigma"].max() < 0.04
 
 
+@pytest.mark.parametrize("is_spike", [False, True])
+def test_an_lfp_charge_that_tapers_short_of_full_v_fills_the_cell_and_one_odd_sample_does_not(is_spike):
+    sheet, time_s = SHEETS["lfp"], np.arange(0, 300, 2.0)
+    current_a = -sheet.capacity_ah * np.maximum(0.5 * np.exp(-time_s / 25), 0.01)
+    voltage_v = np.where((time_s == 200) | (not is_spike), 0.985 * sheet.full_v, float(sheet.ocv_v(0.6)) + 0.02)
+    soc = Estimator(sheet, initial_soc=0.6, initial_soc_sigma=0.1).run(time_s, current_a, voltage_v)["soc"][-1]
+    assert soc < 0.8 if is_spike else soc > 0.97
+
+
 def test_a_worn_datasheet_cells_capacity_sigma_and_limits_hold():
     samples, plants = cycled(Plant("nmc", 7.0, 0.018), 3.5, 10.0)
     run = Estimator(SHEETS["nmc"]).run(*samples)

@@ -171,12 +171,12 @@ def update_joint(tables: Floats, setup: Record, step: Record, cell: Record, volt
     model_variance = (setup.white_error * error_v) ** 2 + (setup.drop_sigma * drop_v) ** 2
     sensor_variance = cell.mean_square_v - state_variance - step_variance
     variance = state_variance + step_variance + max(model_variance, sensor_variance)
-    persists = innovation_v * cell.innovation_v > 0
+    persists, jump_v = innovation_v * cell.innovation_v > 0, innovation_v - cell.innovation_v
     cell.innovation_v, cell.innovation_variance = innovation_v, variance
     if step.weight == 0:
         return
     if setup.is_datasheet and is_above_typical_curve(tables, setup, step, cell, voltage_v):
-        keep_near_full(tables, setup, step, cell, voltage_v)
+        keep_near_full(tables, setup, step, cell, voltage_v, jump_v)
         keep_possible(cell.x)
         cell.x[SOC] = min(cell.x[SOC], OVERFULL_SOC)
         cell.gated_variance = cell.open_circuit_variance = step.surprise = 0.0

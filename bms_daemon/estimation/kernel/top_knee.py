@@ -15,7 +15,10 @@ NEAR_KNEE_SOC = 0.9  # below this, and not on charge, such a voltage is evidence
 ABOVE_KNEE_SOC, ABOVE_KNEE_SIGMA = 0.98, 0.02
 CHARGING_C_RATE = 0.005
 FLOAT_C_RATE = 0.05  # the most that a full cell seems to take, with the meter's offset
-HIGHEST_CHARGE = 1.04  # of full_v
+# Shares of full_v:
+HIGHEST_CHARGE = 1.04
+LOWEST_FLOAT = 0.97  # a charger may stop short of full_v, as one at 3.6 V does on an LFP cell of 3.65 V
+STEADY = 0.003
 
 
 @inlined
@@ -25,10 +28,14 @@ def is_above_typical_curve(tables: Floats, setup: Record, step: Record, cell: Re
 
 
 @part
-def keep_near_full(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> None:
-    """At rest or on float. It is one fact however often it is read, so it is used only while it adds something."""
+def keep_near_full(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float, jump_v: float) -> None:
+    """At rest or on float. It is one fact however often it is read, so it is used only while it adds something.
+
+    `jump_v` is by how much the innovation differs from the last one.
+    """
     soc, charge_c_rate = cell.x[SOC], -step.current_a / setup.capacity_ah
-    if charge_c_rate > (FLOAT_C_RATE if soc > ABOVE_KNEE_SOC else CHARGING_C_RATE):
+    is_floating = voltage_v > LOWEST_FLOAT * setup.full_v and abs(jump_v) < STEADY * setup.full_v
+    if charge_c_rate > (FLOAT_C_RATE if soc > ABOVE_KNEE_SOC or is_floating else CHARGING_C_RATE):
         return
     if soc < KNEE_SOC or cell.p[SOC, SOC] > ABOVE_KNEE_SIGMA**2:
         knee_v = ocv_at(tables, step, KNEE_SOC)

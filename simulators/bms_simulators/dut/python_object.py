@@ -49,6 +49,8 @@ class PythonObject:
                 f"{settings.path}: object: {settings.object} is not found, or is no class. "
                 'Write its file or module, a colon and its name, such as "bms.py:Bms".'
             )
+        if estimation := sys.modules.get("bms_daemon.estimation"):
+            estimation.warm_up()  # it may be ours, whose first compile would be taken for a hang
         self._bms = self._worker.call(lambda: make(**settings.arguments), settings.start_timeout_s, "making it")
         return self._step(reading, settings.start_timeout_s)
 
