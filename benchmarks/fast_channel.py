@@ -1,6 +1,7 @@
 """One Modbus TCP channel at 1 kHz with the journal on, beside a bare loop. An argument sets the seconds."""
 
 import asyncio
+import gc
 import json
 import sys
 import time
@@ -28,6 +29,7 @@ class Run(NamedTuple):
 async def measure(bench: Harness, program: str, duration_s: float) -> Run:
     samples = round((SETTLE_S + duration_s + SPARE_S) / PERIOD_S)
     async with bench.rig("rig", 1, 1, PERIOD_S, samples) as (config, (device,)):
+        gc.freeze()  # a full collection in this process would hold up the device
         with bench.subscribed() as received:
             with running(program, config) as process:
                 await eventually(lambda: device.polled_s)

@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     id: int
     channel: str
     payload: Record | Event
+    row: tuple[Any, ...] = ()  # of one that is yet to be written
 
 
 class SavedState(NamedTuple):
@@ -137,12 +138,10 @@ class Database:
     def write(self, batch: Batch) -> Literal[True]:
         """All of the batch, or none of it."""
         connection, first_id = self._connect()
-        records, events = [], []
-        for entry_id, channel, payload in batch.entries:
-            if isinstance(payload, Record):
-                records.append((first_id + entry_id, channel, *schema.record_to_row(payload)))
-            else:
-                events.append((first_id + entry_id, channel, *schema.event_to_row(payload)))
+        records: list[tuple[Any, ...]] = []
+        events: list[tuple[Any, ...]] = []
+        for entry_id, channel, payload, row in batch.entries:
+            (records if isinstance(payload, Record) else events).append((first_id + entry_id, channel, *row))
         states = [(channel, first_id + batch.last_id, text) for channel, text in batch.states.items()]
         with connection:
             _insert(connection, f"INSERT INTO records (id,channel,{','.join(schema.RECORD_COLUMNS)})", records)

@@ -16,7 +16,7 @@ from bms_daemon.core.toml_file import Table
 from bms_daemon.journal.cell_tests import CellTest
 from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
 from bms_daemon.journal.room import room_for
-from bms_daemon.journal.schema import FILE_NAME
+from bms_daemon.journal.schema import FILE_NAME, event_to_row, record_to_row
 
 MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
 MAX_BATCH = 2000
@@ -85,7 +85,9 @@ class Journal:
     def append(self, channel: str, payload: Record | Event) -> int:
         entry_id = self.next_id
         self.next_id += 1
-        self._unwritten[entry_id] = Entry(entry_id, channel, payload)
+        # Made one at a time here, as a batch of them on the thread would keep the interpreter from the polls.
+        row = record_to_row(payload) if isinstance(payload, Record) else event_to_row(payload)
+        self._unwritten[entry_id] = Entry(entry_id, channel, payload, row)
         if self._track_delivery:
             self._undelivered.add(entry_id)
         self._work.set()

@@ -56,7 +56,10 @@ FINITE = st.floats(allow_nan=False, allow_infinity=False)
 @given(FINITE, st.lists(st.none() | FINITE, min_size=1), st.none() | st.text())
 def test_a_record_comes_back_from_its_row_unchanged(soc, cell_voltage_v, step):
     original = record(1, soc=soc, cell_voltage_v=cell_voltage_v, step=step)
-    assert schema.row_to_record(schema.record_to_row(original)) == original
+    row = schema.record_to_row(original)
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:
+        stored = database.execute(f"SELECT {','.join('?' * len(row))}", row).fetchone()
+    assert schema.row_to_record(stored) == original
 
 
 async def test_what_was_not_acknowledged_waits_across_a_restart(tmp_path):
