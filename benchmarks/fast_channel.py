@@ -40,8 +40,11 @@ async def measure(bench: Harness, program: str, duration_s: float) -> Run:
                 process.terminate()
                 await eventually(lambda: process.poll() is not None)  # the device answers meanwhile
             await asyncio.sleep(0.5)
-        messages = (line.partition(" ") for line in lines_of(received))
-        records = [json.loads(payload) for topic, _, payload in messages if topic.endswith("/state")]
+        messages = [line.partition(" ") for line in lines_of(received)]
+    records, healths = (
+        [json.loads(payload) for topic, _, payload in messages if topic.endswith(leaf)]
+        for leaf in ("/state", "/health")
+    )
     timely = sum(0 <= record["time_unix_s"] - start_unix_s < elapsed_s for record in records)
     missed_share = max(1 - timely * PERIOD_S / elapsed_s, 0)
     intervals_s = np.diff([moment_s for moment_s in device.polled_s if 0 <= moment_s - start_s < elapsed_s])
@@ -50,13 +53,16 @@ async def measure(bench: Harness, program: str, duration_s: float) -> Run:
         f"{program:6} {timely / elapsed_s:.1f} records/s, {1e6 * (cpu_s - start_cpu_s) / timely:.0f} µs of CPU each; "
         f"between polls p1 {p1:.2f}, p50 {p50:.2f}, p99 {p99:.2f}, longest {1000 * intervals_s.max():.1f} ms"
     )
+    if healths:
+        (health,) = healths[-1]["channels"].values()
+        print(f"       {health['late_polls'] / health['polls']:.2%} of polls were a period late, whether taken or not")
     return Run(config.parent, len(device.polled_s), records, missed_share)
 
 
 async def main(duration_s: float) -> bool:
     with harness() as bench:
         await measure(bench, "bare", duration_s)
-        print("The bare loop makes up for late polls in a burst. The daemon skips them.")
+        print("The bare loop makes up for every late poll. The daemon skips those that are 5 ms late.")
         ours = await measure(bench, "daemon", duration_s)
         journalled = [seq for (seq,) in query_journal(ours.folder, "SELECT seq FROM records ORDER BY id")]
     published = [record["seq"] for record in ours.records]

@@ -56,7 +56,7 @@ async def main(duration_s: float) -> bool:
         for line in lines_of(received):
             if line.startswith("bms/rig/health"):
                 channels = json.loads(line.partition(" ")[2])["channels"].values()
-            elif '"soc"' in line:
+            elif line.partition(" ")[0].endswith("/state") and '"soc"' in line:
                 records, record_bytes = records + 1, record_bytes + len(line)
     late = sum(channel["late_polls"] for channel in channels) / sum(channel["polls"] for channel in channels)
     print(f"subscriber: {records} records, {record_bytes / records:.0f} bytes each with their topic")

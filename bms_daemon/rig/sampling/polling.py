@@ -11,6 +11,7 @@ from bms_drivers.device import runs_own_schedule
 PROMPT_RETRIES = 3  # at the usual period, so that one bad frame costs one sample
 FIRST_BACK_OFF_S = 0.05
 LONGEST_BACK_OFF_S = 1.0
+JITTER_S = 0.005  # the system's scheduler, or a commit of the journal, can hold up a poll for this long
 
 
 class Poller:
@@ -67,12 +68,15 @@ class Poller:
             await self.has_polled.wait()
 
     def _catch_up(self, deadline_s: float, now_s: float) -> float:
-        """Deadlines that have passed are skipped, not made up in a burst."""
+        """Deadlines that have passed are skipped, not made up in a burst. Within `JITTER_S` they are late, but kept."""
         if self._device.streams:
             return now_s
         lateness_s = now_s - deadline_s
         self.max_lateness_s = max(self.max_lateness_s, lateness_s)
         missed = max(int(lateness_s / self._period_s), 0)
+        if missed and lateness_s < JITTER_S:
+            self.late_polls += 1
+            return deadline_s
         self.late_polls += missed
         return deadline_s + missed * self._period_s
 

@@ -64,6 +64,21 @@ async def test_many_channels_start_a_few_at_a_time_in_step_and_none_is_called_lo
     assert 12 <= len(rig.messages("device_lost")) <= 26  # only those that have been polled for 2 s
 
 
+@pytest.mark.parametrize(("stall_s", "skipped"), [(0.0035, 0), (0.0085, 7)])
+async def test_a_fast_channel_makes_up_only_for_a_few_milliseconds(tmp_path, stall_s, skipped):
+    async def stall():
+        await sleep(stall_s)
+        return Reading(0.0, 3.8)
+
+    device = Puppet()
+    async with running(tmp_path, device, period_s=0.001) as rig:
+        await sleep(0.0005)
+        before = len(rig.records)
+        device.script.append(stall)
+        await sleep(0.05)
+        assert len(rig.records) - before == 50 - skipped
+
+
 async def test_a_dead_channel_does_not_hold_up_another(tmp_path):
     silent = {"profile": "simulator", "timeout_s": 30, "faults": [{"kind": "link_silence"}]}
     channels = {
