@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import os
 from collections.abc import AsyncIterator, Sequence
-from importlib.metadata import distribution
 from pathlib import Path
 
 from aiohttp import web
@@ -71,7 +70,6 @@ def _make_app(board: Board, host_names: Sequence[str]) -> web.Application:
     app[_BOARD] = board
     app[_FILES] = {path.name: path for path in PAGE_FOLDER.iterdir() if path.suffix in CONTENT_TYPES} | {
         "": PAGE_FOLDER / "index.html",
-        "plotly.min.js": Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))),
     }
     app.add_routes([web.get("/view", _get_view), web.get("/{name:[^/]*}", _get_file)])
     return app

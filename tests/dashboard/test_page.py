@@ -19,7 +19,7 @@ from support.dashboard import chromium, info, record
 from support.histories import DAY_S, START_UNIX_S, add_to_journal, cycling, event_at
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"><b>bold</b>"
-DRAWN_CURRENT = '[data-key="current"] path.js-line'
+DRAWN_CURRENT = '[data-key="current"] path.line'
 
 expect.set_options(timeout=30_000)
 
@@ -83,8 +83,8 @@ def card(page, channel):
 
 
 def plotted(page, chart, trace):
-    script = "(plot, name) => plot.data.find((trace) => trace.name === name).y"
-    return page.locator(f'[data-key="{chart}"] .js-plotly-plot').evaluate(script, trace)
+    script = "(plot, name) => plot.chart.series.find((trace) => trace.name === name).y"
+    return page.locator(f'[data-key="{chart}"] .plot').evaluate(script, trace)
 
 
 def see_the_charts_move(page):
@@ -189,7 +189,7 @@ def test_64_channels_and_96_cells_fit_a_phone_with_their_history(mosquitto, publ
         assert not page.evaluate(is_too_wide)
 
         card(page, f"rig0/{long_name}").click()
-        expect(page.locator('[data-key="cell-voltage"] .point')).to_have_count(96)
+        expect(page.locator('[data-key="cell-voltage"] .bar')).to_have_count(96)
         expect(page.locator(DRAWN_CURRENT)).to_have_count(2)  # no line is drawn across the gap
         assert sum(not math.isnan(soc) for soc in plotted(page, "soc", "Estimate")) == 40
         assert plotted(page, "soc", "Truth")[-1] == pytest.approx(79)
@@ -228,7 +228,7 @@ def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publ
         assert plotted(page, "soc", "Device")[-1] == pytest.approx(65)
 
         page.locator('[data-key="soc"] .plot').hover()
-        expect(page.locator('[data-key="soc"] .hoverlayer')).to_contain_text(re.compile(r"65.00 at \d+ \w+, \d\d:\d\d"))
+        expect(page.locator('[data-key="soc"] .tip')).to_contain_text(re.compile(r"65.00.% at \d+ \w+, \d\d:\d\d"))
 
         publisher.send("rig/status", "offline")
         expect(text_of(page, "output")).to_have_text("Not known")
@@ -273,8 +273,9 @@ def test_a_three_day_test_shows_whole_after_daemon_broker_and_dashboard_have_res
             page.goto(url)
             expect(page.get_by_role("button", name="Whole test")).to_have_attribute("aria-pressed", "true")
             expect(page.locator(DRAWN_CURRENT)).to_have_count(2)
-            plot = page.locator('[data-key="current"] .js-plotly-plot')
-            assert plot.evaluate("(plot) => plot.layout.xaxis.range") == pytest.approx(times_unix_s[[0, -1]], abs=0.01)
+            plot = page.locator('[data-key="current"] .plot')
+            assert plot.evaluate("(plot) => plot.chart.xAxis.range") == pytest.approx(times_unix_s[[0, -1]], abs=0.01)
             assert np.nanmax(plotted(page, "current", "Current")) == 9
-            assert {text[:5] for text in plot.locator(".xtick").all_text_contents()} == {"00:00", "12:00"}
+            assert {"0", "5"} <= set(plot.locator(".y-tick").all_text_contents())
+            assert {text[:5] for text in plot.locator(".x-tick").all_text_contents()} == {"00:00", "12:00"}
             expect(page.locator("#channel-events")).to_contain_text(MARKUP)

@@ -52,7 +52,7 @@ async def test_other_sites_cannot_read_it(status_of):
 
 
 async def test_it_serves_its_own_files_and_takes_nothing(status_of):
-    assert [await status_of(path) for path in ("", "main.js", "plotly.min.js", "view?channel=no/such")] == [200] * 4
+    assert [await status_of(path) for path in ("", "main.js", "plot.js", "view?channel=no/such")] == [200] * 4
     assert [await status_of(path) for path in ("../server.py", "..%2Fserver.py", "nothing.js")] == [404] * 3
     assert await status_of("view?span_s=nan") == 400
     assert await status_of("view", "POST") == 405

@@ -1,8 +1,7 @@
 // The bars of a string: one for each cell, the lowest picked out.
 
-import { valueAxis } from "./axes.js";
+import { valueAxis, valueRange } from "./axes.js";
 import { number } from "./format.js";
-import { colour } from "./theme.js";
 
 export function cellCharts({ record, info, truth }) {
   const percent = (shares) => (shares ?? []).map((share) => 100 * share);
@@ -23,9 +22,8 @@ export function cellCharts({ record, info, truth }) {
 function bars({ id, title, unit, decimals, leastSpan }, values, { truths = [], isOutside = () => false }) {
   const cells = values.map((_, index) => index + 1);
   const lowest = values.indexOf(Math.min(...values.filter(Number.isFinite)));
-  const [normal, low, bad] = ["estimate", "measured", "bad"].map(colour);
-  const color = values.map((value, index) => (isOutside(value) ? bad : index === lowest ? low : normal));
-  const traces = [{ type: "bar", name: title, x: cells, y: values, marker: { color } }];
+  const keys = values.map((value, index) => (isOutside(value) ? "bad" : index === lowest ? "measured" : "estimate"));
+  const series = [{ shape: "bars", name: title, x: cells, y: values, keys }];
   const legend = [];
   if (lowest >= 0) {
     const name = `Lowest: cell ${lowest + 1}, ${number(values[lowest], decimals, unit)}`;
@@ -33,17 +31,15 @@ function bars({ id, title, unit, decimals, leastSpan }, values, { truths = [], i
   }
   if (values.some(isOutside)) legend.push({ name: "Outside the limits", key: "bad", area: true });
   if (truths.length) {
-    const marker = { symbol: "diamond", color: colour("truth"), size: cells.length > 32 ? 4 : 8 };
-    traces.push({ name: "Truth", x: cells, y: truths, mode: "markers", marker });
+    const radius = cells.length > 32 ? 2.5 : 5;
+    series.push({ shape: "diamonds", name: "Truth", x: cells, y: truths.slice(0, cells.length), key: "truth", radius });
     legend.push({ name: "Truth", key: "truth" });
   }
-  const [bottom, top] = valueAxis([...values, ...truths], leastSpan).range;
+  const [bottom, top] = valueRange([...values, ...truths], leastSpan);
   const tickStep = [1, 2, 4, 8, 16, 32, 64, 128].find((step) => cells.length / step <= 12);
-  const layout = {
-    xaxis: { range: [0.4, cells.length + 0.6], tick0: 0, dtick: tickStep, showgrid: false },
-    // Cells differ by little, so the axis does not start at zero. The lowest bar still needs a height.
-    yaxis: { range: [bottom - 0.3 * (top - bottom), top], hoverformat: `.${decimals}f` },
-    bargap: 0.25,
-  };
-  return { id, title, unit, size: "large", legend, traces: values.length ? traces : [], layout };
+  const ticks = cells.filter((cell) => cell % tickStep === 0).map((at) => ({ at, label: String(at) }));
+  const xAxis = { range: [0.4, cells.length + 0.6], ticks, name: (cell) => `cell ${cell}` };
+  // Cells differ by little, so the axis does not start at zero. The lowest bar still needs a height.
+  const yAxis = valueAxis([bottom - 0.3 * (top - bottom), top], decimals);
+  return { id, title, unit, size: "large", legend, series: values.length ? series : [], xAxis, yAxis };
 }

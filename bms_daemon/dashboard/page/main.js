@@ -5,7 +5,6 @@ import { byId, showChoices } from "./dom.js";
 import { startFeed } from "./feed.js";
 import { showHeader } from "./header.js";
 import { showOverview } from "./overview.js";
-import { loadPlotly } from "./plot.js";
 import { withoutServer } from "./status.js";
 import { startTheme } from "./theme.js";
 
@@ -43,7 +42,6 @@ function show() {
   byId("overview").hidden = Boolean(chosen);
   byId("channel").hidden = !chosen;
   if (!chosen) return showOverview(view, show);
-  loadPlotly(show);
   const detail = new URLSearchParams(last.query).get("channel") === chosen.id ? view.detail : null;
   const spans = SPANS.filter(([each]) => each !== "test" || detail?.history.test);
   showChoices(byId("spans"), spans, detail?.history.span ?? span, (choice) => {
@@ -58,8 +56,7 @@ function showAndAsk() {
   askNow();
 }
 
-startTheme(show);
-if (location.hash !== "#/") loadPlotly(show); // it takes longer than all the rest, so it does not wait for the server
+startTheme();
 const askNow = startFeed(query, (view, asked) => {
   failed = !view;
   if (view) last = { view, query: asked, receivedMs: Date.now() };

@@ -1,47 +1,28 @@
-// Draws charts with plotly. Plotly reads markup in its labels, so no text from the broker may be passed to it.
+// Draws charts as SVG. A charting library took longer to load than the page may take to show a whole test.
+//
+// A chart has an `xAxis` and a `yAxis`, each with its `range` and `ticks`, and `series`. Each series has `x` and `y`,
+// with NaN at a gap, and a `shape` from SHAPES.
 
 import { fill, fromTemplate, setAttributes, setText, syncChildren } from "./dom.js";
-import { colour } from "./theme.js";
+import { followPointer } from "./hover.js";
 
-const CONFIG = { displayModeBar: false, showTips: false };
+const MARGIN_PX = { left: 46, right: 18, top: 8, bottom: 36 };
+const BAR_SHARE = 0.75;
 
-let script = null;
 let drawn = "";
-
-/** Plotly is several megabytes, so it is fetched only when a chart may be wanted. */
-export function loadPlotly(onLoad) {
-  if (script) return;
-  script = Object.assign(document.createElement("script"), { src: "plotly.min.js", onload: onLoad });
-  script.onerror = () => {
-    script.remove();
-    script = null;
-  };
-  document.head.append(script);
-}
 
 /** Draw the charts that `describe` gives, unless the same `content` is on show already. */
 export function showCharts(parent, content, describe) {
-  if (!window.Plotly) return;
-  const wanted = `${document.documentElement.dataset.theme} ${parent.clientWidth} ${content}`;
+  const wanted = `${parent.clientWidth} ${content}`;
   if (wanted === drawn) return;
   drawn = wanted;
 
   const charts = describe();
-  const plotOf = (panel) => panel.querySelector(".plot");
-  for (const panel of parent.children) {
-    if (!charts.some((chart) => chart.id === panel.dataset.key)) Plotly.purge(plotOf(panel));
-  }
   syncChildren(parent, charts, { key: (chart) => chart.id, create: () => fromTemplate("chart-template"), update: label });
   // All sizes are read before any chart is drawn, which saves a layout of the page for each.
-  const plots = [...parent.children].map(plotOf);
-  const sizes = plots.map((plot) => ({ width: plot.clientWidth, height: plot.clientHeight }));
-  const style = sharedStyle();
-  charts.forEach(({ traces, layout }, index) => {
-    const axes = { xaxis: { ...style.axis, ...layout.xaxis }, yaxis: { ...style.axis, nticks: 6, ...layout.yaxis } };
-    const empty = { annotations: traces.length ? [] : [style.noData] };
-    axes.xaxis.visible = axes.yaxis.visible = traces.length > 0;
-    Plotly.react(plots[index], traces, { ...style.layout, ...layout, ...axes, ...sizes[index], ...empty }, CONFIG);
-  });
+  const plots = [...parent.children].map((panel) => panel.querySelector(".plot"));
+  const sizes = plots.map((plot) => [plot.clientWidth, plot.clientHeight]);
+  charts.forEach((chart, index) => draw(plots[index], chart, ...sizes[index]));
 }
 
 function label(panel, { title, unit, size, legend }) {
@@ -58,26 +39,78 @@ function label(panel, { title, unit, size, legend }) {
   });
 }
 
-function sharedStyle() {
-  return {
-    axis: {
-      gridcolor: colour("grid"),
-      zeroline: false,
-      fixedrange: true,
-      ticklabelstandoff: 4,
-      ticklabeloverflow: "allow",
-      showspikes: false,
-    },
-    noData: { text: "No data", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 },
-    layout: {
-      margin: { l: 46, r: 18, t: 8, b: 36 },
-      font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: colour("muted") },
-      paper_bgcolor: "transparent",
-      plot_bgcolor: "transparent",
-      showlegend: false,
-      dragmode: false,
-      hovermode: "x unified",
-      hoverlabel: { bgcolor: colour("panel"), bordercolor: colour("line"), font: { color: colour("text") } },
-    },
-  };
+function draw(plot, chart, plotWidth, plotHeight) {
+  const width = Math.max(plotWidth - MARGIN_PX.left - MARGIN_PX.right, 1);
+  const height = Math.max(plotHeight - MARGIN_PX.top - MARGIN_PX.bottom, 1);
+  const frame = { x: scale(chart.xAxis.range, 0, width), y: scale(chart.yAxis.range, height, 0), width, height };
+  const inside = svg("svg", { width, height }); // which cuts off what runs over
+  inside.append(...chart.series.flatMap((series) => SHAPES[series.shape](series, frame)));
+  const parts = chart.series.length ? [...axes(chart, frame), inside] : [text("No data", width / 2, height / 2, "none")];
+  const area = plot.querySelector("g");
+  setAttributes(area, { transform: `translate(${MARGIN_PX.left} ${MARGIN_PX.top})` });
+  area.replaceChildren(...parts);
+  plot.chart = chart;
+  followPointer(plot, chart, (value) => MARGIN_PX.left + frame.x(value));
+}
+
+const scale = ([low, high], from, to) => (value) => from + ((value - low) / (high - low)) * (to - from);
+
+function axes({ xAxis, yAxis }, { x, y, width, height }) {
+  const across = yAxis.ticks.map(({ at }) => `M0,${Math.round(y(at)) + 0.5}H${width}`);
+  const upright = xAxis.hasGrid ? xAxis.ticks.map(({ at }) => `M${Math.round(x(at)) + 0.5},0V${height}`) : [];
+  return [
+    svg("path", { class: "grid", d: [...across, ...upright].join("") }),
+    ...yAxis.ticks.map(({ at, label }) => text(label, -6, y(at) + 4, "y-tick")),
+    ...xAxis.ticks.map(({ at, label }) => text(label, x(at), height + 16, "x-tick")),
+    ...xAxis.ticks.filter(({ note }) => note).map(({ at, note }) => text(note, x(at), height + 30, "x-note")),
+  ];
+}
+
+const SHAPES = {
+  line: ({ x, y, key, width, dash = "none" }, frame) =>
+    runs(y).map((rows) => {
+      const d = `M${points(rows, x, y, frame)}h0`; // so that a lone sample is a dot
+      return svg("path", { class: "line", d, style: paint(key), "stroke-width": width, "stroke-dasharray": dash });
+    }),
+  band: ({ x, y, lower, key }, frame) =>
+    runs(y).map((rows) => {
+      const d = `M${points(rows, x, y, frame)} ${points(rows.reverse(), x, lower, frame)}Z`;
+      return svg("path", { class: "area", d, style: paint(key) });
+    }),
+  bars: ({ x, y, keys }, frame) =>
+    runs(y).flat().map((row) => {
+      const [left, right] = [-1, 1].map((side) => frame.x(x[row] + (side * BAR_SHARE) / 2));
+      const d = `M${left},${frame.height}V${frame.y(y[row])}H${right}V${frame.height}Z`;
+      return svg("path", { class: "area bar", d, style: paint(keys[row]) });
+    }),
+  diamonds: ({ x, y, key, radius: r }, frame) =>
+    runs(y).flat().map((row) => {
+      const d = `M${points([row], x, y, frame)}m0,${-r}l${r},${r} ${-r},${r} ${-r},${-r}Z`;
+      return svg("path", { class: "area", d, style: paint(key) });
+    }),
+};
+
+/** The rows of each unbroken run of known values. */
+function runs(values) {
+  const all = [];
+  values.forEach((value, row) => {
+    if (!Number.isFinite(value)) return;
+    if (!Number.isFinite(values[row - 1])) all.push([]);
+    all.at(-1).push(row);
+  });
+  return all;
+}
+
+const pixel = (value) => Math.round(10 * Math.min(Math.max(value, -1e6), 1e6)) / 10;
+const points = (rows, x, y, frame) => rows.map((row) => `${pixel(frame.x(x[row]))},${pixel(frame.y(y[row]))}`).join(" ");
+const paint = (key) => `--key:var(--${key})`;
+
+function text(content, x, y, kind) {
+  return Object.assign(svg("text", { x, y, class: kind }), { textContent: content });
+}
+
+function svg(name, attributes) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", name);
+  setAttributes(element, attributes);
+  return element;
 }

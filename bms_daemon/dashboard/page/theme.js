@@ -6,8 +6,6 @@ const systemDark = matchMedia("(prefers-color-scheme: dark)");
 const systemTheme = () => (systemDark.matches ? "dark" : "light");
 const root = document.documentElement;
 
-export const colour = (name) => getComputedStyle(root).getPropertyValue(`--${name}`).trim();
-
 /** A browser that blocks storage throws on any use of it. The choice then lasts until a reload. */
 function withStorage(use) {
   try {
@@ -17,17 +15,15 @@ function withStorage(use) {
   }
 }
 
-export function startTheme(onChange) {
+export function startTheme() {
   const stored = () => withStorage((storage) => storage.getItem("theme"));
   root.dataset.theme = stored() ?? systemTheme();
   systemDark.onchange = () => {
     root.dataset.theme = stored() ?? systemTheme();
-    onChange();
   };
   byId("theme").onclick = () => {
     const theme = root.dataset.theme === "dark" ? "light" : "dark";
     root.dataset.theme = theme;
     withStorage((storage) => (theme === systemTheme() ? storage.removeItem("theme") : storage.setItem("theme", theme)));
-    onChange();
   };
 }
