@@ -15,7 +15,7 @@ from bms_daemon.mqtt.inbox import Handler
 from bms_daemon.mqtt.namesake import HEALTH_PERIOD_S, name_taken, namesake_in, refuse_taken_name
 from bms_daemon.mqtt.payloads import Health
 from bms_daemon.mqtt.topics import HISTORY_LEAVES, ONLINE, channel_topic, rig_topic
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.control.dispatch import Dispatcher

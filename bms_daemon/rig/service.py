@@ -16,10 +16,10 @@ from bms_daemon.journal.simulated import refuse_simulated
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.rig.alerts.recipients import open_recipients
 from bms_daemon.rig.alerts.sender import AlertSender
-from bms_daemon.rig.announcer import Listener
 from bms_daemon.rig.broker_link import BrokerLink
-from bms_daemon.rig.channel_maker import ChannelMaker
-from bms_daemon.rig.channel_set import ChannelSet
+from bms_daemon.rig.channels.announcer import Listener
+from bms_daemon.rig.channels.channel_maker import ChannelMaker
+from bms_daemon.rig.channels.channel_set import ChannelSet
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.control.local_requests import LocalRequests

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
 from bms_drivers import InputError

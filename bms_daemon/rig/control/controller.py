@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 
 from bms_daemon.core.records import EventKind, Report
 from bms_daemon.mqtt.payloads import Activity, OutputState
+from bms_daemon.rig.channels.logbook import Logbook
+from bms_daemon.rig.channels.saved_state import ControlState, ProcedureState
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.run import ProcedureRun
@@ -17,7 +19,6 @@ from bms_daemon.rig.control.procedures.vetting import (
 )
 from bms_daemon.rig.control.recovery import as_edited, context_of, recover
 from bms_daemon.rig.control.runner import Runner
-from bms_daemon.rig.logbook import Logbook
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.current_watch import CurrentWatch
 from bms_daemon.rig.protection.interlock import Interlock, Phase, Request, Withdrawal
@@ -26,7 +27,6 @@ from bms_daemon.rig.protection.limits import Demand
 from bms_daemon.rig.protection.supervisor import Supervisor
 from bms_daemon.rig.protection.switch import Switch
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
-from bms_daemon.rig.saved_state import ControlState, ProcedureState
 from bms_drivers import ControlRange, InputError, Output, SafeWindow, SetPointError
 from bms_drivers.device import runs_own_schedule
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from bms_daemon.mqtt import commands
 from bms_daemon.mqtt.payloads import Reply
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.channel import Channel
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.control.procedures.outline import Outline

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from bms_daemon.core.errors import InputError, RunError
-from bms_daemon.rig.channel_ending import confirm_off
-from bms_daemon.rig.channel_set import ChannelSet
+from bms_daemon.rig.channels.channel_ending import confirm_off
+from bms_daemon.rig.channels.channel_set import ChannelSet
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.reloading.changes import Changes
 

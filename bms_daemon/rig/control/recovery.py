@@ -7,13 +7,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from bms_daemon.core.records import EventKind
+from bms_daemon.rig.channels.saved_state import ProcedureState
 from bms_daemon.rig.control.procedures.context import RunContext
 from bms_daemon.rig.control.procedures.outline import Outline
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.run import ProcedureRun
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock_file import Memory
-from bms_daemon.rig.saved_state import ProcedureState
 from bms_drivers import InputError
 
 Events = list[tuple[EventKind, str]]

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Collection, Mapping
 
 from bms_daemon.journal.database import SavedState
+from bms_daemon.rig.channels.saved_state import control_of
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.protection.identity import identify_controlled
 from bms_daemon.rig.protection.interlock_file import InterlockFile, Memory, unknown_past
-from bms_daemon.rig.saved_state import control_of
 
 _DAMAGED = unknown_past("the channel's saved state is damaged")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.channel import Channel
 from bms_daemon.rig.protection.interlock import Phase
 from bms_daemon.rig.reloading.draft import Draft
 from bms_drivers import InputError

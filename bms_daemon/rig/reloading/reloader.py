@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from bms_daemon.core.errors import RunError
 from bms_daemon.rig.alerts.sender import AlertSender
 from bms_daemon.rig.broker_link import BrokerLink
-from bms_daemon.rig.channel import Channel
-from bms_daemon.rig.channel_ending import confirm_off
-from bms_daemon.rig.channel_maker import ChannelMaker
-from bms_daemon.rig.channel_set import ChannelSet
+from bms_daemon.rig.channels.channel import Channel
+from bms_daemon.rig.channels.channel_ending import confirm_off
+from bms_daemon.rig.channels.channel_maker import ChannelMaker
+from bms_daemon.rig.channels.channel_set import ChannelSet
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig, load_config
 from bms_daemon.rig.device_opener import DeviceOpener

@@ -3,7 +3,7 @@
 import asyncio
 
 from bms_daemon.core.errors import RunError
-from bms_daemon.rig.channel_set import ChannelSet
+from bms_daemon.rig.channels.channel_set import ChannelSet
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.reloading.changes import Changes
 from bms_daemon.rig.reloading.reloader import ENDING, Reloader

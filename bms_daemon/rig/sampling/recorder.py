@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from bms_daemon.core.records import EventKind, Record
-from bms_daemon.rig.announcer import Announcer
+from bms_daemon.rig.channels.announcer import Announcer
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.sampling.moved import Moved

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from bms_daemon import estimation
 from bms_daemon.core.records import Record
+from bms_daemon.rig.channels.saved_state import ChannelState, FilterState
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.sampling.timebase import Timebase
-from bms_daemon.rig.saved_state import ChannelState, FilterState
 from bms_drivers import InputError, Reading
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Literal
 
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.channel import Channel
 from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES, still_on_warning, switch_off_at_last
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from bms_daemon.core.records import Report
 from bms_daemon.journal.database import SavedState
 from bms_daemon.journal.journal import Journal
+from bms_daemon.rig.channels.saved_state import ChannelState, ControlState, LabelState, parse_state
 from bms_daemon.rig.sampling.moved import Moved
 from bms_daemon.rig.sampling.tracker import Tracker
-from bms_daemon.rig.saved_state import ChannelState, ControlState, LabelState, parse_state
 from bms_drivers import InputError
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from bms_daemon.core.records import Record
 from bms_daemon.mqtt.payloads import ChannelInfo, ProblemKind
+from bms_daemon.rig.channels.logbook import Logbook
+from bms_daemon.rig.channels.status import ChannelStatus
 from bms_daemon.rig.control.controller import Controller
-from bms_daemon.rig.logbook import Logbook
 from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.status import ChannelStatus
 
 
 class Problem(NamedTuple):

@@ -7,14 +7,14 @@ from itertools import count
 from bms_daemon.journal.database import SavedState
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.outbox import Outbox
-from bms_daemon.rig.announcer import Announcer, Listener
-from bms_daemon.rig.channel import Channel
+from bms_daemon.rig.channels.announcer import Announcer, Listener
+from bms_daemon.rig.channels.channel import Channel
+from bms_daemon.rig.channels.saved_state import control_of
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock_file import InterlockFile, Memory
 from bms_daemon.rig.protection.past import claim_memories, open_memories
-from bms_daemon.rig.saved_state import control_of
 from bms_drivers import Device
 
 

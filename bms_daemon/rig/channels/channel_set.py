@@ -6,8 +6,8 @@ from typing import Any
 
 from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import EventKind
-from bms_daemon.rig.channel import Channel
-from bms_daemon.rig.channel_ending import StopCommand, finish_requests, obey_stop, switch_off_for_good
+from bms_daemon.rig.channels.channel import Channel
+from bms_daemon.rig.channels.channel_ending import StopCommand, finish_requests, obey_stop, switch_off_for_good
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.autostart import start_own_procedure
 from bms_daemon.rig.control.controller import Controller

@@ -7,12 +7,15 @@ from bms_daemon.core.records import EventKind, Record, TripReading
 from bms_daemon.journal.database import SavedState
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.payloads import ChannelHealth, ProblemKind
-from bms_daemon.rig.announcer import Announcer
+from bms_daemon.rig.channels.announcer import Announcer
+from bms_daemon.rig.channels.describing import Problem, channel_info, channel_status
+from bms_daemon.rig.channels.logbook import Logbook
+from bms_daemon.rig.channels.saved_state import ChannelState, ControlState
+from bms_daemon.rig.channels.state_keeper import StateKeeper
+from bms_daemon.rig.channels.status import ChannelStatus
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.controller import Controller
 from bms_daemon.rig.control.procedures.run import ProcedureRun
-from bms_daemon.rig.describing import Problem, channel_info, channel_status
-from bms_daemon.rig.logbook import Logbook
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock_file import Memory
 from bms_daemon.rig.protection.limits import NO_DEMAND
@@ -20,9 +23,6 @@ from bms_daemon.rig.protection.supervisor import Supervisor
 from bms_daemon.rig.sampling.polling import Poller
 from bms_daemon.rig.sampling.recorder import Recorder
 from bms_daemon.rig.sampling.tracker import Tracker
-from bms_daemon.rig.saved_state import ChannelState, ControlState
-from bms_daemon.rig.state_keeper import StateKeeper
-from bms_daemon.rig.status import ChannelStatus
 from bms_drivers import Device, InputError, NoNewSampleError, Reading
 from bms_drivers.cyclers.readings import AwaitingRowError, NoTestError
 from bms_drivers.device import has_thermometer

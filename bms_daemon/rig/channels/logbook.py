@@ -5,14 +5,14 @@ from dataclasses import replace
 from bms_daemon.core.records import TripReading
 from bms_daemon.journal.cell_tests import CellTest, Status, free_name
 from bms_daemon.journal.journal import Journal
-from bms_daemon.rig.announcer import Announcer
+from bms_daemon.rig.channels.announcer import Announcer
+from bms_daemon.rig.channels.saved_state import LabelState, TripDetails
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.control.procedures.procedure import Procedure
 from bms_daemon.rig.control.procedures.run import ProcedureRun
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.sampling.moved import Moved
 from bms_daemon.rig.sampling.recorder import Labels
-from bms_daemon.rig.saved_state import LabelState, TripDetails
 from bms_drivers import InputError
 
 
