@@ -95,6 +95,7 @@ def test_the_time_to_cutoff_half_way_through_a_steady_discharge(data_dir, chambe
     assert forecasts.cutoff_errors(LG, log) == pytest.approx([0, 0], abs=most)
 
 
+@pytest.mark.slow
 def test_the_time_to_cutoff_follows_a_cell_through_its_life(data_dir):
     assert np.mean(np.abs(forecasts.ageing_errors(data_dir)) < 0.05) > 0.85  # 59 of 66, one short of nine in ten
 

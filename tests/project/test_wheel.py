@@ -6,6 +6,7 @@ import pytest
 from support import ROOT, run
 
 
+@pytest.mark.slow
 @pytest.mark.soak
 def test_a_built_wheel_is_whole_and_runs_outside_the_checkout(tmp_path, soak):
     run("python", "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT, check=True)

@@ -113,6 +113,7 @@ def test_a_hole_that_ends_just_before_a_rest_does():
     assert column(log, "gap") == [False, True, False]
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.integers(0, 23000), st.sampled_from([300, 700, 3000, 4500]), st.booleans())
 @example(6850, 690, True)  # leaves one row of a rest

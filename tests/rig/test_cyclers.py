@@ -113,6 +113,7 @@ async def test_a_stop_that_was_held_up_spares_a_later_test(tmp_path, make, is_ne
         assert heard.events[2].count("output_off") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["no rows", "no answer"])
 async def test_newares_limits_hold_while_its_rows_cannot_be_had(tmp_path, fault, monkeypatch, virtual_time):
     def without_rows(self, request):

@@ -77,6 +77,7 @@ async def test_a_step_begun_past_its_end_moves_no_charge(tmp_path, steps):
     assert supply.charge_as == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("peak_a", "peak_s"), [(2, 5), (9, 5), (5, 600)])
 async def test_a_repeated_drive_cycle_stops_at_the_cut_off(tmp_path, peak_a, peak_s):
     rows = [f"{n},{peak_a if n % (peak_s + 5) < peak_s else 0.5}" for n in range(600)]
@@ -147,6 +148,7 @@ async def test_a_step_ends_on_time_while_only_the_readings_are_lost(tmp_path):
     assert supply.charge_as == pytest.approx(20, abs=1.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lag_s", "period_s"), [(1, 0.2), (2, 1)])
 async def test_a_hold_on_a_lagging_meter_ends_at_its_current(tmp_path, lag_s, period_s):
     supply = Instrument(4.15, noise_v=0.001)

@@ -100,6 +100,7 @@ async def test_the_guard_reaches_an_instrument_that_takes_one_client_and_replace
             assert await seconds_until_off(rig.plant) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["tcp", "pty"])
 async def test_limits_hold_while_standard_error_is_blocked(tmp_path, mosquitto, link):
     unread, pipe = os.pipe()

@@ -107,6 +107,7 @@ def test_an_embedded_broker_moves_aside_when_its_port_is_taken(real_device):
     assert choose_broker(MqttSettings(embedded=True, port=taken), None).port != taken
 
 
+@pytest.mark.slow
 def test_the_demo_closes_on_the_truth_and_serves_its_dashboard():
     options = ("--duration", 4, "--mqtt-port", 0, "--http-port", 0)
     with started("bms-sim", "demo", *options, stdout=subprocess.PIPE) as demo:
