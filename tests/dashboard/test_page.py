@@ -276,6 +276,6 @@ def test_a_three_day_test_shows_whole_after_daemon_broker_and_dashboard_have_res
             plot = page.locator('[data-key="current"] .plot')
             assert plot.evaluate("(plot) => plot.chart.xAxis.range") == pytest.approx(times_unix_s[[0, -1]], abs=0.01)
             assert np.nanmax(plotted(page, "current", "Current")) == 9
-            assert {"0", "5"} <= set(plot.locator(".y-tick").all_text_contents())
+            assert {"0", "8"} <= set(plot.locator(".y-tick").all_text_contents())  # the axis makes room for the spike
             assert {text[:5] for text in plot.locator(".x-tick").all_text_contents()} == {"00:00", "12:00"}
             expect(page.locator("#channel-events")).to_contain_text(MARKUP)
