@@ -1,7 +1,7 @@
 """A cycler log in the project's units and sign."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,3 +29,10 @@ class Log:
     # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id` and `tripped`.
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
+
+
+def rows_of(log: Log, rows: slice | np.ndarray) -> Log:
+    arrays: dict[str, Any] = {
+        name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)
+    }
+    return replace(log, gap_rows=(), **arrays)

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from bms_daemon.estimation import Alert, Estimator
 from bms_daemon.logs.gaps import LONG_GAP_NOTE, uncounted_rows
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.log import Floats, Log, rows_of
 from bms_daemon.logs.writing import CELL_HEADINGS
 
 STRETCH_VALUES = 2_000_000
@@ -142,13 +141,6 @@ def estimates_table(log: Log, run: Run) -> pl.DataFrame:
         for name, values in (("cell_voltage_v", log.cell_voltage_v), ("cell_soc", run["cell_soc"])):
             columns |= {CELL_HEADINGS[name].format(number): cell for number, cell in enumerate(values.T, 1)}
     return pl.DataFrame(columns)
-
-
-def rows_of(log: Log, rows: slice | np.ndarray) -> Log:
-    arrays: dict[str, Any] = {
-        name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)
-    }
-    return replace(log, gap_rows=(), **arrays)
 
 
 def _width(cells: int) -> int:

@@ -21,7 +21,7 @@ from bms_daemon.results.half_cycles import find_half_cycles
 from bms_daemon.results.integration import HOUR_S, Timing, integrate
 from bms_daemon.results.legs import find_legs
 from bms_daemon.results.numbering import number_cycles
-from bms_daemon.results.signals import without_stray_currents
+from bms_daemon.results.signals import without_blind_rows, without_stray_currents
 from bms_daemon.results.step_table import step_table
 from bms_daemon.results.trace import Trace
 
@@ -44,7 +44,7 @@ def analyse(log: Log | str | Path, rest_current_a: float | None = None) -> Resul
     """
     if rest_current_a is not None and not 0 <= rest_current_a < math.inf:
         raise InputError(f"--rest-current-a {rest_current_a:g}: give a number of amperes, 0 or more.")
-    log = without_stray_currents(log if isinstance(log, Log) else read_log(log, labels=True))
+    log = without_blind_rows(without_stray_currents(log if isinstance(log, Log) else read_log(log, labels=True)))
     trace = Trace.of(log, rest_current_a)
     steps = find_steps(trace)
     timing = Timing.of(trace, steps, find_gap_rows(trace, steps))
@@ -67,7 +67,8 @@ def analyse(log: Log | str | Path, rest_current_a: float | None = None) -> Resul
     by_cycle = by_cycle.filter(pl.col("gap") | (pl.col("charge_ah") + pl.col("discharge_ah") > 0))
     # The reader says how much charge a gap would hold, which is not what is counted here.
     reading_notes = (note for note in log.notes if not note.startswith(LONG_GAP_NOTE))
-    notes, warnings = [*reading_notes, *_assumptions(trace, steps, timing), *numbering_notes], [*_trips(trace)]
+    notes = [*reading_notes, *_assumptions(trace, steps, timing), *numbering_notes, *_late_reference(by_cycle)]
+    warnings = [*_trips(trace), *_reversed_sign(trace, by_cycle)]
     left_out_ah = _left_out_ah(trace, steps, timing)
     if left_out_ah.any():
         is_large = left_out_ah.max() > LEFT_OUT_SHARE * max(charge.step_ah.max(), discharge.step_ah.max())
@@ -91,6 +92,19 @@ def _trips(trace: Trace) -> Iterator[str]:
     if len(rows := trip_rows(trace)):
         times = "" if len(rows) == 1 else f" {len(rows):,} times, first"
         yield f"The channel tripped{times} at {trace.log.time_s[rows[0]]:.0f} s."
+
+
+def _reversed_sign(trace: Trace, cycles: pl.DataFrame) -> Iterator[str]:
+    closed = cycles.drop_nulls("energy_efficiency")
+    gains = (closed["mean_discharge_voltage_v"] > closed["mean_charge_voltage_v"]).sum()
+    if 2 * gains > len(closed) and trace.lowest_v > 0:
+        yield "The voltage is higher on discharge than on charge, so the two may be swapped. Check --current-sign."
+
+
+def _late_reference(cycles: pl.DataFrame) -> Iterator[str]:
+    discharged = cycles.filter(pl.col("discharge_ah") > 0)
+    if len(references := (discharged["retention"] == 1).arg_true()) and references[0]:
+        yield f"Retention is counted from cycle {discharged['cycle'][references[0]]}, as no earlier one has a capacity."
 
 
 def _assumptions(trace: Trace, steps: Steps, timing: Timing) -> Iterator[str]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median_high, median_low
 
-from bms_daemon.results.legs import BALANCED_SHARE, Leg
+from bms_daemon.results.gaps import TAIL_SHARE
+from bms_daemon.results.legs import BALANCED_SHARE, TAPER_RATIO, Leg
 
 # Shares of the log's span of voltage:
 OTHER_CUT_OFF = 0.15
@@ -42,6 +43,25 @@ def differ(earlier: Leg, leg: Leg, equal: Leg, span_v: float) -> bool:
     return is_other_amount and abs(leg.end_v - earlier.end_v) > OTHER_CUT_OFF * span_v
 
 
+def is_open(before: Leg, out: Leg, back: Leg, span_v: float) -> bool:
+    """Whether a cycle ends at another state of charge than `before` left, so that its sums cannot balance.
+
+    One cut-off voltage is reached sooner at a higher current, or in the cold.
+    """
+    if before.test != back.test or before.direction != back.direction:
+        return False
+    if abs(back.net_ah - out.net_ah) <= OTHER_AMOUNT * out.net_ah:
+        return False
+    lower_a, higher_a = sorted((before.end_a, back.end_a))
+    rests_v = [leg.rest_after_v for leg in (before, back) if leg.rest_after_v is not None]
+    return (
+        differ(before, back, out, span_v)
+        or higher_a > TAPER_RATIO * lower_a
+        or (len(rests_v) == 2 and abs(rests_v[0] - rests_v[1]) > OTHER_REST * span_v)
+        or (back.direction > 0 and back.net_ah > (1 + OTHER_AMOUNT) * max(out.net_ah, before.net_ah))
+    )
+
+
 def _not_from_full(discharges: Sequence[Discharge], span_v: float) -> list[int]:
     """The cycles whose discharge began lower than the cell's others, and moved less than the nearest of those."""
     charges = [one.charge for one in discharges if one.charge and not one.charge.is_broken_off]
@@ -49,12 +69,17 @@ def _not_from_full(discharges: Sequence[Discharge], span_v: float) -> list[int]:
     end_a = median_low(charge.end_a for charge in charges) if charges else 0.0
     rested_v = median_high([one.leg.rest_before_v for one in discharges if one.leg.rest_before_v is not None] or [0.0])
 
+    ends_a = sorted(charge.end_a for charge in charges)
+
+    def is_hold_cut(charge: Leg) -> bool:
+        """A tail at which another hold ends too is a protocol's own, as where ageing follows a slower formation."""
+        alike = bisect(ends_a, TAPER_RATIO * charge.end_a) - bisect(ends_a, charge.end_a / TAPER_RATIO)
+        return charge.end_a > CUT_HOLD_RATIO * end_a and (alike < 2 or charge.end_a > TAIL_SHARE * charge.peak_a)
+
     def begins_low(one: Discharge) -> bool:
         if (charge := one.charge) is None:
             return one.leg.rest_before_v is not None and one.leg.rest_before_v < rested_v - OTHER_REST * span_v
-        return (
-            charge.is_broken_off or charge.end_v < top_v - OTHER_TOP * span_v or charge.end_a > CUT_HOLD_RATIO * end_a
-        )
+        return charge.is_broken_off or charge.end_v < top_v - OTHER_TOP * span_v or is_hold_cut(charge)
 
     is_low = [*map(begins_low, discharges)]
     full = [at for at, low in enumerate(is_low) if not low]

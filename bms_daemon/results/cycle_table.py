@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from bms_daemon.results.capacity import Discharge, differ, judge
+from bms_daemon.results.capacity import Discharge, is_open, judge
 from bms_daemon.results.legs import Leg
 from bms_daemon.results.runs import Mask, Rows, changes
 
@@ -66,7 +66,7 @@ def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float) -> pl.DataF
     for row, (has_gap, test, cell_id) in enumerate(table.select("gap", "test", "cell_id").iter_rows()):
         own = [legs[at] for at in by_cycle[row]]
         faults.append(["gap in the log"] if has_gap else _faults(own))
-        if not faults[row] and (first := by_cycle[row][0]) and _is_open(legs[first - 1], own[0], own[1], span_v):
+        if not faults[row] and (first := by_cycle[row][0]) and is_open(legs[first - 1], own[0], own[1], span_v):
             faults[row] = ["ends at another state of charge than it began"]
         discharges = [at for at in by_cycle[row] if legs[at].direction > 0]
         if len(discharges) == 1 and not legs[at := discharges[0]].fault and not has_gap:
@@ -98,8 +98,3 @@ def _faults(legs: Sequence[Leg]) -> list[str]:
         if (count := sum(leg.direction == direction for leg in legs)) != 1:
             faults.append(f"{count} {name}s" if count else f"no half-cycle of {name}")
     return faults
-
-
-def _is_open(before: Leg, out: Leg, back: Leg, span_v: float) -> bool:
-    """Whether a cycle ends at another cut-off than the one that it started from, so that its sums cannot balance."""
-    return before.test == back.test and before.direction == back.direction and differ(before, back, out, span_v)

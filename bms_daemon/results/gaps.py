@@ -58,7 +58,14 @@ def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
     is_plausible = (trace.interval_s[rows] <= STEADY_GAP_S) | is_relaxation | (is_driven & ~rests)
     is_harmless |= (rests | rested) & is_plausible & _is_period_of_rests(trace, steps, rows)
     is_gap = ~is_harmless & ~(rests & has_ended & is_relaxation)
-    return np.union1d(rows[is_gap], np.array([row for row in trace.log.gap_rows if row], dtype=np.intp))
+    return np.union1d(rows[is_gap], _named_gap_rows(trace, steps))
+
+
+def _named_gap_rows(trace: Trace, steps: Steps) -> Rows:
+    """A cycler that pauses in a rest only makes it longer. A daemon that was away cannot say what happened."""
+    rows = np.array([row for row in trace.log.gap_rows if row], dtype=np.intp)
+    is_in_rest = steps.is_rest[run_of(rows, steps.starts)] & steps.is_rest[run_of(rows - 1, steps.starts)]
+    return rows[~(trace.log.is_instantaneous & is_in_rest & _is_relaxation(trace, steps, rows))]
 
 
 def _is_period_of_rests(trace: Trace, steps: Steps, rows: Rows) -> Mask:

@@ -40,6 +40,7 @@ class Leg:
     start_v: float
     end_v: float
     end_a: float
+    peak_a: float
     rest_before_v: float | None
     rest_after_v: float | None
     is_cut_short: bool  # by the log's end, while under load
@@ -81,6 +82,7 @@ class _Cutter:
         self._trace, self._steps, self._endings = trace, steps, find_endings(trace, steps, table)
         self._cycle_rows, self._tests, self._cell_ids = cycle_rows, np.cumsum(is_new_test), table["cell_id"]
         self._net_ah = (table["discharge_ah"] - table["charge_ah"]).to_numpy()
+        self._peak_a = np.maximum.reduceat(np.abs(trace.log.current_a), steps.starts)
         self._start_v, self._end_v, self._end_a = (
             table[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a")
         )
@@ -121,6 +123,7 @@ class _Cutter:
             start_v=float(self._start_v[first]),
             end_v=float(self._end_v[last]),
             end_a=abs(float(self._end_a[last])),
+            peak_a=float(self._peak_a[loaded].max()),
             rest_before_v=before_v,
             rest_after_v=after_v,
             is_cut_short=last + 1 == len(self._tests) and not is_met,

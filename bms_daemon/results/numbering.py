@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from bms_daemon.logs.log import Floats
 from bms_daemon.results.half_cycles import HalfCycle
 from bms_daemon.results.runs import Mask
+
+PART_SHARE = 0.98  # of the next discharge
 
 
 def number_cycles(steps: pl.DataFrame, halves: Sequence[HalfCycle], is_new_test: Mask) -> tuple[pl.Series, list[str]]:
     """Each step's cycle, null outside any, and what was assumed. Each test of a log is numbered by itself."""
     tests = np.cumsum(is_new_test)
-    paired, first_directions = _paired(halves, is_new_test)
+    paired, first_directions = _paired(halves, is_new_test, (steps["discharge_ah"] - steps["charge_ah"]).to_numpy())
     given = pl.col("cycle")
     # One number throughout says nothing, and numbers that go back are those of an inner loop.
     is_usable = (given.n_unique() > 1) & (given.drop_nulls().diff().min().fill_null(0) >= 0)
@@ -29,17 +32,27 @@ def number_cycles(steps: pl.DataFrame, halves: Sequence[HalfCycle], is_new_test:
     return cycles.cast(pl.Int64).alias("cycle"), notes
 
 
-def _paired(halves: Sequence[HalfCycle], is_new_test: Mask) -> tuple[pl.Series, dict[int, int]]:
-    """Also the direction in which each test begins, by its first step."""
+def _paired(halves: Sequence[HalfCycle], is_new_test: Mask, net_ah: Floats) -> tuple[pl.Series, dict[int, int]]:
+    """Also the direction in which each test's cycles begin, by its first step."""
     test_starts = np.maximum.accumulate(np.where(is_new_test, np.arange(len(is_new_test)), 0))
     is_new_cycle = np.zeros(len(is_new_test), dtype=bool)
     first_directions: dict[int, int] = {}
     before = 0
-    for half in halves:
+    for at, half in enumerate(halves):
         test = int(test_starts[half.first])
         if test in first_directions:
             is_new_cycle[half.first] = half.direction in (first_directions[test], before)
-        first_directions.setdefault(test, half.direction)
+        else:
+            opening = [each for each in halves[at : at + 3] if test_starts[each.first] == test]
+            first_directions[test] = -1 if _only_empties(opening, net_ah) else half.direction
         before = half.direction
     count = np.cumsum(is_new_cycle)
     return pl.Series(count - count[test_starts] + 1), first_directions
+
+
+def _only_empties(opening: Sequence[HalfCycle], net_ah: Floats) -> bool:
+    """Whether a test opens by emptying a cell that was part full, so that its cycles begin with the charge."""
+    if [half.direction for half in opening] != [1, -1, 1]:
+        return False
+    first_ah, _, next_ah = (net_ah[half.first : half.last + 1].sum() for half in opening)
+    return bool(first_ah < PART_SHARE * next_ah)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
+from bms_daemon.logs.log import Floats, Log, rows_of
 from bms_daemon.results.runs import Mask
 
 MOST_ROWS_SORTED = 500_000
@@ -33,6 +34,26 @@ def without_stray_currents(log: Log) -> Log:
         f"{log.current_a[rows[0]]:.5g} A at {log.time_s[rows[0]]:.0f} s. The current before each was used."
     )
     return replace(log, current_a=current_a, notes=(*log.notes, note))
+
+
+def without_blind_rows(log: Log) -> Log:
+    """A long run of rows with no voltage and exactly no current may hide a load, so it is judged as a hole is."""
+    is_blind = np.isnan(log.voltage_v) & (log.current_a == 0)
+    if not is_blind.any() or np.isnan(log.voltage_v).mean() > 0.5:  # or the voltage is only logged now and then
+        return log
+    starts, ends = np.flatnonzero(np.diff(is_blind, prepend=False, append=False)).reshape(-1, 2).T
+    is_long = (ends - starts >= GAP_RATIO) & (log.time_s[ends - 1] - log.time_s[starts] > GAP_S)
+    is_blind[is_blind] = np.repeat(is_long & (starts > 0) & (ends < len(is_blind)), ends - starts)
+    if not is_blind.any():
+        return log
+    note = (
+        f"Left out {np.count_nonzero(is_blind):,} rows from {log.time_s[is_blind.argmax()]:.0f} s, "
+        "where both current and voltage drop out."
+    )
+    rows = np.flatnonzero(~is_blind)
+    gap_rows = tuple(np.searchsorted(rows, log.gap_rows).tolist())
+    labels = None if log.labels is None else log.labels[rows]
+    return replace(rows_of(log, rows), gap_rows=gap_rows, labels=labels, notes=(*log.notes, note))
 
 
 def filled_voltage(log: Log) -> Floats:

@@ -55,7 +55,47 @@ def test_a_first_charge_from_storage_gives_no_efficiency(soc, count):
 def test_a_first_discharge_from_storage_is_no_reference(soc):
     log = Cycler(soc).to(0.1).rest().cycles(2).log()
     assert column(log, "retention") == [None, approx(1), approx(1)]
-    assert column(log, "coulombic_efficiency") == [None, approx(1), None]
+    assert column(log, "coulombic_efficiency") == [None, approx(1), approx(1)]
+    assert "Retention is counted from cycle 2, as no earlier one has a capacity." in analyse(log).notes
+
+
+def test_after_a_discharge_from_storage_each_discharge_is_set_against_the_charge_before_it():
+    cycler = Cycler(0.5).rest().to(0.1).rest()
+    for bottom in (0.105, 0.11, 0.115):
+        cycler.cycles(1, bottom=bottom)
+    assert column(cycler.log(), "coulombic_efficiency")[1:] == approx([0.795 / 0.8, 0.79 / 0.795, 0.785 / 0.79])
+
+
+@pytest.mark.parametrize("rest_s", [0, 600])
+def test_a_change_of_rate_gives_no_efficiency(rest_s):
+    cycler = Cycler(0.1).rest()
+    for size_a in (1, 1, 5, 5, 1, 1):
+        cycler.to(0.9).to(0.1 + (size_a - 1) / 12, size_a)  # to one voltage
+        if rest_s:
+            cycler.rest(rest_s)
+    cycles = analyse(cycler.log()).cycles
+    assert cycles["coulombic_efficiency"].to_list() == [approx(1), approx(1), None, approx(1), None, approx(1)]
+    assert cycles["remark"][2] == cycles["remark"][4] == "ends at another state of charge than it began"
+
+
+def test_nor_does_a_cold_cycle_that_reaches_the_same_cut_off_sooner():
+    cycler = Cycler(0.1).rest().cycles(2).cycles(1, bottom=0.4).cycles(2)
+    log, table = cycler.log(), cycler.table()
+    cold_v = log.voltage_v - 0.36 * (table["step_index"] == 11).to_numpy()
+    assert column(replace(log, voltage_v=cold_v), "coulombic_efficiency") == [*[approx(1)] * 2, None, None, approx(1)]
+
+
+def test_charge_and_discharge_the_wrong_way_round_are_a_warning():
+    log = Cycler(0.1).rest().cycles(2).log()
+    assert not analyse(log).warnings
+    assert "--current-sign" in analyse(replace(log, current_a=-log.current_a)).warnings[0]
+
+
+@pytest.mark.parametrize(("row", "is_gap"), [(30, False), (380, False), (200, True)])
+def test_a_cyclers_pause_is_no_gap_in_a_rest(row, is_gap):
+    log = Cycler(0.1).rest().cycles(2).log(gap_rows=(row,))
+    log.time_s[row:] += 7200
+    assert column(log, "gap") == [is_gap, False]
 
 
 @pytest.mark.parametrize("rests_after", [False, True])
@@ -74,7 +114,7 @@ def test_a_minute_of_the_next_half_cycle_is_not_added_to_a_whole_one():
         approx(1),
         None,
     ]
-    assert column(Cycler(0.12).to(0.1).rest().cycles(2).log(), "coulombic_efficiency") == [None, approx(1), None]
+    assert column(Cycler(0.12).to(0.1).rest().cycles(2).log(), "coulombic_efficiency") == [None, *[approx(1)] * 2]
 
 
 def test_a_cycle_that_is_cut_at_both_ends_gives_neither():

@@ -99,3 +99,27 @@ def test_nor_is_one_after_an_interrupted_hold():
     for end_a in (0.05, 0.8, 0.05):
         cycler.cccv(end_a).rest().to(0.1).rest()
     assert analyse(cycler.log()).cycles.select(pl.col("retention")).to_series().to_list() == [1, None, approx(1)]
+
+
+@pytest.mark.parametrize("formed", [2, 3])
+def test_ageing_with_shorter_holds_than_formation_has_its_retention(formed):
+    cycler = Cycler(0.1).rest()
+    for end_a, bottom in [(0.02, 0.1)] * formed + [(0.05, 0.13)] * 2:
+        cycler.cccv(end_a).rest().to(bottom).rest()
+    assert capacities(cycler.log())[-2:] == approx([0.866] * 2, abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("start_s", "end_s", "is_gap"),
+    [(11500, 11510, False), (11500, 12100, True), (10800, 11700, True), (13500, 14200, True), (10700, 14200, True)],
+    ids=["for a moment", "in a discharge", "over its start", "over its end", "over all of it"],
+)
+def test_rows_of_zeros_from_a_dead_meter_are_no_rest(tmp_path, start_s, end_s, is_gap):
+    table = Cycler(0.1).rest().cycles(3).table().select("time_s", "current_a", "voltage_v")
+    is_dead = pl.col("time_s").is_between(start_s, end_s)
+    table.with_columns(pl.col("current_a", "voltage_v") * ~is_dead).write_csv(tmp_path / "log.csv")
+    results = analyse(tmp_path / "log.csv")
+    assert results.cycles["gap"].any() == is_gap
+    capacities_ah = results.cycles["capacity_ah"].drop_nulls().to_list()
+    assert capacities_ah == approx([0.8] * (2 if is_gap else 3))
+    assert "both current and voltage drop out" in " ".join(results.notes)

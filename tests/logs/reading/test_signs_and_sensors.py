@@ -129,3 +129,27 @@ def test_auxiliary_voltages_are_cells_only_if_they_add_up(tmp_path):
     headings = "Time (s),Current (A),Voltage (V),V1(V),V2(V),V3(V)"
     assert read_text(tmp_path, f"{headings}\n0,0,7.4,3.6,3.8,0\n").cell_voltage_v.tolist() == [[3.6, 3.8]]
     assert read_text(tmp_path, f"{headings}\n0,0,3.7,3.7,3.8,0\n").cell_voltage_v is None
+
+
+def test_counters_that_the_voltage_contradicts_are_doubted(tmp_path):
+    currents_a = np.tile(np.repeat([0.0, 2, 0, -2], 5), 3)
+    out_ah, in_ah = (np.cumsum(np.maximum(way * currents_a, 0)) / 3600 for way in (1, -1))
+    rows = [f"{n},{a},{3.7 - 0.05 * a},{out_ah[n]},{in_ah[n]}" for n, a in enumerate(currents_a)]
+    for counters, is_doubted in (("Ah_out,Ah_in", False), ("Ah_in,Ah_out", True)):
+        log = read_text(tmp_path, "\n".join([f"{FOREIGN},{counters}", *rows]))
+        assert ("wrong way round" in said(log)) == is_doubted
+
+
+@pytest.mark.parametrize(
+    ("headings", "expected_c"),
+    [("Oven (°C),Can (°C)", 31), ("Oven (°C),Can (V)", 25), ("Cell [degC],Room [degC]", 25), ("Oven,Can", None)],
+)
+def test_a_place_with_a_unit_of_temperature_is_a_probe(tmp_path, headings, expected_c):
+    log = read_text(tmp_path, table(f"{FOREIGN},{headings}", "{s},{out},{v},25,31"))
+    assert (log.temperature_c if expected_c is None else log.temperature_c[0]) == expected_c
+
+
+def test_two_cells_under_unknown_headings_are_named_as_the_choice(tmp_path):
+    headings = "Time (s),Cell A Current (A),Cell A Voltage (V),Cell B Current (A),Cell B Voltage (V)"
+    with pytest.raises(InputError, match=r"Cell B Current \(A\)' could each be the current.*--column voltage="):
+        read_text(tmp_path, table(headings, "{s},{out},{v},{in},{v}"))

@@ -93,11 +93,14 @@ def no_headings(candidate: Candidate) -> InputError:
         cure += " If the cell rests throughout, give --column current=none."
     if not any(text.strip() for row in candidate.rows for text in row):
         return InputError("is empty. Export it again.")
+    row, first = candidate.rows[candidate.index] if candidate.rows else (), candidate.missing[0]
+    if len(likely := [text for text in row if first in text.casefold()]) > 1 and candidate.quantities:
+        choices = " ".join(f"--column {name}=HEADING" for name in candidate.missing)
+        return InputError(f"row {candidate.index + 1}: {listed(likely)} could each be the {first}. Give {choices}.")
     if not candidate.quantities:
         return InputError(f"has no row of headings that can be recognised. {cure}")
     return InputError(
-        f"row {candidate.index + 1}: no column for {' or '.join(candidate.missing)} "
-        f"among {listed(candidate.rows[candidate.index])}. {cure}"
+        f"row {candidate.index + 1}: no column for {' or '.join(candidate.missing)} among {listed(row)}. {cure}"
     )
 
 

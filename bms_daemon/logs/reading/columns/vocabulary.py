@@ -96,13 +96,14 @@ COLUMNS: dict[Quantity, Names] = {
         "temperature",
         (
             rf"(?:{_SENSOR}|(?:volume|x)averaged)?{_PLACE}\d*{_SENSOR}?{_TEMPERATURE}{_SPOT}?{_SENSOR}?{_PROBE}"
-            f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*|{_ON_CELL}t\\d*",
+            f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*|{_ON_CELL}t\\d*"
+            f"|{_PLACE}",
             rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|auxchtu\d+t"
             r"|(?:thermocouple|thermistor|ntc)\d*",
             rf"(?:aux|ch)\d+|{SENSOR_ALONE}",
             f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
             f"{_AROUND}{{1,2}}{_TEMPERATURE}{_PROBE}|{_TEMPERATURE}{_AROUND}{_PROBE}|t(?:env|amb|ambient|chamber)"
-            "|(?:env|amb|ambient|chamber)t",
+            f"|(?:env|amb|ambient|chamber)t|{_AROUND}{{1,2}}",
         ),
     ),
     "soc_ref": Names("share", ("socref|socreference|referencesoc",)),
@@ -164,7 +165,7 @@ RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|inde
 BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
 
 # Names that need a unit beside them, since they are too short to mean anything alone.
-NEEDS_UNIT = rf"test|(aux|ch)\d+|{SENSOR_ALONE}|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
+NEEDS_UNIT = rf"test|(aux|ch)\d+|{SENSOR_ALONE}|{_PLACE}|{_AROUND}{{1,2}}|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
 
 # A cycler is known by one of these sets of names. All of them count charge as positive.
 CYCLERS: dict[str, tuple[str, ...]] = {

@@ -27,6 +27,18 @@ def voltage_dropouts(voltage_v: Floats, usual_v: float) -> Mask:
     return _sudden_flat_runs(voltage_v, is_low, max(LEAST_LEAP_V, LEAST_LEAP_SHARE * size_v), 2 * noise_v)
 
 
+def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats) -> Mask:
+    """Rows inside a load in which the current drops out and returns with the voltage, so that its zero is no rest."""
+    is_lost = voltage_dropouts(voltage_v, usual_v)
+    is_dead: Mask = is_lost & (current_a == 0)
+    if is_dead.any():
+        edges = np.flatnonzero(np.diff(is_dead, prepend=False, append=False))
+        starts, ends = edges[::2], edges[1::2]
+        is_loaded = np.pad(~is_lost & (np.abs(current_a) > IDLE_SHARE * np.abs(current_a).max()), 1)
+        is_dead[is_dead] = np.repeat(is_loaded[starts] & is_loaded[ends + 1], ends - starts)
+    return is_dead
+
+
 def voltage_excursions(voltage_v: Floats, usual_v: float, current_a: Floats) -> Mask:
     """Rows in which the voltage leaps far away and back, and the current is not the cause.
 

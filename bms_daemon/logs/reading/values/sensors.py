@@ -87,10 +87,15 @@ def typical(values: Floats) -> float:
     return float(np.median(some)) if len(some) else np.nan
 
 
+def usual_voltage_v(voltage_v: Floats) -> float:
+    """Dropouts to zero may be most of a log."""
+    return typical(voltage_v) or float(np.nan_to_num(typical(voltage_v[voltage_v != 0])))
+
+
 def _volts(samples: Samples, column: Column, highest_v: float) -> tuple[Floats, list[_Dropouts]]:
     column.check_unit()
     values = samples.values[column]
-    usual_v = typical(values) or float(np.nan_to_num(typical(values[values != 0])))
+    usual_v = usual_voltage_v(values)
     if abs(usual_v) > highest_v and not column.unit_is_given:
         if column.unit is not None or abs(usual_v) > 1000 * highest_v:
             raise InputError(f"{column} is typically {usual_v:.6g} V. Give its unit with --unit {column.quantity}=mV.")

@@ -35,11 +35,16 @@ def discharge_positive(
     if given or not current_a.any():
         return 0.0 - current_a if given == "charge-positive" else current_a
     response = response_to_steps(current_a, voltage_v)
-    is_reversed = response.sign == -1 and response.steps >= STEPS_TO_OVERRULE
+    is_reversed = _is_reversed(response)
     states = sorted((c for c in samples.values if c.quantity == "state"), key=lambda state: state.rank)
     witnesses = [] if samples.layout.is_plain else [(str(state), samples.values[state]) for state in states]
     for witness, direction in chain(witnesses, _directions_by_counters(samples, current_a)):
         if (signed_a := _signed_by(witness, direction, current_a, samples)) is not None:
+            if _is_reversed(response_to_steps(signed_a, voltage_v)):
+                notes.append(
+                    f"The voltage rises with what is a discharge by {witness}. "
+                    "If the file has charge and discharge the wrong way round, give --current-sign."
+                )
             return signed_a
     if samples.layout.is_plain or (samples.layout.has_own_names and not is_reversed):
         if is_reversed:
@@ -62,6 +67,10 @@ def discharge_positive(
     sign, reason = _sign_of_whole(samples, time_s, current_a, voltage_v, response)
     notes.append(f"{column} is positive on {_POSITIVE[sign]}, {reason}.")
     return 0.0 + sign * current_a
+
+
+def _is_reversed(response: Response) -> bool:
+    return response.sign == -1 and response.steps >= STEPS_TO_OVERRULE
 
 
 def _sign_of_whole(
