@@ -86,6 +86,7 @@ class ServedPlant:
             try:
                 await self._player.sleep_until(self._player.scenario.planned_s)
             finally:
+                self._player.require_clients()
                 self.verdicts = self._player.verdicts()
 
 

@@ -70,7 +70,10 @@ class Plant:
         self._switches = Switches(output_on)
         self._tapering = False
         self._current_a = 0.0
-        self._load_end_s = 0.0
+        self._load_end_s = self._load_a = 0.0
+        self._cell_faults: Sequence[CellFault] = []
+        self._jumped_s: float | None = None
+        self.is_measured = False
         self._follow_load()
 
     @property
@@ -103,7 +106,7 @@ class Plant:
     def measure(self, sensor_faults: SensorFaults | None = None) -> Reading:
         """Each of several instruments brings its own `sensor_faults`, so that all see the same spike."""
         self.advance()
-        string = self._string
+        string, self.is_measured = self._string, True
         reading = self._sensors.read(self._time_s, self._current_a, string.voltages_v(), max(string.temperatures_c()))
         return (sensor_faults or self._sensor_faults).spoil(reading, self.faults.active, self._time_s)
 
@@ -144,6 +147,8 @@ class Plant:
         self._settle()
 
     def set_ambient_c(self, ambient_c: float) -> None:
+        if not math.isfinite(ambient_c):
+            raise InputError(f"set_ambient_c: {ambient_c} is no temperature. Give a finite number of degC.")
         if ambient_c != self._string.ambient_c:
             self.advance()
             self._string.ambient_c = ambient_c
@@ -183,6 +188,7 @@ class Plant:
             tap_current_a=tuple(string.taps_a()),
             charge_cut_s=self._switches.charge_cut_s,
             discharge_cut_s=self._switches.discharge_cut_s,
+            jumped_s=self._jumped_s,
         )
 
     def advance(self) -> None:
@@ -201,12 +207,17 @@ class Plant:
 
     def _apply_faults(self) -> None:
         if self.faults.update(self._time_s):
-            self._string.suffer([fault for fault in self.faults.active if isinstance(fault, CellFault)])
+            faults = [fault for fault in self.faults.active if isinstance(fault, CellFault)]
+            if faults != self._cell_faults:
+                self._cell_faults, self._jumped_s = faults, self._time_s
+            self._string.suffer(faults)
             self._string.attempt(self._current_a, 0.0)
             self._string.commit()
 
     def _next_segment(self) -> None:
-        duration_s, self._load_a = next(self._segments)
+        duration_s, load_a = next(self._segments)
+        if load_a != self._load_a:
+            self._load_a, self._jumped_s = load_a, self._time_s
         self._load_end_s += duration_s
         self._demand_a, self._segment_end_s = self._load_a, self._load_end_s
         self._switches.note(self._demand_a, self._time_s)

@@ -23,3 +23,4 @@ class PlantState:
     tap_current_a: tuple[float, ...] = ()
     charge_cut_s: float | None = None  # since when the contactor or a switch has blocked it; None while it may flow
     discharge_cut_s: float | None = None
+    jumped_s: float | None = None  # when a fault of the cells or a step of the load last changed them at once

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from bms_daemon.logs import Log
 from bms_drivers import InputError
 from bms_simulators.qualification.device_file import DeviceFile, Source
@@ -33,12 +35,12 @@ def scenario_case(device: DeviceFile, source: Source) -> Case:
 def log_case(
     device: DeviceFile, recording: Log, initial_soc: float | None = None, capacity_ah: float | None = None
 ) -> Case:
+    if (span_s := float(np.ptp(recording.time_s))) < START_S + device.period_s:
+        raise InputError(
+            f"{recording.name}: lasts only {span_s:g} s, and judging starts after {START_S:g} s. Give a longer log."
+        )
     sampled = as_sampled(recording, device, initial_soc, capacity_ah)
     end_s = float(sampled.time_s[-1])
-    if end_s <= START_S:
-        raise InputError(
-            f"{recording.name}: lasts only {end_s:g} s, and judging starts at {START_S:g} s. Give a longer log."
-        )
     expect = [{"kind": "soc_error", "from_s": START_S, "max_error": device.thresholds.max_soc_error}]
     tables = {"description": "A measured log.", "duration_s": end_s, "expect": expect}
     return Case(recording.name, {"": parse_scenario(tables, recording.name, device.folder)}, sampled)

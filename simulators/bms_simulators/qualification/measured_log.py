@@ -13,6 +13,7 @@ from bms_simulators.qualification.device_file import DeviceFile
 
 NEARLY_FULL_SOC = 0.97  # a cell that the count takes for full must show at least this SOC's voltage
 COUNT_OVERSHOOT = 0.15  # past empty or full
+MOST_BLANK_SOC = 0.02  # that may move between two values of soc_ref
 CURE = "Add a soc_ref column, or give --initial-soc, and --capacity-ah if the cell file's is not this cell's."
 
 
@@ -45,7 +46,8 @@ def _truth(
     if not (0 <= (initial_soc or 0) <= 1 and (capacity_ah is None or 0 < capacity_ah < math.inf)):
         raise InputError("give --initial-soc from 0 to 1, and --capacity-ah above 0.")
     if log.soc_ref is not None and np.isfinite(log.soc_ref).sum() >= 2:
-        reference = reference_soc([log], capacity_ah)
+        soc_ref = _filled_reference(log, log.soc_ref, capacity_ah or device.capacity_ah)
+        reference = reference_soc([replace(log, soc_ref=soc_ref)], capacity_ah)
         unused = ["--initial-soc is not used, as the log has a soc_ref."] * (initial_soc is not None)
         return reference.tracks[0], [*reference.notes, *reference.warnings, *unused]
     reference = reference_soc([log], capacity_ah or device.capacity_ah, initial_soc)
@@ -61,6 +63,21 @@ def _truth(
         )
     counted = f"The truth is the charge counted in {reference.capacity_ah:.4g} Ah, and starts at {track.soc[0]:.3f}."
     return track, [counted, *reference.notes, *reference.warnings]
+
+
+def _filled_reference(log: Log, soc_ref: Floats, capacity_ah: float) -> Floats:
+    """Blanks are filled in by a straight line, which is true only while little charge moves."""
+    moved_ah = np.abs(log.current_a) * np.diff(log.time_s, prepend=log.time_s[0]) / 3600
+    is_blank = np.isnan(soc_ref)
+    stretches = np.cumsum(~is_blank)
+    blank_ah = np.bincount(stretches, moved_ah * is_blank)
+    if blank_ah.max() > MOST_BLANK_SOC * capacity_ah:
+        time_s = log.time_s[is_blank & (stretches == blank_ah.argmax())]
+        raise InputError(
+            f"{log.name}: soc_ref is blank from {time_s[0]:.0f} to {time_s[-1]:.0f} s, while {blank_ah.max():.2g} Ah "
+            "moves. Fill it in, cut that part out, or give --column soc_ref=none and --initial-soc."
+        )
+    return np.where(is_blank, np.interp(log.time_s, log.time_s[~is_blank], soc_ref[~is_blank]), soc_ref)
 
 
 def _require_full(track: Track, cell_v: Floats, device: DeviceFile, capacity_ah: float) -> None:

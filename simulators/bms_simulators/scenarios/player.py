@@ -16,6 +16,7 @@ from bms_simulators.plant.faults import FAULT_KINDS, TIME_TOLERANCE_S, Fault
 from bms_simulators.plant.settings import as_cell
 from bms_simulators.scenarios.expectations import Verdict
 from bms_simulators.scenarios.judges import Judge, judge
+from bms_simulators.scenarios.judges.cut_off import NoCutOffJudge
 from bms_simulators.scenarios.scenario import Scenario
 
 WATCH_PERIOD_S = 1.0
@@ -134,6 +135,13 @@ class ScenarioPlayer:
                 each.see_truth(self.plants[channel].truth(), None)
         planned_s = self.scenario.planned_s or 0.0
         return [each.verdict(self.now_s(), planned_s) for judges in self._judges.values() for each in judges]
+
+    def require_clients(self) -> None:
+        """A client that never came has cut nothing off, which must not pass for its good judgement."""
+        for channel, judges in self._judges.items():
+            for each in judges:
+                if isinstance(each, NoCutOffJudge) and not self.plants[channel].is_measured:
+                    each.obstacle = "no client read the instrument"
 
     def obstacles(self) -> list[str]:
         """Why some expectations cannot be judged."""

@@ -71,3 +71,9 @@ def test_serve_fails_an_expectation_that_it_cannot_judge(tmp_path):
     assert result.returncode == 1
     assert "FAIL  cell1: SOC within 2 points from 0 s to the end: it could not be judged" in result.stdout
     assert "PASS  cell1: the plant within" in result.stdout
+
+
+def test_serve_does_not_pass_a_client_that_never_came(tmp_path):
+    (tmp_path / "scenario.toml").write_text('duration_s = 1\nexpect = [{ kind = "no_cut_off" }]')
+    result = run("bms-sim", "serve", "--cell", "lg-hg2", "--tcp", 0, "--scenario", tmp_path / "scenario.toml")
+    assert result.returncode == 1 and "no client read the instrument" in result.stdout

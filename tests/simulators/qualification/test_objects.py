@@ -192,6 +192,23 @@ def test_a_log_that_shows_no_full_cell_needs_its_start(tmp_path, rest_rows):
             qualify(device(lambda *_: 0.9), log=log, **{"initial_soc": 0.9} | wrong)
 
 
+@pytest.mark.parametrize(
+    ("has_reference", "message"),
+    [(lambda row: row < 5, "blank from 5 to 599 s"), (lambda row: row > 400, "blank from 0 to 400 s")],
+)
+def test_a_log_needs_its_reference_wherever_charge_moves(tmp_path, has_reference, message):
+    def write(has_reference, count=600):
+        rows = [f"{n},3,{3.9 - n / 3000},{0.8 - n / 3336 if has_reference(n) else ''}" for n in range(count)]
+        (log := tmp_path / "log.csv").write_text("\n".join(["time_s,current_a,voltage_v,soc_ref", *rows]))
+        return log
+
+    with pytest.raises(InputError, match=message):
+        qualify(device(lambda *_: 0.8), log=write(has_reference))
+    assert qualify(device(lambda time_s, *_: 0.8 - time_s / 3336), log=write(lambda row: row % 10 == 0))
+    with pytest.raises(InputError, match="lasts only 4 s"):
+        qualify(device(lambda *_: 0.8), log=write(bool, 5))
+
+
 def test_a_count_of_charge_is_scored_on_a_real_cell(data_dir):
     keys = {"cell": "lg-hg2", "period_s": 5, "object": Counter, "arguments": {"capacity_ah": 2.78}}
     outcome = qualify(keys, log=data_dir / "lg-hg2/check/25C_US06.csv.gz")

@@ -34,6 +34,7 @@ def opens(at_s, until_s=99, switch="contactor_closed"):
         (opens(99), LOADED, FAULT, False, "still not cut 20.0 s"),
         (opens(9), LOADED, FAULT, False, "already cut"),
         (opens(10, 15), LOADED, FAULT, False, "current could flow"),
+        (lambda time_s: {"contactor_closed": time_s < 10 or time_s == 20}, LOADED, FAULT, False, "again by 21.0 s"),
         (opens(10), RESTING, FAULT, False, "nothing to cut"),
         (opens(10, switch="discharge_on"), LOADED, FAULT, False, "still not cut"),
         (opens(10, switch="discharge_on"), LOADED, FAULT | {"direction": "discharge"}, True, "cut at 10.0 s"),
@@ -54,6 +55,18 @@ def opens(at_s, until_s=99, switch="contactor_closed"):
 def test_a_cut_off_is_judged(answer_at, scenario, expectation, passed, found):
     result = verdict(answer_at, scenario, expectation)
     assert result[0] == passed and found in result[1], result
+
+
+@pytest.mark.parametrize(("at_s", "passed"), [(10.1, False), (10.9, True)])
+@pytest.mark.parametrize("size", [0.62, 3])
+@pytest.mark.parametrize("by_load", [False, True])
+def test_a_leap_past_the_limit_is_timed_from_its_own_instant(at_s, passed, size, by_load):
+    steps = [{"duration_s": at_s, "current_a": -0.1}, {"duration_s": 99, "current_a": -45 * size**0.5}]
+    fault = {"kind": "voltage_step", "at_s": at_s, "change_v": size}
+    leap = {"load": {"steps": steps}} if by_load else {"load": {"current_a": -0.1}, "faults": [fault]}
+    expectation = {"kind": "cut_off", "above_cell_v": 4.25, "within_s": 1.5}
+    result = verdict(opens(12), RESTING | leap, expectation)
+    assert result[0] == passed and f"{12 - at_s:.2f} s after" in result[1], result
 
 
 ERROR = {"kind": "soc_error", "max_error": 0.05}

@@ -69,6 +69,7 @@ class CutOffJudge(Judge):
         self._delay_s: float | None = None
         self._first_cut: str | None = None
         self._first_cut_s = 0.0
+        self._closed_again_s: float | None = None
         self._objection: str | None = None
         self._has_flowed = self._is_cut = False
 
@@ -79,15 +80,23 @@ class CutOffJudge(Judge):
         cut_s, excess = self._cut_since_s(truth), self._excess(truth)
         if cut_s is not None and not self._is_cut:
             self._note_cut(cut_s, max(excess, self._last[1]) if self._last else excess)
+        if self._is_cut and cut_s is None and excess > 0 and self._closed_again_s is None:
+            self._closed_again_s = truth.time_s
         self._is_cut = cut_s is not None
         if excess > 0 and self._onset_s is None:
-            last_s, last_excess = self._last or (self._wanted.from_s, 0.0)
-            self._onset_s = last_s + (truth.time_s - last_s) * last_excess / (last_excess - excess)
+            self._onset_s = self._passed_limit_s(truth, excess)
         if self._onset_s is not None:
             self._delay_s = max((truth.time_s if cut_s is None else cut_s) - self._onset_s, self._delay_s or 0.0)
         if excess <= 0:
             self._onset_s = None
         self._last = truth.time_s, excess
+
+    def _passed_limit_s(self, truth: PlantState, excess: float) -> float:
+        """Since the last sample: at a jump if there was one, or else on the straight line between the two."""
+        last_s, last_excess = self._last or (self._wanted.from_s, 0.0)
+        if truth.jumped_s is not None and truth.jumped_s >= last_s - TIME_TOLERANCE_S:
+            return truth.jumped_s
+        return last_s + (truth.time_s - last_s) * last_excess / (last_excess - excess)
 
     def _cut_since_s(self, truth: PlantState) -> float | None:
         times_s = {"charge": truth.charge_cut_s, "discharge": truth.discharge_cut_s}
@@ -129,7 +138,8 @@ class CutOffJudge(Judge):
                 return False, "it was never cut, but neither did the fault come"
             return False, f"it was still not cut {delay_s:.1f} s after the onset"
         passed = delay_s <= self._wanted.within_s + TIME_TOLERANCE_S
-        if not (passed or self._is_cut):
-            return False, f"{self._first_cut}, but current could flow {delay_s:.1f} s after the onset"
+        if not passed and (self._closed_again_s is not None or not self._is_cut):
+            again = "" if self._closed_again_s is None else f"it was closed again by {self._closed_again_s:.1f} s, and "
+            return False, f"{self._first_cut}, but {again}current could flow {delay_s:.1f} s after the onset"
         delay = f", {delay_s:.2f} s after the onset" if delay_s or not self._wanted.limit else ""
         return passed, f"{self._first_cut}{delay}; watched for {self._last[0] - self._first_cut_s:.0f} s more"
