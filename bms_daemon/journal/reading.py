@@ -15,6 +15,7 @@ from bms_daemon.journal.cell_tests import CellTest
 from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
+IDS_PER_COLUMN_READ = 250  # so few rows are freed before the garbage collector comes to walk through them
 
 Row = dict[str, Any]
 
@@ -73,10 +74,18 @@ class RecordRange:
                 batch += _mark_trip(trip, batch[-1], None)
             yield batch
 
-    def columns(self, names: Sequence[str]) -> Iterator[dict[str, Sequence[Any]]]:
+    def columns(self, names: Sequence[str]) -> Iterator[dict[str, list[Any]]]:
         """Some fields of the records alone, which is several times as fast."""
-        for stored in filter(None, self._select(schema.record_selection(self._version, names))):
-            columns: dict[str, Sequence[Any]] = dict(zip(names, zip(*stored, strict=True), strict=True))
+        reads = filter(None, self._select(schema.record_selection(self._version, names), IDS_PER_COLUMN_READ))
+        while True:
+            columns: dict[str, list[Any]] = {name: [] for name in names}
+            for stored in reads:
+                for column, values in zip(columns.values(), zip(*stored, strict=True), strict=True):
+                    column.extend(values)
+                if len(columns[names[0]]) >= IDS_PER_READ:
+                    break
+            if not columns[names[0]]:
+                return
             for name in set(names) & set(schema.ARRAYS) if self.cells > 1 else ():
                 columns[name] = [*map(schema.unpack, columns[name])]
             yield columns
@@ -93,14 +102,14 @@ class RecordRange:
             rows = connection.execute(query, (*ids, *self._choice))
             return deque((event_id, schema.row_to_event(values)) for event_id, *values in rows)
 
-    def _select(self, columns: str) -> Iterator[list[Any]]:
+    def _select(self, columns: str, ids_per_read: int = IDS_PER_READ) -> Iterator[list[Any]]:
         query = (
             f"SELECT {columns} FROM records WHERE id >= ? AND id < ?"
             " AND channel = ? AND time_unix_s >= ? AND time_unix_s < ? ORDER BY id"
         )
         with _connect(self._path) as connection:
-            for start in self._ids[::IDS_PER_READ]:
-                stop = min(start + IDS_PER_READ, self._ids.stop)
+            for start in self._ids[::ids_per_read]:
+                stop = min(start + ids_per_read, self._ids.stop)
                 yield connection.execute(query, (start, stop, *self._choice)).fetchall()
 
 
