@@ -4,6 +4,7 @@ import asyncio
 import json
 import sys
 import time
+from itertools import pairwise
 from typing import NamedTuple
 
 from benchmarks.harness import Harness, cpu_s_and_rss_mb, harness, lines_of, running, verdict
@@ -28,10 +29,11 @@ async def measure(bench: Harness, program: str, duration_s: float) -> Costs:
             await eventually(lambda: devices[-1].polled_s)
             await asyncio.sleep(SETTLE_S)
             start_s, (start_cpu_s, _) = time.monotonic(), cpu_s_and_rss_mb(process.pid)
-            rss_mb = []
+            cpus_s, rss_mb = [start_cpu_s], []
             for _ in range(10):
                 await asyncio.sleep(duration_s / 10)
                 cpu_s, now_mb = cpu_s_and_rss_mb(process.pid)
+                cpus_s.append(cpu_s)
                 rss_mb.append(now_mb)
             elapsed_s = time.monotonic() - start_s
             polls = sum(moment_s > start_s for device in devices for moment_s in device.polled_s)
@@ -40,9 +42,9 @@ async def measure(bench: Harness, program: str, duration_s: float) -> Costs:
         journal_bytes = (config.parent / "state/journal.sqlite3").stat().st_size
         print(f"journal: {records} records, {journal_bytes / records:.0f} bytes each")
     costs = Costs((cpu_s - start_cpu_s) / elapsed_s, rss_mb, polls / elapsed_s)
-    print(
-        f"{program:6} {costs.cores:.3f} cores, {costs.polls_per_s:.1f} polls/s, {rss_mb[0]:.0f} to {rss_mb[-1]:.0f} MB"
-    )
+    print(f"{program:6} {costs.cores:.3f} cores, {costs.polls_per_s:.1f} polls/s. In each tenth of the run:")
+    print("       cores", *(f"{10 * (end - start) / elapsed_s:.3f}" for start, end in pairwise(cpus_s)))
+    print("       MB   ", *(f"{each:5.1f}" for each in rss_mb))
     return costs
 
 

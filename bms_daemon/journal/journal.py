@@ -21,7 +21,9 @@ from bms_daemon.journal.schema import FILE_NAME, event_to_row, record_to_row
 MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
 MAX_BATCH = 2000
 RETRY_PERIOD_S = 1.0
-STATE_PERIOD_S = 10.0  # a restart replays the records since, so this bounds that work and not what is lost
+# A restart replays the records since the state was saved, so these bound that work and not what is lost.
+STATE_PERIOD_S, LONGEST_STATE_PERIOD_S = 10.0, 30.0
+STATES_PER_S = 2.0  # in a large rig: a string's state costs as much as ten of its samples
 WARNING_SHARE, CLEARED_SHARE = 0.9, 0.8
 DROPPED_SHARE = 0.02
 
@@ -188,9 +190,10 @@ class Journal:
         now_s = asyncio.get_running_loop().time()
         due = [channel for channel in self._state_makers if now_s >= self._state_due_s.get(channel, now_s)]
         makers = {channel: self._state_makers.pop(channel) for channel in due}
+        period_s = min(max(STATE_PERIOD_S, len(self._state_due_s) / STATES_PER_S), LONGEST_STATE_PERIOD_S)
         for place, channel in enumerate(due):
             # Spread out, so that many channels do not all pay for their snapshots in one turn of the loop.
-            self._state_due_s[channel] = now_s + STATE_PERIOD_S * (1 - place / len(due) / 2)
+            self._state_due_s[channel] = now_s + period_s * (1 - place / len(due) / 2)
         entries = list(islice(self._unwritten.values(), MAX_BATCH))
         last_written_id = entries[-1].id if entries else self.next_id
         undelivered = {entry_id for entry_id in self._undelivered if entry_id <= last_written_id}
