@@ -1,10 +1,12 @@
 """Records and tests out of a journal that a daemon may be writing."""
 
+import json
 import math
 import sqlite3
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
 IDS_PER_COLUMN_READ = 250  # so few rows are freed before the garbage collector comes to walk through them
+# These seldom change, so they are fetched as one text: a read's time goes by the number of its columns.
+_LABELS = ("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped")
 
 Row = dict[str, Any]
 
@@ -75,19 +79,27 @@ class RecordRange:
             yield batch
 
     def columns(self, names: Sequence[str]) -> Iterator[dict[str, list[Any]]]:
-        """Some fields of the records alone, which is several times as fast."""
-        reads = filter(None, self._select(schema.record_selection(self._version, names), IDS_PER_COLUMN_READ))
+        """Some fields of the records alone, which is several times as fast. A lone cell has no arrays."""
+        labels = [name for name in names if name in _LABELS]
+        varying = [name for name in names if name not in _LABELS and (self.cells > 1 or name not in schema.ARRAYS)]
+        plain, joined = (schema.record_selection(self._version, part) for part in (varying, labels))
+        reads = filter(None, self._select(f"{plain},json_array({joined})", IDS_PER_COLUMN_READ))
         while True:
-            columns: dict[str, list[Any]] = {name: [] for name in names}
+            columns: dict[str, list[Any]] = {name: [] for name in varying}
+            texts: list[str] = []
             for stored in reads:
-                for column, values in zip(columns.values(), zip(*stored, strict=True), strict=True):
+                for column, values in zip((*columns.values(), texts), zip(*stored, strict=True), strict=True):
                     column.extend(values)
-                if len(columns[names[0]]) >= IDS_PER_READ:
+                if len(texts) >= IDS_PER_READ:
                     break
-            if not columns[names[0]]:
+            if not texts:
                 return
-            for name in set(names) & set(schema.ARRAYS) if self.cells > 1 else ():
+            for name in set(varying) & set(schema.ARRAYS):
                 columns[name] = [*map(schema.unpack, columns[name])]
+            for text, run in groupby(texts):
+                rows = len([*run])
+                for name, value in zip(labels, json.loads(text), strict=True):
+                    columns.setdefault(name, []).extend([value] * rows)
             yield columns
 
     def _trips(self) -> deque[tuple[int, Event]]:
