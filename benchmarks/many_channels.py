@@ -62,7 +62,9 @@ async def main(duration_s: float) -> bool:
                 records, record_bytes = records + 1, record_bytes + len(line)
     late = sum(channel["late_polls"] for channel in channels) / sum(channel["polls"] for channel in channels)
     print(f"subscriber: {records} records, {record_bytes / records:.0f} bytes each with their topic")
-    times, growth_mb = ours.cores / min(before.cores, after.cores), ours.rss_mb[-1] - ours.rss_mb[0]
+    times = ours.cores / min(before.cores, after.cores)
+    # In the first minutes each channel's `recent` history fills up to its bound.
+    filling_mb, growth_mb = ours.rss_mb[4] - ours.rss_mb[0], ours.rss_mb[-1] - ours.rss_mb[4]
     return all(
         [
             verdict(
@@ -71,7 +73,8 @@ async def main(duration_s: float) -> bool:
             ),
             verdict(f"{late:.3%} of polls a period late (target 0.1%)", late < 0.001),
             verdict(
-                f"{max(ours.rss_mb):.0f} MB, {growth_mb:+.1f} MB in {duration_s:g} s (target 300, flat)",
+                f"{max(ours.rss_mb):.0f} MB; {filling_mb:+.1f} MB, then {growth_mb:+.1f} MB in the second half"
+                " (target 300, then flat)",
                 max(ours.rss_mb) < 300 and growth_mb < FLAT_MB,
             ),
         ]
