@@ -92,6 +92,7 @@ def see_the_charts_move(page):
     expect(line).not_to_have_attribute("d", line.get_attribute("d"))
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_restart(mosquitto, publisher, page):
     publisher.send("rig/old/state", record(0), retain=True)
     publisher.send("rig/pack/info", info(cells=3, simulated=True).to_json(), retain=True)

@@ -127,6 +127,7 @@ def test_soc_stays_continuous_from_a_deep_discharge_through_a_rest_into_a_charge
 
 
 @pytest.mark.parametrize(("period_s", "days"), [(60.0, 30), (5.0, 30), (0.01, 0.1)])
+@pytest.mark.slow
 def test_long_cycling_stays_within_a_point(period_s, days):
     cell = load_cell("lg-hg2")
     plant, rng = aged(cell, capacity=0.95, resistance=1.15), np.random.default_rng(0)

@@ -37,6 +37,7 @@ def test_the_preset_follows_room_temperature_drive_cycles_open_loop(lg_tracks):
     assert np.mean([measured.voltage_rmse_mv(LG, track) for track in lg_tracks if "25C" in track.name]) < 12
 
 
+@pytest.mark.slow
 def test_a_model_of_one_hppc_follows_it_to_four_millivolts(data_dir):
     [fitted] = fit_cell(measured.logs_in(data_dir / "lg-hg2/fit", "25C_HPPC")).logs
     assert np.sqrt(np.mean((fitted.model_v - fitted.track.voltage_v)[fitted.track.soc > 0.1] ** 2)) < 0.004
@@ -50,6 +51,7 @@ def test_an_lfp_cell_fitted_with_no_options_meets_its_targets(data_dir):
     np.testing.assert_array_less(scores[:, 0], measured.TARGETS["lfp"])
 
 
+@pytest.mark.slow
 def test_the_leaf_string_ends_empty_with_its_first_group_emptiest(data_dir):
     cell = fit_cell(measured.logs_in(data_dir / "leaf", "cell*")).cell
     ends = [measured.string_at_cut_off(cell, log) for log in measured.logs_in(data_dir / "leaf", "module*")]

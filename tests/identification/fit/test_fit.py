@@ -49,6 +49,7 @@ def test_a_plain_cell_comes_back_plain_and_ready_to_use(pulsed):
 
 
 @pytest.mark.parametrize("name", ["cell-a", "lg-hg2"])
+@pytest.mark.slow
 def test_procedure_logs_without_soc_ref_recover_the_cell(name):
     cell = load_cell(name)
     one_c = cell.capacity_ah

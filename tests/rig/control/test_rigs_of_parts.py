@@ -63,6 +63,7 @@ async def test_a_lost_supply_does_not_keep_the_load_on(bms_bench):
     await bms_bench.run(5)
 
 
+@pytest.mark.slow
 async def test_a_shared_chamber_moves_only_when_all_its_channels_ask_for_the_same(bms_bench):
     async def start(channel, temperature_c):
         await bms_bench.command("stop", channel)
