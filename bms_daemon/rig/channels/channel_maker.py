@@ -14,7 +14,7 @@ from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import RigConfig
 from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock_file import InterlockFile, Memory
-from bms_daemon.rig.protection.past import claim_memories, open_memories
+from bms_daemon.rig.protection.past import Past
 from bms_drivers import Device
 
 
@@ -41,7 +41,7 @@ class ChannelMaker:
         self._listener = listener
         self._simulated = simulated
         self._states: dict[str, SavedState] = {}  # of the channels that do not run now
-        self._journal_was_read = False
+        self._past = Past(interlock_file)
         # A name's `seq` goes on through a boot, however often its channel is made anew.
         self._event_numbers: dict[str, Iterator[int]] = defaultdict(count)
         self._records: dict[str, int] = {}
@@ -54,8 +54,8 @@ class ChannelMaker:
 
     async def read_past(self) -> None:
         states = await self._journal.read_states()
-        self._states, self._journal_was_read = states or {}, states is not None
-        await open_memories(states, self._interlock_file)
+        self._states = states or {}
+        await self._past.open(states)
 
     @property
     def former_channels(self) -> list[str]:
@@ -69,7 +69,7 @@ class ChannelMaker:
                 control_of(saved.text)
 
     async def claim_memories(self, config: RigConfig, names: Collection[str]) -> dict[str, Memory]:
-        return await claim_memories(config, names, self._states, self._journal_was_read, self._interlock_file)
+        return await self._past.claim(config, names, self._states)
 
     async def restore(self, channel: Channel, memory: Memory | None) -> None:
         name = channel.plan.name

@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import pytest
 
+from bms_daemon.rig.config import parse_config
 from support.instrument import Instrument
 from support.rig import running
 from support.service import query_journal
@@ -115,3 +116,40 @@ async def test_a_damaged_file_is_kept_and_the_channel_stays_tripped_through_two_
     await assert_starts_tripped(tmp_path, "tripped")
     (kept,) = (tmp_path / "state").glob(f"*-damaged-1.{name.split('.')[1]}")
     assert kept.read_text().startswith("garbage")
+
+
+OTHER_PORT = PORT | {"port": "/dev/ttyUSB7"}
+
+
+async def reload_with(rig, folder, name="a", device=PORT):
+    channels = {name: {"cell": "lg-hg2", "device": device, "control": True}}
+    data = {"rig": "rig", "journal": {"commit_period_s": 60}, "channels": channels}
+    await rig.rig.reload(parse_config(data, folder / "rig.toml"))
+    await sleep(3)
+
+
+async def lose_the_journal(folder):
+    async with running(folder, Instrument(), device=PORT, control=True):
+        await sleep(2)
+    (folder / "state" / "journal.sqlite3").write_text("garbage " * 200)
+
+
+@pytest.mark.parametrize("is_reset", [False, True])
+@pytest.mark.parametrize("change", [{"name": "b"}, {"device": OTHER_PORT}])
+async def test_a_reload_neither_clears_nor_repeats_the_trip_for_a_lost_journal(tmp_path, change, is_reset):
+    await lose_the_journal(tmp_path)
+    async with running(tmp_path, Instrument(), device=PORT, control=True) as rig:
+        await sleep(2)
+        if is_reset:
+            await rig.obey("reset")
+        await reload_with(rig, tmp_path, **change)
+        assert (await rig.send("set_current", current_a=1.0)).ok == is_reset
+
+
+@pytest.mark.parametrize(("control", "change"), [(False, {}), (True, {"name": "b", "device": OTHER_PORT})])
+async def test_an_instrument_first_controlled_by_a_reload_is_tripped_by_a_lost_journal(tmp_path, control, change):
+    await lose_the_journal(tmp_path)
+    async with running(tmp_path, Instrument(), device=PORT, control=control) as rig:
+        await sleep(2)
+        await reload_with(rig, tmp_path, **change)
+        assert "the past is unknown" in await rig.refusal("set_current", current_a=1.0)
