@@ -18,7 +18,12 @@ from support.cycling import Cycler
 
 CYCLE_ROWS = 10_000
 MOST_WALL_S = 60.0
-SOURCES = {"plain": "a plain log", "labelled": "with columns for step, cycle, test and cell", "journal": "a rig's test"}
+SOURCES = {
+    "plain": "a plain log",
+    "labelled": "with columns for step, cycle, test and cell",
+    "arbin": "an Arbin export, with its clock and counters",
+    "journal": "a rig's test",
+}
 CONFIG = 'rig = "r"\nstate_dir = "."\nchannels.a = { cell = "lg-hg2", device.profile = "simulator" }'
 
 
@@ -49,6 +54,27 @@ def _write_log(path: Path, rows: int, is_labelled: bool) -> None:
             cycle.select(columns).write_csv(file, include_header=not number, float_precision=4)
 
 
+def _write_arbin(path: Path, rows: int) -> None:
+    cycle = _cycle()
+    with path.open("wb") as file:
+        for number in range(rows // CYCLE_ROWS):
+            time_s, moved_ah = pl.col("time_s") + number * (CYCLE_ROWS + 1), pl.col("current_a") / 3600
+            columns = {
+                "Data_Point": pl.int_range(CYCLE_ROWS) + number * CYCLE_ROWS,
+                "Test_Time(s)": time_s,
+                "Date_Time": pl.from_epoch((time_s + 1.7e9).cast(pl.Int64)).dt.to_string("%Y-%m-%d %H:%M:%S"),
+                "Step_Time(s)": "step_time_s",
+                "Step_Index": "step_index",
+                "Cycle_Index": number + 1,
+                "Current(A)": -pl.col("current_a"),
+                "Voltage(V)": "voltage_v",
+                "Charge_Capacity(Ah)": (-moved_ah).clip(0).cum_sum(),
+                "Discharge_Capacity(Ah)": moved_ah.clip(0).cum_sum(),
+                "Aux_Temperature_1(C)": "temperature_c",
+            }
+            cycle.select(**columns).write_csv(file, include_header=not number, float_precision=4)
+
+
 def _write_journal(path: Path, rows: int) -> None:
     """Each record is as wide as a daemon's."""
     measured = ("time_s", "current_a", "voltage_v", "temperature_c", "step_index")
@@ -73,6 +99,9 @@ def _results(rows: int, source: str) -> Cost:
             _write_journal(folder / schema.FILE_NAME, rows)
             (folder / "rig.toml").write_text(CONFIG)
             given = [folder / "rig.toml", "--test", "log"]
+        elif source == "arbin":
+            _write_arbin(folder / "log.csv", rows)
+            given = [folder / "log.csv"]
         else:
             _write_log(folder / "log.csv", rows, source == "labelled")
             given = [folder / "log.csv"]

@@ -30,6 +30,7 @@ from bms_daemon.logs import ReadOptions, read_log
 from bms_drivers import InputError
 
 if TYPE_CHECKING:
+    from bms_daemon.journal.cell_tests import CellTest
     from bms_daemon.logs import Log
     from bms_daemon.results import Results
 
@@ -59,6 +60,12 @@ def results(
         float | None,
         typer.Option(metavar="A", min=0, help="The largest current that is a rest. Without it, the noise shows."),
     ] = None,
+    reference_cycle: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, max=2**31, help="Count retention from this cycle, such as the first after formation."
+        ),
+    ] = None,
     test: TestName = None,
     channel: ChannelName = None,
     since: Since = None,
@@ -72,7 +79,8 @@ def results(
     if len(files) == len(logs):
         choice.require_config()
     sources = [source for path in filter(is_config, logs) for source in _journalled(path, choice)]
-    present(sources + _files(files, read_options), [*logs, *filter(None, [journal])], out_dir, report, rest_current_a)
+    inputs = [*logs, *filter(None, [journal])]
+    present(sources + _files(files, read_options), inputs, out_dir, report, rest_current_a, reference_cycle)
 
 
 def _journalled(config: Path, choice: Choice) -> list[Source]:
@@ -84,10 +92,15 @@ def _journalled(config: Path, choice: Choice) -> list[Source]:
     for records in ranges:
         parts = [choice.test, records.channel if len(ranges) > 1 or not choice.test else None]
         stem, name = file_stem("-".join(filter(None, parts))), " on ".join(filter(None, parts))
-        test = records.test
-        warnings = (f"The test's status is {test.outcome.rstrip('.')}.",) if test and test.status != "done" else ()
+        warnings = _doubts_about(records.test) if records.test else ()
         sources.append(Source(describe(records), stem, partial(as_log, rig, records, labels=True), name, warnings))
     return sources
+
+
+def _doubts_about(test: "CellTest") -> tuple[str, ...]:
+    if test.status == "running":  # or its daemon has died, which the journal does not show
+        return ("The test has not ended.",)
+    return (f"The test's status is {test.outcome.rstrip('.')}.",) if test.outcome != "done" else ()
 
 
 def _files(paths: Sequence[Path], options: ReadOptions) -> list[Source]:
@@ -110,6 +123,7 @@ def present(
     out_dir: Path | None,
     report: Path | None,
     rest_current_a: float | None,
+    reference_cycle: int | None,
 ) -> None:
     """Print and write the results of each source. No output may overwrite one of `inputs`."""
     stems = _distinct([source.stem for source in sources])
@@ -126,7 +140,7 @@ def present(
         for index, (source, stem, paths) in enumerate(zip(sources, stems, outputs, strict=True)):
             progress(f"reading {source.title}", index / len(sources))
             log = source.read()
-            found = analyse(log, rest_current_a)
+            found = analyse(log, rest_current_a, reference_cycle)
             found = replace(found, warnings=(*source.warnings, *found.warnings))
             for note in found.notes:
                 print(f"{source.title}: {note}", file=sys.stderr)

@@ -81,7 +81,8 @@ def _summary(sections: Sequence[_Section]) -> TextTable:
         row = [section.name, f"{len(cycles):,}", f"{cycles['gap'].sum():,}"]
         steps = section.results.steps
         row += [_amount(float(steps["discharge_ah"].sum()), "Ah"), _amount(float(steps["discharge_wh"].sum()), "Wh")]
-        row += [_amount(whole["capacity_ah"][at], "Ah") if len(whole) else "-" for at in (0, -1)]
+        for at in (0, -1):
+            row.append(f"{_amount(whole['capacity_ah'][at], 'Ah')} (cycle {whole['cycle'][at]})" if len(whole) else "-")
         row.append(number(100 * whole["retention"][-1] if len(whole) else None, 1))
         medians = cycles.select(pl.col("coulombic_efficiency", "energy_efficiency").median() * 100).row(0)
         rows.append([*row, *(number(median, 2) for median in medians)])

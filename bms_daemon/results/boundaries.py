@@ -16,6 +16,7 @@ SLIGHT_SHARE = 0.05  # of the working current: a smaller jump has to move the vo
 SETTLED_S = 4.0
 RAMP_ROWS = 3  # that a cycler may log on its way to a new level
 LONGEST_IDLE_S, LONGEST_CRUISE_S = 120.0, 300.0  # inside a drive cycle
+SHORTEST_INNER_REST_S = 25.0  # for it to be split from a step that the log has numbered
 FEWEST_DYNAMIC_LEVELS = 8
 UNSETTLED_SHARE = 0.55  # of a drive cycle's levels; short pulses with rests between have half
 
@@ -35,6 +36,7 @@ def find_steps(trace: Trace) -> Steps:
     is_start &= ~is_labelled
     if is_labelled.any():
         is_start |= trace.label_changes("step_index") | _restarts_of_step_time(trace)
+        is_start |= _edges_of_open_circuit(trace, is_dynamic)
     is_start |= trace.label_changes("cycle", "test", "cell_id")
     starts = np.flatnonzero(is_start)
     lasts = last_rows(starts, len(trace))
@@ -65,6 +67,22 @@ def _restarts_of_step_time(trace: Trace) -> Mask:
     if (step_time_s := trace.log.step_time_s) is not None:
         is_restart[1:] = (step_time_s[1:] < step_time_s[:-1] / 2) & (step_time_s[1:] <= trace.interval_s[1:] + 1)
     return is_restart
+
+
+def _edges_of_open_circuit(trace: Trace, is_dynamic: Mask) -> Mask:
+    """EC-Lab gives a load and its rest one number, and may loop on it."""
+    is_edge = np.zeros(len(trace) + 1, dtype=bool)
+    if trace.log.is_instantaneous:
+        is_open = (trace.log.current_a == 0) & ~is_dynamic
+        starts, ends = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2).T
+        is_long = trace.log.time_s[ends - 1] - trace.log.time_s[starts] >= SHORTEST_INNER_REST_S
+        starts, ends = starts[is_long], ends[is_long]
+        # A numbered rest may begin or end a row apart from its zeros.
+        numbered = np.append(np.flatnonzero(trace.label_changes("step_index")), len(trace))
+        for rows in (starts, ends):
+            is_near = np.searchsorted(numbered, rows + RAMP_ROWS) > np.searchsorted(numbered, rows - RAMP_ROWS, "right")
+            is_edge[rows[~is_near]] = True
+    return is_edge[:-1]
 
 
 def _by_current(trace: Trace) -> tuple[Mask, Mask, Mask]:

@@ -17,6 +17,9 @@ SHORT_SHARE = 0.98  # of the nearest discharge from full
 CUT_HOLD_RATIO = 2.0  # to the current at which charges usually end
 MOST_REFERENCES_TRIED = 10
 
+PARTIAL_CHARGE_REMARK = "discharge follows a partial charge"
+OTHER_CUT_OFF_REMARK = "discharge to another cut-off"
+
 
 @dataclass(frozen=True)
 class Discharge:
@@ -24,16 +27,18 @@ class Discharge:
     charge: Leg | None  # the one just before it
 
 
-def judge(discharges: Sequence[Discharge], span_v: float) -> tuple[Leg | None, dict[int, str]]:
+def judge(
+    discharges: Sequence[Discharge], span_v: float, chosen: Discharge | None
+) -> tuple[Leg | None, dict[int, str]]:
     """The discharge that retention is counted from, and by cycle, why any is no measure of capacity."""
-    remarks = dict.fromkeys(_not_from_full(discharges, span_v), "discharge follows a partial charge")
+    remarks = dict.fromkeys(_not_from_full(discharges, span_v, chosen), PARTIAL_CHARGE_REMARK)
     from_full = [one for one in discharges if one.leg.cycle not in remarks]
-    reference = _reference(from_full, span_v)
+    reference = chosen.leg if chosen else _reference(from_full, span_v)
     for leg in (one.leg for one in from_full):
         if reference is None:
             remarks[leg.cycle] = "discharge stops before the cell is empty"
         elif differ(reference, leg, reference, span_v):
-            remarks[leg.cycle] = "discharge to another cut-off"
+            remarks[leg.cycle] = OTHER_CUT_OFF_REMARK
     return reference, remarks
 
 
@@ -62,11 +67,13 @@ def is_open(before: Leg, out: Leg, back: Leg, span_v: float) -> bool:
     )
 
 
-def _not_from_full(discharges: Sequence[Discharge], span_v: float) -> list[int]:
+def _not_from_full(discharges: Sequence[Discharge], span_v: float, chosen: Discharge | None) -> list[int]:
     """The cycles whose discharge began lower than the cell's others, and moved less than the nearest of those."""
     charges = [one.charge for one in discharges if one.charge and not one.charge.is_broken_off]
     top_v = max(median_high(charge.end_v for charge in charges), charges[0].end_v) if charges else 0.0
     end_a = median_low(charge.end_a for charge in charges) if charges else 0.0
+    if chosen and chosen.charge:
+        top_v, end_a = chosen.charge.end_v, chosen.charge.end_a
     rested_v = median_high([one.leg.rest_before_v for one in discharges if one.leg.rest_before_v is not None] or [0.0])
 
     ends_a = sorted(charge.end_a for charge in charges)
@@ -81,7 +88,7 @@ def _not_from_full(discharges: Sequence[Discharge], span_v: float) -> list[int]:
             return one.leg.rest_before_v is not None and one.leg.rest_before_v < rested_v - OTHER_REST * span_v
         return charge.is_broken_off or charge.end_v < top_v - OTHER_TOP * span_v or is_hold_cut(charge)
 
-    is_low = [*map(begins_low, discharges)]
+    is_low = [one is not chosen and begins_low(one) for one in discharges]
     full = [at for at, low in enumerate(is_low) if not low]
     cycles = []
     for at, one in enumerate(discharges):

@@ -22,9 +22,11 @@ def cycle_rows_of(cycles: pl.Series, is_new_test: Mask) -> Rows:
     return rows
 
 
-def cycle_table(steps: pl.DataFrame, cycle_rows: Rows, legs: Sequence[Leg], span_v: float) -> pl.DataFrame:
+def cycle_table(
+    steps: pl.DataFrame, cycle_rows: Rows, legs: Sequence[Leg], span_v: float, reference_cycle: int | None
+) -> pl.DataFrame:
     table = _sums(steps, cycle_rows)
-    table = table.hstack(_judged(table, legs, span_v))
+    table = table.hstack(_judged(table, legs, span_v, reference_cycle))
 
     def ratio(top: str, bottom: str) -> pl.Expr:
         return pl.when(pl.col(bottom) > 0).then(pl.col(top) / pl.col(bottom))
@@ -57,7 +59,7 @@ def _sums(steps: pl.DataFrame, cycle_rows: Rows) -> pl.DataFrame:
     )
 
 
-def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float) -> pl.DataFrame:
+def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, reference_cycle: int | None) -> pl.DataFrame:
     by_cycle: dict[int, list[int]] = defaultdict(list)
     for at, leg in enumerate(legs):
         by_cycle[leg.cycle].append(at)
@@ -74,8 +76,10 @@ def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float) -> pl.DataF
             whole_discharges[cell_id, None if cell_id else test].append(Discharge(legs[at], _charge_before(legs, at)))
     is_closed = [not own_faults for own_faults in faults]
     capacity_ah, retention = np.full((2, len(table)), np.nan)
+    numbers = table["cycle"].to_list()
     for of_cell in whole_discharges.values():
-        reference, unfit = judge(of_cell, span_v)
+        chosen = next((one for one in of_cell if numbers[one.leg.cycle] == reference_cycle), None)
+        reference, unfit = judge(of_cell, span_v, chosen)
         for leg in (one.leg for one in of_cell):
             if leg.cycle in unfit:
                 faults[leg.cycle].append(unfit[leg.cycle])

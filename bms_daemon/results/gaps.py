@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.holes import STEADY_GAP_S, find_holes, skips_steps
 from bms_daemon.results.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.trace import Trace
 
-NEIGHBOURS = 5  # intervals on each side that show how often rows were being logged
-STEADY_GAP_RATIO, STEADY_GAP_S = 4.0, 120.0  # where rows come at one period on both sides
 SPARSE_STEP_ROWS = 6  # a step with no more was logged that way on purpose
 LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before its first row
 TAIL_SHARE = 0.2  # of the working current
@@ -36,9 +34,12 @@ def lead_times_s(trace: Trace, steps: Steps) -> Floats:
     return np.where(np.isnan(stated_s), np.where(is_late, own_s, interval_s), np.minimum(stated_s, interval_s))
 
 
-def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
-    """The rows that end a gap: those that the log names, and holes in time that may hide a load."""
-    rows, usual_s = _holes(trace)
+def find_gap_rows(trace: Trace, steps: Steps) -> tuple[Rows, Rows]:
+    """The rows that end a gap: those that the log names, and holes in time that may hide a load.
+
+    Then those that end a hole which only the voltage shows to be a rest.
+    """
+    rows, usual_s = find_holes(trace, steps)
     step, step_before = run_of(rows, steps.starts), run_of(rows - 1, steps.starts)
     rests, rested = steps.is_rest[step], steps.is_rest[step_before]
     is_sparse = (steps.lasts - steps.starts)[step] < SPARSE_STEP_ROWS
@@ -57,8 +58,9 @@ def find_gap_rows(trace: Trace, steps: Steps) -> Rows:
     is_harmless = np.where(step == step_before, is_sparse, is_known) & ~(rests & rested)
     is_plausible = (trace.interval_s[rows] <= STEADY_GAP_S) | is_relaxation | (is_driven & ~rests)
     is_harmless |= (rests | rested) & is_plausible & _is_period_of_rests(trace, steps, rows)
-    is_gap = ~is_harmless & ~(rests & has_ended & is_relaxation)
-    return np.union1d(rows[is_gap], _named_gap_rows(trace, steps))
+    is_rest = ~is_harmless & rests & has_ended & is_relaxation & ~skips_steps(trace, rows)
+    gap_rows = np.union1d(rows[~is_harmless & ~is_rest], _named_gap_rows(trace, steps))
+    return gap_rows, np.setdiff1d(rows[is_rest], gap_rows)
 
 
 def _named_gap_rows(trace: Trace, steps: Steps) -> Rows:
@@ -91,25 +93,6 @@ def _stated_lead_times_s(trace: Trace, steps: Steps) -> Floats:
     run_s = trace.log.time_s[steps.lasts] - trace.log.time_s[steps.starts]
     keeps_time = np.abs(trace.log.step_time_s[steps.lasts] - stated_s - run_s) <= 1 + 0.1 * run_s
     return np.where(keeps_time & (stated_s >= 0) & (stated_s <= trace.interval_s[steps.starts] + 1), stated_s, np.nan)
-
-
-def _holes(trace: Trace) -> tuple[Rows, Floats]:
-    """The rows that end an interval far longer than is usual on either side, and what is usual there."""
-    rows = np.flatnonzero(trace.interval_s > 0)
-    interval_s = trace.interval_s[rows]
-    if len(rows) <= NEIGHBOURS:
-        return rows[:0], interval_s[:0]
-    padded_s = np.pad(interval_s, NEIGHBOURS, mode="reflect")
-    shortest_s = np.minimum(padded_s[NEIGHBOURS - 2 : -NEIGHBOURS - 2], padded_s[NEIGHBOURS + 2 : 2 - NEIGHBOURS])
-    np.minimum(shortest_s, padded_s[NEIGHBOURS - 1 : -NEIGHBOURS - 1], out=shortest_s)
-    at = np.flatnonzero((interval_s > GAP_S) & (interval_s > STEADY_GAP_RATIO * shortest_s))
-    sides = np.lib.stride_tricks.sliding_window_view(padded_s, NEIGHBOURS)
-    before_s, after_s = np.median(sides[at], axis=1), np.median(sides[at + NEIGHBOURS + 1], axis=1)
-    usual_s = np.maximum(before_s, after_s)
-    is_steady = (np.abs(before_s - after_s) < 0.1 * usual_s) & (interval_s[at] > STEADY_GAP_S)
-    ratio = np.where(is_steady, STEADY_GAP_RATIO, GAP_RATIO)
-    is_hole = interval_s[at] > ratio * usual_s
-    return rows[at[is_hole]], usual_s[is_hole]
 
 
 def _is_relaxation(trace: Trace, steps: Steps, rows: Rows) -> Mask:

@@ -9,7 +9,7 @@ import polars as pl
 
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.endings import find_endings
-from bms_daemon.results.half_cycles import HalfCycle
+from bms_daemon.results.half_cycles import SHALLOW_S, HalfCycle
 from bms_daemon.results.integration import HOUR_S
 from bms_daemon.results.runs import Mask, Rows, changes
 from bms_daemon.results.trace import Trace
@@ -20,6 +20,7 @@ BALANCED_SHARE = 0.95  # of the opposite half-cycle's
 TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
 EMPTY_SHARE = 0.8  # of its first voltage: a discharge that ends lower has emptied the cell
 KNEE_SHARE, KNEE_FALL = 0.05, 0.025  # so has one whose voltage falls by that share in this last share of its charge
+PULSE_SHARE = 0.1  # of its first voltage
 # Shares of the log's span of voltage:
 SAME_STATE = 0.01
 SAME_FIRST_ROW = 0.002  # where the log begins under load, and so is likely to have missed the start
@@ -45,6 +46,7 @@ class Leg:
     rest_after_v: float | None
     is_cut_short: bool  # by the log's end, while under load
     ends_empty: bool  # by its voltage, if it is a discharge
+    is_pulse: bool  # brief, and unlike a capacitor's half-cycle it hardly moves the voltage
     # What a daemon's records tell of its last step:
     until_v: float | None
     has_met_voltage: bool
@@ -74,6 +76,8 @@ def find_legs(
                 leg.fault = leg.fault or ("was ended by a trip" if leg.is_tripped else fault)
             if leg.may_start_late and _starts_late(leg, inside[at + 1 : at + 3], span_v):
                 leg.fault = leg.fault or "starts part-way"
+        for leg in inside:
+            leg.fault = leg.fault or ("is only a pulse" if leg.is_pulse else "")
     return [leg for legs in by_test.values() for leg in legs]
 
 
@@ -83,8 +87,8 @@ class _Cutter:
         self._cycle_rows, self._tests, self._cell_ids = cycle_rows, np.cumsum(is_new_test), table["cell_id"]
         self._net_ah = (table["discharge_ah"] - table["charge_ah"]).to_numpy()
         self._peak_a = np.maximum.reduceat(np.abs(trace.log.current_a), steps.starts)
-        self._start_v, self._end_v, self._end_a = (
-            table[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a")
+        self._start_v, self._end_v, self._end_a, self._duration_s = (
+            table[name].to_numpy() for name in ("start_voltage_v", "end_voltage_v", "end_current_a", "duration_s")
         )
 
     def legs_of(self, half: HalfCycle) -> list[Leg]:
@@ -112,6 +116,7 @@ class _Cutter:
         known = loaded[is_late & endings.is_known[loaded] & (direction * self._net_ah[loaded] > 0)]
         end = int(known[-1]) if len(known) else last
         is_met, is_tripped = bool(endings.is_met[end]), bool(endings.is_tripped[end])
+        swing_v, level_v = abs(self._end_v[last] - self._start_v[first]), abs(self._start_v[first])
         return Leg(
             cycle=int(self._cycle_rows[first]),
             test=test,
@@ -128,6 +133,7 @@ class _Cutter:
             rest_after_v=after_v,
             is_cut_short=last + 1 == len(self._tests) and not is_met,
             ends_empty=direction > 0 and (is_met or self._ends_empty(first, last, net_ah)),
+            is_pulse=self._duration_s[loaded].sum() < SHALLOW_S and not is_met and swing_v < PULSE_SHARE * level_v,
             until_v=None if np.isnan(endings.until_v[end]) else float(endings.until_v[end]),
             has_met_voltage=is_met,
             is_broken_off=bool(endings.is_broken_off[end] or (is_tripped and endings.is_known[end])),

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bms_daemon.logs.log import Floats
+from bms_daemon.logs.strays import MOST_ROWS_SORTED
 from bms_daemon.results.runs import Mask, changes, last_rows, spread
-from bms_daemon.results.signals import MOST_ROWS_SORTED, are_level
+from bms_daemon.results.signals import are_level
 
 # Shares of the working current:
 QUIET_SHARE = 0.1  # nothing above is a rest

@@ -14,7 +14,7 @@ from bms_daemon.logs.reading.columns.request import Request
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
-from bms_daemon.logs.reading.values.current import current_in_amperes
+from bms_daemon.logs.reading.values.current import counted_charge_ah, current_in_amperes
 from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
@@ -59,6 +59,7 @@ def _interpret(name: str, samples: Samples, request: Request) -> Log:
     if request.needs_labels:
         step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
         log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)
+        log = replace(log, counted_ah=counted_charge_ah(samples))
     return log
 
 

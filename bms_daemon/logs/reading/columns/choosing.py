@@ -44,7 +44,7 @@ def choose(
 
 def column_of(position: int, heading: str, meaning: Meaning, options: ReadOptions) -> Column:
     column = Column(position, heading, meaning.quantity, meaning.rank, meaning.unit, meaning.cell, meaning.unknown_unit)
-    given = options.units.get(f"cell{meaning.cell}") if meaning.quantity == "cell" else None
+    given = options.units.get({"cell": f"cell{meaning.cell}", "charge_current": "current"}.get(meaning.quantity, ""))
     if given := given or options.units.get(meaning.quantity):
         unit = find_unit(COLUMNS[meaning.quantity].dimension, given)
         return replace(column, unit=unit, unknown_unit="", unit_is_given=True)

@@ -15,7 +15,7 @@ ROOM_TO_WARM_C = (10.0, 60.0)  # unlike a cell's volts or a probe's ohms
 SENSOR_RANK = 2
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_TIME_OF_DAY = re.compile(r"\d:\d\d|\d{8}[T_ -]\d{6}|(^|\d{2}[\sT_-]+)\d\d\.\d\d\.\d\d(?!\d)")
+_TIME_OF_DAY = re.compile(r"\d:\d\d|\d{8}[T_ -]\d{6}|(^|\d{2}[\sT_-]+)\d\d\.\d\d\.\d\d(?!\d)|\d[\sT_]\d\d-\d\d-\d\d$")
 _DATE = re.compile(r"\d[/.-]\d\d?[/.-]\d|[A-Za-z]{3}.*\d\d.*\d\d:|\d-[A-Za-z]{3}-\d|\d{8}[T_ -]|\d年")
 _DATE_AS_NUMBER = re.compile(r"[12]\d{9}(\d{3})?(\.\d*)?|[45]\d{4}\.\d{4,}")  # Unix time, or a spreadsheet's days
 

@@ -47,6 +47,7 @@ def lay_out(candidate: Candidate, request: Request) -> Layout:
     quantities = {meaning.quantity for meaning in meanings.values()}
     if "current" in quantities:
         unused.add("dq")
+        unused -= set(COUNTERS if request.needs_labels else ())  # to check the results by
     elif "dq" not in quantities and counters_give_current(quantities, headings, options):
         unused -= set(COUNTERS)
     wanted = [quantity for quantity in COLUMNS if quantity not in unused]

@@ -13,6 +13,8 @@ from bms_daemon.logs.reading.columns.units import find_unit, symbols
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
 
+_ONE_WAY = {"charge_current", "discharge_current"}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -44,7 +46,17 @@ def meanings_of(headings: Sequence[str], units: Sequence[str], options: ReadOpti
     for (quantity, cell), heading in named.items():
         if (position := _position_named(heading, headings)) is not None and position < len(pairs):
             meanings[position] = replace(with_unit(quantity, *pairs[position]), cell=cell)
-    return meanings
+    return _with_one_current(meanings, may_pair="current" not in overruled)
+
+
+def _with_one_current(meanings: dict[int, Meaning], *, may_pair: bool) -> dict[int, Meaning]:
+    """A pair of one-way currents is read as that of discharge, less the other. One alone may be a setting."""
+    quantities = {meaning.quantity for meaning in meanings.values()}
+    if may_pair and "current" not in quantities and quantities >= _ONE_WAY:
+        return {
+            at: replace(m, quantity="current") if m.quantity == "discharge_current" else m for at, m in meanings.items()
+        }
+    return {at: meaning for at, meaning in meanings.items() if meaning.quantity not in _ONE_WAY}
 
 
 def check_named_columns(headings: Sequence[str], options: ReadOptions) -> None:

@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 
 Quantity = Literal[
     "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot",
-    "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id", "cycle",
+    "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id", "cycle", "charge_current",
+    "discharge_current",
 ]  # fmt: skip
 
 
@@ -19,7 +20,7 @@ class Names(NamedTuple):
 _TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
 _PROBE = r"(?:t|a|ch|tu|tc)?\d*"
 _ON_CELL = (
-    "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|dut|sample|cellule|zell(?:en)?|oberflächen|电池|电芯|表面)"
+    "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|dut|sample|cellule|zell(?:en?)?|oberflächen|电池|电芯|表面)"
 )
 _SPOT = (
     "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|center|centre"
@@ -27,11 +28,12 @@ _SPOT = (
 )
 _PLACE = f"(?:{_ON_CELL}|{_SPOT}){{1,3}}"
 _SENSOR = "(?:aux|auxiliary|log|probe|sensor|thermocouple|thermistor|ntc|tc|external|ext|辅助|辅助通道)"
-_AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs|kammer|环境)"
+_AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs?|(?:klima)?kammer|环境)"
 _MEASURED = "(?:measured|meas|actual|act|readback)"
 _AMOUNT = "(?:capacity|cap|q|m?ah|amphours?)"
 _ENERGY = "(?:(?:energy|e)(?:m?wh)?|m?wh|watthours?)"
-_IN, _OUT = "(?:charged?|charging|chg|in)", "(?:discharged?|discharging|dchg|dis|dsg|out)"
+_CHARGE, _DISCHARGE = "(?:charged?|charging|chg)", "(?:discharged?|discharging|dchg|dis|dsg)"
+_IN, _OUT = f"(?:{_CHARGE}|in)", f"(?:{_DISCHARGE}|out)"
 _PLAIN_TIME = "time|t|zeit|temps|tiempo|tempo|时间|時間|시간|время|reltime"
 
 SENSOR_ALONE = r"(?:tc|rtd|probe|sensor|pt100)\d*"
@@ -73,6 +75,10 @@ COLUMNS: dict[Quantity, Names] = {
             "<i>|(?:avg|average|mean)current",
         ),
     ),
+    "charge_current": Names("current", (f"{_CHARGE}(?:current|i)|(?:current|i){_CHARGE}|ladestrom|充电电流",)),
+    "discharge_current": Names(
+        "current", (f"{_DISCHARGE}(?:current|i)|(?:current|i){_DISCHARGE}|entladestrom|放电电流",)
+    ),
     "voltage": Names(
         "voltage",
         (
@@ -98,7 +104,7 @@ COLUMNS: dict[Quantity, Names] = {
             rf"(?:{_SENSOR}|(?:volume|x)averaged)?{_PLACE}\d*{_SENSOR}?{_TEMPERATURE}{_SPOT}?{_SENSOR}?{_PROBE}"
             f"|{_TEMPERATURE}(?:of|on|at)?(?:{_PLACE}|measured){_PROBE}|t{_ON_CELL}{{1,2}}\\d*|{_ON_CELL}t\\d*"
             f"|{_PLACE}",
-            rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|auxchtu\d+t"
+            rf"(?:{_SENSOR}\d*)?{_TEMPERATURE}{_SENSOR}?{_PROBE}|t\d*|(?:mtv|aux)t\d+|aux(?:iliary)?ch(?:annel)?tu\d+t"
             r"|(?:thermocouple|thermistor|ntc)\d*",
             rf"(?:aux|ch)\d+|{SENSOR_ALONE}",
             f"(?:avgt|auxavet|(?:avg|average|mean){_TEMPERATURE})",
@@ -123,7 +129,7 @@ COLUMNS: dict[Quantity, Names] = {
         ),
     ),
     "boot": Names("", ("boot",)),
-    "dq": Names("charge", ("dq", "qqo")),  # the charge of each row, or else since the start
+    "dq": Names("charge", ("dq", "qqo", "qchargedischarge")),  # of each row, since the start, or of the half-cycle
     "charge_capacity": Names(
         "charge",
         (f"charge|charging|chg|{_IN}{_AMOUNT}|{_AMOUNT}{_IN}|充电容量", f"{_IN}{_ENERGY}|{_ENERGY}{_IN}"),
@@ -144,9 +150,10 @@ COLUMNS: dict[Quantity, Names] = {
 }
 
 PLAIN_TIME_RANK = 1  # a column called just "time" may be the time in the step, or the time of day
-TIME_OF_DAY_RANK = 3
+DATE_AND_TIME_RANK, TIME_OF_DAY_RANK = 1, 3
 WORKING_ELECTRODE_RANKS = (3, 4)  # a voltage against a reference electrode
 AMBIENT_RANK = 4
+HALF_CYCLE_RANK = 2
 TEST_ID_RANK = 1  # one cell may go through several tests
 
 # Searched for in a heading that is not recognised, in lower case, to tell the user of it.
@@ -197,6 +204,7 @@ MAY_LACK_SIGN = ("Maccor", "Neware", "Landt")  # these can be set to export the 
 # These leave out the current at open circuit, where a table has this heading.
 OPEN_CIRCUIT_HEADINGS = {"BioLogic": "mode", "Gamry": "vm"}
 OPEN_CIRCUIT_MODE = 3  # BioLogic's
+BIOLOGIC_MODES = {"1": "CC", "2": "CV", "3": "rest"}
 
 # Searched for in a state's text, in lower case. Discharge is tried first, since its words contain those of charge.
 DISCHARGE_STATE = r"^d$|dis?ch|dchg|dch|dsch|d[eé]charg|descarg|entlad|^ela$|^dis$|放电|放電|방전|разряд|^d[_ ]"

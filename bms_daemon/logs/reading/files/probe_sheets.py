@@ -11,7 +11,7 @@ import polars as pl
 from bms_daemon.logs.reading.columns.contents import survey
 from bms_daemon.logs.reading.columns.headings import recognise, tidy
 from bms_daemon.logs.reading.columns.layout import Rows
-from bms_daemon.logs.reading.columns.vocabulary import RECORD_NUMBER
+from bms_daemon.logs.reading.columns.vocabulary import DATE_AND_TIME_RANK, RECORD_NUMBER
 
 HEADING_ROWS = 20
 FEWEST_READINGS = 10
@@ -65,7 +65,7 @@ def shared_columns(log_headings: Sequence[str], sheet: ProbeSheet) -> list[Key]:
         for theirs, their_heading in enumerate(sheet.headings)
         if re.fullmatch(RECORD_NUMBER, their_heading) or _quantity(their_heading) in ("clock", "time")
         for ours, our_heading in enumerate(log_headings)
-        if tidy(our_heading).casefold() == their_heading.casefold() or _are_one_time(our_heading, their_heading)
+        if tidy(our_heading).casefold() == their_heading.casefold() or _are_alike(tidy(our_heading), their_heading)
     ]
     return sorted(keys, key=lambda key: (key.is_time, _quantity(key.their_heading) != "clock"))
 
@@ -92,9 +92,14 @@ def match_rows(log: pl.DataFrame, sheet: pl.DataFrame, keys: Sequence[Key]) -> t
     return None
 
 
-def _are_one_time(first: str, second: str) -> bool:
-    meanings = recognise(first), recognise(second)
-    return all(meaning and meaning.quantity == "time" and meaning.unit for meaning in meanings)
+def _are_alike(*headings: str) -> bool:
+    """Both are record numbers, or dates with their time, or times with a unit."""
+    meanings = [*map(recognise, headings)]
+    return (
+        all(re.fullmatch(RECORD_NUMBER, heading) for heading in headings)
+        or all(meaning and meaning.quantity == "clock" and meaning.rank == DATE_AND_TIME_RANK for meaning in meanings)
+        or all(meaning and meaning.quantity == "time" and meaning.unit for meaning in meanings)
+    )
 
 
 def _values(fields: pl.Series, heading: str) -> pl.Series:

@@ -18,6 +18,7 @@ from bms_daemon.logs.reading.values.numbers import UNREADABLE
 DAY_S = 86400.0
 LOOKS_LIKE_STAMP = (
     r"\d:\d|\d[/-]\d+[/-]\d|\d\.\d\d?\.\d|\d[-/ .]+[A-Za-z]{3}.*\d|^\W*[A-Za-z]{3}.*\d{4}|\d年|\d{8}[T_ -]\d{6}"
+    r"|\d_\d\d_\d"
 )
 
 _STAMP = (
@@ -28,6 +29,9 @@ _STAMP = (
 _DOTTED_TIME = r"(?<h>[0-9]+)\.(?<min>[0-5][0-9])\.(?<s>[0-5][0-9])(?<rest>(?:[.,][0-9]+)?(?:\s*[A-Za-z+-].*)?)$"
 _DOTTED_MINUTE = r"(?<date>[0-9][./-][0-9]{1,2}[./-][0-9]{2,4}[\sT_,]+)(?<h>[0-9]{1,2})\.(?<min>[0-5][0-9])$"
 _ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T])[0-9:]{8}(\.[0-9]{1,9})?")
+_COMPACT = r"^(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])[0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9](?:\.[0-9]+)?$"
+_DATE_LAST = r"^([0-9]{1,2}:[0-9:.,]+(?: ?[AaPp][Mm])?)[\s,]+([0-9]{1,4}[./-][0-9A-Za-z]{1,3}[./-][0-9]{1,4})$"
+_DASHED_TIME = r"^([0-9]{1,4}[._-][0-9]{1,2}[._-][0-9]{1,4})[\sT_-]+([0-9]{2})[_h-]([0-9]{2})[_m-]([0-9]{2})s?"
 _YEAR_LAST = r"([0-9]{2}:[0-9]{2}:[0-9]{2}) (?:[A-Z]{3,4} )?([0-9]{4})$"  # Fri Mar 14 09:00:00 2025
 _DOTTED_DATE = re.compile(r"\b[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]")
 _MONTHS = ("jan", "feb|fév", "mar|mär|mrz", "apr|avr", "may|mai", "jun|juin", "jul|juil", "aug|aoû", "sep", "oct|okt")
@@ -44,8 +48,14 @@ class Stamps:
     has_dotted_dates: bool  # by custom, these have the day first
 
 
+def is_compact_stamp(fields: pl.Series) -> bool:
+    """20250314093015 would also pass for a number of seconds."""
+    texts = (part.drop_nulls().cast(pl.String).str.strip_chars() for part in (fields.head(100), fields))
+    return all(len(part) and part.str.contains(_COMPACT).all() for part in texts)
+
+
 def read_stamps(texts: pl.Series, column: Column) -> Stamps:
-    texts = texts.str.strip_chars()
+    texts = texts.cast(pl.String).str.strip_chars()
     if stamps := _read_iso(texts):
         return stamps
     texts = _with_colons(texts, column)
@@ -101,9 +111,12 @@ def _with_colons(texts: pl.Series, column: Column) -> pl.Series:
     """09.30.15 is a time after a date. Alone, it is one unless the heading allows a date and it seldom changes."""
     if re.search(_YEAR_LAST, texts[0]):
         texts = texts.str.replace(_YEAR_LAST, "${2} ${1}")
+    if re.search(_DATE_LAST, texts[0]):
+        texts = texts.str.replace(_DATE_LAST, "${2} ${1}")
     if texts.str.contains(":", literal=True).all():
         return texts
-    texts = texts.str.replace(r"^([0-9]{8})[T_ -]([0-9]{2})([0-9]{2})([0-9]{2})", "${1} ${2}:${3}:${4}")
+    texts = texts.str.replace(r"^([0-9]{8})[T_ -]?([0-9]{2})([0-9]{2})([0-9]{2})", "${1} ${2}:${3}:${4}")
+    texts = texts.str.replace(_DASHED_TIME, "${1} ${2}:${3}:${4}")
     colons = "${h}:${min}:${s}${rest}"
     texts = texts.str.replace(r"(?<date>[0-9]\.?(?:[\sT_,-]+|\s?d\s*))" + _DOTTED_TIME, "${date}" + colons)
     texts = texts.str.replace(_DOTTED_MINUTE, "${date}${h}:${min}")

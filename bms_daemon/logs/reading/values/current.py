@@ -1,12 +1,14 @@
 """The current in amperes with the file's own sign: as logged, from the charge of each row, or zero at rest."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
 from bms_daemon.logs.reading.columns.units import Unit
+from bms_daemon.logs.reading.columns.vocabulary import HALF_CYCLE_RANK
 from bms_daemon.logs.reading.times.faults import HOUR_S
 from bms_daemon.logs.reading.values.samples import Samples
 
@@ -17,8 +19,7 @@ _UNITS = (Unit("A"), Unit("mA", over=1e3), Unit("uA", over=1e6))
 def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -> Floats:
     column = samples.layout.lead
     if column.quantity == "dq":
-        values = samples.values[column]
-        return _from_charge(samples, [column], np.diff(values, prepend=0.0) if column.rank else values, time_s)
+        return _from_charge(samples, [column], _charges_of_rows_ah(samples.values[column], column.rank), time_s)
     if column.quantity in COUNTERS:
         counters = [samples.layout.of(quantity)[0] for quantity in COUNTERS]
         out_ah, in_ah = (_rises_ah(samples, counter) for counter in counters)
@@ -26,7 +27,7 @@ def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -
     if column.quantity != "current":
         return _at_rest(samples, is_given="current" in options.columns)
     current_a = samples.values[column]
-    counted = None if column.unit_is_given else _unit_by_counters(samples, current_a, time_s)
+    counted = None if column.unit_is_given or samples.layout.cycler else _unit_by_counters(samples, current_a, time_s)
     if counted and column.unit is None:
         samples.notes.append(
             f"{column} has no unit and was taken as {counted.symbol}, going by the counters of charge."
@@ -42,6 +43,27 @@ def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -
             raise InputError(f"{column} has no unit and reaches {peak:g}. Give --unit current=mA or --unit current=A.")
         samples.notes.append(f"{column} has no unit and was taken as amperes. If it is not, give --unit current=mA.")
     return current_a
+
+
+def counted_charge_ah(samples: Samples) -> NDArray[np.float32] | None:
+    """What moved either way in each row, by the file's own pair of counters."""
+    counters = [c for quantity in COUNTERS for c in samples.layout.of(quantity) if c.unit and not c.rank]
+    if len(counters) < len(COUNTERS) or samples.layout.lead.quantity != "current":
+        return None
+    counted_ah = np.zeros(len(samples.rows), dtype=np.float32)
+    for counter in counters:
+        counted_ah[1:] += _rises_ah(samples, counter)[1:]
+    return counted_ah if counted_ah.any() else None
+
+
+def _charges_of_rows_ah(values: Floats, rank: int) -> Floats:
+    if not rank:
+        return values
+    charges_ah = np.diff(values, prepend=0.0)
+    if rank != HALF_CYCLE_RANK:
+        return charges_ah
+    before = values - charges_ah
+    return np.where((values * before < 0) | (np.abs(values) < np.abs(before) / 2), values, charges_ah)
 
 
 def _rises_ah(samples: Samples, counter: Column) -> Floats:

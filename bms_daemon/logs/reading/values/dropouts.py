@@ -27,7 +27,7 @@ def voltage_dropouts(voltage_v: Floats, usual_v: float) -> Mask:
     return _sudden_flat_runs(voltage_v, is_low, max(LEAST_LEAP_V, LEAST_LEAP_SHARE * size_v), 2 * noise_v)
 
 
-def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats) -> Mask:
+def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats, steps: Floats | None) -> Mask:
     """Rows inside a load in which the current drops out and returns with the voltage, so that its zero is no rest."""
     is_lost = voltage_dropouts(voltage_v, usual_v)
     is_dead: Mask = is_lost & (current_a == 0)
@@ -35,7 +35,11 @@ def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats) -> Mask:
         edges = np.flatnonzero(np.diff(is_dead, prepend=False, append=False))
         starts, ends = edges[::2], edges[1::2]
         is_loaded = np.pad(~is_lost & (np.abs(current_a) > IDLE_SHARE * np.abs(current_a).max()), 1)
-        is_dead[is_dead] = np.repeat(is_loaded[starts] & is_loaded[ends + 1], ends - starts)
+        is_inside = is_loaded[starts] & is_loaded[ends + 1]
+        if steps is not None:  # some programs write 0 V for each step that is a rest
+            is_new = np.concatenate([[True], steps[1:] != steps[:-1], [True]])
+            is_inside &= ~(is_new[starts] & is_new[ends] & (steps[starts] == steps[ends - 1]))
+        is_dead[is_dead] = np.repeat(is_inside, ends - starts)
     return is_dead
 
 

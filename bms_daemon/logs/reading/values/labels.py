@@ -5,6 +5,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.vocabulary import BIOLOGIC_MODES
 from bms_daemon.logs.reading.files.table import ROW
 
 _NUMBERED = ("step_index", "cycle")
@@ -48,6 +49,8 @@ def _label(name: str, position: int, chunk: pl.DataFrame, layout: Layout) -> pl.
         number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         whole = pl.when(number == number.round()).then(number.cast(pl.Int32, strict=False))
         text = whole if name == "cycle" else pl.coalesce(whole.cast(pl.String), text)
+    if name == "step" and layout.cycler == "BioLogic":
+        text = text.replace(BIOLOGIC_MODES)
     if position in layout.indent:  # the row of a cycle has other things where a step's has its number
         outer = [pl.col(str(at)).cast(pl.String).str.strip_chars() for at in layout.indent if at < position]
         text = pl.when(pl.all_horizontal(True, *(field.fill_null("") == "" for field in outer))).then(text)

@@ -23,7 +23,7 @@ from bms_daemon.logs.reading.columns.vocabulary import (
 )
 from bms_daemon.logs.reading.files.table import ROW, Table
 from bms_daemon.logs.reading.limits import check_size
-from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, read_stamps
+from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, is_compact_stamp, read_stamps
 from bms_daemon.logs.reading.values.labels import LabelCollector
 from bms_daemon.logs.reading.values.numbers import NumberReader, is_blank
 
@@ -173,6 +173,8 @@ class _Collector:
             else:
                 numeric[column] = fields
         values |= {column: part.to_numpy(writable=True) for column, part in self._numbers.read(numeric).items()}
+        for column in layout.of("charge_current"):
+            values[layout.lead] = _net_current(values[layout.lead], values[column])
         for column, rows in stamps.items():
             read = read_stamps(chunk[column.key].gather(rows), column)
             values[column][rows] = read.seconds
@@ -205,7 +207,15 @@ class _Collector:
         return chunk.filter(~is_outer)
 
 
+def _net_current(discharge: Floats, charge: Floats) -> Floats:
+    """The one that does not flow may be left blank."""
+    net = np.where(np.isnan(discharge), 0.0, np.abs(discharge)) - np.where(np.isnan(charge), 0.0, np.abs(charge))
+    return np.where(np.isnan(discharge) & np.isnan(charge), np.nan, net)
+
+
 def _rows_with_stamps(fields: pl.Series) -> pl.Series | None:
+    if is_compact_stamp(fields):
+        return fields.is_not_null().arg_true()
     if fields.dtype != pl.String or fields.cast(pl.Float64, strict=False).null_count() == fields.null_count():
         return None
     rows = fields.str.contains(LOOKS_LIKE_STAMP).arg_true()

@@ -44,7 +44,10 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
         first = int(is_bad.argmax())
         if not options.skip_bad_rows or is_bad.all():
             column = next(column for column, fault in faults.items() if fault[first])
-            _refuse(samples, column, first, cure="Mend the row, or give --skip-bad-rows.")
+            cure = "Mend the row, or give --skip-bad-rows."
+            if faults[column].all():
+                cure = f"No row has one. Export it again, or give another with --column {column.quantity}=HEADING."
+            _refuse(samples, column, first, cure)
         _drop(samples, is_bad, "whose time, current or voltage cannot be read")
     _drop_dead_rows(samples)
     for quantity in (time.quantity, "current", "voltage"):
@@ -89,7 +92,8 @@ def _drop_dead_rows(samples: Samples) -> None:
     voltage = next(iter(layout.of("voltage") or layout.of("cell")), None)
     if voltage and layout.lead.quantity == "current":
         voltage_v = samples.values[voltage]
-        is_dead = dead_rows(voltage_v, usual_voltage_v(voltage_v), samples.values[layout.lead])
+        steps = next((samples.values[column] for column in layout.of("step")), None)
+        is_dead = dead_rows(voltage_v, usual_voltage_v(voltage_v), samples.values[layout.lead], steps)
         _drop(samples, is_dead, "where both current and voltage drop out to zero")
 
 

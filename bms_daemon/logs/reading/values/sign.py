@@ -13,6 +13,8 @@ from bms_daemon.logs.reading.columns.vocabulary import MAY_LACK_SIGN
 from bms_daemon.logs.reading.values.samples import Samples
 from bms_daemon.logs.reading.values.voltage_response import (
     IDLE_SHARE,
+    LONG_DRIFT_V,
+    LONG_LOAD_S,
     Response,
     carried_on,
     directions_of_steps,
@@ -21,6 +23,7 @@ from bms_daemon.logs.reading.values.voltage_response import (
     response_to_steps,
     verdict,
 )
+from bms_daemon.logs.strays import stray_current_rows
 
 STEPS_TO_OVERRULE = 5
 _POSITIVE = {1: "discharge", -1: "charge"}
@@ -32,10 +35,26 @@ def discharge_positive(
 ) -> Floats:
     """Return the current with our sign, and note how that was settled."""
     column, notes = samples.layout.lead, samples.notes
+    for charge in samples.layout.of("charge_current"):
+        charge.check_unit()
+        notes.append(f"The current is that of {column}, less that of {charge}.")
+        return current_a
     if given or not current_a.any():
         return 0.0 - current_a if given == "charge-positive" else current_a
+    if not len(strays := stray_current_rows(current_a, voltage_v)):
+        return _signed(samples, time_s, current_a, voltage_v)
+    # They would set the scale for what is a step, and outweigh all the rest.
+    sound_a = current_a.copy()
+    sound_a[strays] = current_a[strays - 1]
+    signed_a = _signed(samples, time_s, sound_a, voltage_v).copy()
+    is_flipped = signed_a @ sound_a < 0
+    signed_a[strays] = -current_a[strays] if is_flipped else current_a[strays]
+    return signed_a
+
+
+def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats) -> Floats:
+    column, notes = samples.layout.lead, samples.notes
     response = response_to_steps(current_a, voltage_v)
-    is_reversed = _is_reversed(response)
     states = sorted((c for c in samples.values if c.quantity == "state"), key=lambda state: state.rank)
     witnesses = [] if samples.layout.is_plain else [(str(state), samples.values[state]) for state in states]
     for witness, direction in chain(witnesses, _directions_by_counters(samples, current_a)):
@@ -46,6 +65,7 @@ def discharge_positive(
                     "If the file has charge and discharge the wrong way round, give --current-sign."
                 )
             return signed_a
+    is_reversed = _is_reversed(response) or (response.sign != 1 and _drifts_in_reverse(time_s, current_a, voltage_v))
     if samples.layout.is_plain or (samples.layout.has_own_names and not is_reversed):
         if is_reversed:
             notes.append(
@@ -71,6 +91,12 @@ def discharge_positive(
 
 def _is_reversed(response: Response) -> bool:
     return response.sign == -1 and response.steps >= STEPS_TO_OVERRULE
+
+
+def _drifts_in_reverse(time_s: Floats, current_a: Floats, voltage_v: Floats) -> bool:
+    """Over a long load, which may have no step to judge by."""
+    is_long = time_s[-1] - time_s[0] > LONG_LOAD_S
+    return is_long and response_to_charge(time_s, current_a, voltage_v, least_v=LONG_DRIFT_V) == -1
 
 
 def _sign_of_whole(
@@ -101,6 +127,8 @@ def _sign_of_whole(
 def _directions_by_counters(samples: Samples, current_a: Floats) -> Iterator[tuple[str, Floats]]:
     """A counter of discharge rises on discharge. One of charge counts only beside it: alone, it may be of either."""
     counters = [column for quantity in COUNTERS for column in samples.layout.of(quantity)]
+    if samples.layout.cycler and samples.layout.lead.quantity == "current":  # its custom is surer
+        return
     if not samples.layout.of("discharge_capacity") or any((samples.values[c] < 0).any() for c in counters):
         return
     rises = [np.diff(samples.values[counter], prepend=np.nan) > 0 for counter in counters]

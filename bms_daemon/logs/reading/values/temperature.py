@@ -13,6 +13,7 @@ from bms_daemon.logs.reading.values.sensors import only_sound, typical
 
 HOTTEST_USUAL_C = 60.0  # a cycler writes degC, but a column above this may have been set to degF
 SHORTEST_SET_POINT_ROWS = 5
+HOTTER_K = 1.5
 
 
 def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
@@ -39,6 +40,13 @@ def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
     is_assumed = best.unit is None and probes[best] is samples.values[best]
     if is_assumed and (not samples.layout.cycler or typical(probes[best]) > HOTTEST_USUAL_C):
         samples.notes.append(f"{best} has no unit and was taken as degC. If it is not, give --unit temperature=F.")
+    peaks_c = {c: probes[c][sound[c]].max() for c in (best, *working) if c == best or c.rank != AMBIENT_RANK}
+    hottest = max(peaks_c, key=peaks_c.__getitem__)
+    if peaks_c[hottest] > peaks_c[best] + HOTTER_K:
+        samples.notes.append(
+            f"{hottest} reaches {peaks_c[hottest]:.1f} degC, and {best}, which was used, only {peaks_c[best]:.1f}. "
+            f"To use the hotter one, give --column temperature={hottest.position + 1}."
+        )
     return best, only_sound(probes[best], sound[best], samples, best, "temperature")
 
 

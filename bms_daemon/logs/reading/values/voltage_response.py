@@ -46,7 +46,7 @@ def response_to_steps(current_a: Floats, voltage_v: Floats) -> Response:
     return Response(verdict(evidence), len(evidence), float(1 - abs(evidence.sum()) / np.abs(evidence).sum()) / 2)
 
 
-def response_to_charge(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
+def response_to_charge(time_s: Floats, current_a: Floats, voltage_v: Floats, least_v: float = LEAST_CHANGE_V) -> int:
     """The voltage sinks as charge is taken out."""
     known = np.flatnonzero(np.isfinite(voltage_v))
     if len(known) < 3 or time_s[-1] - time_s[0] < LEAST_DRIFT_S:
@@ -55,7 +55,7 @@ def response_to_charge(time_s: Floats, current_a: Floats, voltage_v: Floats) -> 
     charges_as = np.diff(np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]))[rows])
     is_loaded = np.abs(charges_as) > IDLE_SHARE * np.abs(charges_as).max()
     evidence = (-np.sign(charges_as) * np.diff(voltage_v[rows]))[is_loaded]
-    return verdict(evidence) if abs(evidence.sum()) >= LEAST_CHANGE_V else 0
+    return verdict(evidence) if abs(evidence.sum()) >= least_v else 0
 
 
 def flows_both_ways(time_s: Floats, current_a: Floats, voltage_v: Floats, response: Response) -> bool:
