@@ -52,11 +52,13 @@ def check(
     print(_describe_room(rig), flush=True)
     if recipients:
         print(f"alerts: to {len(recipients)} address(es)", flush=True)
-    if alert:
-        asyncio.run(send_trial(rig.rig, recipients))
-        print("A trial alert was sent to each.")
-    if probe:
-        _show_probes(asyncio.run(probe_channels(rig, plans)), unenforced)
+    try:
+        if probe:
+            _show_probes(asyncio.run(probe_channels(rig, plans)), unenforced)
+    finally:
+        if alert:
+            asyncio.run(send_trial(rig.rig, recipients))
+            print("A trial alert was sent to each address.")
 
 
 def _show_probes(probes: Sequence["Probe"], unenforced: Mapping[str, list[str]]) -> None:

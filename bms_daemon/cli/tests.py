@@ -52,14 +52,17 @@ def tests(
         print(_table(found) if found else "No test has run yet. Start a procedure, or send begin_test.")
     if out_dir:
         for each in found:
-            _write_files(each, out_dir)
+            for number, part in enumerate(each.earlier_parts, 1):
+                _write_files(part, out_dir, f".before-edit-{number}")
+            _write_files(each, out_dir, "")
 
 
 def _fields(test: "CellTest") -> dict[str, Any]:
     shown = ("name", "channel", "cell_id", "procedure", "start_unix_s", "end_unix_s", "status", "trip", "capacity_ah")
     fields = {name: getattr(test, name) for name in shown}
     cell = json.loads(test.cell_file).get("name") if test.cell_file else None
-    return fields | {"cell": cell, "steps": json.loads(test.steps) if test.steps else None}
+    fields |= {"cell": cell, "steps": json.loads(test.steps) if test.steps else None}
+    return fields | {"before_edits": [*map(_fields, test.earlier_parts)]} if test.earlier else fields
 
 
 def _table(found: list["CellTest"]) -> str:
@@ -75,7 +78,7 @@ def _row(test: "CellTest") -> tuple[str, ...]:
     return tuple("".join(letter if letter.isprintable() else " " for letter in text or "-") for text in texts)
 
 
-def _write_files(test: "CellTest", folder: Path) -> None:
+def _write_files(test: "CellTest", folder: Path, suffix: str) -> None:
     import tomli_w
 
     from bms_daemon.cell import Cell, save_cell
@@ -83,7 +86,7 @@ def _write_files(test: "CellTest", folder: Path) -> None:
     from bms_daemon.core.output_files import written_whole
     from bms_daemon.rig.control.procedures.outline import Outline
 
-    stem = file_stem(f"{test.name}-{test.channel}")
+    stem = file_stem(f"{test.name}-{test.channel}") + suffix
     if test.cell_file:
         save_cell(Cell.model_validate(json.loads(test.cell_file)), path := folder / f"{stem}.cell.toml")
         print(f"Wrote {path}", file=sys.stderr)

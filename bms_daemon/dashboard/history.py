@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from bms_daemon.dashboard.messages import SeenHistory, SeenRecord, SeenTruth
+from bms_daemon.dashboard.messages import SeenHistory, SeenInfo, SeenRecord, SeenTruth
 from bms_daemon.history import packing, past
 from bms_daemon.history.intake import Intake, LatestTest, join_tests
 from bms_daemon.history.samples import NO_SAMPLES, TIME, Samples, between, merge, thin
@@ -54,7 +54,7 @@ class ChannelHistory:
             self._kept[leaf] = history
         self.is_rebuilding = any(each.is_rebuilding for each in self._kept.values())
 
-    def window(self, span: Span | None, is_live: bool) -> Window:
+    def window(self, span: Span | None, is_live: bool, info: SeenInfo | None = None) -> Window:
         """With no span given, the latest test if it is of the last day, and otherwise all that there is."""
         self._file(self._live)
         self._file(self._backfill)
@@ -65,6 +65,8 @@ class ChannelHistory:
         seen_test = self._live.test
         if seen_test and (not test or seen_test.end_unix_s >= test.end_unix_s):
             test = join_tests(test, seen_test)
+        if test and info and info.test == test.name and info.test_start_unix_s:  # its first records may bear no name
+            test = test.model_copy(update={"start_unix_s": min(test.start_unix_s, info.test_start_unix_s)})
         if not len(samples):
             return Window(span or "all", samples, test)
 

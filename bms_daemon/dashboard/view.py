@@ -36,7 +36,7 @@ def overview(board: Board) -> dict[str, object]:
 
 def detail(board: Board, key: ChannelKey, span: Span | None) -> dict[str, object]:
     channel = board.channels[key]
-    window = channel.history.window(span, channel.is_fresh(board.monotonic_s()))
+    window = channel.history.window(span, channel.is_fresh(board.monotonic_s()), channel.info)
     return {
         "record": channel.record.model_dump() if channel.record else None,
         "info": channel.info.model_dump() if channel.info else None,

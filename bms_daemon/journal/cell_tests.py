@@ -3,13 +3,15 @@
 import json
 import sqlite3
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import astuple, dataclass, fields, replace
 from itertools import chain, count
-from typing import Literal
+from typing import Any, Literal
 
 Status = Literal["running", "paused", "tripped", "done", "stopped", "replaced", "abandoned", "unfinished"]
+
+SET_UP = ("cell_id", "steps", "capacity_ah", "cell_file")
 
 # Many tests share a cell file, which may be larger than a short test's records.
 TABLES = """
@@ -17,7 +19,7 @@ CREATE TABLE cell_files (id INTEGER PRIMARY KEY, content TEXT NOT NULL UNIQUE);
 CREATE TABLE tests (
     first_id INTEGER PRIMARY KEY, last_id INTEGER, channel TEXT NOT NULL, name TEXT NOT NULL, cell_id TEXT,
     start_unix_s REAL NOT NULL, end_unix_s REAL, status TEXT NOT NULL, trip TEXT, procedure TEXT, steps TEXT,
-    capacity_ah REAL, cell_file INTEGER REFERENCES cell_files
+    capacity_ah REAL, earlier TEXT, cell_file INTEGER REFERENCES cell_files
 );
 """
 
@@ -38,13 +40,27 @@ class CellTest:
     procedure: str | None = None  # None for a test that was begun by command
     steps: str | None = None  # a procedure file, as JSON
     capacity_ah: float | None = None
+    earlier: str | None = None  # as JSON: the values of `SET_UP` that it ran with before each edit, and until when
     cell_file: str | None = None  # as JSON
 
     @property
     def outcome(self) -> str:
+        status = f"{self.status}, edited part-way" if self.earlier else self.status
         if self.trip is None:
-            return self.status
-        return f"tripped: {self.trip}" if self.status == "tripped" else f"{self.status}, after a trip: {self.trip}"
+            return status
+        return f"{status}: {self.trip}" if self.status == "tripped" else f"{status}, after a trip: {self.trip}"
+
+    @property
+    def earlier_parts(self) -> list["CellTest"]:
+        """The test as it stood before each edit, ending there."""
+        return [replace(self, earlier=None, **part) for part in json.loads(self.earlier or "[]")]
+
+    def going_on_with(self, set_up: Mapping[str, Any], unix_s: float) -> "CellTest":
+        before = {name: getattr(self, name) for name in SET_UP}
+        if self.cell_file is None or before == set_up:  # the first release did not keep what a run began with
+            return replace(self, steps=set_up["steps"])
+        earlier = [*json.loads(self.earlier or "[]"), before | {"end_unix_s": unix_s}]
+        return replace(self, earlier=json.dumps(earlier), **set_up)
 
     def ended(self, status: Status, last_id: int, unix_s: float) -> "CellTest":
         """One that never got past its trip has ended by that, whatever clears it away."""

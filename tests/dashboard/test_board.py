@@ -237,6 +237,13 @@ def test_a_page_opens_on_the_latest_test_if_that_is_of_the_last_day(bench, rest_
     assert bench.times_s == [*range(1000, 2001, 100)]
 
 
+def test_a_test_that_began_before_records_bore_its_name_shows_whole(bench):
+    bench.send_info(test="t", test_start_unix_s=START_UNIX_S + 500)
+    bench.send_history([record_at(time_s, test="t" if time_s >= 1000 else None) for time_s in range(0, 2001, 100)])
+    bench.span = "test"
+    assert bench.times_s == [*range(500, 2001, 100)]
+
+
 @pytest.mark.parametrize(("kind", "status"), [("no_answer", "offline"), ("implausible",) * 2, ("idle",) * 2])
 def test_only_a_silent_instrument_is_called_offline(bench, kind, status):
     bench.send_info(problem="the cause", problem_kind=kind)

@@ -253,6 +253,8 @@ def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publ
             expect(page.locator(view)).to_be_visible()
             text = page.locator(view).inner_text().lower()
             assert [word for word in ("discharging", "offline", "15 min") if word in text] == []
+        publisher.send("rig/a/info", info(**trip, **problem, output="unknown").to_json(), retain=True)
+        expect(page.locator(".card")).to_contain_text("Output not confirmed off")
         assert (page.locator("main img").count(), page.complaints) == (0, [])
 
 

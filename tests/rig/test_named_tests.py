@@ -165,6 +165,36 @@ async def test_a_trip_by_silence_has_no_reading_and_marks_the_last_row(tmp_path)
     assert "unplugged" in exported(tmp_path)[-1]["trip"]
 
 
+async def test_a_test_that_is_edited_part_way_keeps_all_that_it_ran_with(tmp_path):
+    steps = tmp_path / "steps.toml"
+    steps.write_text('steps = ["Rest for 5 s", "Discharge at 1 A for 1 hour"]')
+    async with running(tmp_path, control=True, device=SIMULATOR) as rig:
+        await rig.obey("start_procedure", procedure="steps.toml", test="t", cell_id="A1")
+        await sleep(10)
+        await rig.obey("pause")
+        await rig.obey("resume")
+        await sleep(2)
+    assert "edited" not in cli(tmp_path, "tests")
+    steps.write_text('steps = ["Rest for 5 s", "Discharge at 2 A for 20 s"]')
+    async with running(tmp_path, control=True, device=SIMULATOR, capacity_ah=2.5, cell_id="A2") as rig:
+        await rig.obey("resume")
+        await sleep(30)
+    assert "done, edited part-way" in cli(tmp_path, "tests", "--test", "t", "--out-dir", tmp_path / "out")
+    ((cell_id, capacity_ah, (before,)),) = listed(tmp_path, "cell_id", "capacity_ah", "before_edits")
+    assert (cell_id, capacity_ah, before["cell_id"]) == ("A2", 2.5, "A1")
+    assert "at 1 A" in (tmp_path / "out/t-a.before-edit-1.procedure.toml").read_text()
+    assert "at 2 A" in (tmp_path / "out/t-a.procedure.toml").read_text()
+
+
+async def test_the_old_cells_procedure_cannot_be_resumed_on_a_new_one(tmp_path):
+    async with running(tmp_path, control=True, device=SIMULATOR) as rig:
+        await rig.obey("start_procedure", steps=STEPS)
+    async with running(tmp_path, device=SIMULATOR) as rig:
+        await rig.obey("new_cell")
+    async with running(tmp_path, control=True, device=SIMULATOR) as rig:
+        assert "no procedure" in await rig.refusal("resume")
+
+
 async def test_a_procedure_that_cannot_be_resumed_is_abandoned(tmp_path):
     async with running(tmp_path, control=True, device=SIMULATOR) as rig:
         await rig.obey("start_procedure", steps=STEPS)

@@ -7,6 +7,8 @@ from bms_daemon.cli.status import status
 from bms_daemon.core.errors import RunError
 from bms_daemon.rig.config import load_config
 from bms_daemon.rig.service import Rig
+from bms_drivers import DeviceError
+from support.rig import Puppet, running
 from support.service import eventually
 
 CONFIG = """rig = "lab"
@@ -26,6 +28,22 @@ device.profile = "simulator"
 cell = "lg-hg2"
 device = { profile = "sim-modbus", port = "./no-such-port" }
 """
+
+
+@pytest.mark.usefixtures("virtual_time")
+async def test_an_output_that_may_still_be_on_is_not_called_idle(tmp_path):
+    puppet = Puppet()
+    async with running(tmp_path, puppet, control=True) as rig:
+        await rig.obey("set_current", current_a=0)
+        puppet.reading, puppet.deaf_to_off = DeviceError("unplugged"), 1_000_000
+        await asyncio.sleep(15)
+        lost = rig.rig._channels["a"].status()
+        puppet.deaf_to_off = 0
+        await asyncio.sleep(5)
+        mended = rig.rig._channels["a"].status()
+    assert (lost.output, mended.output) == ("unknown", "off")
+    assert "OUTPUT NOT CONFIRMED OFF" in lost.line() and "idle" not in lost.line()
+    assert mended.line().endswith("idle")
 
 
 async def test_status_shows_each_channel_in_a_line(tmp_path, capsys):

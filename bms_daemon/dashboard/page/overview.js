@@ -73,6 +73,7 @@ function showCard(card, channel) {
 
 function noteOf(channel) {
   const { record, info } = channel;
+  if (info?.output === "unknown") return "Output not confirmed off";
   if (channel.trip !== null && info?.trip_unix_s) return `Tripped on ${moment(info.trip_unix_s)}`;
   if (channel.status !== "live") {
     return channel.age_s === null ? channel.reason : `Last record ${duration(channel.age_s)} ago`;

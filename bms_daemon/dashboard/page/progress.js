@@ -26,6 +26,7 @@ export function progressTexts(channel, record, info, latestTest) {
     test: test ?? info?.procedure ?? latestTest?.name ?? "",
     testNote: testNote(info, test, latestTest),
     cellId: (info ? info.cell_id : record.cell_id) ?? "",
+    cellNote: !test && latestTest ? "on the channel now" : "",
     step: isPaused ? stepOf(latestTest ?? record, info) || "–" : stepOf(record, info),
     stepNote: isPaused ? "paused" : (record.step ?? ""),
     cycle: cycleOf(record, info),

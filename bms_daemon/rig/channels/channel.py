@@ -108,6 +108,7 @@ class Channel:
             self._keeper.set_aside("the cell was changed")
         self.tracker.change_cell(soc, soc_sigma)
         self.logbook.cell_id = cell_id
+        self._kept_control.procedure = None  # the old cell's, which would wait for control to come back
 
     def _announce_info(self) -> None:
         cells, trip = self.supervisor.cells, self.trip
@@ -226,6 +227,8 @@ class Channel:
         run = self.controller.runner.run if self.controller else None
         labels = self.logbook.labels(run, driver, set_point_a, self.trip is not None, self._simulated)
         record = self._recorder.record(sample, now_s, was_online, labels)
+        if driver:
+            driver.metered_to_s = now_s
         self._keeper.save()
         return record
 

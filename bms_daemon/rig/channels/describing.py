@@ -63,6 +63,7 @@ def channel_status(
         problem=problem.text if problem else None,
         problem_kind=problem.kind if problem else None,
         activity=controller.activity if controller and controller.drives else None,
+        output=controller.output_state if controller else None,
         procedure=run and run.procedure.name,
         step=run and run.step.text,
         step_number=run and run.index + 1,

@@ -1,6 +1,7 @@
 """What a channel notes beside its samples: the cell that it holds, the test that it runs, and its last trip."""
 
 from dataclasses import replace
+from typing import Any
 
 from bms_daemon.core.records import TripReading
 from bms_daemon.journal.cell_tests import CellTest, Status, free_name
@@ -47,6 +48,8 @@ class Logbook:
         if tests and tests[-1].last_id is None:
             self.test = tests[-1]
             self.note_pause()
+            if not self.has_procedure:
+                self._keep(self.test.going_on_with(self._set_up(None), self._clock.unix_s()))
 
     def begin(self, name: str | None, cell_id: str | None, procedure: Procedure | None = None) -> None:
         if self.test and procedure is None:
@@ -59,14 +62,9 @@ class Logbook:
             first_id=self._journal.next_id,
             channel=plan.name,
             name=name,
-            cell_id=self.cell_id,
             start_unix_s=now_unix_s,
             procedure=procedure.name if procedure else None,
-            steps=procedure.outline_json if procedure else None,
-            capacity_ah=plan.capacity_ah,
-            cell_file=plan.cell.model_dump_json(
-                exclude_none=True, exclude={"model"} if plan.cell.is_datasheet else None
-            ),
+            **self._set_up(procedure),
         )
         self._keep(test)
         self._announcer.event("test_started", f"{_title(test)} has begun.")
@@ -93,7 +91,9 @@ class Logbook:
 
     def note_resume(self, procedure: Procedure) -> None:
         if self.test and self.has_procedure:
-            self._keep(replace(self.test, status="running", steps=procedure.outline_json))
+            self._keep(
+                replace(self.test.going_on_with(self._set_up(procedure), self._clock.unix_s()), status="running")
+            )
         else:  # as the config's own procedure begins
             self.begin(self._plan.config.test if procedure.is_own else None, None, procedure)
 
@@ -135,6 +135,15 @@ class Logbook:
             moved=moved,
             is_moving=is_moving,
         )
+
+    def _set_up(self, procedure: Procedure | None) -> dict[str, Any]:
+        cell = self._plan.cell
+        return {
+            "cell_id": self.cell_id,
+            "steps": procedure.outline_json if procedure else None,
+            "capacity_ah": self._plan.capacity_ah,
+            "cell_file": cell.model_dump_json(exclude_none=True, exclude={"model"} if cell.is_datasheet else None),
+        }
 
     def _keep(self, test: CellTest) -> None:
         self.test = self.tests[test.name] = test

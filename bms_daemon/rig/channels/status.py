@@ -3,7 +3,7 @@
 from pydantic import BaseModel
 
 from bms_daemon.core.records import Record
-from bms_daemon.mqtt.payloads import Activity, ProblemKind
+from bms_daemon.mqtt.payloads import Activity, OutputState, ProblemKind
 
 
 class ChannelStatus(BaseModel):
@@ -12,6 +12,7 @@ class ChannelStatus(BaseModel):
     problem: str | None = None  # why it is offline
     problem_kind: ProblemKind | None = None
     activity: Activity | None = None  # None unless the daemon drives the output
+    output: OutputState | None = None  # likewise
     procedure: str | None = None
     step: str | None = None
     step_number: int | None = None
@@ -28,6 +29,8 @@ class ChannelStatus(BaseModel):
             return "starting"
         state = "offline" if self.problem_kind == "no_answer" else "no sample"
         parts = [_values(self.record) if self.record else f"{state}: {(self.problem or 'no record yet').rstrip('.')}"]
+        if self.output == "unknown":
+            parts.append("OUTPUT NOT CONFIRMED OFF")
         if self.trip:
             parts.append(f"TRIPPED: {self.trip.rstrip('.')}")
         parts += [f"{word} {name}" for word, name in (("test", self.test), ("cell", self.cell_id)) if name]
@@ -36,7 +39,7 @@ class ChannelStatus(BaseModel):
             parts.append(
                 f"{self.activity} {self.procedure},{cycle} step {self.step_number} of {self.steps}: {self.step}"
             )
-        elif self.activity:
+        elif self.activity and self.output != "unknown":
             parts.append("output on" if self.activity == "current" else "idle")
         return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))
 

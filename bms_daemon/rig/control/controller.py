@@ -248,7 +248,7 @@ class Controller:
 
     def _stop_step_clock(self, now_s: float) -> None:
         if self.runner.run:
-            self.runner.run.stop_clock(now_s)
+            self.runner.run.note_off(now_s)
             self._changed(False)
 
     def _note_step(self, run: ProcedureRun) -> None:

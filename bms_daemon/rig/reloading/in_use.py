@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from bms_daemon.rig.channels.channel import Channel
+from bms_daemon.rig.plan import ChannelPlan
 from bms_daemon.rig.protection.interlock import Phase
 from bms_daemon.rig.reloading.draft import Draft
 from bms_drivers import InputError
@@ -12,7 +13,7 @@ def refuse_if_in_use(draft: Draft, channels: Mapping[str, Channel]) -> None:
     problems = []
     for name in draft.leaving:
         what = draft.changes.changed.get(name)
-        if use := _use_of(channels[name]) or (not what and _recording_of(channels[name])):
+        if use := _use_of(channels[name]) or _lost_test_of(channels[name], draft.plans.get(name)):
             edit = f"changed ({', '.join(what)})" if what else "removed"
             problems.append(f"{draft.config.path}: channels.{name}: it would be {edit}, but {use}, or undo the edit.")
     if problems:
@@ -36,6 +37,11 @@ def _use_of(channel: Channel) -> str | None:
     return None
 
 
-def _recording_of(channel: Channel) -> str | None:
+def _lost_test_of(channel: Channel, plan: ChannelPlan | None) -> str | None:
+    """`plan` is None if the channel would be removed."""
     test = channel.logbook.test
-    return f"it is recording the test {test.name}. Send end_test first" if test and not test.procedure else None
+    if test and not test.procedure and plan is None:
+        return f"it is recording the test {test.name}. Send end_test first"
+    if test and test.procedure and plan and not plan.config.control:
+        return f"its test {test.name} cannot go on without control. Send stop first"
+    return None

@@ -5,6 +5,7 @@ from asyncio import sleep
 import pytest
 
 from bms_daemon.rig.control.procedures.steps import parse_step
+from bms_drivers import DeviceError
 from support.rig import Puppet, running
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -62,6 +63,27 @@ async def test_the_charge_is_counted_across_a_pause_a_current_by_hand_and_a_rest
         await sleep(200)
     assert second.messages("procedure_done")
     assert sum(record.step_index == 0 for record in first.records + second.records) == pytest.approx(120, abs=1)
+
+
+@pytest.mark.parametrize("end", ["100 mAh", "380 mWh"])
+async def test_what_flowed_through_a_lost_link_is_not_moved_again(tmp_path, end):
+    puppet = Puppet()
+    async with running(tmp_path, puppet, control=True) as rig:
+        await rig.obey("start_procedure", steps=f"Discharge at 3.6 A until {end}")
+        await sleep(1.5)
+        puppet.show(current_a=3.6)
+        await sleep(10)
+        loaded, puppet.reading, puppet.deaf_to_off = puppet.reading, DeviceError("unplugged"), 1_000_000
+        await sleep(60)
+        puppet.reading, puppet.deaf_to_off = Puppet().reading, 0
+        await sleep(10)
+        assert rig.records[-1].step_ah == pytest.approx(0.071, abs=0.002)
+        await rig.obey("reset")
+        await rig.obey("resume")
+        await sleep(1.5)
+        puppet.reading = loaded
+        await sleep(32)
+        assert rig.messages("procedure_done")
 
 
 async def test_a_cell_is_heated_and_left_to_cool(tmp_path):

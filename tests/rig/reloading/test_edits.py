@@ -81,6 +81,8 @@ async def test_a_channel_in_use_is_refused_and_a_paused_one_keeps_its_place(tmp_
             await lab.reload(a=after, c=controlled(3))
         lab.instruments[2].is_linked = True
         await asyncio.sleep(1)
+        with pytest.raises(InputError, match=r"a: .*cannot go on without control"):
+            await lab.reload(a=controlled(1) | {"control": False}, c=controlled(3))
         last = lab.records["a"][-1]
         assert (await lab.reload(a=after, c=controlled(3))).notes == ["a: step list waits for resume, in step 2."]
         assert not lab.instruments[1].on

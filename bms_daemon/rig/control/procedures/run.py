@@ -1,5 +1,6 @@
 """A procedure under way: each record in, the next set point out."""
 
+import math
 from collections import deque
 from collections.abc import Iterable
 
@@ -32,6 +33,7 @@ class ProcedureRun:
         self.index = index
         self.elapsed_s = elapsed_s  # for which the output has been driven in this step
         self.moved = moved or Moved()  # by this step
+        self.metered_to_s = -math.inf  # when the last record that counts towards it came
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
         self.wanted_a = 0.0  # before the instrument's range and the limits cut it
         self._context = context
@@ -40,6 +42,7 @@ class ProcedureRun:
         self._ends: Ends | None = None
         self._hold: Hold | None = None
         self._current_a = 0.0
+        self._driven_a = self._driven_v = 0.0  # at the last set point, which outlasts a pause
         self._polls_to_rest = 0
         self._seen_ohm = 0.0
         self._before: tuple[float, float] | None = None  # the last current and mean cell voltage
@@ -74,11 +77,17 @@ class ProcedureRun:
         self._samples = deque((Sample(record, None) for record in recent), READINGS_KEPT)
 
     def pause(self) -> None:
-        """The step's clock runs on until `stop_clock`, as the output does until it is off."""
+        """The step runs on until `note_off`, as the output does until it is off."""
         self.is_driving, self._ends, self._hold, self._polls_to_rest = False, None, None, 0
         self.wanted_a = self._current_a = 0.0
 
-    def stop_clock(self, now_s: float) -> None:
+    def note_off(self, now_s: float) -> None:
+        """No record shows what flowed since the last one, as through a lost link. It must not be moved again."""
+        if self._counted_to_s is not None and (self.step.until_ah or self.step.until_wh):
+            self.moved.add(self._driven_a, self._driven_v, max(now_s - max(self._counted_to_s, self.metered_to_s), 0.0))
+        self._stop_clock(now_s)
+
+    def _stop_clock(self, now_s: float) -> None:
         if self._counted_to_s is not None:
             self.elapsed_s += max(now_s - self._counted_to_s, 0.0)
         self._counted_to_s = None
@@ -86,7 +95,7 @@ class ProcedureRun:
     def take(self, record: Record, now_s: float) -> None:
         self._note_resistance(record)
         self._record, driven_from_s = record, self.elapsed_s
-        self.stop_clock(now_s)
+        self._stop_clock(now_s)
         if self._polls_to_rest:
             self._polls_to_rest -= 1
             if self._ends and self._ends.is_met_at_rest(record):
@@ -127,6 +136,7 @@ class ProcedureRun:
         self.wanted_a, limits = self._wanted_a(), self._context.limits
         most_charge_a = min(limits.max_charge_a, instrument.max_charge_a)
         self._current_a = min(max(self.wanted_a, -most_charge_a), limits.max_discharge_a, instrument.max_discharge_a)
+        self._driven_a, self._driven_v = self._current_a, self._record.voltage_v or self._driven_v
         return self._current_a + 0.0
 
     def _note_resistance(self, record: Record) -> None:
