@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 NEEDS_EXTRA = "CAN needs python-can and cantools, which are not installed. Run: pip install 'bms-daemon[can]'"
 MAX_FRAME_BYTES = 64
 MAX_MESSAGE_BYTES = 4096  # a DBC may also describe messages that span many frames
+MAX_NAMES_LISTED = 20
 MAX_MULTIPLEXER_DEPTH = 8
 MAX_MULTIPLEXER_VALUES = 200_000
 
@@ -96,8 +97,7 @@ class Dbc:
         found = self._named.get(name, [])
         found = [each for each in found if beside and each[0] is beside.message] or found
         if not found:
-            likely = difflib.get_close_matches(name, self._named, n=3, cutoff=0.5) or list(self._named)[:6:2]
-            raise InputError(f"{self.path} has no signal {name!r}. Did you mean {' or '.join(likely)}?")
+            raise InputError(f"{self.path} has no signal {name!r}. {self._hint(name)}")
         if len(found) > 1:
             names = " or ".join(f"{message.name}.{layout.name}" for message, layout in found[:4])
             raise InputError(f"{self.path} has {len(found)} signals called {name!r}. Write {names}.")
@@ -105,6 +105,16 @@ class Dbc:
             return self._signal(*found[0], depth=0)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+
+    def _hint(self, name: str) -> str:
+        """Case is ignored, or "SOC" would be nothing like "Soc"."""
+        known = {each.lower(): each for each in self._named if ("." in each) == ("." in name)}
+        if name.lower() in known:
+            return f"Did you mean {known[name.lower()]}?"
+        if likely := difflib.get_close_matches(name.lower(), known, n=3, cutoff=0.5):
+            return f"Did you mean {' or '.join(known[each] for each in likely)}?"
+        names = list(known.values())
+        return f"Give one of {', '.join(names[:MAX_NAMES_LISTED])}{', ...' if names[MAX_NAMES_LISTED:] else '.'}"
 
     def _signal(self, message: "Message", layout: "DbcSignal", depth: int) -> Signal:
         if id(layout) not in self._signals:
