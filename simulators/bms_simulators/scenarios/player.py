@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, Literal
@@ -23,6 +24,8 @@ WATCH_PERIOD_S = 1.0
 LATEST_FAULT_S = 1.0
 
 TruthListener = Callable[[str, PlantState, Record | None], None]
+
+log = logging.getLogger(__name__)
 
 
 class Clear(Table):
@@ -61,6 +64,8 @@ class ScenarioPlayer:
         self._judges: dict[str, list[Judge]] = {}
         self._seen_s: dict[str, float] = {}
         self._replan = asyncio.Event()
+        for warning in scenario.too_late():
+            log.warning("%s", warning)
 
     def add_plant(self, channel: str, setup: Setup, output_on: bool = True) -> Plant:
         assert setup.plant.cell is not None

@@ -1,6 +1,6 @@
 """A scenario file: the plants, what happens to them and when, and what is expected to come of it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from bms_drivers import InputError
 from bms_drivers.toml_file import Table, read_toml, validate
 from bms_drivers.versions import format_version
 from bms_simulators.plant import Setup
-from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, Seconds
+from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, BaseFault, Seconds
 from bms_simulators.scenarios.expectations import Expectation
 
 VERSION = 2  # adds keys and expectations to version 1
@@ -72,6 +72,22 @@ class Scenario(Setup):
         times_s += [command.at_s for command in self.commands]
         times_s += [expectation.last_named_s for expectation in self.expect]
         return max(times_s) + SETTLING_S
+
+    def too_late(self) -> list[str]:
+        """A warning for each fault and command that the run ends before."""
+        if self.duration_s is None:
+            return []
+        setups = {"": self} | {f"channels.{name}.": setup for name, setup in self.channels.items()}
+        timed: dict[str, Sequence[BaseFault | TimedCommand]] = {
+            f"{prefix}faults": setup.faults for prefix, setup in setups.items()
+        }
+        return [
+            f"{self.source}: {key}.{index}.at_s: {part.at_s:g} s is not before the run's end at {self.duration_s:g} s, "
+            "so it tests nothing. Lengthen the run, or time it sooner."
+            for key, parts in (timed | {"commands": self.commands}).items()
+            for index, part in enumerate(parts)
+            if part.at_s >= self.duration_s
+        ]
 
     def setup_for(self, channel: str, base: Setup) -> Setup:
         """The channel's own table over the scenario's, over `base`."""

@@ -143,3 +143,10 @@ def test_any_scenario_is_refused_or_gives_finite_readings(cells, plant, sensors,
     for _ in range(3):
         reading = made.measure()
         assert all(abs(value) < 1e30 for value in (reading.current_a, reading.voltage_v, reading.temperature_c))
+
+
+def test_what_is_timed_after_the_end_is_warned_of(caplog):
+    late = {"faults": [{"kind": "overheating", "at_s": 40}]}
+    commands = [{"command": "set_current", "current_a": 1, "at_s": 50}]
+    ScenarioPlayer(parse_scenario(OPEN_LEAD | {"channels": {"a": late}, "commands": commands}, "s.toml", ROOT))
+    assert [message.split(": ")[1] for message in caplog.messages] == ["channels.a.faults.0.at_s", "commands.0.at_s"]
