@@ -19,6 +19,8 @@ from bms_simulators.plant.simulation import Plant
 from bms_simulators.plant.ways_out import WaysOut
 
 AT_LIMIT_SHARE = 0.98
+LONGEST_INRUSH_S = 1.0
+FORGIVEN_SHARE = 0.1  # of the time off the limit, so that rare inrushes do not add up and a chopped overload does
 MOST_FED_A = 0.005  # for each cell; above a meter's offset
 
 log = logging.getLogger(__name__)
@@ -46,7 +48,10 @@ class DrivenCells:
         if not isinstance(profile, CellEmulatorProfile):
             raise context.error("profile", f'{settings.profile} is no cell emulator. Give one such as "ngi-n83624".')
         self._emulator = CellEmulator(settings, profile, context)
-        self._warned: set[str] = set()
+        self._at_limit_s = 0.0
+        self._checked_s: float | None = None
+        self.warnings: list[str] = []  # each is logged too
+        self.overload: str | None = None  # set once a tap has been at its limit for longer than an inrush
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
@@ -84,14 +89,29 @@ class DrivenCells:
         most_a = max(map(abs, currents_a))
         if most_a > 10 * limit_a + 0.1:
             raise DeviceError(f"{name}: it reads {most_a:g} A, far above its limit. Check the profile's current.scale.")
-        if most_a >= AT_LIMIT_SHARE * limit_a:
+        is_at_limit = most_a >= AT_LIMIT_SHARE * limit_a
+        self._count_time(is_at_limit)
+        if is_at_limit:
             self._warn_once(f"{name}: a tap draws all of current_limit_a, so its voltage is not the plant's.")
+        if is_at_limit and self._at_limit_s > LONGEST_INRUSH_S and not self.overload:
+            cell = [abs(current_a) for current_a in currents_a].index(most_a) + 1
+            self.overload = (
+                f"the tap of cell {cell} was held at the cell emulator's limit of {limit_a:g} A, so the BMS did not "
+                "see the plant's voltage. Look for a short, or raise current_limit_a"
+            )
         if sum(currents_a) < -MOST_FED_A * len(currents_a):
             self._warn_once(f"{name}: the taps seem to charge the cells. Check the sign, and set positive_current.")
 
+    def _count_time(self, is_at_limit: bool) -> None:
+        now_s = self._plant.time_s
+        step_s, self._checked_s = 0.0 if self._checked_s is None else now_s - self._checked_s, now_s
+        # One late step says little of the time before it, so it cannot make an overload by itself.
+        change_s = min(step_s, LONGEST_INRUSH_S / 2) if is_at_limit else -FORGIVEN_SHARE * step_s
+        self._at_limit_s = max(self._at_limit_s + change_s, 0.0)
+
     def _warn_once(self, warning: str) -> None:
-        if warning not in self._warned:
-            self._warned.add(warning)
+        if warning not in self.warnings:
+            self.warnings.append(warning)
             log.warning("%s", warning)
 
 

@@ -171,6 +171,18 @@ async def test_a_channel_that_goes_off_by_itself_takes_the_others_with_it(virtua
         assert not taps.output_on
 
 
+@pytest.mark.parametrize(
+    ("on_s", "off_s", "is_overload"), [(0.2, 3, False), (1.2, 3, True), (0.2, 0.2, True)], ids=["inrush", "held", "pwm"]
+)
+async def test_a_tap_at_its_limit_is_an_overload_unless_that_is_brief_and_rare(virtual_time, on_s, off_s, is_overload):
+    async with wired(Plant("lg-hg2", cells=2)) as (taps, cells), cells:
+        for bleed_ohm, duration_s in [(1, on_s), (math.inf, off_s)] * 8:
+            taps[1].bleed_ohm = bleed_ohm
+            await cells.run(Pacer(0.1), duration_s)
+    assert ("tap of cell 2" in (cells.overload or "")) == is_overload
+    assert ["draws all of current_limit_a" in warning for warning in cells.warnings] == [True]
+
+
 @pytest.mark.parametrize(("told", "sign"), [("charge", 1), ("discharge", -1)])
 async def test_a_reversed_sign_can_be_set_and_is_pointed_out(virtual_time, caplog, told, sign):
     plant, settings = Plant("lg-hg2"), {"positive_current": "charge", "bleeding": 1}
