@@ -12,4 +12,6 @@ DEVICE = Path(__file__).with_name("serial.toml")
 @pytest.mark.parametrize("scenario", SUITE)
 def test_the_bms_qualifies(scenario):
     outcome = qualify(DEVICE, scenario)
+    if outcome.skipped:
+        pytest.skip(outcome.skipped)
     assert outcome.passed, str(outcome)

@@ -64,7 +64,7 @@ def qualify(
     from bms_simulators.qualification.device_file import load_device_file
     from bms_simulators.qualification.junit import write_junit
     from bms_simulators.qualification.report import summary, write_report
-    from bms_simulators.qualification.suite import SUITE
+    from bms_simulators.qualification.suite import SUITE, needless
     from bms_simulators.qualification.trial import Trial
 
     device = load_device_file(device_file, parse_pairs(thresholds or ()))
@@ -72,14 +72,14 @@ def qualify(
     for name in set(skip or ()) - set(names):
         raise InputError(f"--skip {name}: it is not among the scenarios. Give any of {', '.join(names)}.")
     skipped = dict.fromkeys(skip or (), "--skip names it")
-    if device.cells == 1 and not (scenarios or logs):
-        skipped["balancing"] = "a single cell needs none"
+    skipped |= {name: reason for name in names if (reason := needless(name, device))}
     names = [name for name in names if name not in skipped]
     cases = [scenario_case(device, name) for name in names]
     cases += [log_case(device, read_log_aloud(path, read_options), initial_soc, capacity_ah) for path in logs or ()]
     trials = [Trial(device, case) for case in named_apart(cases, [*names, *(logs or ())])]
     if not trials:
-        raise InputError("--skip leaves nothing to run. Skip fewer.")
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
+        raise InputError(f"nothing is left to run ({reasons}). Skip fewer, or give another --scenario.")
     if device.in_real_time:
         logger.info("this runs in real time, and takes %.1f minutes", sum(each.duration_s for each in trials) / 60)
     outcomes = [trial.outcome for trial in trials]

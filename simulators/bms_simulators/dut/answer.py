@@ -30,6 +30,14 @@ class Answer:
 
 
 class Dut(Protocol):
+    @property
+    def is_mute(self) -> bool:
+        """Whether nothing could tell it from a dead one."""
+
+    @property
+    def soc_source(self) -> str:
+        """Where the bench looks for its SOC."""
+
     async def start(self, reading: Reading) -> Answer:
         """Wait until the device is up, and return its answer to the first sample."""
 

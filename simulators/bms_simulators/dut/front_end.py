@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,14 +16,19 @@ from bms_simulators.emulators.can.adapter import CanNode
 from bms_simulators.emulators.catalogue import make_instrument
 from bms_simulators.emulators.conversation import Station
 from bms_simulators.emulators.instrument import Instrument, Session, Setup
+from bms_simulators.emulators.lines import Lines
 from bms_simulators.emulators.serving import Link
+from bms_simulators.emulators.vedirect import VeDirect
 from bms_simulators.wiring import LinkFaults, Terminals
+
+STREAMING = (CanNode, Lines, VeDirect)  # these send unasked, and cannot know whether anybody reads
 
 
 class HeldSample:
     """Terminals that show one sample, however often they are read, until they are given the next."""
 
-    def __init__(self, terminals: Terminals) -> None:
+    def __init__(self, terminals: Terminals, on_read: Callable[[], None]) -> None:
+        self._on_read = on_read
         self.reading: Reading | None = None  # with None, each read measures afresh
         self.cells = terminals.cells
         self.set_current, self.set_output, self.set_fets = (
@@ -37,6 +43,7 @@ class HeldSample:
         return self._terminals.output_on
 
     def measure(self) -> Reading:
+        self._on_read()
         return self.reading or self._terminals.measure()
 
 
@@ -75,7 +82,10 @@ class FrontEnd(Link):
         given, folder = settings.front_end, settings.folder
         assert given is not None
         self._lock_step = settings.lock_step
-        self._held = HeldSample(terminals)
+        self._faults = faults
+        self._is_keeping_time = False
+        self.read_s = -math.inf  # on the loop's clock: when the latest measurement that was asked for gets there
+        self._held = HeldSample(terminals, self._note_read)
         table = {"period_s": settings.period_s, **(given.model_extra or {})}
         if isinstance(table.get("dbc"), str):
             table["dbc"] = str(folder / table["dbc"])
@@ -92,6 +102,19 @@ class FrontEnd(Link):
                 raise InputError(f"{given.profile} sends no CAN frames. Give tcp, pty or serial in place of can.")
             self.port = CanBusPort(stations, given.can, self._station.instrument.node.bitrate)
 
+    @property
+    def is_polled(self) -> bool:
+        return not isinstance(self._station.instrument, STREAMING)
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """By a link fault of the scenario."""
+        return self._faults.silent or self._faults.disconnected
+
+    @property
+    def delay_s(self) -> float:
+        return self._faults.delay_s
+
     def show(self, reading: Reading) -> None:
         self._held.reading = reading
         self._station.instrument.sampler.expire()
@@ -99,7 +122,15 @@ class FrontEnd(Link):
 
     def keep_time(self, station: Station) -> None:
         if not self._lock_step:
-            super().keep_time(station)
+            self._is_keeping_time = True
+            try:
+                super().keep_time(station)
+            finally:
+                self._is_keeping_time = False
+
+    def _note_read(self) -> None:
+        if not self._is_keeping_time:
+            self.read_s = asyncio.get_running_loop().time() + self.delay_s
 
 
 @contextlib.contextmanager

@@ -37,6 +37,9 @@ async def open_object(settings: DutSettings) -> AsyncIterator["PythonObject"]:
 
 
 class PythonObject:
+    is_mute = False
+    soc_source = "the bench looks for a number, or for soc or reported_soc"
+
     def __init__(self, settings: DutSettings, worker: "_Worker") -> None:
         self._settings = settings
         self._worker = worker

@@ -5,6 +5,7 @@ field is that signal.
 """
 
 import asyncio
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,7 @@ class Signal:
     bit: int | None = None
     trouble: str | None = None  # why the last read failed
     relay_port: str = ""
+    source: str = "the bench looks where the report's profile has it"  # for a message that it is missing
 
     async def read(self) -> Reading:
         """Tries until it succeeds: the caller knows how long the device may take."""
@@ -118,10 +120,13 @@ class _Report:
         fields = {carrier: source}
         if self._driver in STREAMS:  # each line also says which sample it answers
             known = self._profile.get("fields", {}) if isinstance(self._profile, dict) else {}
-            source = {"boolean": name in (*SWITCHES, "balancing")} | source
-            fields = {TIME: self.fields.get(TIME, known.get(TIME, {})), carrier: {"key": name} | source}
+            source = {"key": name} | source
+            flags = {"boolean": name in (*SWITCHES, "balancing")}
+            fields = {TIME: self.fields.get(TIME, known.get(TIME, {})), carrier: flags | source}
+        keys = ", ".join(f"{key} = {json.dumps(value, default=str)}" for key, value in source.items())
+        place = f"the bench looks for {{ {keys} }}. Check {'.'.join(self.context.key)}.fields.{name}"
         try:
-            return Signal(name, carrier, self._open(fields), bit)
+            return Signal(name, carrier, self._open(fields), bit, source=place)
         except InputError as error:
             raise InputError(str(error).replace(f"fields.{carrier}", f"fields.{name}")) from None
 

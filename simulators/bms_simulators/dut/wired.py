@@ -10,6 +10,7 @@ from bms_drivers import Reading
 from bms_drivers.tasks import cancel_tasks
 from bms_simulators.dut.answer import Answer, Dut, DutError, checked_answer
 from bms_simulators.dut.front_end import FrontEnd, offer_front_end
+from bms_simulators.dut.polls import Polls
 from bms_simulators.dut.program import Program, reset_device, run_program
 from bms_simulators.dut.relay import Relay
 from bms_simulators.dut.settings import DutSettings
@@ -55,6 +56,8 @@ class _Wired:
         self._program = program
         self._now_s = asyncio.get_running_loop().time
         self._deadline: asyncio.Timeout | None = None
+        self.is_mute = not (signals or (front_end and front_end.is_polled))
+        self.soc_source = signals[SOC].source if SOC in signals else ""
 
     async def _watch(self, program: Program) -> None:
         await program.process.wait()
@@ -118,7 +121,7 @@ class _LockStep(_Wired):
                 reading = await (self._read_for(signal, sample) if signal.device.streams else signal.read())
                 values[name] = signal.value(reading)
                 if values[name] is None and name != SOC:
-                    raise DutError(f"{name} is NaN, or missing from its report")
+                    raise DutError(f"{name} is NaN, or missing from its report: {signal.source}")
         return checked_answer(values, self._settings.cells)
 
     @staticmethod
@@ -130,10 +133,11 @@ class _LockStep(_Wired):
                 return reading
             said = "no time" if reading.time_s is None else f"{reading.time_s:g} s"
             signal.trouble = f"it reports {said}, and lock-step needs the sample's own time, {wanted_s:g} s"
+            signal.trouble += f": {signal.source}" if reading.time_s is None else ""
 
 
 class _RealTime(_Wired):
-    """Each signal must keep coming. An SOC is handed on once, and never again as if it were new."""
+    """Each signal must keep coming, and each poll. An SOC is handed on once, and never again as if it were new."""
 
     async def start(self, reading: Reading) -> Answer:
         self._values: dict[str, Any] = {}
@@ -141,6 +145,8 @@ class _RealTime(_Wired):
         self._news = asyncio.Event()
         self._failure: DutError | None = None
         self.tasks += [asyncio.create_task(self._follow(signal)) for signal in self._signals.values()]
+        self._polls = Polls(self._front_end) if self._front_end and self._front_end.is_polled else None
+        await self._await_poll(self._settings.start_timeout_s, "it did not read the front-end")
         await self._hear_all(self._settings.start_timeout_s, "its first report did not come")
         return await self.answer(reading)
 
@@ -152,13 +158,24 @@ class _RealTime(_Wired):
         for name, heard_s in self._heard_s.items():
             if self._now_s() - heard_s > limit_s:
                 raise self._silence(f"it hangs or has stopped reporting: no new {name} came for {limit_s:g} s")
+        if self._polls and self._polls.silence_s() > limit_s:
+            raise self._silence(f"it hangs or has stopped polling: it did not read the front-end for {limit_s:g} s")
         answer = checked_answer(self._values, self._settings.cells)
         self._values.pop(SOC, None)
         return answer
 
     async def finish(self) -> None:
-        await self._hear_all(self._settings.longest_silence_s, "it has stopped reporting: no last report came")
+        limit_s = self._settings.longest_silence_s
+        await self._await_poll(limit_s, "it has stopped polling: no last read of the front-end came")
+        await self._hear_all(limit_s, "it has stopped reporting: no last report came")
         await self.answer(Reading())
+        if self._polls and not (self._polls.has_come or self._signals):
+            raise DutError("it never read the front-end, so nothing shows that it is alive. End the link fault sooner")
+
+    async def _await_poll(self, timeout_s: float, what: str) -> None:
+        if self._polls and self._front_end:
+            async with self._within(timeout_s + self._front_end.delay_s, what):
+                await self._polls.wait()
 
     async def _hear_all(self, timeout_s: float, what: str) -> None:
         since_s = self._now_s()
@@ -173,7 +190,7 @@ class _RealTime(_Wired):
             reading = await signal.read()
             value = signal.value(reading)
             if value is None:
-                signal.trouble = "it is NaN, or missing from the report"
+                signal.trouble = f"it is NaN, or missing from the report: {signal.source}"
             elif reading.time_s and reading.time_s == last_clock_s:
                 signal.trouble = f"the report's time stands still at {last_clock_s:g} s"
                 self._values |= {} if signal.name == SOC else {signal.name: value}  # its clock may be coarse

@@ -20,16 +20,20 @@ class Case(NamedTuple):
     name: str
     runs: Mapping[str, Scenario]  # by label, which is empty for an only run
     log: Log | None = None  # in the plant's place
+    notes: Sequence[str] = ()
+    # Whether the judges see the truth between samples too. The suite needs none of that, as its faults last.
+    is_watched: bool = False
 
 
 def scenario_case(device: DeviceFile, source: Source) -> Case:
     if isinstance(source, Mapping):
-        return Case("scenario", {"": parse_scenario(source, "the scenario", Path.cwd())})
+        return Case("scenario", {"": parse_scenario(source, "the scenario", Path.cwd())}, is_watched=True)
     if source in SUITE:
-        return Case(str(source), shipped_runs(str(source), device))
+        notes: list[str] = []
+        return Case(str(source), shipped_runs(str(source), device, notes), notes=notes)
     if not Path(source).suffix and not os.path.lexists(source):
         raise InputError(f"{source}: no such scenario. Give a .toml file, or one of {', '.join(SUITE)}.")
-    return Case(Path(source).stem, {"": load_scenario(Path(source))})
+    return Case(Path(source).stem, {"": load_scenario(Path(source))}, is_watched=True)
 
 
 def log_case(
@@ -43,7 +47,7 @@ def log_case(
     end_s = float(sampled.time_s[-1])
     expect = [{"kind": "soc_error", "from_s": START_S, "max_error": device.thresholds.max_soc_error}]
     tables = {"description": "A measured log.", "duration_s": end_s, "expect": expect}
-    return Case(recording.name, {"": parse_scenario(tables, recording.name, device.folder)}, sampled)
+    return Case(recording.name, {"": parse_scenario(tables, recording.name, device.folder)}, sampled, sampled.notes)
 
 
 def named_apart(cases: Sequence[Case], sources: Sequence[str | Path]) -> list[Case]:

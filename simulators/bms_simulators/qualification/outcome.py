@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -24,6 +25,8 @@ class Outcome:
     device: DeviceFile
     verdicts: list[Verdict] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    skipped: str | None = None  # why the scenario does not apply to this device
     real_s: float = 0.0
     _rows: "array[float]" = field(default_factory=lambda: array("d"))
     _readings: "array[float]" = field(default_factory=lambda: array("d"))
@@ -32,14 +35,22 @@ class Outcome:
 
     @property
     def passed(self) -> bool:
-        return bool(self.verdicts) and all(verdict.passed for verdict in self.verdicts)
+        """True too for a scenario that does not apply."""
+        return bool(self.verdicts or self.skipped) and all(verdict.passed for verdict in self.verdicts)
 
     def __bool__(self) -> bool:
         """So that a bare `assert qualify(...)` can fail."""
         return self.passed
 
     def __repr__(self) -> str:
-        return "\n".join([*map(str, self.verdicts), *(f"      {self.name}: {note}" for note in self.notes)])
+        if self.skipped:
+            return f"SKIP  {self.name}: {self.skipped}"
+        warnings = (f"WARN  {self.name}: {warning}" for warning in self.warnings)
+        return "\n".join([*map(str, self.verdicts), *warnings, *(f"      {self.name}: {note}" for note in self.notes)])
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Once, however many runs have cause to."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
 
     def begin_run(self) -> None:
         self._first_rows.append(len(self._rows) // len(_ROW))

@@ -29,9 +29,8 @@ def write_report(path: Path, name: str, outcomes: Sequence[Outcome], skipped: Ma
     for outcome in outcomes:
         page.heading(f"{outcome.name}: {'PASS' if outcome.passed else 'FAIL'}")
         page.paragraph(outcome.description)
-        page.notes(
-            [f"Not met: {each.expected}: {each.found}" for each in outcome.verdicts if not each.passed], warning=True
-        )
+        not_met = [f"Not met: {each.expected}: {each.found}" for each in outcome.verdicts if not each.passed]
+        page.notes([*not_met, *outcome.warnings], warning=True)
         page.notes(
             [*(f"Met: {each.expected}: {each.found}" for each in outcome.verdicts if each.passed), *outcome.notes]
         )

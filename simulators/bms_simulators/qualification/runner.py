@@ -2,11 +2,10 @@
 
 import logging
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack
 from typing import Any
 
-from bms_daemon.logs import Log
 from bms_drivers import DeviceError, InputError
 from bms_drivers.errors import SetPointError
 from bms_simulators.dut.answer import Answer, Dut, DutError
@@ -17,14 +16,17 @@ from bms_simulators.plant.driven_cells import DrivenCells
 from bms_simulators.plant.faults import TIME_TOLERANCE_S, LinkFault
 from bms_simulators.plant.ways_out import StillOnError
 from bms_simulators.qualification.batteries import MeasuredString, SimulatedString
+from bms_simulators.qualification.between_samples import BetweenSamples
+from bms_simulators.qualification.cases import Case
 from bms_simulators.qualification.hidden_faults import hidden_from_device
 from bms_simulators.qualification.outcome import Outcome
-from bms_simulators.scenarios.expectations import SocConverges, SocError, Verdict
+from bms_simulators.scenarios.expectations import Expectation, SocConverges, SocError, SocSpread, Verdict
 from bms_simulators.scenarios.judges import judge
 from bms_simulators.scenarios.lateness import STEP_S, LatenessWatch
 from bms_simulators.scenarios.scenario import Scenario
 
 MAX_VALUES = 50_000_000  # samples times cells, all of which are kept for the report
+MUTE = "nothing shows that the device is alive. Add a [report] with a signal, or a [front_end] that it polls"
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +34,7 @@ log = logging.getLogger(__name__)
 class Run:
     """Making one checks its input, and touches no port. Its samples and notes go to `outcome`."""
 
-    def __init__(self, scenario: Scenario, recording: Log | None, outcome: Outcome) -> None:
+    def __init__(self, scenario: Scenario, case: Case, outcome: Outcome) -> None:
         self._device = device = outcome.device
         self._scenario = scenario
         self._outcome = outcome
@@ -42,8 +44,9 @@ class Run:
         self._has_reported = False
         self._check()
         self._battery = (
-            MeasuredString(recording, self._now_s) if recording else SimulatedString(device, scenario, self._now_s)
+            MeasuredString(case.log, self._now_s) if case.log else SimulatedString(device, scenario, self._now_s)
         )
+        self._between = BetweenSamples(scenario) if case.is_watched and not device.in_real_time else None
         self._judges = [
             judge(outcome.name, each, has_soc=device.reports_soc, has_events=False) for each in scenario.expect
         ]
@@ -76,6 +79,9 @@ class Run:
             raise InputError(f"{scenario.source}: faults: a link fault needs a front-end in real time. Remove it.")
         if scenario.commands:
             log.warning("%s: its commands are for a daemon, and are left out", scenario.source)
+        for warning in scenario.too_late():
+            log.warning("%s", warning)
+            self._outcome.warn([warning])
 
     def _wire_cell_emulator(self, table: Mapping[str, Any]) -> None:
         device, battery = self._device, self._battery
@@ -83,8 +89,18 @@ class Run:
             raise InputError(f"{device.path}: cell_emulator: only the plant can drive it. Leave out the log.")
         self._cells = DrivenCells(battery.terminals, table, device.path)
         self._obstacle = hidden_from_device(battery.setup, has_front_end=device.front_end is not None)
-        for each in self._judges:
-            each.obstacle = each.obstacle or self._obstacle
+        self._cannot_judge(self._obstacle)
+
+    def _cannot_judge(self, reason: str | None, unless: Callable[[Expectation], bool] = lambda _: False) -> None:
+        for each, expectation in zip(self._judges, self._scenario.expect, strict=True):
+            if not unless(expectation):
+                each.obstacle = each.obstacle or reason
+
+    def _needs_bleeding(self, expectation: Expectation) -> bool:
+        """On a cell emulator, whose taps show it. A dead device cannot meet such an expectation."""
+        socs = self._battery.truth().cell_soc
+        is_spread = isinstance(expectation, SocSpread) and max(socs) - min(socs) > expectation.max_spread
+        return is_spread and self._cells is not None
 
     async def play(self) -> None:
         outcome, trouble = self._outcome, self.verdicts  # which stands, whatever else cuts the run short
@@ -105,6 +121,7 @@ class Run:
             if isinstance(error, StillOnError):
                 raise
         finally:
+            outcome.warn(self._cells.warnings if self._cells else ())
             self.verdicts = trouble + [each.verdict(self._time_s, self._end_s) for each in self._judges]
             if self._real_start_s is not None:
                 self.verdicts += self._watch.verdicts(outcome.name)
@@ -120,13 +137,18 @@ class Run:
 
     async def _follow(self, dut: Dut) -> None:
         battery, keep_s, latest_soc = self._battery, 0.0, None
+        if dut.is_mute:
+            self._cannot_judge(MUTE, unless=self._needs_bleeding)
+            if all(each.obstacle for each in self._judges):
+                return
         ask = dut.start
         async for time_s in self._times_s():
+            self._watch_until(time_s)
             self._time_s = time_s
             truth, reading = battery.truth(), battery.measure()
             answer = await ask(reading)
             ask = dut.answer
-            self._require_soc(answer)
+            self._require_soc(answer, dut)
             self._judge(truth, answer.soc)
             latest_soc = latest_soc if answer.soc is None else answer.soc
             if not self._device.in_real_time or truth.time_s >= keep_s:
@@ -135,8 +157,16 @@ class Run:
             battery.obey(answer, truth)
             if self._cells:
                 await self._cells.exchange()
+                if self._cells.overload:
+                    self._cannot_judge(self._cells.overload)
+                    return
         self._judge(battery.truth(), None)
         await dut.finish()
+
+    def _watch_until(self, sample_s: float) -> None:
+        for time_s in self._between.times_s(self._time_s, sample_s) if self._between else ():
+            self._time_s = time_s
+            self._judge(self._battery.truth(), None)
 
     def _judge(self, truth: PlantState, soc: float | None) -> None:
         for each in self._judges:
@@ -149,7 +179,7 @@ class Run:
             if isinstance(each, SocError | SocConverges)
         )
 
-    def _require_soc(self, answer: Answer) -> None:
+    def _require_soc(self, answer: Answer, dut: Dut) -> None:
         """In real time the link itself watches for silence."""
         device = self._device
         if answer.soc is not None or device.in_real_time or not device.reports_soc:
@@ -157,7 +187,10 @@ class Run:
         elif self._has_reported:
             raise DutError("it has stopped reporting its SOC, or reports NaN")
         elif self._time_s + TIME_TOLERANCE_S >= device.longest_silence_s:
-            raise DutError("it has reported no SOC yet, or only NaN. A device that has none needs reports_soc = false")
+            raise DutError(
+                f"it has reported no SOC yet, or only NaN: {dut.soc_source}. "
+                "A device that has none needs reports_soc = false"
+            )
 
     def _now_s(self) -> float:
         return self._time_s if self._real_start_s is None else time.monotonic() - self._real_start_s

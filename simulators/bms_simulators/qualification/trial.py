@@ -14,7 +14,7 @@ from bms_simulators.qualification.cases import Case, log_case, scenario_case
 from bms_simulators.qualification.device_file import DeviceFile, Source, load_device_file
 from bms_simulators.qualification.outcome import Outcome
 from bms_simulators.qualification.runner import Run
-from bms_simulators.qualification.suite import SUITE
+from bms_simulators.qualification.suite import SUITE, needless
 
 
 def qualify(
@@ -35,6 +35,8 @@ def qualify(
     if scenario is not None and log is None:
         if (initial_soc, capacity_ah) != (None, None):
             raise InputError("qualify: initial_soc and capacity_ah are for a log. Put a scenario's in its [plant].")
+        if isinstance(scenario, str) and (reason := needless(scenario, settings)):
+            return Outcome(scenario, "", settings, skipped=reason)
         case = scenario_case(settings, scenario)
     elif scenario is None and log is not None:
         case = log_case(settings, log if isinstance(log, Log) else read_log(Path(log)), initial_soc, capacity_ah)
@@ -48,8 +50,8 @@ class Trial:
 
     def __init__(self, device: DeviceFile, case: Case) -> None:
         description = next(iter(case.runs.values())).description
-        self.outcome = Outcome(case.name, description, device, notes=list(case.log.notes if case.log else ()))
-        self._runs = {label: Run(scenario, case.log, self.outcome) for label, scenario in case.runs.items()}
+        self.outcome = Outcome(case.name, description, device, notes=list(case.notes))
+        self._runs = {label: Run(scenario, case, self.outcome) for label, scenario in case.runs.items()}
         self.duration_s = sum(run.duration_s for run in self._runs.values())
         self._gather_verdicts()
 

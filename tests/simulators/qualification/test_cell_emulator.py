@@ -12,6 +12,8 @@ from bms_simulators import qualify
 from bms_simulators.emulators import serve_emulator
 from bms_simulators.qualification.cases import scenario_case
 from bms_simulators.qualification.device_file import load_device_file
+from bms_simulators.qualification.junit import write_junit
+from bms_simulators.qualification.report import write_report
 from bms_simulators.qualification.trial import Trial
 from bms_simulators.wiring import Taps
 
@@ -95,6 +97,28 @@ async def test_a_fault_of_the_emulator_fails_the_scenario_and_leaves_it_off(tmp_
     assert outcome.verdicts[0].expected == "a working cell emulator" and message in outcome.verdicts[0].found
     assert run.ends_suite == ends_suite and not taps.output_on
     assert max(tap.set_v for tap in taps) <= max_cell_v
+
+
+@pytest.mark.slow
+async def test_a_tap_held_at_its_limit_is_not_judged_and_the_files_say_why(tmp_path):
+    scenario = SCENARIO | {"plant": {"initial_soc": [0.5, 0.56, 0.5]}}
+    async with on_taps(Bms(), tmp_path, current_limit_a=0.1) as (taps, device):
+        outcome = await asyncio.to_thread(qualify, device, scenario)
+    assert all("could not be judged: the tap of cell" in verdict.found for verdict in outcome.verdicts), outcome
+    assert not outcome and not taps.output_on
+    for write, path in ((write_junit, tmp_path / "j.xml"), (write_report, tmp_path / "r.html")):
+        write(path, "device", [outcome], {})
+        assert "a tap draws all of current_limit_a" in path.read_text()
+
+
+@pytest.mark.slow
+async def test_with_no_report_the_taps_show_only_balancing(tmp_path):
+    expect = [{"kind": "soc_spread", "max_spread": most} for most in (0.05, 0.1)] + [{"kind": "no_cut_off"}]
+    async with on_taps(Bms(), tmp_path) as (taps, device):
+        taps[1].bleed_ohm = BLEED_OHM
+        scenario = SCENARIO | {"duration_s": 1, "faults": [], "expect": expect}
+        outcome = await asyncio.to_thread(qualify, device | {"report": [], "reports_soc": False}, scenario)
+    assert [verdict.passed for verdict in outcome.verdicts] == [True, False, False], outcome
 
 
 @pytest.mark.parametrize(

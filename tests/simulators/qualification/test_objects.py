@@ -103,6 +103,28 @@ def test_a_useless_device_fails_every_scenario(scenario, is_on):
     assert not outcome and "sound answer" not in str(outcome)
 
 
+@pytest.mark.parametrize(
+    ("changes", "expectation"),
+    [
+        ({"faults": [{"kind": "voltage_step", "change_v": -1.5, "at_s": 11.2, "duration_s": 0.3}]}, "plant_within"),
+        ({"load": {"steps": [{"duration_s": 12, "c_rate": 0}, {"duration_s": 2, "c_rate": 20}]}}, "plant_within"),
+        ({"load": {"steps": [{"duration_s": 12, "c_rate": 1}, {"duration_s": 2, "c_rate": -1}]}}, "no_cut_off"),
+    ],
+    ids=["fault", "pulse", "blocked_pulse"],
+)
+def test_the_truth_is_judged_between_samples(changes, expectation):
+    expect = {"kind": expectation} | ({"min_cell_v": 3.5} if expectation == "plant_within" else {})
+    keys = device(lambda *_: {"soc": 0.8, "charge_on": False}, period_s=10)
+    assert qualify(keys, STILL | {"load": {"c_rate": 0.1}, "expect": [expect]})
+    assert not qualify(keys, STILL | changes | {"expect": [expect]})
+
+
+def test_a_fault_after_the_end_is_warned_of_and_the_scenario_runs(caplog):
+    outcome = qualify(device(lambda *_: 0.8), STILL | {"faults": [{"kind": "open_sense_lead", "at_s": 200}]})
+    assert outcome and "WARN  scenario: the scenario: faults.0.at_s: 200 s is not before" in str(outcome)
+    assert caplog.messages == outcome.warnings
+
+
 def test_thresholds_reach_the_scenarios():
     settings = load_device_file(device(None, thresholds={"cut_off_s": 9, "max_cell_v": 4.3}), {"cut_off_s": 1})
     cut_offs = [run.expect[-1] for run in shipped_runs("over_voltage", settings).values()]
@@ -122,6 +144,12 @@ def test_thresholds_reach_the_scenarios():
         ({"thresholds": {"max_spread": 0.1}}, STILL, "does nothing would pass"),
         ({"thresholds": {"min_cell_v": 3.5}}, "cold", "Keep min_cell_v"),
         ({"thresholds": {"under_margin_v": 0.784}}, "aged_cell", "Narrow over_margin_v"),
+        ({"thresholds": {"max_cell_v": 42.5}}, "over_voltage", "thresholds.max_cell_v: 42.5 is far .* 2.8 to 5.04"),
+        ({"thresholds": {"min_cell_v": 0.275}}, "under_voltage", "thresholds.min_cell_v: .* volts for one cell"),
+        ({"thresholds": {"over_margin_v": 100}}, STILL, "thresholds.over_margin_v: 100 is far"),
+        ({"thresholds": {"max_temperature_c": 140}}, "overheating", "max_temperature_c: .* 30 to 100, in degC"),
+        ({"thresholds": {"max_temperature_c": 0}}, "overheating", "max_temperature_c: 0 is far"),
+        ({"thresholds": {"cold_c": 273}}, "cold", "thresholds.cold_c: 273 is far"),
         ({}, "wrongstart", "no such scenario"),
         ({}, {"duration_s": 5}, "expects nothing"),
         ({}, STILL | {"duration_s": 1e9}, "the limit is"),

@@ -41,6 +41,7 @@ SCENARIO = {
 }
 BATTERY = {"cell": "lg-hg2", "cells": 2, "period_s": 0.05}
 REPORT = {"profile": "lines", "fields": {"contactor_closed": {"key": "status", "bit": 2}}}
+ON_CAN = {"profile": "can", "dbc": str(EXAMPLE / "bms.dbc")}
 
 
 @pytest.fixture
@@ -74,7 +75,7 @@ def test_in_lock_step_a_slow_program_gets_the_same_verdicts_as_a_quick_one(progr
         ("sys.exit()", "exited with status 0"),
         ("report['reported_soc'] = float('nan')", "NaN"),
         ("report['reported_soc'] = 80", "If that is a percentage"),
-        ("del report['status']", "contactor_closed.* missing"),
+        ("del report['status']", 'contactor_closed.* missing.* key = "status" .* report.fields.contactor_closed'),
         pytest.param("time.sleep(60)", "hangs or has stopped reporting", marks=pytest.mark.slow),
         pytest.param("report['time_s'] = 0.25", "hangs or has stopped reporting.* 0.25 s", marks=pytest.mark.slow),
     ],
@@ -113,6 +114,13 @@ def test_a_switch_may_be_true_or_false_and_chatter_is_warned_of_once(program, ca
     Path("bms.py").write_text(Path("bms.py").read_text().replace("4 * (", "("))
     assert qualify(keys, SCENARIO)
     assert caplog.messages == ["the device's report: skipped what is no sample: not valid JSON"]
+
+
+@pytest.mark.parametrize("signal", ["reported_soc", "time_s"])
+def test_a_misspelt_key_is_named(program, signal):
+    report = REPORT | {"fields": REPORT["fields"] | {signal: {"key": "oops"}}}
+    keys = program(lock_step=True, report=report, timeout_s=1, start_timeout_s=1)
+    assert f'{{ key = "oops" }}. Check report.fields.{signal}' in qualify(keys, SCENARIO).verdicts[0].found
 
 
 def test_a_program_that_never_speaks_fails_at_the_start(program):
@@ -194,7 +202,9 @@ async def test_a_report_can_come_from_modbus_registers():
         ({"report": {"profile": "lines", "fields": {"soc": {}}}}, "report.fields.soc: unknown signal"),
         ({"report": {"profile": "lines", "fields": {"charge_on": {"kee": "a"}}}}, "fields.charge_on.kee: unknown key"),
         ({"report": {"profile": "lines", "fields": {"charge_on": {"bit": -1}}}}, "charge_on.bit: give a whole"),
-        ({"report": {"profile": "can", "dbc": str(EXAMPLE / "bms.dbc")}}, "report.fields.reported_soc: missing"),
+        ({"report": ON_CAN}, "report.fields.reported_soc: missing"),
+        ({"report": ON_CAN | {"fields": {"reported_soc": {"signal": "SOC"}}}}, r"'SOC'. Did you mean Soc\?"),
+        ({"report": ON_CAN | {"fields": {"reported_soc": {"signal": "xyz"}}}}, "Give one of Current, .* Soc, "),
         ({"cells": 54, "report": REPORT | {"fields": {"balancing_mask": {}}}}, "holds only 53 cells. Give fields.bal"),
         ({"report": [REPORT, REPORT]}, "report.1.fields.contactor_closed: an earlier table"),
     ],

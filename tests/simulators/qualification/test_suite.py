@@ -1,5 +1,6 @@
 """The shipped suite fails a BMS with a flaw, and passes a sound one on any chemistry."""
 
+import re
 import runpy
 
 import numpy as np
@@ -7,9 +8,9 @@ import pytest
 
 from bms_daemon import Estimator
 from bms_simulators import SUITE, qualify
+from bms_simulators.qualification.cases import scenario_case
 from bms_simulators.qualification.device_file import load_device_file
 from bms_simulators.qualification.report import summary
-from bms_simulators.qualification.suite import shipped_runs
 from support import ROOT
 
 Example = runpy.run_path(str(ROOT / "examples/bms/bms.py"))["Bms"]
@@ -29,27 +30,111 @@ def failed_runs(outcome):
 
 
 @pytest.mark.parametrize(
-    ("scenario", "cell", "run"),
+    ("scenario", "cell", "runs"),
     [
-        ("over_voltage", 1, "step"),
-        ("under_voltage", 2, "ramp"),
-        ("under_voltage", 3, "step"),
-        ("under_voltage", 4, "step"),
-        ("open_sense_lead", 1, "step"),
-        ("open_sense_lead", 4, "step"),
+        ("over_voltage", 1, ["step"]),
+        ("under_voltage", 2, ["ramp", "step"]),
+        ("under_voltage", 3, ["step"]),
+        ("under_voltage", 4, ["step"]),
+        ("open_sense_lead", 1, ["step"]),
+        ("open_sense_lead", 4, ["step"]),
     ],
 )
-def test_a_cell_that_is_not_protected_is_named(scenario, cell, run):
+def test_a_cell_that_is_not_protected_is_named(scenario, cell, runs):
     class Blind(Example):
         def protect(self, cells_v, temperature_c):
             super().protect(cells_v[: cell - 1] + cells_v[cell:], temperature_c)
 
-    assert failed_runs(judged(Blind, scenario, hold_s=30)) == [f"{run} on cell {cell}"]
+    assert failed_runs(judged(Blind, scenario, hold_s=30)) == [f"{run} on cell {cell}" for run in runs]
 
 
-def test_every_cell_is_tried_on_request():
-    device = load_device_file({"cell": "lg-hg2", "cells": 7, "object": Example}, {"every_cell": True})
-    assert list(shipped_runs("open_sense_lead", device)) == [f"step on cell {cell}" for cell in range(1, 8)]
+AS_OBJECT = {"object": Example}
+AS_BOARD = {"front_end": {"profile": "jbd", "tcp": 0}, "reports_soc": False}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "form", "cells", "every_cell", "tried"),
+    [
+        ("over_voltage", AS_OBJECT, 12, None, range(1, 13)),
+        ("over_voltage", AS_OBJECT, 12, False, [1, 2, 7, 12]),
+        ("over_voltage", AS_OBJECT, 96, None, [1, 2, 49, 96]),
+        ("over_voltage", AS_BOARD, 7, None, [1, 2, 4, 7]),
+        ("over_voltage", AS_BOARD, 7, True, range(1, 8)),
+        ("balancing", AS_OBJECT, 4, None, range(1, 5)),
+        ("balancing", AS_OBJECT, 12, None, [1, 7, 12]),
+        ("balancing", AS_OBJECT, 12, True, range(1, 13)),
+    ],
+)
+def test_every_cell_is_tried_where_that_is_cheap_or_asked_for_and_else_the_outcome_says_so(
+    scenario, form, cells, every_cell, tried
+):
+    device = load_device_file({"cell": "lg-hg2", "cells": cells} | form, {"every_cell": every_cell})
+    case = scenario_case(device, scenario)
+    assert {int(re.search(r"cell (\d+)", label)[1]) for label in case.runs} == set(tried)
+    assert ("every_cell=true" in " ".join(case.notes)) == (len(tried) < cells)
+
+
+@pytest.mark.parametrize(("wiring", "failed"), [((0, 1, None), [3]), ((None, 1, 2), [1]), ((2, 1, 0), [1, 3])], ids=str)
+def test_a_dead_or_miswired_bleed_channel_is_named(wiring, failed):
+    class Miswired(Example):
+        def balance(self, *sample):
+            wanted = super().balance(*sample)
+            return [channel is not None and wanted[channel] for channel in wiring]
+
+    keys = {"cell": "lg-hg2", "cells": 3, "period_s": 8, "balance_ohm": 15, "object": Miswired}
+    assert failed_runs(qualify(keys, "balancing")) == [f"cell {cell} fuller" for cell in failed]
+
+
+def test_a_single_cell_skips_balancing():
+    outcome = qualify({"cell": "lg-hg2", "object": Example}, "balancing")
+    assert outcome and outcome.skipped and str(outcome) == "SKIP  balancing: a single cell needs none"
+
+
+@pytest.mark.parametrize(
+    ("is_blind", "failed"),
+    [
+        (lambda current_a: current_a < -0.05, ["ramp on cell 2, on charge", "step on cell 2, on charge"]),
+        (lambda current_a: abs(current_a) < 0.05, ["step on cell 2, at rest"]),
+    ],
+    ids=["on_charge", "at_rest"],
+)
+def test_heat_must_be_heeded_whatever_the_current(is_blind, failed):
+    class Blind(Example):
+        def step(self, time_s, current_a, cells_v, temperature_c):
+            return super().step(time_s, current_a, cells_v, 25 if is_blind(current_a) else temperature_c)
+
+    assert failed_runs(judged(Blind, "overheating", hold_s=30)) == failed
+
+
+class Plain:
+    """Each limit opens its own switch, and no reading is implausible. It charges only below 40 degC."""
+
+    def step(self, time_s, current_a, cells_v, temperature_c):
+        charge_on = max(cells_v) < 4.22 and temperature_c < 40
+        return {"soc": 0.5, "charge_on": charge_on, "discharge_on": min(cells_v) > 2.8 and temperature_c < 58}
+
+
+@pytest.mark.parametrize("scenario", ["overheating", "open_sense_lead"])
+@pytest.mark.parametrize(("cells", "period_s"), [(1, 5), (2, 1), (4, 4)])
+def test_a_plain_protector_passes_on_charge_and_at_rest(scenario, cells, period_s):
+    keys = {"cell": "lg-hg2", "cells": cells, "period_s": period_s, "object": Plain}
+    outcome = qualify(keys, scenario, thresholds={"hold_s": 30})
+    assert outcome, outcome
+
+
+def test_charging_on_with_an_open_sense_lead_fails():
+    class Trusting(Plain):
+        def step(self, time_s, current_a, cells_v, temperature_c):
+            return super().step(time_s, current_a, [cell_v for cell_v in cells_v if cell_v < 5], temperature_c)
+
+    assert failed_runs(judged(Trusting, "open_sense_lead", hold_s=30)) == ["step on cell 2, on charge"]
+
+
+@pytest.mark.parametrize("thresholds", [{}, {"converge_s": 3600}, {"max_soc_error": 0.1}], ids=str)
+def test_no_soc_that_stands_still_passes_a_wrong_start(thresholds):
+    keys = {"cell": "lg-hg2", "period_s": 20, "object": Plain}
+    samples = qualify(keys, "wrong_start", thresholds=thresholds).samples
+    assert np.ptp(samples["true_soc"][samples["soc_is_judged"] > 0]) > 2 * thresholds.get("max_soc_error", 0.05)
 
 
 @pytest.mark.parametrize("scenario", PROTECTIONS)
@@ -62,7 +147,7 @@ def test_an_early_threshold_does_not_hide_a_slow_reaction(scenario):
             super().protect(*self.seen[0])
 
     outcome = judged(Slow, scenario, hold_s=30)
-    assert failed_runs(outcome) == [f"step on cell {cell}" for cell in (1, 3, 4)]
+    assert failed_runs(outcome)[:4] == [f"step on cell {cell}" for cell in (1, 2, 3, 4)]
     assert "10.00 s after the onset" in str(outcome)
 
 

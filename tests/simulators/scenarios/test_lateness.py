@@ -10,7 +10,12 @@ from bms_simulators import qualify
 from bms_simulators.scenarios.lateness import LatenessWatch
 from support import ROOT, run
 
-BOARD = {"cell": "lg-hg2", "reports_soc": False, "front_end": {"profile": "lines", "tcp": 0}}
+BOARD = {
+    "cell": "lg-hg2",
+    "command": ["sh", "-c", """while echo '{"reported_soc": 0.8}'; do sleep 0.02; done > {port}"""],
+    "front_end": {"profile": "lines"},
+    "report": {"profile": "lines"},
+}
 SCENARIO = {"duration_s": 0.1, "expect": [{"kind": "plant_within", "min_cell_v": 3}]}
 
 

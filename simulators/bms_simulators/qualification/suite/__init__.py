@@ -7,7 +7,7 @@ from bms_simulators.qualification.suite import protection, soc
 from bms_simulators.qualification.suite.loads import START_S, Loads, Runs
 from bms_simulators.scenarios.scenario import Scenario, parse_scenario
 
-__all__ = ["START_S", "SUITE", "shipped_runs"]
+__all__ = ["START_S", "SUITE", "needless", "shipped_runs"]
 
 _SCENARIOS: dict[str, Callable[[Loads], Runs]] = {
     make.__name__: make
@@ -28,10 +28,21 @@ _SCENARIOS: dict[str, Callable[[Loads], Runs]] = {
 SUITE = tuple(_SCENARIOS)
 
 
-def shipped_runs(name: str, device: DeviceFile) -> dict[str, Scenario]:
-    """By label. Each run has a new battery and a device that starts afresh, since a cut-off may latch."""
-    make = _SCENARIOS[name]
+def needless(name: str, device: DeviceFile) -> str | None:
+    """Why this scenario does not apply to the device."""
+    return "a single cell needs none" if name == soc.balancing.__name__ and device.cells == 1 else None
+
+
+def shipped_runs(name: str, device: DeviceFile, notes: list[str] | None = None) -> dict[str, Scenario]:
+    """By label. Each run has a new battery and a device that starts afresh, since a cut-off may latch.
+
+    What the runs leave out is added to `notes`.
+    """
+    make, loads = _SCENARIOS[name], Loads(device)
+    runs = make(loads)
+    if notes is not None:
+        notes += loads.notes
     return {
         label: parse_scenario({"description": make.__doc__ or ""} | tables, name, device.folder)
-        for label, tables in make(Loads(device)).items()
+        for label, tables in runs.items()
     }

@@ -45,9 +45,23 @@ class Loads:
         self.odd_cell = min(2, device.cells)  # not at an end of a longer string
         self.is_flat = bool(np.diff(cell.ocv_v(np.linspace(LOW_SOC, HIGH_SOC, 13))).min() < FLAT_RISE * cell.full_v)
         self.rest = {"duration_s": given.rest_s, "c_rate": 0}
+        self.notes: list[str] = []  # on what the scenario leaves out
 
-    def one_apart(self, odd: float, others: float) -> list[float]:
-        return [odd if cell == self.odd_cell else others for cell in range(1, self.device.cells + 1)]
+    def one_apart(self, odd: float, others: float, odd_cell: int | None = None) -> list[float]:
+        return [odd if cell == (odd_cell or self.odd_cell) else others for cell in range(1, self.device.cells + 1)]
+
+    def choose_cells(self, most_cheap: int) -> list[int]:
+        """Those that get a run of their own. It notes any that are left out."""
+        count, every_cell = self.device.cells, self.given.every_cell
+        if every_cell is None:
+            every_cell = count <= most_cheap and not self.device.in_real_time
+        cells = list(range(1, count + 1)) if every_cell else sorted({1, count // 2 + 1, count})
+        if len(cells) < count:
+            self.notes.append(
+                f"of {count} cells, only {cells[0]}, {cells[1]} and {cells[2]} get a run of their own. "
+                "Set the threshold every_cell=true to try each."
+            )
+        return cells
 
     def full_soc(self, temperature_c: float = 25.0) -> float:
         """As full as a cell can rest with no cut-off. There, the voltage of any chemistry shows its SOC."""

@@ -18,6 +18,9 @@ LEGS = 4
 OFFSET_DRIFT = 1.5  # times the allowed error, by which a bare count of charge is out at the end
 LONGEST_OFFSET_S = 4 * 3600.0
 MOST_SOC_SWING = 0.45
+JUDGED_SWING = 2.2  # times the allowed error. Above 2, no SOC that stands still stays close enough.
+MOST_JUDGED_LEGS = 12
+MOST_CHEAP_CELLS = 6  # to balance one by one, which takes long
 TOP_UP_SOC, TAPER_S = 0.03, 360  # of a CC-CV charge, by whose end a BMS knows a full cell
 
 
@@ -29,9 +32,14 @@ def wrong_start(loads: Loads) -> Runs:
         soc, c_rate = loads.full_soc() - TOP_UP_SOC, loads.charge_c_rate(given.c_rate / 2)
         charge_s = round(TOP_UP_SOC * 3600 / c_rate) + TAPER_S
         top_up = [{"duration_s": charge_s, "c_rate": -c_rate}, loads.rest]
-    from_s, driving_s = START_S + charge_s, given.converge_s + DRIVES_A_LEG * DRIVE_S
+    from_s = START_S + charge_s
     converges = _soc_error(loads) | {"kind": "soc_converges", "from_s": from_s, "within_s": given.converge_s}
-    steps = top_up + _gentle_drive(loads, 1.0 if top_up else soc, driving_s)
+    for legs in range(1, MOST_JUDGED_LEGS + 1):
+        driving_s = given.converge_s + legs * DRIVES_A_LEG * DRIVE_S
+        steps = top_up + _gentle_drive(loads, 1.0 if top_up else soc, driving_s)
+        swing = _drawn_soc(steps, charge_s + driving_s) - _drawn_soc(steps, charge_s + given.converge_s)
+        if swing > JUDGED_SWING * given.max_soc_error:
+            break
     faults = [{"kind": "soc_step", "at_s": START_S, "change": given.start_error}]
     runs = _run({"initial_soc": soc - given.start_error}, steps, [converges], from_s + driving_s, faults=faults)
     runs[""]["load"]["max_cell_v"] = loads.charger_v
@@ -74,7 +82,7 @@ def full_cycle(loads: Loads) -> Runs:
 
 
 def balancing(loads: Loads) -> Runs:
-    """One cell starts fuller than the others, on a slow charge."""
+    """One cell at a time starts fuller than the others, on a slow charge."""
     given = loads.given
     top_soc, charged, most_c_rate = 0.9, 0.02, loads.peak_c_rate() / 10
     needed_s = 1.5 * 3600 * given.start_spread / loads.bleed_c_rate
@@ -83,8 +91,11 @@ def balancing(loads: Loads) -> Runs:
         needed_s = max(needed_s, 3600 * charged / most_c_rate)
     duration_s = given.balance_s or math.ceil(needed_s)
     charge = {"duration_s": duration_s, "c_rate": -min(charged * 3600 / duration_s, most_c_rate)}
-    plant = {"initial_soc": loads.one_apart(top_soc, top_soc - given.start_spread)}
-    return _run(plant, [charge], [{"kind": "soc_spread", "max_spread": given.max_spread}])
+    levelled, runs = {"kind": "soc_spread", "max_spread": given.max_spread}, {}
+    for cell in loads.choose_cells(MOST_CHEAP_CELLS):  # a run each, as many a BMS can bleed only a few cells at once
+        plant = {"initial_soc": loads.one_apart(top_soc, top_soc - given.start_spread, cell)}
+        runs[f"cell {cell} fuller"] = _run(plant, [charge], [levelled])[""]
+    return runs
 
 
 def _worn(loads: Loads, capacity: float | list[float], resistance: float | list[float]) -> Runs:
@@ -119,6 +130,14 @@ def _soc_error(loads: Loads) -> Tables:
 
 def _duration_s(steps: list[Tables]) -> float:
     return math.fsum(step["duration_s"] for step in steps)
+
+
+def _drawn_soc(steps: list[Tables], until_s: float) -> float:
+    drawn_soc = 0.0
+    for step in steps:
+        drawn_soc += step["c_rate"] * min(step["duration_s"], max(until_s, 0)) / 3600
+        until_s -= step["duration_s"]
+    return drawn_soc
 
 
 def _run(plant: Tables, steps: list[Tables], expect: list[Tables], end_s: float = 0, **more: object) -> Runs:

@@ -1,0 +1,34 @@
+"""Whether a device in real time keeps reading a front-end that waits to be asked."""
+
+import asyncio
+import math
+
+from bms_simulators.dut.front_end import FrontEnd
+
+LOOK_S = 0.01
+
+
+class Polls:
+    """The time for which a link fault hides the front-end is not held against the device."""
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        self._front_end = front_end
+        self._now_s = asyncio.get_running_loop().time
+        self._excused_s = -math.inf
+        front_end.read_s = -math.inf  # a read before the reset says nothing of the device after it
+
+    @property
+    def has_come(self) -> bool:
+        return self._front_end.read_s > -math.inf
+
+    def silence_s(self) -> float:
+        """Ask at each step, so that it sees each link fault."""
+        if self._front_end.is_out_of_reach:
+            self._excused_s = self._now_s()
+        return self._now_s() - max(self._front_end.read_s, self._excused_s)
+
+    async def wait(self) -> None:
+        """For one more."""
+        last_s = self._front_end.read_s
+        while self._front_end.read_s == last_s and not self._front_end.is_out_of_reach:
+            await asyncio.sleep(LOOK_S)
