@@ -15,7 +15,6 @@ class Polls:
         self._front_end = front_end
         self._now_s = asyncio.get_running_loop().time
         self._excused_s = -math.inf
-        front_end.read_s = -math.inf  # a read before the reset says nothing of the device after it
 
     @property
     def has_come(self) -> bool:
@@ -27,8 +26,7 @@ class Polls:
             self._excused_s = self._now_s()
         return self._now_s() - max(self._front_end.read_s, self._excused_s)
 
-    async def wait(self) -> None:
-        """For one more."""
-        last_s = self._front_end.read_s
+    async def wait(self, for_another: bool) -> None:
+        last_s = self._front_end.read_s if for_another else -math.inf
         while self._front_end.read_s == last_s and not self._front_end.is_out_of_reach:
             await asyncio.sleep(LOOK_S)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -37,6 +38,8 @@ async def open_wired(settings: DutSettings, terminals: Terminals, faults: LinkFa
             port = front_end.port.name
         if settings.reset_command:
             await reset_device(settings, port)
+            if front_end:
+                front_end.read_s = -math.inf  # a read before the reset says nothing of the device after it
         program = await stack.enter_async_context(run_program(settings, "command", port)) if settings.command else None
         if port and not program:
             log.info("the front-end is at %s", port)
@@ -166,16 +169,16 @@ class _RealTime(_Wired):
 
     async def finish(self) -> None:
         limit_s = self._settings.longest_silence_s
-        await self._await_poll(limit_s, "it has stopped polling: no last read of the front-end came")
+        await self._await_poll(limit_s, "it has stopped polling: no last read of the front-end came", for_another=True)
         await self._hear_all(limit_s, "it has stopped reporting: no last report came")
         await self.answer(Reading())
         if self._polls and not (self._polls.has_come or self._signals):
             raise DutError("it never read the front-end, so nothing shows that it is alive. End the link fault sooner")
 
-    async def _await_poll(self, timeout_s: float, what: str) -> None:
+    async def _await_poll(self, timeout_s: float, what: str, for_another: bool = False) -> None:
         if self._polls and self._front_end:
             async with self._within(timeout_s + self._front_end.delay_s, what):
-                await self._polls.wait()
+                await self._polls.wait(for_another)
 
     async def _hear_all(self, timeout_s: float, what: str) -> None:
         since_s = self._now_s()
