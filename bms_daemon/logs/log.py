@@ -29,6 +29,7 @@ class Log:
     # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id` and `tripped`.
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
+    cycler: str | None = None  # whose export it is, such as BioLogic
     counted_ah: NDArray[np.float32] | None = None  # either way in the row's interval, by the cycler's own counters
 
 

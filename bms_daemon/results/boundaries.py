@@ -16,7 +16,7 @@ SLIGHT_SHARE = 0.05  # of the working current: a smaller jump has to move the vo
 SETTLED_S = 4.0
 RAMP_ROWS = 3  # that a cycler may log on its way to a new level
 LONGEST_IDLE_S, LONGEST_CRUISE_S = 120.0, 300.0  # inside a drive cycle
-SHORTEST_INNER_REST_S = 25.0  # for it to be split from a step that the log has numbered
+SHORTEST_INNER_REST_S = 5.0  # for it to be split from a step that the log has numbered
 FEWEST_DYNAMIC_LEVELS = 8
 UNSETTLED_SHARE = 0.55  # of a drive cycle's levels; short pulses with rests between have half
 
@@ -72,7 +72,7 @@ def _restarts_of_step_time(trace: Trace) -> Mask:
 def _edges_of_open_circuit(trace: Trace, is_dynamic: Mask) -> Mask:
     """EC-Lab gives a load and its rest one number, and may loop on it."""
     is_edge = np.zeros(len(trace) + 1, dtype=bool)
-    if trace.log.is_instantaneous:
+    if trace.log.cycler == "BioLogic":
         is_open = (trace.log.current_a == 0) & ~is_dynamic
         starts, ends = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2).T
         is_long = trace.log.time_s[ends - 1] - trace.log.time_s[starts] >= SHORTEST_INNER_REST_S

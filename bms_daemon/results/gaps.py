@@ -4,7 +4,7 @@ import numpy as np
 
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.holes import STEADY_GAP_S, find_holes, skips_steps
+from bms_daemon.results.holes import JITTER, STEADY_GAP_S, find_holes, skips_steps
 from bms_daemon.results.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.trace import Trace
 
@@ -13,7 +13,6 @@ LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before i
 TAIL_SHARE = 0.2  # of the working current
 NOISE_SHARE = 0.002  # of the voltage
 FEWEST_REPEATS = 3  # of an interval, for it to be by design
-JITTER = 0.05  # of an interval
 DAY_S = 86400.0
 # Shares of the log's span of voltage:
 CUT_OFF_SHARE = 0.01

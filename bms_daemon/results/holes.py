@@ -12,18 +12,21 @@ from bms_daemon.results.trace import Trace
 NEIGHBOURS = 5  # intervals on each side that show how often rows were being logged
 STEADY_GAP_RATIO, STEADY_GAP_S = 4.0, 120.0  # where rows come at one period on both sides
 EVEN_RATIO = 1.25  # between the quartiles of values that are all alike
+JITTER = 0.05  # of an interval, or of a current
+PERIOD_ROWS = 4  # so many equal intervals running are by design
 LEAST_TRIGGER_V = 0.001
 
 
 def find_holes(trace: Trace, steps: Steps) -> tuple[Rows, Floats]:
     """The rows that end one, and the interval that is usual there."""
     rows, usual_s = _long_intervals(trace)
-    is_due = np.zeros(len(rows), dtype=bool)
     step = run_of(rows, steps.starts)
-    inside = np.flatnonzero((rows > steps.starts[step]) & ~steps.is_rest[step])
+    inside = np.flatnonzero((rows > steps.starts[step]) & ~(steps.is_rest | steps.is_dynamic)[step])
+    is_due = np.zeros(len(rows), dtype=bool)
+    is_due[inside] = _is_slow_logging(trace, steps, rows[inside])
     for own in np.split(inside, np.flatnonzero(np.diff(step[inside])) + 1) if len(inside) else ():
         trigger_v = _trigger_v(trace, slice(steps.starts[step[own[0]]], steps.lasts[step[own[0]]] + 1))
-        is_due[own] = np.abs(trace.voltage_v[rows[own]] - trace.voltage_v[rows[own] - 1]) < EVEN_RATIO * trigger_v
+        is_due[own] |= np.abs(trace.voltage_v[rows[own]] - trace.voltage_v[rows[own] - 1]) < EVEN_RATIO * trigger_v
     return rows[~is_due], usual_s[~is_due]
 
 
@@ -44,6 +47,22 @@ def skips_steps(trace: Trace, rows: Rows) -> Mask:
     found = moves(rows).join(usual, ["from", "steps", "cycles"], "left", maintain_order="left")
     is_skip = found.select(skips & pl.col("is_usual").is_null()).to_series().to_numpy()
     return np.asarray(is_skip & ~trace.label_changes("test", "cell_id")[rows])
+
+
+def _is_slow_logging(trace: Trace, steps: Steps, rows: Rows) -> Mask:
+    """A cycler may log a step's start quickly, and then a steady current or a hold only now and then."""
+    if not len(rows) or not trace.log.is_instantaneous:
+        return np.zeros(len(rows), dtype=bool)
+    long = np.flatnonzero(trace.interval_s > GAP_S)
+    long = long[~steps.is_rest[run_of(long, steps.starts)]]
+    period_s, runs = 0.0, long[: 1 - PERIOD_ROWS][long[PERIOD_ROWS - 1 :] - long[: 1 - PERIOD_ROWS] == PERIOD_ROWS - 1]
+    if len(runs):
+        intervals_s = trace.interval_s[runs[:, None] + np.arange(PERIOD_ROWS)]
+        period_s = intervals_s[np.ptp(intervals_s, axis=1) < JITTER * intervals_s[:, 0]].max(initial=0.0)
+    current_a, is_taper = trace.log.current_a, trace.is_taper[rows]
+    is_steady = np.abs(current_a[rows] - current_a[rows - 1]) < JITTER * np.abs(current_a[rows])
+    most_s = np.where(is_taper, max(period_s, STEADY_GAP_S), period_s * is_steady)
+    return np.asarray(trace.interval_s[rows] <= (1 + JITTER) * most_s)
 
 
 def _trigger_v(trace: Trace, rows: slice) -> float:

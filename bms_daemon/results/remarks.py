@@ -19,7 +19,10 @@ from bms_daemon.results.trace import Trace
 
 LEFT_OUT_SHARE = 0.02  # of the largest step's charge: more in one rest is a warning
 COUNTER_SHARE = 0.01  # of a step's charge: a larger difference from the file's counters is a warning
-SMALL_STEP_SHARE = 0.2  # of the largest: a smaller step is judged as one of this size, since counters are rounded
+SMALL_STEP_SHARE = 0.2  # of the largest: a smaller step is judged as one of this size
+ROWS_FOR_DIGIT = 1000
+MOST_DIGITS = 1e5  # beyond this, rounding neither shows nor matters
+SWAPPED_RATIO = 1.003  # of the mean voltages, which sampling alone does not explain
 
 
 class LeftOut(NamedTuple):
@@ -73,7 +76,7 @@ def _trips(trace: Trace) -> Iterator[str]:
 
 def _reversed_sign(trace: Trace, cycles: pl.DataFrame) -> Iterator[str]:
     closed = cycles.drop_nulls("energy_efficiency")
-    gains = (closed["mean_discharge_voltage_v"] > closed["mean_charge_voltage_v"]).sum()
+    gains = (closed["mean_discharge_voltage_v"] > SWAPPED_RATIO * closed["mean_charge_voltage_v"]).sum()
     if 2 * gains > len(closed) and trace.lowest_v > 0:
         yield "The voltage is higher on discharge than on charge, so the two may be swapped. Check --current-sign."
 
@@ -84,6 +87,9 @@ def _against_counters(log: Log, steps: Steps, table: pl.DataFrame) -> Iterator[s
     counted_ah = np.add.reduceat(log.counted_ah, steps.starts, dtype=np.float64)
     own_ah = (table["charge_ah"] + table["discharge_ah"]).to_numpy()
     excess_ah = np.abs(own_ah - counted_ah) - COUNTER_SHARE * np.maximum(own_ah, SMALL_STEP_SHARE * own_ah.max())
+    excess_ah -= 2 * _last_digit_ah(
+        log.counted_ah[log.counted_ah > 0][:ROWS_FOR_DIGIT].astype(float)
+    )  # one for each counter
     excess_ah[table["gap"].to_numpy() | steps.is_rest] = 0
     if excess_ah[worst := excess_ah.argmax()] > 0:
         yield (
@@ -91,6 +97,17 @@ def _against_counters(log: Log, steps: Steps, table: pl.DataFrame) -> Iterator[s
             f"file's own counters show: in step {worst + 1}, {own_ah[worst]:.4g} Ah against {counted_ah[worst]:.4g}. "
             "Its rows may be too sparse for the load."
         )
+
+
+def _last_digit_ah(rises_ah: Floats) -> float:
+    """What the counters were rounded to, if that shows."""
+    for digit_ah in 10.0 ** -np.arange(2, 9):
+        digits = rises_ah / digit_ah
+        if digits.max(initial=0) > MOST_DIGITS:
+            break
+        if np.allclose(digits, digits.round(), rtol=0, atol=0.02):
+            return float(digit_ah)
+    return 0.0
 
 
 def _missing_reference(cycles: pl.DataFrame, number: int | None) -> Iterator[str]:

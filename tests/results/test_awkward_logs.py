@@ -29,12 +29,14 @@ def written(folder, cycler, **columns):
     return folder / "log.csv"
 
 
-def test_pulses_and_rests_under_one_number_are_steps_of_their_own():
+def test_ec_labs_pulses_and_rests_under_one_number_are_steps_of_their_own():
     cycler = Cycler(0.9).rest()
     for _ in range(5):
         cycler.load(0.5, 300).rest(900)
     log = cycler.log("step_index")
-    steps = analyse(replace(log, labels=log.labels.select(pl.col("step_index").clip(0, 1)))).steps
+    log = replace(log, labels=log.labels.select(pl.col("step_index").clip(0, 1)))
+    assert len(analyse(replace(log, cycler="Arbin")).steps) == 2  # which may be a drive cycle
+    steps = analyse(replace(log, cycler="BioLogic")).steps
     assert steps["kind"].to_list() == ["rest", *["discharge", "rest"] * 5]
     assert steps["resistance_ohm"].drop_nulls().to_list() == approx([OHM] * 5, rel=0.05)
 
@@ -103,3 +105,24 @@ def test_a_difference_from_the_files_own_counters_is_a_warning(tmp_path):
     assert not analyse(written(tmp_path, cycler)).warnings
     (warning,) = analyse(written(tmp_path, cycler, **{"Current(A)": -1.03 * pl.col("current_a")})).warnings
     assert "In 4 step(s)" in warning and "0.824 Ah against 0.8" in warning
+
+
+def test_counters_that_are_rounded_bring_no_warning(tmp_path):
+    cycler = Cycler(0.5, period_s=1).rest(60).load(2, 10).rest(60).load(-1.5, 10).rest(60)
+    table = pl.read_csv(path := written(tmp_path, cycler))
+    table.with_columns(pl.col("Charge_Capacity(Ah)", "Discharge_Capacity(Ah)").round(3)).write_csv(path)
+    assert not analyse(path).warnings
+
+
+def test_steps_that_are_logged_quickly_only_at_their_start_have_no_gap():
+    cycler = Cycler(0.1, period_s=1).to(0.8).rest().load(0.5, 500).rest()
+    is_last = pl.col("step_time_s") == pl.col("step_time_s").max().over("step_index")
+    keep = (pl.col("step_time_s") <= 60) | (pl.col("step_time_s") % 300 == 0) | is_last | (pl.col("current_a") == 0)
+    steps = analyse(cycler.log("step_index", keep=keep)).steps
+    assert (steps["gap"].any(), steps["discharge_ah"].sum()) == (False, approx(0.5 * 500 / 3600))
+
+
+def test_a_cell_with_no_resistance_is_not_taken_for_a_swapped_sign():
+    voltage_v = np.append(np.linspace(3, 4.2, 100), np.linspace(4.2, 3, 100))
+    log = Log("ideal", 36.0 * np.arange(200), np.repeat([-1.0, 1.0], 100), voltage_v, is_instantaneous=True)
+    assert not analyse(log).warnings

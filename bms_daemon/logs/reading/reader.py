@@ -59,7 +59,7 @@ def _interpret(name: str, samples: Samples, request: Request) -> Log:
     if request.needs_labels:
         step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
         log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)
-        log = replace(log, counted_ah=counted_charge_ah(samples))
+        log = replace(log, cycler=samples.layout.cycler, counted_ah=counted_charge_ah(samples))
     return log
 
 

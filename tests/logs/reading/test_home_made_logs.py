@@ -108,3 +108,31 @@ def test_a_sheet_of_temperatures_may_have_its_own_word_for_the_same_column(tmp_p
             for at, (heading, values) in enumerate(columns.items()):
                 sheet.write_column(0, at, [heading, *values])
     np.testing.assert_allclose(read_log(tmp_path / "log.xlsx").temperature_c, TEMPERATURE_C)
+
+
+def test_a_lead_that_is_off_for_most_of_the_log_is_a_dropout(tmp_path):
+    voltage_v = np.where(ROWS < 30, VOLTAGE_V, 0.002 + 0.0005 * np.sin(ROWS))
+    log = read_text(tmp_path, csv({"time_s": TIME_S, "current_a": CURRENT_A, "voltage_v": voltage_v}))
+    np.testing.assert_array_equal(np.isnan(log.voltage_v), ROWS >= 30)
+
+
+@pytest.mark.parametrize("apart_s", [0, 1])
+def test_matched_cells_that_take_turns_under_an_unknown_label_are_not_merged(tmp_path, apart_s):
+    second = np.tile([0, 1], len(ROWS))
+    columns = {"Slot": 5 + second, "Time (s)": TIME_S.repeat(2) + apart_s * second}
+    columns |= {"Current (A)": -CURRENT_A.repeat(2), "Voltage (V)": VOLTAGE_V.repeat(2) - 0.008 * second}
+    with pytest.raises(InputError, match="'Slot' tells apart 2 cells"):
+        read_text(tmp_path, csv(columns))
+    assert_is_the_test(read_text(tmp_path, csv(columns), id="5"), has_temperature=False)
+    assert_is_the_test(read_text(tmp_path, csv({"Heartbeat": ROWS % 2} | FOREIGN)), has_temperature=False)
+
+
+def test_a_probe_that_falls_to_the_zero_of_celsius_in_fahrenheit_is_dead(tmp_path):
+    log = read_text(tmp_path, csv(FOREIGN | {"Temp (F)": np.where(ROWS < 50, 1.8 * TEMPERATURE_C + 32, 32)}))
+    np.testing.assert_array_equal(np.isnan(log.temperature_c), ROWS >= 50)
+
+
+def test_a_file_with_tabs_is_not_told_to_use_tabs(tmp_path):
+    columns = {"time/s": TIME_S, "Cathode Voltage (V)": VOLTAGE_V, "Anode Voltage (V)": 0 * ROWS, "I/mA": CURRENT_A}
+    with pytest.raises(InputError, match="could each be the voltage"):
+        read_text(tmp_path, csv(columns).replace(",", "\t"))

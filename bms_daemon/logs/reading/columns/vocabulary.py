@@ -86,7 +86,7 @@ COLUMNS: dict[Quantity, Names] = {
             f"(?:pack|battery|batt|bat|{_MEASURED}|total|terminal|string|module)voltage|(?:voltage|u|v){_MEASURED}"
             "|eweece|[uv](?:batt?|pack)|实际电压|总电压|vf",
             "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>|<eweece>",
-            r"ewe|we\d?potential",
+            r"ewe|we\d?potential|workingelectrode(?:potential)?",
             "<ewe>",
             "e",
         ),
@@ -138,7 +138,7 @@ COLUMNS: dict[Quantity, Names] = {
         "charge",
         (f"discharge|discharging|dchg|{_OUT}{_AMOUNT}|{_AMOUNT}{_OUT}|放电容量", f"{_OUT}{_ENERGY}|{_ENERGY}{_OUT}"),
     ),
-    "counter_electrode": Names("voltage", (r"ece|ce\d?potential", "<ece>")),
+    "counter_electrode": Names("voltage", (r"ece|ce\d?potential|counterelectrode(?:potential)?", "<ece>")),
     "id": Names(
         "",
         (

@@ -73,12 +73,21 @@ def _dialect(lines: dict[str, list[str]], request: Request) -> tuple[str, str, C
         (encoding, separator, find_headings([_fields(line, separator) for line in lines[encoding]], request))
         for encoding, separator in product(lines, SEPARATORS)
     )
+    dialects = (each for each in dialects if each[1] != SPACES or not _splits_tabbed_headings(lines[each[0]], each[2]))
     # Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others need.
     best = max(dialects, key=lambda dialect: (not dialect[2].missing, _is_likely(*dialect[1:]), dialect[2].merit))
     start = "".join(lines[best[0]])[:4096]
     if best[2].missing and len(re.findall(r"[\t -~]", start)) < len(start) / 2:
         raise InputError("is neither text nor a binary format that can be read. Export it as CSV.")
     return best
+
+
+def _splits_tabbed_headings(lines: list[str], candidate: Candidate) -> bool:
+    """Whether the tabs part the headings as they part the next row, so that the spaces are inside headings."""
+    at = candidate.index
+    if at + 1 >= len(lines) or len(candidate.rows[at]) == len(candidate.rows[at + 1]):
+        return False
+    return 0 < lines[at].count("\t") == lines[at + 1].count("\t")
 
 
 def _is_likely(separator: str, candidate: Candidate) -> bool:

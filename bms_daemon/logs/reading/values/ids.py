@@ -13,6 +13,7 @@ from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.vocabulary import TEST_ID_RANK
 from bms_daemon.logs.reading.times.stamps import DAY_S
 from bms_daemon.logs.reading.values.samples import MOST_IDS, Mask, Samples
+from bms_daemon.logs.reading.values.sensors import typical
 from bms_daemon.logs.reading.values.zigzag import STEADY_SHARE, cells_in_turn
 
 IDS_SHOWN = 8
@@ -20,6 +21,8 @@ SHORTEST_TEST_ROWS = 10  # on average; labels that come back sooner are taking t
 LEAST_LEAP_SHARE = 0.01  # of the voltage
 LEAST_CONTRAST = 10
 ROWS_AROUND = 5
+IN_TURN_SHARE = 0.9  # of the rows
+SCANNED_CONTRAST = 2
 
 
 def keep_one_cell(samples: Samples, time: Column, options: ReadOptions) -> None:
@@ -85,6 +88,8 @@ def _listed(names: list[str]) -> str:
 
 def _is_of_cells(samples: Samples, time: Column, label: Column, starts: NDArray[np.intp]) -> bool:
     """A label under an unknown heading may as well name steps, but then the log runs on where it changes."""
+    if len(starts) > IN_TURN_SHARE * len(samples.rows) and _is_scanned(samples, time, len(samples.ids[label])):
+        return True
     if len(starts) > MOST_IDS:
         return False
     is_break, is_other_cell = _breaks(samples, time, starts)
@@ -93,6 +98,17 @@ def _is_of_cells(samples: Samples, time: Column, label: Column, starts: NDArray[
             f"{_listed(samples.ids[label])} in {label} were read as of one cell. To read one, give --id NAME."
         )
     return bool(is_other_cell.mean() > 0.5)
+
+
+def _is_scanned(samples: Samples, time: Column, cells: int) -> bool:
+    """Under a label that changes on each row, even matched cells share their times or differ more than each drifts."""
+    if np.mean(np.diff(samples.values[time]) == 0) > 0.4:
+        return True
+    for voltage in samples.layout.of("voltage")[:1]:
+        voltage_v = samples.values[voltage]
+        next_v, round_v = (typical(np.abs(voltage_v[ahead:] - voltage_v[:-ahead])) for ahead in (1, cells))
+        return next_v > SCANNED_CONTRAST * round_v
+    return False
 
 
 def _breaks(samples: Samples, time: Column, starts: NDArray[np.intp]) -> tuple[Mask, Mask]:

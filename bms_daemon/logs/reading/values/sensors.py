@@ -10,7 +10,13 @@ from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import MILLIVOLT, PERCENT
 from bms_daemon.logs.reading.columns.vocabulary import WORKING_ELECTRODE_RANKS
-from bms_daemon.logs.reading.values.dropouts import voltage_dropouts, voltage_excursions
+from bms_daemon.logs.reading.values.dropouts import (
+    FEWEST_ROWS,
+    LOWEST_FULL_CELL_V,
+    OPEN_INPUT_SHARE,
+    voltage_dropouts,
+    voltage_excursions,
+)
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 HIGHEST_VOLTAGE_V = 1500.0
@@ -88,8 +94,13 @@ def typical(values: Floats) -> float:
 
 
 def usual_voltage_v(voltage_v: Floats) -> float:
-    """Dropouts to zero may be most of a log."""
-    return typical(voltage_v) or float(np.nan_to_num(typical(voltage_v[voltage_v != 0])))
+    """Dropouts to zero, or to the noise of an open input, may be most of a log."""
+    usual_v = typical(voltage_v) or float(np.nan_to_num(typical(voltage_v[voltage_v != 0])))
+    if abs(usual_v) < OPEN_INPUT_SHARE * LOWEST_FULL_CELL_V:
+        live_v = voltage_v[np.abs(voltage_v) > LOWEST_FULL_CELL_V]
+        if np.count_nonzero(np.isfinite(live_v)) >= FEWEST_ROWS:
+            return typical(live_v)
+    return usual_v
 
 
 def _volts(samples: Samples, column: Column, highest_v: float) -> tuple[Floats, list[_Dropouts]]:

@@ -26,6 +26,7 @@ from bms_daemon.logs.reading.values.voltage_response import (
 from bms_daemon.logs.strays import stray_current_rows
 
 STEPS_TO_OVERRULE = 5
+DRIFT_TO_OVERRULE_V = 0.02
 _POSITIVE = {1: "discharge", -1: "charge"}
 _BY_NAME = "going by its name alone. If it is not, give --current-sign charge-positive"
 
@@ -65,7 +66,9 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
                     "If the file has charge and discharge the wrong way round, give --current-sign."
                 )
             return signed_a
-    is_reversed = _is_reversed(response) or (response.sign != 1 and _drifts_in_reverse(time_s, current_a, voltage_v))
+    is_reversed = _is_reversed(response) or (
+        response.sign != 1 and _drifts_in_reverse(samples, time_s, current_a, voltage_v)
+    )
     if samples.layout.is_plain or (samples.layout.has_own_names and not is_reversed):
         if is_reversed:
             notes.append(
@@ -93,10 +96,11 @@ def _is_reversed(response: Response) -> bool:
     return response.sign == -1 and response.steps >= STEPS_TO_OVERRULE
 
 
-def _drifts_in_reverse(time_s: Floats, current_a: Floats, voltage_v: Floats) -> bool:
+def _drifts_in_reverse(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floats) -> bool:
     """Over a long load, which may have no step to judge by."""
     is_long = time_s[-1] - time_s[0] > LONG_LOAD_S
-    return is_long and response_to_charge(time_s, current_a, voltage_v, least_v=LONG_DRIFT_V) == -1
+    least_v = LONG_DRIFT_V if samples.layout.is_plain else DRIFT_TO_OVERRULE_V
+    return is_long and response_to_charge(time_s, current_a, voltage_v, least_v) == -1
 
 
 def _sign_of_whole(
