@@ -1,12 +1,12 @@
 """Records and tests out of a journal that a daemon may be writing."""
 
-import json
 import math
 import sqlite3
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,9 @@ from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
 IDS_PER_COLUMN_READ = 250  # so few rows are freed before the garbage collector comes to walk through them
-# These seldom change, so they are fetched as one text: a read's time goes by the number of its columns.
+# These seldom change, so they are fetched only where one does: a read's time goes by the number of its columns.
 _LABELS = ("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped")
+_CHOSEN = "id >= ? AND id < ? AND channel = ? AND time_unix_s >= ? AND time_unix_s < ?"
 
 Row = dict[str, Any]
 
@@ -53,9 +54,10 @@ class RecordRange:
         if test:
             self._ids = range(max(self._ids.start, test.first_id), min(self._ids.stop, test.last_id or self._ids.stop))
         self.has_lost_its_start = test is not None and (first_event_id is None or first_event_id > test.first_id)
-        widths = [width or 0 for rows in self._select("max(length(cell_soc)), count(*)") for width, n in rows if n]
-        self.is_empty = not widths
-        self.cells = max(max(widths, default=0) // 8, 1)
+        sizes = [size for (size,) in self._select("ifnull(max(length(cell_soc)), 0), count(*)", IDS_PER_COLUMN_READ)]
+        self._counts = [count for _, count in sizes]  # in each short read
+        self.is_empty = not any(self._counts)
+        self.cells = max(max((width for width, _ in sizes), default=0) // 8, 1)
 
     def batches(self) -> Iterator[list[Row]]:
         """A trip's reason is in the `trip` of its reading's row, or else of the next row, or else of the last."""
@@ -82,25 +84,35 @@ class RecordRange:
         """Some fields of the records alone, which is several times as fast. A lone cell has no arrays."""
         labels = [name for name in names if name in _LABELS]
         varying = [name for name in names if name not in _LABELS and (self.cells > 1 or name not in schema.ARRAYS)]
-        plain, joined = (schema.record_selection(self._version, part) for part in (varying, labels))
-        reads = filter(None, self._select(f"{plain},json_array({joined})", IDS_PER_COLUMN_READ))
-        while True:
-            columns: dict[str, list[Any]] = {name: [] for name in varying}
-            texts: list[str] = []
-            for stored in reads:
-                for column, values in zip((*columns.values(), texts), zip(*stored, strict=True), strict=True):
-                    column.extend(values)
-                if len(texts) >= IDS_PER_READ:
-                    break
-            if not texts:
-                return
-            for name in set(varying) & set(schema.ARRAYS):
-                columns[name] = [*map(schema.unpack, columns[name])]
-            for text, run in groupby(texts):
-                rows = len([*run])
-                for name, value in zip(labels, json.loads(text), strict=True):
-                    columns.setdefault(name, []).extend([value] * rows)
+        columns: dict[str, list[Any]] = defaultdict(list)
+        for rows, label_values in self._runs(varying, labels):
+            for name, values in zip(varying, zip(*rows, strict=True), strict=True):
+                columns[name].extend(map(schema.unpack, values) if name in schema.ARRAYS else values)
+            for name, value in zip(labels, label_values, strict=True):
+                columns[name].extend([value] * len(rows))
+            if len(columns[varying[0]]) >= IDS_PER_READ:
+                yield columns
+                columns = defaultdict(list)
+        if columns:
             yield columns
+
+    def _runs(self, varying: Sequence[str], labels: Sequence[str]) -> Iterator[tuple[list[Any], Sequence[Any]]]:
+        """Rows of `varying`, a few at a time, with the labels that they share."""
+        plain, joined = (schema.record_selection(self._version, part) for part in (varying, labels))
+        marks = ",".join("?" * len(labels))
+        alike = f"SELECT {plain} FROM records WHERE {_CHOSEN} AND ({joined}) IS ({marks}) ORDER BY id"
+        whole = f"SELECT {plain},{joined} FROM records WHERE {_CHOSEN} ORDER BY id"
+        counts = zip(self._ids[::IDS_PER_COLUMN_READ], self._counts, strict=True)
+        shared: Sequence[Any] = [None] * len(labels)
+        with _connect(self._path) as connection:
+            for start, count in counts:
+                choice = (start, min(start + IDS_PER_COLUMN_READ, self._ids.stop), *self._choice)
+                if count and len(rows := connection.execute(alike, (*choice, *shared)).fetchall()) == count:
+                    yield rows, shared
+                elif count:
+                    stored = connection.execute(whole, choice).fetchall()
+                    for shared, run in groupby(stored, itemgetter(slice(len(varying), None))):
+                        yield [row[: len(varying)] for row in run], shared
 
     def _trips(self) -> deque[tuple[int, Event]]:
         if not self._ids:
@@ -115,10 +127,7 @@ class RecordRange:
             return deque((event_id, schema.row_to_event(values)) for event_id, *values in rows)
 
     def _select(self, columns: str, ids_per_read: int = IDS_PER_READ) -> Iterator[list[Any]]:
-        query = (
-            f"SELECT {columns} FROM records WHERE id >= ? AND id < ?"
-            " AND channel = ? AND time_unix_s >= ? AND time_unix_s < ? ORDER BY id"
-        )
+        query = f"SELECT {columns} FROM records WHERE {_CHOSEN} ORDER BY id"
         with _connect(self._path) as connection:
             for start in self._ids[::ids_per_read]:
                 stop = min(start + ids_per_read, self._ids.stop)
