@@ -64,7 +64,7 @@ def _is_temperature(values_c: Floats, samples: Samples, column: Column) -> Mask:
         return np.zeros(len(values_c), dtype=bool)
     is_plausible = (values_c > PLAUSIBLE_TEMPERATURES_C[0]) & (values_c < PLAUSIBLE_TEMPERATURES_C[1])
     zeros_c = {0.0, column.unit.convert(0.0) if column.unit else 0.0}  # a logger may convert its own zero to degF
-    is_lost = np.logical_or.reduce([temperature_dropouts(values_c, zero_c) for zero_c in zeros_c]) & is_plausible
+    is_lost: Mask = np.logical_or.reduce([temperature_dropouts(values_c, zero_c) for zero_c in zeros_c]) & is_plausible
     if is_lost.any() and not samples.layout.cycler and _is_set_point(values_c[is_plausible]):
         samples.notes.append(
             f"{column} steps to {values_c[is_lost][0]:g} degC in {samples.name_rows(is_lost)}, "
