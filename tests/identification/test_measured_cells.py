@@ -27,6 +27,7 @@ def test_joint_meets_its_targets_on_lg_hg2_with_honest_error_bars(lg_tracks):
 
 
 @pytest.mark.parametrize("name", ["ekf", "aekf"])
+@pytest.mark.slow
 def test_the_plain_filters_follow_warm_logs_and_survive_cold_ones(lg_tracks, name):
     scores = measured.scores(LG, name, lg_tracks)
     assert np.isfinite(scores).all()
@@ -60,6 +61,7 @@ def test_the_leaf_string_ends_empty_with_its_first_group_emptiest(data_dir):
 
 
 @pytest.mark.parametrize("name", ["dmegc", "nmc-pouch"])
+@pytest.mark.slow
 def test_a_cell_fitted_on_few_logs_is_right_from_a_known_start_and_honest(data_dir, name):
     row = league.row(league.fitted_cell(data_dir, name), league.check_logs(data_dir, name, "warm"))
     assert row["known"] < 0.8
@@ -109,6 +111,7 @@ def test_the_current_limit_foretells_which_pulses_reach_the_cutoff(data_dir):
     assert above[~reached].mean() <= 0.1
 
 
+@pytest.mark.slow
 def test_a_car_pack_replays_from_a_datasheet_through_gaps_and_impossible_readings(data_dir):
     log = rows_of(read_log(data_dir / "car-pack/32C_field.csv.gz"), slice(7000, 14_000))
     cell = Cell(name="car", chemistry="nmc", capacity_ah=112.0, empty_v=3.0, full_v=4.2)

@@ -94,6 +94,7 @@ async def test_a_test_that_breaches_while_the_channel_is_tripped_is_stopped_with
 
 @each_make
 @pytest.mark.parametrize("is_new_test", [False, True])
+@pytest.mark.slow
 async def test_a_stop_that_was_held_up_spares_a_later_test(tmp_path, make, is_new_test, monkeypatch, virtual_time):
     refused = []
     async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:

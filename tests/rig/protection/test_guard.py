@@ -55,6 +55,7 @@ async def seconds_until_off(plant):
 
 
 @pytest.mark.parametrize("link", ["tcp", "pty"])
+@pytest.mark.slow
 async def test_the_output_goes_off_when_the_daemon_is_stopped_suspended_or_killed(tmp_path, mosquitto, link):
     with Subscriber(mosquitto.port) as seen:
         async with charging(tmp_path, {"port": mosquitto.port}, link=link) as rig:

@@ -386,6 +386,7 @@ def run_lab(sequences):
 
 
 @pytest.mark.soak
+@pytest.mark.slow
 def test_the_output_is_never_on_unless_allowed(soak, caplog):
     caplog.set_level("ERROR")
     run_lab(SOAK_SEQUENCES if soak else SEQUENCES)

@@ -38,6 +38,7 @@ def assert_follows_its_plant(bench, channel=None, cells=1):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.slow
 async def test_each_example_config_runs_on_emulators_without_trouble(bms_bench, path):
     await bms_bench.start(path, emulate=True)
     await bms_bench.run(12)

@@ -190,6 +190,7 @@ async def test_the_daemon_arms_the_ea_watchdog_so_that_a_cut_cable_ends_a_discha
 
 
 @pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.slow
 async def test_readings_are_right_or_absent_through_every_link_fault_and_resume(daemon, link, profile):
     plant, faults = plant_for(profile, 0.8 * SIGNS[max(directions(profile))]), LinkFaults()
     async with daemon(profile, plant, link, settings_for(profile), faults, period_s=0.5) as (rig, heard):

@@ -94,6 +94,7 @@ HEAT = {"self_heating": True, "heat_capacity_j_per_k": 45.0, "cooling_w_per_k": 
     ],
     ids=["cell-a", "cell-b", "heat-and-hysteresis"],
 )
+@pytest.mark.slow
 def test_the_plant_agrees_with_nrel_thevenin_to_a_millivolt(cell, plant, changes):
     pulses = [(1, 1.0), (9, 1.0), (290, 1.0), (3, 0.0), (120, 0.0), (20, -0.5), (100, -0.5), (7, 1.5)] * 7
     steps = [{"duration_s": duration_s, "c_rate": c_rate} for duration_s, c_rate in pulses]
