@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.runs import Mask, Rows, changes, last_rows, spread
 from bms_daemon.results.signals import are_level
@@ -74,7 +75,7 @@ def _edges_of_open_circuit(trace: Trace, is_dynamic: Mask) -> Mask:
     is_edge = np.zeros(len(trace) + 1, dtype=bool)
     if trace.log.cycler == "BioLogic":
         is_open = (trace.log.current_a == 0) & ~is_dynamic
-        starts, ends = np.flatnonzero(np.diff(is_open, prepend=False, append=False)).reshape(-1, 2).T
+        starts, ends = flagged_runs(is_open)
         is_long = trace.log.time_s[ends - 1] - trace.log.time_s[starts] >= SHORTEST_INNER_REST_S
         starts, ends = starts[is_long], ends[is_long]
         # A numbered rest may begin or end a row apart from its zeros.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.gaps import GAP_RATIO, GAP_S
 from bms_daemon.logs.log import Log, rows_of
 from bms_daemon.logs.strays import stray_current_rows
@@ -81,7 +82,7 @@ def _unmetered_runs(log: Log) -> tuple[Rows, Rows]:
 
 def _long_runs(log: Log, flags: Mask) -> tuple[Rows, Rows]:
     """The first row of each, and the row after it. Those at an end of the log are left out."""
-    starts, ends = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
+    starts, ends = flagged_runs(flags)
     is_long = (ends - starts >= GAP_RATIO) & (log.time_s[ends - 1] - log.time_s[starts] > GAP_S)
     is_long &= (starts > 0) & (ends < len(flags))
     return starts[is_long], ends[is_long]

@@ -87,9 +87,8 @@ def _against_counters(log: Log, steps: Steps, table: pl.DataFrame) -> Iterator[s
     counted_ah = np.add.reduceat(log.counted_ah, steps.starts, dtype=np.float64)
     own_ah = (table["charge_ah"] + table["discharge_ah"]).to_numpy()
     excess_ah = np.abs(own_ah - counted_ah) - COUNTER_SHARE * np.maximum(own_ah, SMALL_STEP_SHARE * own_ah.max())
-    excess_ah -= 2 * _last_digit_ah(
-        log.counted_ah[log.counted_ah > 0][:ROWS_FOR_DIGIT].astype(float)
-    )  # one for each counter
+    rises_ah = log.counted_ah[log.counted_ah > 0][:ROWS_FOR_DIGIT].astype(float)
+    excess_ah -= 2 * _last_digit_ah(rises_ah)  # one for each counter
     excess_ah[table["gap"].to_numpy() | steps.is_rest] = 0
     if excess_ah[worst := excess_ah.argmax()] > 0:
         yield (

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
 from bms_daemon.logs.reading.values.voltage_response import IDLE_SHARE
@@ -32,8 +33,7 @@ def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats, steps: Float
     is_lost = voltage_dropouts(voltage_v, usual_v)
     is_dead: Mask = is_lost & (current_a == 0)
     if is_dead.any():
-        edges = np.flatnonzero(np.diff(is_dead, prepend=False, append=False))
-        starts, ends = edges[::2], edges[1::2]
+        starts, ends = flagged_runs(is_dead)
         is_loaded = np.pad(~is_lost & (np.abs(current_a) > IDLE_SHARE * np.abs(current_a).max()), 1)
         is_inside = is_loaded[starts] & is_loaded[ends + 1]
         if steps is not None:  # some programs write 0 V for each step that is a rest
@@ -59,8 +59,8 @@ def voltage_excursions(voltage_v: Floats, usual_v: float, current_a: Floats) -> 
     idle_a = IDLE_SHARE * float(np.quantile(np.abs(current_a[:: len(current_a) // 10_000 + 1]), 0.99, method="lower"))
     for least in (LEAST_LEAP_SHARE, 0.5, 1.0):
         is_far = shares > least if least == 1 else np.abs(shares) > least
-        edges = np.flatnonzero(np.diff(is_far, prepend=False, append=False))
-        firsts, lasts = edges[::2], edges[1::2] - 1
+        firsts, ends = flagged_runs(is_far)
+        lasts = ends - 1
         before, after = shares[np.maximum(firsts - 1, 0)], shares[np.minimum(lasts + 1, len(shares) - 1)]
         leaps_in, leaps_out = (
             np.abs(leap) > LEAST_LEAP_SHARE for leap in (shares[firsts] - before, shares[lasts] - after)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
 
@@ -63,9 +64,8 @@ def flows_both_ways(time_s: Floats, current_a: Floats, voltage_v: Floats, respon
     if response.steps >= 3 and response.dissent > 0.05:
         return True
     is_loaded = current_a > IDLE_SHARE * current_a.max()
-    edges = np.flatnonzero(np.diff(is_loaded, prepend=False, append=False))
-    starts, ends = edges[::2], edges[1::2] - 1
-    drifts_v = (voltage_v[ends] - voltage_v[starts])[time_s[ends] - time_s[starts] > LONG_LOAD_S]
+    starts, ends = flagged_runs(is_loaded)
+    drifts_v = (voltage_v[ends - 1] - voltage_v[starts])[time_s[ends - 1] - time_s[starts] > LONG_LOAD_S]
     return bool((drifts_v > LONG_DRIFT_V).any() and (drifts_v < -LONG_DRIFT_V).any())
 
 
