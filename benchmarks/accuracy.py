@@ -14,7 +14,7 @@ from benchmarks.harness import verdict
 from bms_daemon import Cell, load_cell
 from bms_daemon.estimation import FILTERS
 from bms_daemon.identification import fit_cell
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 from support import forecasts, league
 from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
 
@@ -29,7 +29,7 @@ def print_row(name: str, entries: Sequence[str]) -> None:
     print("|", " | ".join([name, *entries]), "|", flush=True)
 
 
-def print_tables(title: str, cell: Cell, tracks: Sequence[Track], groups: dict[str, np.ndarray]) -> bool:
+def print_tables(title: str, cell: Cell, tracks: Sequence[SocTrack], groups: dict[str, np.ndarray]) -> bool:
     """Returns whether `joint` meets its targets."""
     results = {name: scores(cell, name, tracks) for name in FILTERS}
     print(f"\n{title}: SOC RMSE in points, {' / '.join(groups)}")

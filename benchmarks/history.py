@@ -11,7 +11,7 @@ from benchmarks.harness import harness, running, verdict
 from bms_daemon.history.cache import Cached
 from bms_daemon.history.rebuild import rebuild
 from bms_daemon.history.track import HISTORY_PERIOD_S, Track
-from bms_daemon.rig.history_keeper import LONGEST_ROUND_S, SHORTEST_ROUND_S
+from bms_daemon.rig.links.history import LONGEST_ROUND_S, SHORTEST_ROUND_S
 from support import started, wait_until
 from support.dashboard import chromium
 from support.histories import DAY_S, add_to_journal, cycling, record_at

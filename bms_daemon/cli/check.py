@@ -13,8 +13,8 @@ from bms_drivers import Reading
 from bms_drivers.device import has_thermometer, runs_own_schedule
 
 if TYPE_CHECKING:
+    from bms_daemon.rig.channel.plan import ChannelPlan
     from bms_daemon.rig.config import RigConfig
-    from bms_daemon.rig.plan import ChannelPlan
     from bms_daemon.rig.probing import Probe
 
 
@@ -27,22 +27,18 @@ def check(
     import asyncio
     import time
 
-    from bms_daemon.rig.alerts.recipients import open_recipients, send_trial
     from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.device_opener import DeviceOpener
-    from bms_daemon.rig.plan import plan_channels
+    from bms_daemon.rig.config.devices import DeviceOpener
+    from bms_daemon.rig.draft import make_draft
+    from bms_daemon.rig.links.alerts import send_trial
     from bms_daemon.rig.probing import probe_channels
     from bms_drivers.registry import open_device
 
     rig = load_config(config)
-    plans = plan_channels(rig)
+    draft = make_draft(rig, DeviceOpener(rig, open_device, time.monotonic))
+    plans, devices, recipients = draft.plans.values(), draft.devices, draft.recipients
     broker = rig.mqtt.connector().address
-    opener = DeviceOpener(rig, open_device, time.monotonic)
-    devices = {plan.name: opener.open_channel(plan.name) for plan in plans}
     unenforced = {plan.name: plan.limits.unenforced(has_thermometer(devices[plan.name])) for plan in plans}
-    recipients = open_recipients(rig.alerts, rig.path) if rig.alerts else []
-    for name in rig.chambers:
-        opener.open_chamber(name)
     print(
         f"{config} is valid: rig {rig.rig}, {'embedded ' * rig.mqtt.embedded}broker {broker}, state in {rig.state_dir}"
     )
@@ -54,7 +50,7 @@ def check(
         print(f"alerts: to {len(recipients)} address(es)", flush=True)
     try:
         if probe:
-            _show_probes(asyncio.run(probe_channels(rig, plans)), unenforced)
+            _show_probes(asyncio.run(probe_channels(draft)), unenforced)
     finally:
         if alert:
             asyncio.run(send_trial(rig.rig, recipients))

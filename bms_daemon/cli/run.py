@@ -25,7 +25,7 @@ def run(
     from bms_daemon.core.event_loop import run_precisely
     from bms_daemon.core.signals import until_signalled
     from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.protection.guard.link import GuardProcess
+    from bms_daemon.rig.safety.guard import GuardProcess
     from bms_daemon.rig.service import Rig
 
     if duration is not None and not 0 <= duration < math.inf:

@@ -38,7 +38,7 @@ def send(
 
 def _stop_locally(config: Path, channel: str) -> "Reply | None":
     from bms_daemon.mqtt.payloads import Reply
-    from bms_daemon.rig.config_salvage import salvage_config
+    from bms_daemon.rig.config.salvage import salvage_config
     from bms_daemon.rig.stopping import stop_through_daemon
 
     warnings = stop_through_daemon(salvage_config(config), "stop", channel)

@@ -14,9 +14,9 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="For programs: with each channel's whole record.")] = False,
 ) -> None:
     """Show each channel of the running daemon in a line. Needs no broker."""
-    from bms_daemon.rig.channels.status import ChannelStatus
-    from bms_daemon.rig.config_salvage import salvage_config
-    from bms_daemon.rig.control.local_socket import ask_daemon
+    from bms_daemon.rig.channel.status import ChannelStatus
+    from bms_daemon.rig.config.salvage import salvage_config
+    from bms_daemon.rig.links.local_socket import ask_daemon
 
     rig = salvage_config(config)  # the file may be in the middle of an edit
     answer = ask_daemon(rig, "status")

@@ -23,7 +23,7 @@ def off(config: ConfigPath) -> None:
 
 
 def _switch_off(path: Path, command: Literal["stop", "off"], channel: str | None) -> None:
-    from bms_daemon.rig.config_salvage import salvage_config
+    from bms_daemon.rig.config.salvage import salvage_config
     from bms_daemon.rig.stopping import stop_outputs
 
     warnings, doubts = stop_outputs(salvage_config(path), command, channel)

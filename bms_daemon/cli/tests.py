@@ -31,8 +31,8 @@ def tests(
 ) -> None:
     """List past and running tests, oldest first. The daemon need not run."""
     from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.config_salvage import salvage_config
-    from bms_daemon.rig.control.local_socket import ask_daemon
+    from bms_daemon.rig.config.salvage import salvage_config
+    from bms_daemon.rig.links.local_socket import ask_daemon
 
     if out_dir and test is None:
         raise InputError("--out-dir: name the test with --test.")
@@ -84,14 +84,14 @@ def _write_files(test: "CellTest", folder: Path, suffix: str) -> None:
     from bms_daemon.cell import Cell, save_cell
     from bms_daemon.cli.output_names import file_stem
     from bms_daemon.core.output_files import written_whole
-    from bms_daemon.rig.control.procedures.outline import Outline
+    from bms_daemon.rig.config.procedure_table import ProcedureTable
 
     stem = file_stem(f"{test.name}-{test.channel}") + suffix
     if test.cell_file:
         save_cell(Cell.model_validate(json.loads(test.cell_file)), path := folder / f"{stem}.cell.toml")
         print(f"Wrote {path}", file=sys.stderr)
     if test.steps:
-        outline = Outline.model_validate_json(test.steps).model_dump(exclude_defaults=True)
+        outline = ProcedureTable.model_validate_json(test.steps).model_dump(exclude_defaults=True)
         with written_whole(path := folder / f"{stem}.procedure.toml") as scratch:
             scratch.write_text(tomli_w.dumps(outline), encoding="utf-8")
         print(f"Wrote {path}", file=sys.stderr)

@@ -6,7 +6,7 @@ PASSES_A_TEMPERATURE = 2.0  # assumed of a file that does not say what it was fi
 MIRRORED_SHARE = 0.5  # of the discharge current that a fit covers: it vouches for a charge of this much too
 
 
-class Doubt(NamedTuple):
+class ModelUncertainty(NamedTuple):
     # Sigmas of the model's error, beyond its error map.
     ocv_error: float  # of full_v. The trusting filter's is divided by the fit's passes
     ocv_soc_error: float  # how far along SOC the OCV curve may lie at empty
@@ -33,7 +33,7 @@ class Doubt(NamedTuple):
     floor_factor: float = 1.0  # on the error of one reading, below which sigma does not fall
 
 
-_TRUSTING = Doubt(
+_TRUSTING = ModelUncertainty(
     ocv_error=0.0062,
     ocv_soc_error=0.0086,
     polarisation_error=0.033,

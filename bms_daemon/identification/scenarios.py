@@ -11,7 +11,7 @@ import numpy as np
 from bms_daemon.cell import Cell
 from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation import Estimator
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 
 LOADED_C_RATE = 0.036
 
@@ -43,18 +43,18 @@ class Score(NamedTuple):
     inside_two_sigma: float
 
 
-def rows_of(track: Track, rows: slice | np.ndarray) -> Track:
+def rows_of(track: SocTrack, rows: slice | np.ndarray) -> SocTrack:
     columns = ("time_s", "current_a", "voltage_v", "temperature_c", "soc", "gaps")
     return replace(track, **{name: getattr(track, name)[rows] for name in columns})
 
 
-def loaded_part(track: Track, capacity_ah: float) -> Track:
+def loaded_part(track: SocTrack, capacity_ah: float) -> SocTrack:
     """Without the rests at either end, in which there is nothing to estimate."""
     loaded = np.flatnonzero(np.abs(track.current_a) > LOADED_C_RATE * capacity_ah)
     return rows_of(track, slice(max(loaded[0] - 1, 0), loaded[-1] + 1)) if len(loaded) else track
 
 
-def averaged(track: Track, period_s: float) -> Track:
+def averaged(track: SocTrack, period_s: float) -> SocTrack:
     """As an instrument that reports the means of each period would have logged it."""
     first = np.flatnonzero(np.diff(np.floor(track.time_s / period_s), prepend=-np.inf))
     counts = np.diff(first, append=len(track.time_s))
@@ -66,7 +66,7 @@ def averaged(track: Track, period_s: float) -> Track:
     )
 
 
-def estimate_soc(cell: Cell, filter_name: str, track: Track, scenario: Scenario) -> tuple[Track, Floats, Floats]:
+def estimate_soc(cell: Cell, filter_name: str, track: SocTrack, scenario: Scenario) -> tuple[SocTrack, Floats, Floats]:
     """The part of the track that the filter saw, with its SOC and sigma."""
     track = rows_of(track, slice(int(len(track.soc) * scenario.join_at), None))
     initial_soc = sigma = None
@@ -86,7 +86,7 @@ def estimate_soc(cell: Cell, filter_name: str, track: Track, scenario: Scenario)
     return track, soc, soc_sigma
 
 
-def score(cell: Cell, filter_name: str, track: Track, scenario: Scenario) -> Score:
+def score(cell: Cell, filter_name: str, track: SocTrack, scenario: Scenario) -> Score:
     track, soc, sigma = estimate_soc(cell, filter_name, track, scenario)
     elapsed_s = track.time_s - track.time_s[0]
     scored = (elapsed_s >= min(scenario.settle_s, elapsed_s[-1] / 2)) & np.isfinite(track.voltage_v)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.estimation.names import FILTERS
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 from bms_daemon.identification.scenarios import SCENARIOS, estimate_soc
 from bms_daemon.identification.study import tables
 from bms_daemon.identification.study.sensitivity import Study, Sweep
@@ -73,7 +73,7 @@ def _regression_series(study: Study) -> list[Series]:
     return series
 
 
-def _errors_chart(study: Study, track: Track) -> Figure:
+def _errors_chart(study: Study, track: SocTrack) -> Figure:
     x_title, x = charts.elapsed(track.time_s)
     panels = []
     for scenario in _TRACED_SCENARIOS:

@@ -1,16 +1,14 @@
 """Reading a rig's instruments once, while no daemon runs."""
 
 import asyncio
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bms_daemon.rig.config import RigConfig
-from bms_daemon.rig.device_opener import DeviceOpener
-from bms_daemon.rig.plan import ChannelPlan
-from bms_daemon.rig.protection.switching_off import DEVICE_FAILURES
-from bms_daemon.rig.sampling.plausibility import Plausibility, cell_voltages_v
-from bms_drivers import Device, NoNewSampleError, Reading, registry
+from bms_daemon.rig.channel.plan import ChannelPlan
+from bms_daemon.rig.draft import Draft
+from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
+from bms_daemon.rig.safety.plausibility import Plausibility, cell_voltages_v
+from bms_drivers import Device, NoNewSampleError, Reading
 from bms_drivers.chamber import Chamber
 from bms_drivers.device import channel_list
 from bms_drivers.diagnosis import doubts
@@ -26,10 +24,9 @@ class Probe:
     listed: Sequence[str] = ()  # the channels of its cycler
 
 
-async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Probe]:
+async def probe_channels(draft: Draft) -> list[Probe]:
     """Read each channel once. Nothing is written to any instrument."""
-    opener = DeviceOpener(config, registry.open_device, time.monotonic)
-    devices = [opener.open_channel(plan.name) for plan in plans]
+    opener, plans, devices = draft.opener, list(draft.plans.values()), draft.devices.values()
     # A channel's reading does not fail with these, so each is asked by itself.
     sides = {
         f"{plan.name}.{key}": opener.open_table(plan.name, key)
@@ -43,7 +40,7 @@ async def probe_channels(config: RigConfig, plans: list[ChannelPlan]) -> list[Pr
         cyclers = await asyncio.gather(
             *(_list(port, opener.open_table(name, "device")) for port, name in ports.items())
         )
-        probes += await asyncio.gather(*(_probe_chamber(name, opener.open_chamber(name)) for name in config.chambers))
+        probes += await asyncio.gather(*(_probe_chamber(*each) for each in draft.chambers.items()))
         return [*probes, *await asyncio.gather(*map(_read, sides, sides.values())), *filter(None, cyclers)]
     finally:
         await asyncio.gather(*(device.close() for device in [*devices, *sides.values()]))

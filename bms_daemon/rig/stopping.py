@@ -2,17 +2,16 @@
 
 import asyncio
 from contextlib import suppress
-from pathlib import Path
 from typing import Literal, NamedTuple
 
-from bms_daemon.rig.config_salvage import Salvage
-from bms_daemon.rig.control.local_socket import ask_daemon, daemon_listens
-from bms_daemon.rig.protection.outputs import Outputs, forget_outputs, saved_outputs
-from bms_daemon.rig.protection.switching_off import LAST_CHANCE_S, still_on_warning
+from bms_daemon.rig.config.output_list import forget_outputs, saved_outputs
+from bms_daemon.rig.config.salvage import Salvage
+from bms_daemon.rig.links.local_socket import STOP_PREFIX, ask_daemon
+from bms_daemon.rig.safety.control_socket import daemon_listens
+from bms_daemon.rig.safety.outputs import LAST_CHANCE_S, Outputs, still_on_warning
 from bms_drivers import InputError
 
 Warnings = dict[str, str | None]  # for each channel, None if its output is off
-STOP_PREFIX = "stopped."
 
 
 class Outcome(NamedTuple):
@@ -54,12 +53,3 @@ def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str 
         if channel is None and saved and not any(warnings.values()):
             forget_outputs(config.state_dir)
     return Outcome(warnings, doubts)
-
-
-def take_stops(state_dir: Path) -> set[str]:
-    """The channels that were stopped while no daemon ran, whose interrupted procedures are therefore abandoned."""
-    marks = list(state_dir.glob(f"{STOP_PREFIX}*"))
-    for mark in marks:
-        with suppress(OSError):
-            mark.unlink()
-    return {mark.name.removeprefix(STOP_PREFIX) for mark in marks}

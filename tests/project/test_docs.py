@@ -4,7 +4,7 @@ from typing import get_args
 import pytest
 
 from bms_daemon.core.records import EVENT_KINDS
-from bms_daemon.rig.protection.interlock import Cause, Veto
+from bms_daemon.rig.safety.interlock import Cause, Veto
 from support import ROOT
 
 README = (ROOT / "README.md").read_text()
@@ -47,6 +47,6 @@ def test_every_event_kind_is_documented():
 
 def test_every_rule_of_the_interlock_is_in_the_safety_page_with_a_test_that_exists():
     rows = dict(re.findall(r"^\| `(\w+)` \|.*\| `(test_\w+)` \|$", (ROOT / "docs/safety.md").read_text(), re.MULTILINE))
-    tests = "".join(path.read_text() for path in (ROOT / "tests/rig/protection").glob("*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests/rig/safety").glob("*.py"))
     assert rows.keys() == {*get_args(Veto), *get_args(Cause)}
     assert [name for name in rows.values() if f"def {name}(" not in tests] == []

@@ -14,10 +14,10 @@ from bms_daemon import Estimator, load_cell
 from bms_daemon.cli.main import app as daemon_app
 from bms_daemon.core.records import Record
 from bms_daemon.logs import read_log
+from bms_daemon.rig.channel.plan import plan_channels
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import load_config
-from bms_daemon.rig.control.procedures.outline import Outline
-from bms_daemon.rig.plan import plan_channels
+from bms_daemon.rig.config.procedure_table import ProcedureTable
 from bms_daemon.rig.service import Rig
 from bms_simulators.cli.main import app as sim_app
 from support import run
@@ -70,7 +70,7 @@ def test_every_record_field_is_still_published(interface):
 def test_the_config_its_profile_and_a_procedure_pass_check(release):
     assert "is valid" in run("bms-daemon", "check", release / "rig.toml", check=True).stdout
     (plan,) = plan_channels(load_config(release / "rig.toml"))
-    procedure = plan.library.build(Outline(procedure="procedure.toml"), trusted=False)
+    procedure = plan.library.build(ProcedureTable(procedure="procedure.toml"), trusted=False)
     assert len(procedure.steps) == 10 * (15 + 50 * 5)
 
 

@@ -6,9 +6,9 @@ import threading
 import pytest
 
 from bms_daemon.core.records import Event
-from bms_daemon.rig.alerts import digest as digest_module
-from bms_daemon.rig.alerts.digest import Digest, sending
-from bms_daemon.rig.alerts.settings import AlertSettings
+from bms_daemon.rig.config.tables import AlertSettings
+from bms_daemon.rig.links import alerts as digest_module
+from bms_daemon.rig.links.alerts import Digest, sending
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError
 from bms_simulators.plant.faults import SensorOffset

@@ -1,8 +1,8 @@
 import pytest
 
 from bms_daemon.cli.check import check
+from bms_daemon.rig.channel.plan import plan_channels
 from bms_daemon.rig.config import load_config
-from bms_daemon.rig.plan import plan_channels
 from bms_drivers import InputError
 from support import ROOT, run
 

@@ -8,8 +8,8 @@ import pytest
 from bms_daemon.history import cache, track
 from bms_daemon.history.past import History, Past
 from bms_daemon.history.samples import TIME, merge
-from bms_daemon.rig import history_keeper
 from bms_daemon.rig.config import parse_config
+from bms_daemon.rig.links import history as history_keeper
 from support.histories import START_UNIX_S, add_to_journal, cycling
 from support.mosquitto import Mosquitto
 from support.rig import Puppet, running

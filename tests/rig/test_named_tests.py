@@ -199,6 +199,7 @@ async def test_a_procedure_that_cannot_be_resumed_is_abandoned(tmp_path):
     async with running(tmp_path, control=True, device=SIMULATOR) as rig:
         await rig.obey("start_procedure", steps=STEPS)
     query_journal(tmp_path, "UPDATE states SET state = '{'")
+    (tmp_path / "state/interlock.json").unlink()
     async with running(tmp_path, control=True, device=SIMULATOR) as rig:
         assert rig.records[-1].test is None
     assert listed(tmp_path, "status") == [("abandoned",)]

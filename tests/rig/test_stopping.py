@@ -9,7 +9,7 @@ from bms_daemon import load_cell
 from bms_daemon.cli.stop import off, stop
 from bms_daemon.core.errors import RunError
 from bms_daemon.rig.config import load_config
-from bms_daemon.rig.plan import list_outputs
+from bms_daemon.rig.config.devices import list_outputs
 from bms_drivers.registry import BUILT_IN_FOLDER
 from bms_simulators.emulators import serve_emulator
 from bms_simulators.plant import Plant, Setup

@@ -8,7 +8,7 @@ import numpy as np
 
 from bms_daemon import Cell, Estimator
 from bms_daemon.identification.fit.error_map import model_voltage
-from bms_daemon.identification.reference.soc_reference import Track, reference_soc
+from bms_daemon.identification.reference.soc_reference import SocTrack, reference_soc
 from bms_daemon.identification.scenarios import SCENARIOS, averaged, loaded_part, score
 from bms_daemon.logs import Log, read_log
 
@@ -27,11 +27,11 @@ def logs_in(folder: Path, pattern: str = "*") -> list[Log]:
     return [read_log(path) for path in sorted(folder.glob(f"{pattern}.csv.gz"))]
 
 
-def tracks_of(cell: Cell, logs: Sequence[Log]) -> list[Track]:
+def tracks_of(cell: Cell, logs: Sequence[Log]) -> list[SocTrack]:
     return [loaded_part(track, cell.capacity_ah) for track in reference_soc(logs, cell.capacity_ah).tracks]
 
 
-def scores(cell: Cell, filter_name: str, tracks: Sequence[Track]) -> np.ndarray:
+def scores(cell: Cell, filter_name: str, tracks: Sequence[SocTrack]) -> np.ndarray:
     """Logs by COLUMNS by RMSE, mean sigma and share inside two sigma, all in hundredths."""
     # The offsets are 0.1 A and 10 mV whatever the cell.
     scenarios = SCENARIOS | {
@@ -46,11 +46,11 @@ def scores(cell: Cell, filter_name: str, tracks: Sequence[Track]) -> np.ndarray:
     return 100 * np.array(rows)
 
 
-def is_warm(tracks: Sequence[Track]) -> np.ndarray:
+def is_warm(tracks: Sequence[SocTrack]) -> np.ndarray:
     return np.array([track.temperature_c[0] >= WARM_C for track in tracks])
 
 
-def voltage_rmse_mv(cell: Cell, track: Track) -> float:
+def voltage_rmse_mv(cell: Cell, track: SocTrack) -> float:
     return 1000 * float(np.sqrt(np.nanmean((model_voltage(cell, track) - track.voltage_v) ** 2)))
 
 

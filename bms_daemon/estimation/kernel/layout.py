@@ -142,7 +142,7 @@ SETUP = _record(
     "covered_charge_a",
     "coldest_c",
     "warmest_c",
-    # How far this filter doubts the model beyond its error map: see `trust.Doubt`.
+    # How far this filter doubts the model beyond its error map: see `trust.ModelUncertainty`.
     "ocv_error",
     "ocv_soc_error",
     "polarisation_error",

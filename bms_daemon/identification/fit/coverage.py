@@ -6,7 +6,7 @@ import numpy as np
 
 from bms_daemon.cell import Cell, Coverage
 from bms_daemon.cell.curves import Floats
-from bms_daemon.identification.reference.soc_reference import Reference, Track
+from bms_daemon.identification.reference.soc_reference import Reference, SocTrack
 from bms_daemon.identification.scenarios import loaded_part
 
 REST_C_RATE = 0.02
@@ -23,7 +23,7 @@ def coverage_warnings(cell: Cell, reference: Reference) -> list[str]:
     return [*_of_soc(reference), *_of_temperature(reference), *_of_load(cell, reference)]
 
 
-def covered_load(tracks: Sequence[Track]) -> Coverage:
+def covered_load(tracks: Sequence[SocTrack]) -> Coverage:
     """The largest mean current each way in each band of SOC, and then the median over the bands."""
     largest_a = np.zeros((2, SOC_BANDS))
     for track in tracks:
@@ -38,13 +38,13 @@ def covered_load(tracks: Sequence[Track]) -> Coverage:
     return Coverage(discharge_a=discharge_a, charge_a=charge_a, passes=round(passes, 1))
 
 
-def highest_c_rate(tracks: Sequence[Track], capacity_ah: float) -> float:
+def highest_c_rate(tracks: Sequence[SocTrack], capacity_ah: float) -> float:
     """The largest current that the logs hold for more than a row."""
     held_a = (np.minimum(np.abs(track.current_a[1:]), np.abs(track.current_a[:-1])).max() for track in tracks)
     return float(max(held_a)) / capacity_ah
 
 
-def drive_cycles(tracks: Sequence[Track], capacity_ah: float) -> list[Floats]:
+def drive_cycles(tracks: Sequence[SocTrack], capacity_ah: float) -> list[Floats]:
     """The C-rate, at even intervals, of each log that discharges under a load which changes all the time."""
     cycles = []
     for track in (loaded_part(track, capacity_ah) for track in tracks):

@@ -12,7 +12,7 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import likely_hysteresis
 from bms_daemon.estimation.kernel.columns import lag_columns
 from bms_daemon.estimation.kernel.compiling import compile_entry
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 
 Indices = NDArray[np.intp]
 
@@ -94,7 +94,7 @@ def mean_squares(
     return (squares / np.maximum(mass, 1e-300)).reshape(len(knots_c), -1), mass.reshape(len(knots_c), -1)
 
 
-def row_importance(track: Track, capacity_ah: float) -> Floats:
+def row_importance(track: SocTrack, capacity_ah: float) -> Floats:
     """What each row counts for: between one vote a row, which favours pulses, and one a second, which favours rests."""
     dt_s = np.diff(track.time_s, prepend=2 * track.time_s[0] - track.time_s[1])
     importance = np.minimum(dt_s, LONGEST_COUNTED_S) ** 0.5 * np.minimum(dt_s, 1.0) ** 0.25
@@ -111,7 +111,7 @@ def row_importance(track: Track, capacity_ah: float) -> Floats:
 class Design:
     """At most `rows` rows of a track, evenly spread by importance, over the table values that it touches."""
 
-    def __init__(self, track: Track, knots: Knots, capacity_ah: float, rows: int) -> None:
+    def __init__(self, track: SocTrack, knots: Knots, capacity_ah: float, rows: int) -> None:
         cumulative = np.cumsum(row_importance(track, capacity_ah))
         # The golden ratio jitters the picks, so that they do not fall in step with a periodic load.
         picks = (np.arange(rows) + np.arange(1, rows + 1) * 0.618033988749895 % 1) * cumulative[-1] / rows

@@ -9,7 +9,7 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.estimation import simulate
 from bms_daemon.identification.fit.coverage import SLOW_C_RATE, USUAL_DROP, drive_cycles, highest_c_rate
 from bms_daemon.identification.fit.design import mean_squares, row_importance, temperature_knots
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 
 SOC_KNOTS = np.array([0.0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1.0])
 LEAST_ERROR = 0.0005  # of the full voltage: no model does better on logs that it was not fitted to
@@ -18,11 +18,11 @@ UNSEEN_ERROR = 0.1  # of the full voltage, added for each unit of SOC away from 
 ENOUGH_IMPORTANCE = 3.0
 
 
-def model_voltage(cell: Cell, track: Track) -> Floats:
+def model_voltage(cell: Cell, track: SocTrack) -> Floats:
     return simulate(cell, track.time_s, track.current_a, track.temperature_c, soc=track.soc)[1]
 
 
-def with_error_map(cell: Cell, tracks: Sequence[Track]) -> Cell:
+def with_error_map(cell: Cell, tracks: Sequence[SocTrack]) -> Cell:
     """The same cell, with `error_v` measured on these tracks. Its filter settings are relative to that."""
     knots_c = temperature_knots([track.temperature_c for track in tracks])
     squares, mass = mean_squares((_misses(cell, track) for track in tracks), SOC_KNOTS, knots_c)
@@ -42,7 +42,7 @@ def with_error_map(cell: Cell, tracks: Sequence[Track]) -> Cell:
     return cell.replace(model=dict(cell.model) | {"error_v": curves})
 
 
-def _misses(cell: Cell, track: Track) -> tuple[Floats, Floats, Floats, Floats]:
+def _misses(cell: Cell, track: SocTrack) -> tuple[Floats, Floats, Floats, Floats]:
     square = np.nan_to_num(track.voltage_v - model_voltage(cell, track)) ** 2
     # A few wild readings are not the model's error.
     square = np.minimum(square, np.quantile(square, 0.998))

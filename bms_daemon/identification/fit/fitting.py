@@ -22,7 +22,7 @@ from bms_daemon.identification.fit.error_map import model_voltage, table, with_e
 from bms_daemon.identification.fit.least_squares import Problem, Solution
 from bms_daemon.identification.fit.options import FitOptions
 from bms_daemon.identification.fit.structure import find_structure
-from bms_daemon.identification.reference.soc_reference import Reference, Track, reference_soc
+from bms_daemon.identification.reference.soc_reference import Reference, SocTrack, reference_soc
 from bms_daemon.logs.log import Log
 
 OCV_SOC = np.r_[0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06, np.linspace(0.075, 0.95, 36), 0.965, 0.98, 0.99, 0.995, 1]
@@ -39,7 +39,7 @@ POOR_FIT = 0.015  # of the full voltage
 
 @dataclass(frozen=True)
 class FittedLog:
-    track: Track
+    track: SocTrack
     model_v: Floats
 
     @property
@@ -110,7 +110,7 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
     return Fit(cell, fitted, list(reference.notes), [*reference.warnings, *coverage_warnings(cell, reference), *poor])
 
 
-def _with_usual_load(cell: Cell, tracks: Sequence[Track]) -> Cell:
+def _with_usual_load(cell: Cell, tracks: Sequence[SocTrack]) -> Cell:
     """Tell `joint` what the drive cycles are like, if there are any, for when it starts in the midst of one."""
     cycles = [
         (c_rate.mean(), c_rate.mean() / np.abs(c_rate).mean()) for c_rate in drive_cycles(tracks, cell.capacity_ah)

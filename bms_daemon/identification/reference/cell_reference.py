@@ -8,7 +8,7 @@ import numpy as np
 from bms_daemon.cell import Cell
 from bms_daemon.core.errors import InputError
 from bms_daemon.identification.fit.error_map import model_voltage
-from bms_daemon.identification.reference.soc_reference import Reference, Track, reference_soc
+from bms_daemon.identification.reference.soc_reference import Reference, SocTrack, reference_soc
 from bms_daemon.identification.scenarios import averaged
 from bms_daemon.logs.log import Log
 
@@ -41,7 +41,7 @@ def reference_for_cell(cell: Cell, logs: Sequence[Log], initial_soc: float | Non
     return replace(reference, tracks=tracks, warnings=warnings)
 
 
-def _best_shift(cell: Cell, track: Track) -> float:
+def _best_shift(cell: Cell, track: SocTrack) -> float:
     """The change to the track's SOC at which the model follows it best, if that is far better than none."""
     coarse = averaged(track, max(float(np.ptp(track.time_s)) / MATCHED_ROWS, 1e-3))
     coarse = coarse if np.isfinite(coarse.voltage_v).any() else track

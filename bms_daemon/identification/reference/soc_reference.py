@@ -25,7 +25,7 @@ SOC_JUMP = 0.005  # between rows, beyond what the current explains
 
 
 @dataclass(frozen=True)
-class Track:
+class SocTrack:
     """A log with its SOC. Rows whose SOC could not be found have a made-up one, and no voltage."""
 
     name: str
@@ -39,7 +39,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Reference:
-    tracks: list[Track]
+    tracks: list[SocTrack]
     capacity_ah: float
     empty_v: float
     full_v: float
@@ -138,7 +138,7 @@ def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
     return float(np.quantile(capacities_ah, 0.5, weights=spans, method="inverted_cdf"))
 
 
-def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[str]) -> Track:
+def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[str]) -> SocTrack:
     if counted is not None:
         soc, gaps = 1 - counted.depth_ah / capacity_ah, counted.gaps
     else:
@@ -146,7 +146,7 @@ def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[st
         unexplained = np.diff(log.soc_ref) + log.current_a[1:] * np.diff(log.time_s) / (3600 * capacity_ah)
         soc, gaps = _without_overcharge(log, notes), np.r_[False, np.abs(unexplained) > SOC_JUMP]
     known = np.isfinite(soc)
-    return Track(
+    return SocTrack(
         name=log.name,
         time_s=log.time_s,
         current_a=np.where(gaps, 0.0, log.current_a),
@@ -179,7 +179,7 @@ def _without_overcharge(log: Log, notes: list[str]) -> Floats:
     return np.asarray(soc - (soc[top] - 1) * np.minimum(charged / charged[top], 1))
 
 
-def _top_v(track: Track) -> float:
+def _top_v(track: SocTrack) -> float:
     """The highest voltage, but for that of a few short charging pulses, which a cycler lets pass its limit.
 
     Where a charge tapers just below that, its voltage is the one that defines full.
@@ -198,7 +198,7 @@ def _top_v(track: Track) -> float:
     return top_v
 
 
-def _voltage_range(tracks: Sequence[Track]) -> tuple[float, float]:
+def _voltage_range(tracks: Sequence[SocTrack]) -> tuple[float, float]:
     """The cut-off and the charge voltage: where most of the logs that get near an extreme stop."""
     lows_v, highs_v = [], []
     for track in tracks:

@@ -15,7 +15,7 @@ from bms_daemon.identification import variants
 from bms_daemon.identification.fit.error_map import model_voltage
 from bms_daemon.identification.fit.fitting import POOR_FIT, FittedLog
 from bms_daemon.identification.reference.cell_reference import reference_for_cell
-from bms_daemon.identification.reference.soc_reference import LEAST_ROWS, Track
+from bms_daemon.identification.reference.soc_reference import LEAST_ROWS, SocTrack
 from bms_daemon.identification.scenarios import SCENARIOS, Scenario, averaged, loaded_part, rows_of, score
 from bms_daemon.logs.log import Floats, Log
 
@@ -26,7 +26,7 @@ DOUBLED_FROM_SOC = 0.4
 MOST_ROWS = 500_000
 SMALLEST_RMSE = 5e-5  # of SOC; a ratio to anything less says nothing
 
-Disturb = Callable[[Track], tuple[Track, Scenario]]
+Disturb = Callable[[SocTrack], tuple[SocTrack, Scenario]]
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Regression(NamedTuple):
 class Study:
     cell: Cell
     filters: tuple[str, ...]
-    tracks: list[Track]
+    tracks: list[SocTrack]
     scenarios: dict[str, Case]  # by the names in SCENARIOS
     parameter_sets: list[Case]  # the first is the cell as given
     sweeps: dict[str, Sweep]  # ocv, r0 and, if there are pairs, rc
@@ -141,7 +141,7 @@ def study_cell(
 class _Bench:
     CASES = len(SCENARIOS) + 2 + 3 * len(LEVELS) + 3
 
-    def __init__(self, cell: Cell, filters: tuple[str, ...], tracks: list[Track], progress: Progress) -> None:
+    def __init__(self, cell: Cell, filters: tuple[str, ...], tracks: list[SocTrack], progress: Progress) -> None:
         self.filters, self._cell, self._tracks, self._progress, self._done = filters, cell, tracks, progress, 0
 
     def run(
@@ -164,7 +164,7 @@ class _Bench:
         )
 
 
-def _prepared(tracks: Sequence[Track], cell: Cell, notes: list[str], warnings: list[str]) -> list[Track]:
+def _prepared(tracks: Sequence[SocTrack], cell: Cell, notes: list[str], warnings: list[str]) -> list[SocTrack]:
     """The loaded part of each track, at 1 Hz or, where that leaves too many rows, slower."""
     # A filter cannot be given a right start in rows whose SOC is not known, and those have no voltage.
     known = [rows_of(track, slice(int(np.isfinite(track.voltage_v).argmax()), None)) for track in tracks]
@@ -221,7 +221,7 @@ def _describe(scenario: Scenario, cell: Cell) -> str:
     return "right start" if scenario.capacity_factor == 1 else f"capacity {100 * (scenario.capacity_factor - 1):+.0f} %"
 
 
-def _start_doubled(track: Track) -> tuple[Track, Scenario]:
+def _start_doubled(track: SocTrack) -> tuple[SocTrack, Scenario]:
     """A full cell's SOC cannot be doubled, so the filter joins at 40 %. If the log stays above half, it is halved."""
     distance = np.abs(track.soc[: len(track.soc) * 9 // 10] - DOUBLED_FROM_SOC)
     row = int(np.argmax(distance <= distance.min() + 0.005))
@@ -231,6 +231,6 @@ def _start_doubled(track: Track) -> tuple[Track, Scenario]:
     return rows_of(track, slice(row, None)), replace(SCENARIOS["wrong"], start_error=soc / 2 if soc > 0.5 else soc)
 
 
-def _with_current_noise(track: Track) -> tuple[Track, Scenario]:
+def _with_current_noise(track: SocTrack) -> tuple[SocTrack, Scenario]:
     gains = np.random.default_rng(0).normal(1, CURRENT_NOISE, len(track.current_a))
     return replace(track, current_a=track.current_a * gains), SCENARIOS["known"]

@@ -15,7 +15,7 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.progress import Progress, part_of, silent
 from bms_daemon.identification.reference.cell_reference import reference_for_cell
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 from bms_daemon.identification.scenarios import SCENARIOS, averaged, loaded_part, rows_of, score
 from bms_daemon.logs.log import Log
 
@@ -88,7 +88,7 @@ def tune_cell(
     return Tuning(cell, before, after, notes, reference.warnings)
 
 
-def _few_rows(tracks: Sequence[Track]) -> list[Track]:
+def _few_rows(tracks: Sequence[SocTrack]) -> list[SocTrack]:
     """Average over longer periods, then leave out logs, then cut the last one short, until a trial is quick."""
     rows = sum(len(averaged(track, 1.0).soc) for track in tracks)
     thinned = [averaged(track, min(max(rows // SEARCHED_ROWS, 1), LONGEST_PERIOD_S)) for track in tracks]
@@ -98,7 +98,7 @@ def _few_rows(tracks: Sequence[Track]) -> list[Track]:
     return [rows_of(track, slice(2 * SEARCHED_ROWS // count)) for track in kept]
 
 
-def _scores(cell: Cell, name: str, tracks: Sequence[Track]) -> Floats:
+def _scores(cell: Cell, name: str, tracks: Sequence[SocTrack]) -> Floats:
     """Scenarios by the fields of `Score`, each the mean over the tracks."""
     each = [[score(cell, name, track, scenario) for scenario in SCENARIOS.values()] for track in tracks]
     return np.asarray(np.nanmean(each, axis=0))
@@ -109,7 +109,7 @@ def _cost(scores: Floats) -> float:
     return float(rmse * (1 + max(HONEST_SHARE - inside, 0.0)))
 
 
-def _search(cell: Cell, name: str, tracks: Sequence[Track], seed: int, generations: int, progress: Progress) -> Cell:
+def _search(cell: Cell, name: str, tracks: Sequence[SocTrack], seed: int, generations: int, progress: Progress) -> Cell:
     own = getattr(cell.filters, name).model_dump(exclude_none=True)
     start = {"initial_rc_sigma_v": float(cell.tables.at(0.5).error_v)} | own
     reach = {_IN_VOLTS[key] if _IN_VOLTS.get(key) in own else key: factor for key, factor in SEARCHED[name].items()}

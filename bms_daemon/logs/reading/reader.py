@@ -10,7 +10,7 @@ from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
@@ -25,7 +25,7 @@ LONG_GAP_S = 600.0
 
 
 def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels: bool = False) -> Log:
-    request = Request(options, needs_voltage, needs_labels)
+    request = ColumnRequest(options, needs_voltage, needs_labels)
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # absurd numbers are screened out after the sums
             return _interpret(path.name, collect(open_tables(path, request), options), request)
@@ -37,7 +37,7 @@ def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels:
         raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from None
 
 
-def _interpret(name: str, samples: Samples, request: Request) -> Log:
+def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     time_column = screen(samples, request.options)
     # A profile would hold its current throughout a pause.
     time_s = build_time(samples, time_column, request.options, adds_pauses=request.needs_voltage)

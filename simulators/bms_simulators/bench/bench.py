@@ -10,9 +10,9 @@ from typing import Any, Self
 
 from bms_daemon.core.records import Event, Record
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
+from bms_daemon.rig.channel.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import ChannelConfig, RigConfig
-from bms_daemon.rig.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.service import Rig
 from bms_drivers.tasks import cancel_tasks
 from bms_simulators.bench.chambers import emulate_chambers

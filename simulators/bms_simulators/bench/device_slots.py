@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.config import DEVICE_KEYS, RigConfig
-from bms_daemon.rig.device_opener import DeviceOpener
-from bms_daemon.rig.plan import ChannelPlan
+from bms_daemon.rig.config.devices import DeviceOpener
 from bms_drivers import InputError
 from bms_drivers.calibration import Calibration
 from bms_drivers.device import runs_own_schedule

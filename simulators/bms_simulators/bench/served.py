@@ -11,7 +11,7 @@ from typing import Any
 from bms_daemon.logs import Log
 from bms_daemon.mqtt.embedded import embedded_broker
 from bms_daemon.mqtt.settings import MqttSettings
-from bms_daemon.rig.channel_ranges import expand_ranges
+from bms_daemon.rig.config.ranges import expand_ranges
 from bms_drivers import InputError
 from bms_simulators.bench.remote import Remote
 from bms_simulators.emulators import EmulatedDevice, RecordedLog, Served

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from bms_daemon.rig.protection.outputs import ListedOutput
+from bms_daemon.rig.config.output_list import ListedOutput
 from bms_drivers import DeviceError, InputError
 from bms_drivers.cell_emulator.device import CellEmulator
 from bms_drivers.cell_emulator.profile import ROLE, CellEmulatorProfile

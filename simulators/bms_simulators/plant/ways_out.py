@@ -10,9 +10,9 @@ from collections.abc import AsyncIterator, Iterator
 from bms_daemon.core.errors import RunError
 from bms_daemon.core.signals import STOP_SIGNALS
 from bms_daemon.rig.clock import Clock
-from bms_daemon.rig.protection.guard.link import GuardProcess
-from bms_daemon.rig.protection.outputs import ListedOutput, OutputList
-from bms_daemon.rig.protection.switching_off import still_on_warning, switch_off_at_last
+from bms_daemon.rig.config.output_list import ListedOutput, OutputList
+from bms_daemon.rig.safety.guard import GuardProcess
+from bms_daemon.rig.safety.outputs import still_on_warning, switch_off_at_last
 from bms_drivers import DeviceError
 from bms_drivers.cell_emulator.device import CellEmulator
 from bms_drivers.settings import Takeover

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bms_daemon.identification.reference.counting import TAPERED_C_RATE
-from bms_daemon.identification.reference.soc_reference import Track, reference_soc
+from bms_daemon.identification.reference.soc_reference import SocTrack, reference_soc
 from bms_daemon.logs.log import Floats, Log
 from bms_drivers import InputError
 from bms_simulators.qualification.device_file import DeviceFile
@@ -41,7 +41,7 @@ def as_sampled(log: Log, device: DeviceFile, initial_soc: float | None, capacity
 
 def _truth(
     log: Log, device: DeviceFile, initial_soc: float | None, capacity_ah: float | None
-) -> tuple[Track, list[str]]:
+) -> tuple[SocTrack, list[str]]:
     """With notes that say where it came from."""
     if not (0 <= (initial_soc or 0) <= 1 and (capacity_ah is None or 0 < capacity_ah < math.inf)):
         raise InputError("give --initial-soc from 0 to 1, and --capacity-ah above 0.")
@@ -80,7 +80,7 @@ def _filled_reference(log: Log, soc_ref: Floats, capacity_ah: float) -> Floats:
     return np.where(is_blank, np.interp(log.time_s, log.time_s[~is_blank], soc_ref[~is_blank]), soc_ref)
 
 
-def _require_full(track: Track, cell_v: Floats, device: DeviceFile, capacity_ah: float) -> None:
+def _require_full(track: SocTrack, cell_v: Floats, device: DeviceFile, capacity_ah: float) -> None:
     """The count knows no cell file, and takes the log's own highest voltage for full."""
     row = int(track.soc.argmax())
     circuit = device.cell_model.tables.at([NEARLY_FULL_SOC], float(track.temperature_c[row]))

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from bms_daemon.logs import ReadOptions
 from bms_daemon.logs.reading.columns.heading_row import find_headings
 from bms_daemon.logs.reading.columns.laying_out import lay_out
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.splitting import Splitter
 
-REQUEST = Request(ReadOptions(), needs_voltage=True)
+REQUEST = ColumnRequest(ReadOptions(), needs_voltage=True)
 LAYOUT = lay_out(find_headings([["time_s", "step", "current_a", "voltage_v"]], REQUEST), REQUEST)
 FIELD = st.sampled_from(["1", "2.5", "", '""', '"3"', '"a,b"', '"a;""b"""', '",,,"', "é"])
 

@@ -9,7 +9,6 @@ import pytest
 from bms_daemon import load_cell
 from bms_daemon.cell import save_cell
 from bms_daemon.core.errors import InputError, RunError
-from bms_daemon.rig.control.local_requests import LocalRequests
 from support.edited_rig import controlled, edited_rig
 from support.service import query_journal
 
@@ -193,7 +192,7 @@ async def test_reloads_take_turns_and_outlast_their_callers(tmp_path):
 
 async def test_stop_and_status_are_answered_while_the_files_are_read(tmp_path):
     async with edited_rig(tmp_path, a=BUSY) as lab:
-        requests, go_on = LocalRequests(lab.rig.config, lab.rig._running, lab.rig.reload), threading.Event()
+        requests, go_on = lab.rig, threading.Event()
         make, lab.instruments.default_factory = lab.instruments.default_factory, lambda: go_on.wait(30) and make()
         lab.write(a=BUSY, b=controlled(2, procedure=DISCHARGE))
         reloading = asyncio.create_task(lab.rig.reload())

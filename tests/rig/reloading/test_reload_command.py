@@ -13,7 +13,7 @@ import pytest
 import tomli_w
 
 from bms_daemon import load_cell
-from bms_daemon.rig.protection.outputs import saved_outputs
+from bms_daemon.rig.config.output_list import saved_outputs
 from bms_simulators.emulators import EmulatedDevice, serve_bus
 from bms_simulators.plant import Setup
 from support import run, started

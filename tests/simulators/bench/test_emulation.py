@@ -2,7 +2,7 @@
 
 import pytest
 
-from bms_daemon.rig.channels.announcer import ROUTINE_EVENTS
+from bms_daemon.rig.channel.publisher import ROUTINE_EVENTS
 from bms_drivers import InputError
 from bms_simulators.bench.fixture import BmsBench
 from bms_simulators.bench.virtual_time import run_in_virtual_time

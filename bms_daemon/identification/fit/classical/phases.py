@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 from bms_daemon.identification.scenarios import rows_of
 from bms_daemon.logs.log import Floats
 
@@ -35,12 +35,12 @@ class Phase:
 class Stretch:
     """A part of a track that has no gap, and a voltage in every row."""
 
-    track: Track
+    track: SocTrack
     phases: list[Phase]
     after_gap: bool
 
 
-def stretches_of(track: Track, capacity_ah: float) -> Iterator[Stretch]:
+def stretches_of(track: SocTrack, capacity_ah: float) -> Iterator[Stretch]:
     for first, end in pairwise([0, *np.flatnonzero(track.gaps).tolist(), len(track.gaps)]):
         part = rows_of(track, first + np.flatnonzero(np.isfinite(track.voltage_v[first:end])))
         if len(part.time_s):

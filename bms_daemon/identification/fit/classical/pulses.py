@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
 from bms_daemon.identification.fit.classical.phases import Phase, Stretch, settled
-from bms_daemon.identification.reference.soc_reference import Track
+from bms_daemon.identification.reference.soc_reference import SocTrack
 from bms_daemon.identification.scenarios import rows_of
 from bms_daemon.logs.log import Floats
 
@@ -40,7 +40,7 @@ def measure_pulses(stretch: Stretch) -> Iterator[Pulse]:
                 yield measured
 
 
-def _measure(track: Track, pulse: Phase) -> Pulse | None:
+def _measure(track: SocTrack, pulse: Phase) -> Pulse | None:
     """The track runs from the row before the pulse to the end of the rest after it."""
     time_s, last = track.time_s, pulse.last - pulse.first + 1
     signed_v = track.voltage_v * pulse.direction  # falls in the pulse and then recovers, on charge too

@@ -8,7 +8,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
 from bms_daemon.logs.reading.columns.layout import COUNTERS, TIMES, Rows, listed
-from bms_daemon.logs.reading.columns.request import Request, meanings_of
+from bms_daemon.logs.reading.columns.request import ColumnRequest, meanings_of
 from bms_daemon.logs.reading.columns.units import find_unit
 from bms_daemon.logs.reading.columns.vocabulary import OPEN_CIRCUIT_HEADINGS, Quantity
 
@@ -29,7 +29,7 @@ class Candidate:
         return -len(self.missing), len(self.quantities - {"id", "cycle", "counter_electrode", *COUNTERS})
 
 
-def find_headings(rows: Rows, request: Request) -> Candidate:
+def find_headings(rows: Rows, request: ColumnRequest) -> Candidate:
     best = Candidate(rows, 0, frozenset(), missing_from(frozenset(), (), request))
     for index, row in enumerate(rows):
         if sum(1 for text in row if text and not _NUMBER.match(text)) < 2:
@@ -61,7 +61,7 @@ def earlier_table(rows: Rows, index: int, options: ReadOptions) -> tuple[str, ..
     return ()
 
 
-def missing_from(quantities: frozenset[Quantity], headings: Sequence[str], request: Request) -> tuple[str, ...]:
+def missing_from(quantities: frozenset[Quantity], headings: Sequence[str], request: ColumnRequest) -> tuple[str, ...]:
     has_voltage = bool(quantities & {"voltage", "cell"})
     found = {
         "time": bool(quantities.intersection(TIMES)),
@@ -78,7 +78,7 @@ def counters_give_current(quantities: Set[Quantity], headings: Sequence[str], op
     return quantities >= set(COUNTERS) and "current" not in options.columns and cycler_of(headings) == "BioLogic"
 
 
-def _may_rest(headings: Sequence[str], request: Request) -> bool:
+def _may_rest(headings: Sequence[str], request: ColumnRequest) -> bool:
     if request.options.columns.get("current", "").casefold() == "none":
         return True
     names = {text.strip().casefold() for text in headings}

@@ -20,12 +20,12 @@ from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
 from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, trip_positions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Layout
 from bms_daemon.logs.reading.columns.nesting import find_nesting, outer_headings
-from bms_daemon.logs.reading.columns.request import Request, check_named_columns, meanings_of
+from bms_daemon.logs.reading.columns.request import ColumnRequest, check_named_columns, meanings_of
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
 
 
-def lay_out(candidate: Candidate, request: Request) -> Layout:
+def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
     rows, index, options = candidate.rows, candidate.index, request.options
     headings = tuple(map(tidy, rows[index])) if rows else ()
     if len(headings) > MAX_COLUMNS:

@@ -17,7 +17,7 @@ _ONE_WAY = {"charge_current", "discharge_current"}
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRequest:
     """What the caller wants of a file."""
 
     options: ReadOptions

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bms_daemon.core.errors import InputError
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.binary import neware_table, parquet_table
 from bms_daemon.logs.reading.files.table import Table
 from bms_daemon.logs.reading.files.text import text_table
@@ -25,7 +25,7 @@ _UNREAD = {
 }
 
 
-def open_tables(path: Path, request: Request) -> Iterator[Table]:
+def open_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
     """Yield the file's table, or those of the sheets that it runs over. Content decides the kind, not the name."""
     if not stat.S_ISREG(path.stat().st_mode):
         raise InputError("is a folder, a pipe or a device. Give a file.")

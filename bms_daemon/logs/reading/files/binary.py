@@ -11,13 +11,13 @@ from bms_daemon.logs.reading.columns.contents import ROWS_LOOKED_AT
 from bms_daemon.logs.reading.columns.heading_row import find_headings
 from bms_daemon.logs.reading.columns.laying_out import lay_out
 from bms_daemon.logs.reading.columns.layout import Layout
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
 from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table, in_chunks
 from bms_daemon.logs.reading.limits import check_size
 
 
-def parquet_table(path: Path, request: Request) -> Table:
+def parquet_table(path: Path, request: ColumnRequest) -> Table:
     def chunks() -> Iterator[pl.DataFrame]:
         try:
             wanted = frame.select(_selection(schema, layout)).with_row_index(ROW, 1)
@@ -37,7 +37,7 @@ def parquet_table(path: Path, request: Request) -> Table:
     return Table(layout, chunks())
 
 
-def neware_table(path: Path, request: Request) -> Table:
+def neware_table(path: Path, request: ColumnRequest) -> Table:
     try:
         import fastnda
     except ImportError:
@@ -54,7 +54,7 @@ def neware_table(path: Path, request: Request) -> Table:
     return Table(layout, in_chunks(frame.select(_selection(frame.schema, layout)), 1))
 
 
-def _layout(first_rows: pl.DataFrame, request: Request) -> Layout:
+def _layout(first_rows: pl.DataFrame, request: ColumnRequest) -> Layout:
     kinds = enumerate(first_rows.dtypes)
     texts = first_rows.select(_as_floats_or_text(pl.nth(at), kind).cast(pl.String).alias(str(at)) for at, kind in kinds)
     rows = texts.select(pl.all().str.strip_suffix(".0").fill_null("")).rows()

@@ -19,7 +19,7 @@ from bms_daemon.logs.reading import limits
 from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
 from bms_daemon.logs.reading.columns.laying_out import lay_out
 from bms_daemon.logs.reading.columns.layout import Layout
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.lines import are_in_quotes, unquoted, without_cut_row
 from bms_daemon.logs.reading.files.splitting import SPACES, Splitter
 from bms_daemon.logs.reading.files.table import Table
@@ -33,7 +33,7 @@ CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp950", "cp949", "cp1251")
 
 
 @contextmanager
-def text_table(path: Path, request: Request) -> Iterator[Table]:
+def text_table(path: Path, request: ColumnRequest) -> Iterator[Table]:
     size = path.stat().st_size
     limits.check_bytes(size, size, limits.MAX_FILE_BYTES)
     with path.open("rb") as file:
@@ -67,7 +67,7 @@ def _gzip_errors() -> Iterator[None]:
         raise InputError("is a damaged gzip file, or one that was cut short. Copy it again.") from None
 
 
-def _dialect(lines: dict[str, list[str]], request: Request) -> tuple[str, str, Candidate]:
+def _dialect(lines: dict[str, list[str]], request: ColumnRequest) -> tuple[str, str, Candidate]:
     """The encoding and the separator under which the file has the best row of headings."""
     dialects = (
         (encoding, separator, find_headings([_fields(line, separator) for line in lines[encoding]], request))

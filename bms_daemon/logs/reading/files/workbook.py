@@ -13,7 +13,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
 from bms_daemon.logs.reading.columns.headings import tidy
 from bms_daemon.logs.reading.columns.laying_out import lay_out
-from bms_daemon.logs.reading.columns.request import Request
+from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.archives import unpacked_blocks
 from bms_daemon.logs.reading.files.probe_sheets import Key, find_probe_sheets, has_readings, match_rows, shared_columns
 from bms_daemon.logs.reading.files.table import Table, in_chunks
@@ -30,7 +30,7 @@ class _Probes(NamedTuple):
     fields: pl.DataFrame
 
 
-def workbook_tables(path: Path, request: Request) -> Iterator[Table]:
+def workbook_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
     _check_extent(path)
     try:
         book = fastexcel.read_excel(path.read_bytes())
@@ -70,7 +70,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def _sheets_of_the_log(book: fastexcel.ExcelReader, request: Request) -> dict[str, Candidate]:
+def _sheets_of_the_log(book: fastexcel.ExcelReader, request: ColumnRequest) -> dict[str, Candidate]:
     names = book.sheet_names
     if (wanted := request.options.sheet) is not None:
         names = [name for name in names if name.casefold() == wanted.casefold()]
@@ -102,7 +102,7 @@ def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
 
 
 def _probes(
-    book: fastexcel.ExcelReader, logs: dict[str, Candidate], request: Request, notes: list[str]
+    book: fastexcel.ExcelReader, logs: dict[str, Candidate], request: ColumnRequest, notes: list[str]
 ) -> _Probes | None:
     """Read the sheets of temperatures that can be matched to the log, and note the other sheets of readings."""
     log = next(iter(logs.values()))
@@ -128,7 +128,7 @@ def _probes(
 
 
 def _table(
-    book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: Request, probes: _Probes | None
+    book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: ColumnRequest, probes: _Probes | None
 ) -> Table:
     layout = lay_out(candidate, request)
     keys = probes.keys if probes else []

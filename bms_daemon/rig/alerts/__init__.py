@@ -1,1 +1,0 @@
-"""Tells people of the events that need them, through apprise."""

@@ -1,0 +1,1 @@
+"""One channel's state, and a reading's way to a record. Start at `channel.py`."""

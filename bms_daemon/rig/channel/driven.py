@@ -1,0 +1,285 @@
+"""A channel whose output the daemon drives, by command or through a procedure. The interlock says whether it may."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any
+
+from bms_daemon.core.records import EventKind, Record
+from bms_daemon.mqtt import commands
+from bms_daemon.mqtt.payloads import Activity, OutputState
+from bms_daemon.rig.channel.channel import Parts, StopCommand
+from bms_daemon.rig.channel.controlled import Controlled
+from bms_daemon.rig.channel.plan import ChannelPlan
+from bms_daemon.rig.channel.recorder import Drive
+from bms_daemon.rig.channel.recovery import as_edited, recover
+from bms_daemon.rig.config.procedure_table import ProcedureTable
+from bms_daemon.rig.procedures.chamber import SharedChamber
+from bms_daemon.rig.procedures.place import Place
+from bms_daemon.rig.procedures.run import ProcedureRun
+from bms_daemon.rig.procedures.runner import Runner
+from bms_daemon.rig.procedures.vetting import (
+    charge_refusal,
+    current_refusal,
+    vet_next_step,
+    vet_procedure,
+    vet_temperature_steps,
+)
+from bms_daemon.rig.safety.interlock import Phase, Ticket, Withdrawal
+from bms_daemon.rig.safety.limits import Demand
+from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
+from bms_drivers import ControlRange, InputError, Output, Reading, SafeWindow, SetPointError
+from bms_drivers.toml_file import validate
+
+START_TRIES = 3
+RETRY_S = 1.0
+
+
+class Driven(Controlled):
+    def __init__(self, parts: Parts, output: Output) -> None:
+        super().__init__(parts, output)
+        self.runner = Runner(self.plan.context, self.switch, self._clock, self.publisher.event, self._note_step)
+        self.switch.request_off()  # nothing is known of it
+
+    @property
+    def place(self) -> Place | None:
+        return self.state.control.procedure
+
+    @property
+    def activity(self) -> Activity:
+        if self.runner.run:
+            return "running"
+        if self.interlock.set_point_a is not None:
+            return "current"
+        return "paused" if self.place else "idle"
+
+    @property
+    def output_state(self) -> OutputState:
+        phase = self.interlock.phase
+        return "off" if phase is Phase.OFF else "unknown" if phase is Phase.STOPPING else "on"
+
+    def join(self, chamber: SharedChamber) -> None:
+        super().join(chamber)
+        self.runner.chamber = chamber
+
+    def start(self, delay_s: float) -> None:
+        super().start(delay_s)
+        for job in (self.switch.watch_state(), self.runner.end_overruns(), self._start_own_procedure()):
+            self.tasks.spawn(job)
+
+    def stop(self, command: StopCommand) -> None:
+        super().stop(command)
+        if command == "stop" and self._is_restored:
+            self._hold(None)
+            if self.logbook.has_procedure:
+                self.logbook.end("stopped")
+            self.commit()
+
+    def shut_down(self) -> None:
+        if self._starts_itself:  # it has not run, so it is still due at the next start
+            self._hold(None)
+        self.interlock.stop()
+
+    async def obey(self, command: commands.Command, ticket: Ticket) -> None:
+        match command:
+            case commands.SetCurrent():
+                await self._set_current(command.current_a, ticket)
+            case commands.StartProcedure():
+                await self._start_procedure(command, ticket)
+            case commands.Pause():
+                if not self.runner.run:
+                    raise InputError("no procedure is running. To switch the output off, send stop.")
+                self.interlock.withdraw()
+                await self.switch.confirm_off()
+            case commands.Resume():
+                await self._resume(ticket, "procedure_resumed")
+            case _:
+                await super().obey(command, ticket)
+
+    def notes(self) -> list[str]:
+        if not (place := self.place):
+            return super().notes()
+        waits = f"waits for resume, in step {place.index + 1}."
+        return [*super().notes(), f"{place.name} {'starts by itself.' if self._starts_itself else waits}"]
+
+    def why_in_use(self, edited: ChannelPlan | None) -> str | None:
+        if self.runner.run:
+            return "it is running a procedure. Send pause or stop first"
+        return "its output is on. Send stop first" if self.output_state == "on" else super().why_in_use(edited)
+
+    @property
+    def _starts_itself(self) -> bool:
+        return self.place is not None and self.place.intent == "start"
+
+    def _hold(self, run: ProcedureRun | None) -> None:
+        self.run, self.state.control.procedure = run, run.place if run else None
+
+    async def _restore_control(self) -> None:
+        run, was_interrupted, events = await asyncio.to_thread(recover, self.plan, self.state.control)
+        self._hold(run)
+        if self.logbook.has_procedure and not was_interrupted:
+            self.logbook.end("abandoned")
+        if not self._starts_itself:
+            self._note_launch()
+        for event in events:
+            self.publisher.event(*event)
+
+    def _note_launch(self) -> None:
+        """From here on the config's procedure does not start by itself, in this run or a later one."""
+        latched, launched = self.state.control, self.plan.launch.fingerprint if self.plan.launch else None
+        if launched != latched.launched:
+            latched.launched, latched.launch_is_done = launched, False
+        if self.place:
+            self.place.intent = "wait"
+
+    def _overrule_launch(self) -> None:
+        if self._starts_itself:
+            self._note_launch()
+
+    async def _start_own_procedure(self) -> None:
+        await self.poller.has_polled.wait()
+        while self._starts_itself and self.supervisor.inhibit_reason():
+            await self._clock.sleep(min(self.plan.config.period_s, RETRY_S))
+        async with self.commands_turn:
+            if not self._starts_itself:
+                return None
+            place, ticket = self.place, self.interlock.ticket(self._clock.monotonic_s())
+            self._note_launch()
+            self.commit()
+            if not await asyncio.shield(self._store.save()):  # or the next daemon might start it again
+                message = "The procedure waits for resume, as its start cannot be saved. Free some disk."
+                return self.publisher.event("procedure_paused", message)
+        for tries in range(1, START_TRIES + 1):
+            async with self.commands_turn:
+                if self.place is not place or self.activity != "paused":  # a command came first
+                    return None
+                try:
+                    await self._resume(ticket, "procedure_started")
+                    return self.commit()
+                except (InputError, *DEVICE_FAILURES) as error:
+                    is_final = isinstance(error, InputError) or tries == START_TRIES
+                    if is_final or tries == 1:
+                        advice = "Mend that, and send resume." if is_final else "Trying again."
+                        self.publisher.event("procedure_refused", f"{str(error).rstrip('.')}. {advice}")
+                    if is_final:
+                        return None
+            await self._clock.sleep(RETRY_S)
+        return None
+
+    async def _set_current(self, current_a: float, ticket: Ticket) -> None:
+        self._require_ready(ticket)
+        limits = self.plan.limits
+        refusal = current_refusal(current_a, limits, None) or current_refusal(
+            current_a, limits, await self._arm(ticket)
+        )
+        if refusal := refusal or charge_refusal(current_a, limits, self.supervisor.latest):
+            raise InputError(f"{refusal}.")
+        now_s = self._clock.monotonic_s()
+        self.interlock.grant(ticket, now_s)
+        # Its sender will be told that it failed, so a slow instrument must not go on after all.
+        expiry = asyncio.get_running_loop().call_later(ticket.expires_s - now_s, self.interlock.withdraw)
+        try:
+            await self.switch.set_current(current_a)
+        except DEVICE_FAILURES as error:
+            if self.interlock.phase is Phase.STARTING or not isinstance(error, SetPointError):
+                self.interlock.withdraw()  # it may have been half obeyed
+            raise
+        finally:
+            expiry.cancel()
+        self._overrule_launch()
+
+    async def _start_procedure(self, command: commands.StartProcedure, ticket: Ticket) -> None:
+        keys = command.model_dump(include=set(ProcedureTable.model_fields), exclude_none=True)
+        table = validate(ProcedureTable, keys, command.command)
+        self._require_ready(ticket)
+        procedure = await asyncio.to_thread(self.plan.library.build, table, trusted=False)
+        await self._run(ProcedureRun(procedure, self.plan.context), ticket, "procedure_started")
+        self.logbook.begin(command.test, command.cell_id, procedure)
+
+    async def _resume(self, ticket: Ticket, event_kind: EventKind) -> None:
+        if self.run is None:
+            raise InputError("there is no procedure to resume.")
+        self._require_ready(ticket)
+        if self.interlock.phase is Phase.STOPPING:
+            await self.switch.confirm_off()  # which ends the step's time
+        run, change = await asyncio.to_thread(as_edited, self.plan, self.run)
+        await self._run(run, ticket, event_kind, change)
+        self.logbook.note_resume(run.procedure)
+
+    async def _run(self, run: ProcedureRun, ticket: Ticket, event_kind: EventKind, change: str | None = None) -> None:
+        instrument, procedure, chamber = await self._arm(ticket), run.procedure, self.runner.chamber
+        limits, cells, index = self.plan.limits, self.supervisor.cells or 1, run.place.index
+        await asyncio.to_thread(vet_procedure, procedure, limits, self.plan.config.period_s, cells, instrument)
+        range_c = chamber.device.range_c if chamber else None
+        await asyncio.to_thread(vet_temperature_steps, procedure, limits, range_c, self.supervisor.has_probe)
+        vet_next_step(procedure, index, limits, cells, instrument, self.supervisor.latest)
+        self.interlock.grant(ticket, self._clock.monotonic_s())
+        self._overrule_launch()
+        self._hold(run)
+        self.runner.start(run, instrument)
+        if procedure.is_own:
+            self.state.control.launched = procedure.fingerprint
+        if change:
+            self.publisher.event("procedure_changed", change)
+        self.publisher.event(
+            event_kind, f"{procedure.name}, step {index + 1} of {len(procedure.steps)}: {run.step.text}."
+        )
+
+    async def _arm(self, ticket: Ticket) -> ControlRange:
+        self._require_ready(ticket)
+        limits, cells = self.plan.limits, self.supervisor.cells or 1
+        watchdog_s = max(limits.max_reading_age_s, self.plan.stale_after_s)
+        instrument = await self.switch.arm(SafeWindow(cells * limits.min_cell_v, cells * limits.max_cell_v, watchdog_s))
+        self._require_ready(ticket)
+        return instrument
+
+    def _require_ready(self, ticket: Ticket) -> None:
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        if self.runner.run:
+            raise InputError("a procedure is running. Send pause or stop first.")
+
+    def _drive(self, now_s: float) -> Drive:
+        set_point_a, run = self.interlock.set_point_a, self.runner.run
+        charges = (set_point_a or 0) < 0 or bool(run and run.wanted_a < 0)
+        recent_a = self.interlock.currents.recent_a(now_s)
+        demand = Demand(set_point_a, recent_a, charges, run.held_v if run else None, set_point_a is None)
+        return Drive(demand, self.run, bool(run and run.is_driving))
+
+    def _protect(self, breach: str | None, reading: Reading, now_s: float) -> None:
+        super()._protect(breach, reading, now_s)
+        if reading.current_a is not None:
+            self.interlock.see_current(reading.current_a, now_s)
+        self.switch.note_poll(now_s)
+
+    def _see_overdue(self, overdue: str | None, now_s: float) -> None:
+        if overdue:
+            self.interlock.see_breach(overdue, None, now_s)
+
+    def _follow(self, record: Record, sample: Reading) -> Coroutine[Any, Any, None] | None:
+        return self.runner.follow(record, sample)
+
+    def _note_step(self, run: ProcedureRun) -> None:
+        if run.is_done:
+            self._hold(None)
+            self.state.control.launch_is_done |= run.procedure.is_own
+            self.interlock.withdraw()
+            self.publisher.event("procedure_done", f"{run.procedure.name} is done.")
+            self.logbook.end("done")
+        self.commit()
+
+    def _go_off(self, withdrawal: Withdrawal) -> None:
+        self.runner.pause()
+        self.logbook.note_pause()
+        if self.run and withdrawal.off_since_s is not None:
+            self.run.note_off(withdrawal.off_since_s)
+        self._overrule_launch()
+        super()._go_off(withdrawal)
+
+    def _went_off(self, now_s: float) -> None:
+        if self.run:
+            self.run.note_off(now_s)
+        super()._went_off(now_s)
+
+    async def _finish_requests(self) -> None:
+        await super()._finish_requests()
+        await self.switch.finish_watching()
+        await self.switch.confirm_off()

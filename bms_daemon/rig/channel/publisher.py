@@ -1,0 +1,122 @@
+"""Where a channel's records, events and status go: the journal, the broker, and a listener in this process."""
+
+import logging
+import math
+from collections.abc import Callable
+from itertools import count
+
+from bms_daemon.core.records import Event, EventKind, Record, TripReading
+from bms_daemon.journal.journal import Journal
+from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
+from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.payloads import ChannelInfo, Reply
+from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
+from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.config.tables import RigConfig
+
+Listener = Callable[[str, Record | Event | ChannelInfo], None]
+
+ROUTINE_EVENTS = {
+    "device_back",
+    "output_off",
+    "step_done",
+    "procedure_started",
+    "procedure_resumed",
+    "procedure_done",
+    "command",
+    "limits_ok",
+    "chamber_set",
+    "test_started",
+    "test_ended",
+    "cycler_idle",
+    "reloaded",
+}
+
+log = logging.getLogger(__name__)
+
+
+class Publisher:
+    def __init__(
+        self,
+        config: RigConfig,
+        channel: str,
+        boot: str,
+        clock: Clock,
+        journal: Journal,
+        outbox: Outbox | None,
+        listener: Listener,
+    ) -> None:
+        self.boot = boot
+        self.records = 0
+        self._config = config
+        self._channel = channel
+        self._clock = clock
+        self._journal = journal
+        self._outbox = outbox
+        self._listener = listener
+        self._state_topic = self._topic("state")
+        self._event_numbers = count()
+        self._info: ChannelInfo | None = None
+        self._summary_due_s = -math.inf
+
+    def _topic(self, leaf: ChannelLeaf) -> str:
+        return channel_topic(self._config.rig, self._channel, leaf)
+
+    def begin(self) -> None:
+        """For a new channel of this name."""
+        self._info = None
+        self.availability(False)
+
+    def record(self, record: Record, is_live: bool = True) -> None:
+        """One that is not live is left to `backfill`."""
+        entry_id = self._journal.append(self._channel, record)
+        self.records += 1
+        if self._outbox and is_live:
+            payload = record.to_json()
+            self._outbox.send(self._state_topic, payload, entry_id)
+            if self._config.home_assistant and (now_s := self._clock.monotonic_s()) >= self._summary_due_s:
+                self._summary_due_s = now_s + self._config.home_assistant.period_s
+                self._outbox.send(self._topic("summary"), payload)
+        self._listener(self._channel, record)
+
+    def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
+        log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
+        seq = next(self._event_numbers)
+        event = Event(
+            boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message, reading=reading
+        )
+        entry_id = self._journal.append(self._channel, event)
+        if self._outbox:
+            self._outbox.send(self._topic("event"), event.to_json(), entry_id)
+        self._listener(self._channel, event)
+
+    def availability(self, online: bool) -> None:
+        if self._outbox:
+            self._outbox.retain(self._topic("availability"), (ONLINE if online else OFFLINE).encode())
+
+    def info(self, info: ChannelInfo) -> None:
+        previous, self._info = self._info, info
+        if info == previous:
+            return
+        if self._outbox:
+            self._outbox.retain(self._topic("info"), info.to_json())
+        if previous is None or previous.cells != info.cells:
+            self.discovery()
+        self._listener(self._channel, info)
+
+    def discovery(self) -> None:
+        if self._outbox and self._config.home_assistant and self._info:
+            self._outbox.retain(
+                *discovery_message(self._config.home_assistant, self._config.rig, self._channel, self._info)
+            )
+
+    def clear_retained(self) -> None:
+        """So that no dashboard goes on showing a channel that has been removed."""
+        if self._outbox:
+            self._outbox.clear_retained(self._state_topic.removesuffix("state"))
+            if self._config.home_assistant:
+                self._outbox.retain(discovery_topic(self._config.home_assistant, self._config.rig, self._channel), b"")
+
+    def reply(self, reply: Reply) -> None:
+        if self._outbox:
+            self._outbox.send(self._topic("reply"), reply.to_json())

@@ -1,1 +1,0 @@
-"""One channel with its state and its logbook, and the set of those that run."""

@@ -1,1 +1,0 @@
-"""Control: commands and procedures."""

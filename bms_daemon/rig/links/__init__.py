@@ -1,0 +1,1 @@
+"""The ways in and out: the broker, the local socket, commands, alerts and the retained history."""

@@ -1,0 +1,146 @@
+"""Set points and procedures that the limits or the instrument cannot serve."""
+
+import math
+from dataclasses import dataclass
+
+from bms_daemon.cell import Cell
+from bms_daemon.rig.procedures.procedure import Procedure
+from bms_daemon.rig.procedures.steps import Step
+from bms_daemon.rig.safety.limits import Limits
+from bms_daemon.rig.safety.plausibility import cell_voltages_v
+from bms_drivers import ControlRange, InputError, Reading
+
+HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
+END_MARGIN_C = 1.0
+ANY_RANGE_C = (-math.inf, math.inf)
+SOME_CURRENT_A = 1e-9
+LIFTED_BY = "If the cell allows it, change that key in the channel's limits"
+HOLD_END_SHARE = 0.15  # of the limits' window: a hold this near an end can only be meant to fill or to empty
+
+
+@dataclass(frozen=True)
+class RunContext:
+    """What a procedure runs on."""
+
+    channel: str
+    cell: Cell
+    capacity_ah: float
+    limits: Limits
+    period_s: float
+
+
+def current_refusal(current_a: float, limits: Limits, instrument: ControlRange | None) -> str | None:
+    if breach := limits.current_breach(current_a):
+        return f"{breach}. {LIFTED_BY}"
+    if instrument is None:
+        return None
+    verb, most_a = ("discharge", instrument.max_discharge_a) if current_a > 0 else ("charge", instrument.max_charge_a)
+    if abs(current_a) <= most_a:
+        return None
+    return f"the instrument can {verb} at {most_a:g} A at most" if most_a else f"the instrument cannot {verb}"
+
+
+def vet_procedure(
+    procedure: Procedure, limits: Limits, period_s: float, cells: int, instrument: ControlRange | None = None
+) -> None:
+    """Raise an `InputError` for the first step that cannot be served. With no `instrument`, ask only the limits."""
+    vetted = set()
+    for index, step in enumerate(procedure.steps):
+        case = step, step.kind == "hold" and hold_direction(procedure.steps, index, limits)
+        if case in vetted:
+            continue
+        vetted.add(case)
+        refusals = [_voltage_refusal(step, limits), _temperature_refusal(step, limits)]
+        refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, index, limits, cells)]
+        if step.duration_s is not None and step.duration_s < 0.999 * period_s:
+            refusals.append(f"it is shorter than period_s = {period_s:g}. Poll faster")
+        _refuse(procedure, index, refusals)
+
+
+def vet_temperature_steps(
+    procedure: Procedure, limits: Limits, range_c: tuple[float, float] | None, has_temperature: bool = True
+) -> None:
+    """`range_c` is that of the channel's chamber, or None if it has none."""
+    for index, step in enumerate(procedure.steps):
+        refusal = None
+        if range_c is None and (step.chamber_c, step.until_within_c) != (None, None):
+            refusal = "this channel has no chamber. Name one with its key `chamber`"
+        elif step.ends_on_temperature and not has_temperature:
+            refusal = "the cell's temperature is not measured. End the step on a time instead"
+        elif step.chamber_c is None or range_c is None:
+            continue
+        elif not range_c[0] <= step.chamber_c <= range_c[1]:
+            refusal = f"it is outside the chamber's min_c = {range_c[0]:g} to max_c = {range_c[1]:g}"
+        elif breach := limits.temperature_breach(Reading(temperature_c=step.chamber_c)):
+            refusal = f"{breach}. {LIFTED_BY}"
+        _refuse(procedure, index, [refusal])
+
+
+def vet_next_step(
+    procedure: Procedure, index: int, limits: Limits, cells: int, instrument: ControlRange, reading: Reading
+) -> None:
+    """Likewise for what only the cell's present state shows: that it is too cold to charge, or where a hold leads."""
+    step, needed_a = procedure.steps[index], currents_a(procedure, index, limits, cells)
+    known_v = [voltage_v for voltage_v in cell_voltages_v(reading, cells) if voltage_v is not None]
+    if step.kind == "hold" and not needed_a and known_v:
+        needed_a = (SOME_CURRENT_A if min(known_v) > step.level else -SOME_CURRENT_A,)
+    refusals = [current_refusal(a, limits, instrument) or charge_refusal(a, limits, reading) for a in needed_a]
+    _refuse(procedure, index, refusals)
+
+
+def charge_refusal(current_a: float, limits: Limits, reading: Reading) -> str | None:
+    breach = limits.charge_breach(reading) if current_a < 0 else None
+    return breach and f"{breach}. {LIFTED_BY}"
+
+
+def _refuse(procedure: Procedure, index: int, refusals: list[str | None]) -> None:
+    if refusal := next(filter(None, refusals), None):
+        raise InputError(f'step {index + 1}, "{procedure.steps[index].text}": {refusal}.')
+
+
+def _voltage_refusal(step: Step, limits: Limits) -> str | None:
+    window = f"min_cell_v = {limits.min_cell_v:g} to max_cell_v = {limits.max_cell_v:g} (voltages are one cell's)"
+    if step.kind == "hold" and not limits.min_cell_v + HOLD_MARGIN_V <= step.level <= limits.max_cell_v - HOLD_MARGIN_V:
+        return f"a hold must lie {1000 * HOLD_MARGIN_V:g} mV inside {window}"
+    if step.until_v is not None and not limits.min_cell_v <= step.until_v <= limits.max_cell_v:
+        return f"{step.until_v:g} V is outside {window}"
+    return None
+
+
+def _temperature_refusal(step: Step, limits: Limits) -> str | None:
+    """An end at a limit would trip first."""
+    ends_c = ((step.until_above_c, END_MARGIN_C), (step.until_below_c, -END_MARGIN_C))
+    for end_c, margin_c in ends_c:
+        if end_c is None:
+            continue
+        if limits.temperature_breach(Reading(temperature_c=end_c + margin_c)):
+            return f"{end_c:g} degC is not {END_MARGIN_C:g} degC inside the channel's temperature limits"
+    return None
+
+
+def currents_a(procedure: Procedure, index: int, limits: Limits, cells: int) -> tuple[float, ...]:
+    """The largest currents that a step may ask for, or for a hold the least that it needs."""
+    step = procedure.steps[index]
+    if step.kind == "follow":
+        return procedure.profiles[step.file].extremes_a
+    if step.kind == "power":
+        lowest_v = step.until_v if step.level > 0 and step.until_v else limits.min_cell_v
+        return (step.level / (cells * max(lowest_v, 0.1)),)
+    if step.kind == "hold":
+        direction = hold_direction(procedure.steps, index, limits)
+        return (direction * (step.until_a or SOME_CURRENT_A),) if direction else ()
+    return (step.level,)
+
+
+def led_to_hold(steps: tuple[Step, ...], index: int) -> Step | None:
+    """The step that drove the cell to this hold's voltage, as in CC-CV."""
+    before = steps[index - 1]
+    return before if index > 0 and before.until_v == steps[index].level and before.level != 0 else None
+
+
+def hold_direction(steps: tuple[Step, ...], index: int, limits: Limits) -> int:
+    """+1 if the hold at `index` discharges, -1 if it charges, and 0 if that depends on the cell."""
+    if before := led_to_hold(steps, index):
+        return 1 if before.level > 0 else -1
+    share = (steps[index].level - limits.min_cell_v) / (limits.max_cell_v - limits.min_cell_v)
+    return 1 if share < HOLD_END_SHARE else -1 if share > 1 - HOLD_END_SHARE else 0
