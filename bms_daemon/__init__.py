@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from bms_daemon.core.errors import InputError
     from bms_daemon.estimation import Estimate, Estimator
 
+__version__ = "0.2.0"
 __all__ = ["Cell", "Estimate", "Estimator", "InputError", "load_cell"]
 
 # Imported on first use, so that `--help` does not wait for numba.

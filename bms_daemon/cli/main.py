@@ -17,7 +17,7 @@ from bms_daemon.cli.study import study
 from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
-app = new_app("Estimate a battery's state of charge, live from instruments or from logs.")
+app = new_app("bms-daemon", "Estimate a battery's state of charge, live from instruments or from logs.")
 on_a_rig = (run, check, status, reload, send, stop, off, tests, export)
 for command in (*on_a_rig, replay, results, fit, tune, study, dashboard):
     app.command()(command)

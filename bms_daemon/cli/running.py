@@ -1,16 +1,31 @@
-"""What `bms-daemon` and `bms-sim` share: logging, and errors turned into messages and exit statuses."""
+"""What `bms-daemon` and `bms-sim` share: `--version`, logging, and errors turned into messages and exit statuses."""
 
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
+from bms_daemon import __version__
 from bms_daemon.core.errors import RunError
 from bms_drivers import DeviceError, InputError
 
 
-def new_app(help_text: str) -> typer.Typer:
+def new_app(program: str, help_text: str) -> typer.Typer:
+    def show_version(is_asked: bool) -> None:
+        if is_asked:
+            print(program, __version__)
+            raise typer.Exit
+
+    def options(
+        _: Annotated[
+            bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version and exit.")
+        ] = False,
+    ) -> None:
+        pass
+
     return typer.Typer(
+        callback=options,
         help=help_text,
         no_args_is_help=True,
         add_completion=False,

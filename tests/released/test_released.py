@@ -1,35 +1,50 @@
 """What each release stored still opens, and what it offered is still there. A folder here holds one release's files."""
 
 import asyncio
+import contextlib
 import csv
 import json
 import shutil
+import sqlite3
 from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
 import typer
 
-from bms_daemon import Estimator, load_cell
+from bms_daemon import Estimator, __version__, load_cell
 from bms_daemon.cli.main import app as daemon_app
 from bms_daemon.core.records import Record
+from bms_daemon.history.rebuild import rebuild
 from bms_daemon.logs import read_log
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import load_config
-from bms_daemon.rig.control.procedures.outline import Outline
-from bms_daemon.rig.plan import plan_channels
 from bms_daemon.rig.service import Rig
+from bms_simulators import qualify
 from bms_simulators.cli.main import app as sim_app
-from support import run
+from support import ROOT, run
 from support.rig import Puppet, Watched
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 APPS = {"bms-daemon": daemon_app, "bms-sim": sim_app}
 
+# What each release itself gives for its own files.
+OCV_V_AND_R0_OHM = {"fc8f555": (3.65594, 0.02779), "86acc4f": (3.65534, 0.02834637)}
+SOC_SIGMA_OFFSET_A_AND_CAPACITY_AH = {
+    "fc8f555": (0.69131, 0.00968, -0.00600, 2.7795),
+    "86acc4f": (0.69401, 0.01004, 0.0, 2.7809),
+}
+
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
 def release(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "release")
+    return shutil.copytree(request.param, tmp_path / request.param.name)
+
+
+def each_release_with(name):
+    releases = [path for path in RELEASES if (path / name).exists()]
+    assert releases, name
+    return pytest.mark.parametrize("release", releases, ids=lambda path: path.name, indirect=True)
 
 
 @pytest.fixture
@@ -42,8 +57,30 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def test_a_release_is_pinned():
-    assert RELEASES
+@contextlib.asynccontextmanager
+async def restarted(release):
+    """The release's rig, a second after it stopped, on a device that shows the same voltage and has cooled."""
+    last = rows(release / "export.csv")[-1]
+
+    class SoonAfter(Clock):
+        def unix_s(self):
+            return float(last["time_unix_s"]) + 1 + asyncio.get_running_loop().time()
+
+    seen, device = Watched(), Puppet(voltage_v=float(last["voltage_v"]), temperature_c=25.0)
+    config = load_config(release / "rig.toml")
+    seen.rig = Rig(config, clock=SoonAfter(), use_broker=False, listener=seen, open_device=lambda *_: device)
+    async with seen.rig:
+        await asyncio.sleep(1)
+        yield seen, device
+
+
+def test_every_release_is_pinned():
+    assert {path.name for path in RELEASES} == set(OCV_V_AND_R0_OHM)
+
+
+@pytest.mark.parametrize("program", APPS)
+def test_a_program_gives_its_version(program):
+    assert run(program, "--version", check=True).stdout == f"{program} {__version__}\n"
 
 
 def test_every_command_and_option_is_still_taken(interface):
@@ -67,17 +104,21 @@ def test_every_record_field_is_still_published(interface):
     assert set(interface["record_fields"]) - set(published) == set()
 
 
-def test_the_config_its_profile_and_a_procedure_pass_check(release):
+def test_the_config_and_its_profile_pass_check(release):
     assert "is valid" in run("bms-daemon", "check", release / "rig.toml", check=True).stdout
-    (plan,) = plan_channels(load_config(release / "rig.toml"))
-    procedure = plan.library.build(Outline(procedure="procedure.toml"), trusted=False)
-    assert len(procedure.steps) == 10 * (15 + 50 * 5)
+
+
+async def test_the_procedure_starts_with_all_its_steps(release, virtual_time):
+    shutil.rmtree(release / "state")
+    async with restarted(release) as (seen, _):
+        await seen.obey("start_procedure", procedure="procedure.toml")
+    assert f"step 1 of {10 * (15 + 50 * 5)}:" in seen.messages("procedure_started")[0]
 
 
 def test_the_cell_file_keeps_its_model_and_settings(release):
     cell = load_cell(release / "fitted-cell.toml")
     assert (cell.capacity_ah, len(cell.model.rc), cell.filters.joint.slow_error) == (2.7526, 3, 0.75)
-    assert (cell.ocv_v(0.5), cell.r0_ohm(0.5)) == pytest.approx((3.65594, 0.02779))
+    assert (cell.ocv_v(0.5), cell.r0_ohm(0.5)) == pytest.approx(OCV_V_AND_R0_OHM[release.name])
     assert Estimator(cell).step(0, 0, 3.9234).soc == pytest.approx(0.8, abs=0.03)
 
 
@@ -90,13 +131,13 @@ async def test_the_scenario_is_still_met(release, bms_bench):
 
 
 def test_the_snapshot_carries_on(release):
-    """The figures are those that the release itself gives."""
+    soc, soc_sigma, offset_a, capacity_ah = SOC_SIGMA_OFFSET_A_AND_CAPACITY_AH[release.name]
     estimator = Estimator(load_cell("lg-hg2"))
     estimator.restore(json.loads((release / "snapshot.json").read_text()))
     estimate = estimator.step(60, 1.0, None)
-    assert estimate.soc == pytest.approx(0.69131, abs=2e-4)
-    assert (estimate.soc_sigma, estimate.current_offset_a) == pytest.approx((0.00968, -0.00600), rel=0.02)
-    assert estimate.capacity_ah == pytest.approx(2.7795, rel=1e-3)
+    assert estimate.soc == pytest.approx(soc, abs=2e-4)
+    assert (estimate.soc_sigma, estimate.current_offset_a) == pytest.approx((soc_sigma, offset_a), rel=0.02)
+    assert estimate.capacity_ah == pytest.approx(capacity_ah, rel=1e-3)
 
 
 def test_the_journal_exports_as_it_did(release):
@@ -107,25 +148,88 @@ def test_the_journal_exports_as_it_did(release):
 
 
 async def test_the_journal_brings_back_its_trip_its_procedure_and_the_soc(release, virtual_time):
-    last = rows(release / "export.csv")[-1]
-
-    class SoonAfter(Clock):
-        def unix_s(self):
-            return float(last["time_unix_s"]) + 1 + asyncio.get_running_loop().time()
-
-    seen, device = Watched(), Puppet(voltage_v=float(last["voltage_v"]), temperature_c=25.0)
-    config = load_config(release / "rig.toml")
-    async with Rig(config, clock=SoonAfter(), use_broker=False, listener=seen, open_device=lambda *_: device) as rig:
-        await asyncio.sleep(1)
-        assert seen.records[0].soc == pytest.approx(float(last["soc"]), abs=0.002)
-        assert seen.records[0].soc_sigma == pytest.approx(float(last["soc_sigma"]), rel=0.1)
-        assert "max_temperature_c" in (await rig.command("c", {"command": "resume"})).error
+    old = rows(release / "export.csv")
+    async with restarted(release) as (seen, device):
+        assert seen.records[0].soc == pytest.approx(float(old[-1]["soc"]), abs=0.002)
+        assert seen.records[0].soc_sigma == pytest.approx(float(old[-1]["soc_sigma"]), rel=0.1)
+        assert "max_temperature_c" in await seen.refusal("resume")
         assert not device.on
-        for command in ("reset", "resume"):
-            assert (await rig.command("c", {"command": command})).ok
+        await seen.obey("reset")
+        await seen.obey("resume")
         await asyncio.sleep(0.5)
         assert (seen.records[-1].step, device.on) == ("Discharge at 1 A for 1 hour", True)
     run("bms-daemon", "export", release / "rig.toml", "--channel", "c", "--out", release / "all.csv", check=True)
-    old, both = rows(release / "export.csv"), rows(release / "all.csv")
+    both = rows(release / "all.csv")
     assert [{key: row[key] for key in old[0]} for row in both[: len(old)]] == old
-    assert (both[0]["discharge_limit_a"], float(both[-1]["discharge_limit_a"]) > 0) == ("", True)
+    assert both[0]["discharge_limit_a"] == old[0].get("discharge_limit_a", "")
+    assert float(both[-1]["discharge_limit_a"]) > 0
+
+
+@each_release_with("state/interlock.json")
+async def test_the_interlock_file_alone_brings_back_its_trip(release, virtual_time):
+    (stored,) = json.loads((release / "state/interlock.json").read_text())["memories"]
+    (release / "state/journal.sqlite3").unlink()
+    async with restarted(release) as (seen, device):
+        assert stored["trip"] in await seen.refusal("start_procedure", steps=["Discharge at 1 A for 1 hour"])
+        assert (seen.records[-1].tripped, device.on) == (True, False)
+        await seen.obey("reset")
+        await seen.obey("start_procedure", steps=["Discharge at 1 A for 1 hour"])
+        await asyncio.sleep(0.5)
+        assert device.on
+
+
+@each_release_with("results")
+async def test_the_interrupted_test_goes_on_under_its_name_with_what_its_step_had_moved(release, virtual_time):
+    last = rows(release / "export.csv")[-1]
+    async with restarted(release) as (seen, _):
+        await seen.obey("reset")
+        await seen.obey("resume")
+        await asyncio.sleep(0.5)
+        record = seen.records[-1]
+    assert (record.test, record.cell_id, record.step_index) == (last["test"], last["cell_id"], 1)
+    assert record.step_ah == pytest.approx(float(last["step_ah"]))  # this device shows no current
+
+
+@each_release_with("results")
+def test_the_journal_lists_its_tests(release):
+    keys = ("name", "channel", "cell_id", "procedure", "start_unix_s", "end_unix_s", "status", "trip", "capacity_ah")
+    with contextlib.closing(sqlite3.connect(release / "state/journal.sqlite3")) as journal:
+        stored = journal.execute(f"SELECT {','.join(keys)}, steps FROM tests ORDER BY first_id").fetchall()
+    listed = json.loads(run("bms-daemon", "tests", release / "rig.toml", "--json", check=True).stdout)
+    assert [(test["name"], test["cell"]) for test in listed] == [("finished", "lg-hg2"), ("interrupted", "lg-hg2")]
+    assert [[test[key] for key in (*keys, "steps")] for test in listed] == [
+        [*values, json.loads(steps)] for *values, steps in stored
+    ]
+
+
+@each_release_with("results")
+def test_the_results_of_a_test_are_as_they_were(release):
+    def value(text):
+        with contextlib.suppress(ValueError):
+            return float(text)
+        return text
+
+    run("bms-daemon", "results", release / "rig.toml", "--test", "finished", "--out-dir", release / "new", check=True)
+    for name in ("finished.steps.csv", "finished.cycles.csv"):
+        for old, new in zip(rows(release / "results" / name), rows(release / "new" / name), strict=True):
+            assert {key: value(new[key]) for key in old} == pytest.approx({key: value(old[key]) for key in old})
+
+
+@each_release_with("state/history")
+def test_the_history_goes_on_from_its_cache(release):
+    """The journal loses the rows that the cache holds, so that they can come from nowhere else."""
+    cached, last = json.loads((release / "state/history/c.json").read_text()), rows(release / "export.csv")[-1]
+    with contextlib.closing(sqlite3.connect(release / "state/journal.sqlite3")) as journal, journal:
+        assert journal.execute("DELETE FROM events WHERE id <= ?", (cached["last_id"],)).rowcount
+        (last_id,) = journal.execute("SELECT max(id) FROM records").fetchone()
+    (rebuilt,) = rebuild(release / "state", last_id, ["c"])
+    assert json.loads(rebuilt.history.events[0].to_json()) == cached["history"]["events"][0]
+    assert rebuilt.history.record.seq == int(last["seq"])
+
+
+@each_release_with("device-under-test.toml")
+def test_the_device_under_test_still_qualifies(release):
+    for name in ("main.py", "bms.py"):
+        shutil.copy(ROOT / "examples/bms" / name, release)
+    outcome = qualify(release / "device-under-test.toml", "balancing")
+    assert (outcome.passed, bool(outcome.skipped)) == (True, False), str(outcome)

@@ -7,7 +7,9 @@ from bms_simulators.cli.qualify import qualify
 from bms_simulators.cli.run import run
 from bms_simulators.cli.serve import serve
 
-app = new_app("Virtual cells behind emulated instruments: a demo, and a bench for your config or your own BMS.")
+app = new_app(
+    "bms-sim", "Virtual cells behind emulated instruments: a demo, and a bench for your config or your own BMS."
+)
 for command in (demo, run, serve, qualify, inject):
     app.command()(command)
 
