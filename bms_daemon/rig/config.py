@@ -22,7 +22,7 @@ from bms_daemon.rig.protection.limits import LimitSettings
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 from bms_drivers.settings import DeviceSettings
-from bms_drivers.toml_file import Table, read_toml, validate
+from bms_drivers.toml_file import Table, read_toml, require_utf8_path, validate
 from bms_drivers.versions import format_version
 
 CONFIG_VERSION = 2  # adds keys to version 1
@@ -114,6 +114,7 @@ def load_config(path: str | Path) -> RigConfig:
 
 def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
     """Validate the content of the config file `path`, and take its relative paths from that file's folder."""
+    require_utf8_path(path)
     if "path" in data:
         raise InputError(f"{path}: path: unknown key. Check its spelling and its table, or remove it.")
     config = validate(RigConfig, {**data, "path": path}, path)
@@ -147,4 +148,5 @@ def parse_config(data: Mapping[str, Any], path: Path) -> RigConfig:
     if alerts and alerts.urls_file:
         alerts = alerts.model_copy(update={"urls_file": anchor(alerts.urls_file)})
     anchored = {"state_dir": anchor(config.state_dir), "mqtt": mqtt, "alerts": alerts, "channels": channels}
+    require_utf8_path(anchor(config.state_dir))
     return config.model_copy(update=anchored)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,10 +13,11 @@ from bms_daemon.rig.channel_ranges import expand_ranges
 from bms_daemon.rig.protection import outputs
 from bms_daemon.rig.protection.outputs import ListedOutput, saved_outputs
 from bms_drivers import InputError
-from bms_drivers.toml_file import read_text, read_toml
+from bms_drivers.toml_file import parse_toml, read_text, read_toml
 
 SERVICE_STATE_DIR = Path("/var/lib/bms-daemon")
 MOST_FOLDERS_SEARCHED = 100
+MOST_LINES, MOST_KEY_CHARACTERS = 10_000, 200  # an output may be on while these are read
 _OUTPUT_KEYS = ("channels", "control", "device", "control_device", "charge_device", "profile", *outputs.ADDRESSING_KEYS)
 _SPELT_RIGHT = (*_OUTPUT_KEYS, "chambers", "chamber", "current_device", "temperature_device")
 
@@ -102,20 +102,24 @@ def _line_by_line(text: str, doubts: list[str]) -> dict[str, Any]:
     """Each line that is valid by itself, under its own table. What follows a broken header is left out."""
     data: dict[str, Any] = {}
     header: str | None = ""
-    for number, line in enumerate(text.splitlines(), 1):
+    lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()[:1] not in ("", "#"))
+    for number, line in islice(lines, MOST_LINES):
         is_header = line.startswith("[") or line.lstrip().startswith("[channels")
         if is_header:
-            header = None if _parsed(line) is None else line
+            header = None if _parsed(line[:MOST_KEY_CHARACTERS]) is None else line[:MOST_KEY_CHARACTERS]
         parsed = None if header is None else _parsed(header if is_header else f"{header}\n{line}")
         is_understood = parsed is not None and _merge(data, parsed)
-        if not is_understood and any(map(_is_like_output_key, re.findall(r"\w+", line.partition("=")[0]))):
+        words = re.findall(r"\w+", line.partition("=")[0].lstrip()[:MOST_KEY_CHARACTERS])
+        if not is_understood and any(map(_is_like_output_key, words)):
             doubts.append(f"line {number} is not valid TOML, or repeats a key")
+    if next(lines, None):
+        doubts.append(f"only its first {MOST_LINES:,} lines were read")
     return data
 
 
 def _parsed(text: str) -> dict[str, Any] | None:
-    with suppress(ValueError, RecursionError):
-        return tomllib.loads(text)
+    with suppress(InputError):
+        return parse_toml(text)
     return None
 
 
