@@ -14,18 +14,29 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.core.records import Event, EventKind, Record, Report
 from bms_daemon.core.toml_file import Table
 from bms_daemon.journal.cell_tests import CellTest
-from bms_daemon.journal.database import FAILURES, Batch, Database, Entry, SavedState, is_damage
+from bms_daemon.journal.database import (
+    FAILURES,
+    IDS_KEPT_WITHOUT_ROOM,
+    Batch,
+    Database,
+    Entry,
+    SavedState,
+    is_damage,
+    is_held,
+)
 from bms_daemon.journal.room import room_for
 from bms_daemon.journal.schema import FILE_NAME, event_to_row, record_to_row
 
 MAX_UNWRITTEN = 20_000  # held in memory while the disk fails
 MAX_BATCH = 2000
 RETRY_PERIOD_S = 1.0
+LOOK_PERIOD_S = 1.0  # for whether the files are still there
 # A restart replays the records since the state was saved, so these bound that work and not what is lost.
 STATE_PERIOD_S, LONGEST_STATE_PERIOD_S = 10.0, 30.0
 STATES_PER_S = 2.0  # in a large rig: a string's state costs as much as ten of its samples
 WARNING_SHARE, CLEARED_SHARE = 0.9, 0.8
 DROPPED_SHARE = 0.02
+HELD_CURE = "Another program holds a transaction open on the journal. End that transaction, or close the program"
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,7 +62,7 @@ class Journal:
         self._settings = settings
         self._report = report
         self._track_delivery = track_delivery
-        self._database = Database(state_dir / FILE_NAME)
+        self._database = Database(state_dir / FILE_NAME, settings.max_size_mb)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="journal")
         self._turn = asyncio.Lock()
         self._work = asyncio.Event()
@@ -64,7 +75,11 @@ class Journal:
         self._state_due_s: dict[str, float] = {}
         self._retired_states: list[tuple[str, str]] = []
         self._tests: dict[int, CellTest] = {}
+        # Each channel's latest, for a file that has to be made again.
+        self._last_state_makers: dict[str, Callable[[], str]] = {}
+        self._last_tests: dict[str, CellTest] = {}
         self._urgent = False
+        self._was_held = False
         self._reported: set[str] = set()
 
     @property
@@ -73,7 +88,7 @@ class Journal:
 
     @property
     def used_bytes(self) -> int:
-        return self._database.used_bytes
+        return self._database.used_bytes + self._database.held_bytes
 
     @property
     def first_stored_id(self) -> int | None:
@@ -107,7 +122,7 @@ class Journal:
 
     def keep_state(self, channel: str, make_state: Callable[[], str], urgent: bool = False) -> None:
         """Note that a channel's state has changed. It is made when it is written."""
-        self._state_makers[channel] = make_state
+        self._state_makers[channel] = self._last_state_makers[channel] = make_state
         if urgent:
             self._state_due_s.pop(channel, None)
             self._urgent = True
@@ -118,7 +133,7 @@ class Journal:
 
     def keep_test(self, test: CellTest) -> None:
         """A new test or a changed one. Its ids are those that `append` gave."""
-        self._tests[test.first_id] = test
+        self._tests[test.first_id] = self._last_tests[test.channel] = test
         self._commit_soon()
 
     def mark_delivered(self, entry_id: int) -> None:
@@ -149,6 +164,7 @@ class Journal:
 
     async def run(self) -> None:
         """Commit until `close`, and once more after it."""
+        watcher = asyncio.create_task(self._watch(), name="journal's files")
         try:
             while not self._closing:
                 await self._work.wait()
@@ -158,16 +174,56 @@ class Journal:
                 self._work.clear()
                 self._hurry.clear()
                 await self._commit()
+                if watcher.done():
+                    watcher.result()
+            watcher.cancel()
+            await self._look()
             self._state_due_s.clear()
             await self._commit()
             while self.ok and self._unwritten:
                 await self._commit()
         finally:
+            watcher.cancel()
             await asyncio.get_running_loop().run_in_executor(self._thread, self._database.close)
             self._thread.shutdown()
 
     def close(self) -> None:
         self._closing = True
+        self._commit_soon()
+
+    async def _watch(self) -> None:
+        """Apart from the commits, which it would slow, and which may be an hour apart."""
+        while True:
+            await asyncio.sleep(LOOK_PERIOD_S)
+            await self._look()
+
+    async def _look(self) -> None:
+        async with self._turn:
+            await self._attempt(self._database.look)
+
+    def _report_losses(self) -> None:
+        database = self._database
+        if database.was_lost:
+            database.was_lost = False
+            self._write_anew()
+            self._report(
+                "state_dir_lost",
+                f"{database.path.parent}, or the journal in it, was deleted or replaced. The daemon is putting back "
+                "the journal that it had open. Stop the daemon before you clear or restore state_dir.",
+            )
+        if database.was_cut_short:
+            database.was_cut_short = False
+            self._report(
+                "journal_full",
+                f"The disk had no room to put the whole journal back: its newest {IDS_KEPT_WITHOUT_ROOM} entries "
+                "are kept, with every state and the list of tests.",
+            )
+
+    def _write_anew(self) -> None:
+        self._state_makers = self._last_state_makers.copy()
+        self._state_due_s.clear()
+        self._tests = {test.first_id: test for test in self._last_tests.values()} | self._tests
+        self._urgent = True
         self._commit_soon()
 
     def _commit_soon(self) -> None:
@@ -202,6 +258,7 @@ class Journal:
             self.next_id - 1, entries, undelivered, self._delivered, states, self._retired_states, self._urgent
         )
         batch.tests, self._tests = self._tests, {}
+        batch.cannot_wait = self._closing
         self._undelivered -= undelivered
         self._delivered, self._retired_states, self._urgent = set(), [], False
         return batch, makers
@@ -221,18 +278,24 @@ class Journal:
         self._retired_states += batch.retired_states
         self._tests = batch.tests | self._tests
         self._state_makers = makers | self._state_makers
-        self._urgent |= batch.urgent
         for channel in makers:
             self._state_due_s.pop(channel, None)
         if batch.urgent:
             # A latched trip may still fit where the records do not.
-            await self._attempt(self._database.write, Batch(batch.last_id, states=batch.states, urgent=True))
+            states = Batch(batch.last_id, states=batch.states, urgent=True, cannot_wait=True)
+            if not await self._attempt(self._database.write, states):
+                self._urgent = True
 
     async def _hold_size_cap(self) -> None:
+        was_held, self._was_held = self._was_held, bool(self._database.held_bytes)
+        if self._was_held:
+            if not was_held:
+                self._report("journal_held", f"{HELD_CURE}: until then the write-ahead log grows with every commit.")
+            return
         room = room_for(self._settings.max_size_mb, self._database.disk_bytes)
         share = self.used_bytes / room.size_bytes
         if share >= 1 and "journal_full" in self._reported:
-            while self.ok and self.used_bytes >= room.size_bytes:
+            while self.ok and self.used_bytes >= room.size_bytes and not self._database.held_bytes:
                 before_bytes = self.used_bytes
                 await self._attempt(self._database.drop_oldest, DROPPED_SHARE)
                 if self.used_bytes >= before_bytes or len(self._unwritten) >= MAX_BATCH:
@@ -262,19 +325,23 @@ class Journal:
             raise
         except FAILURES as error:
             failure: Exception = error
+        finally:
+            self._report_losses()
         if is_damage(failure):
             try:
                 kept = await loop.run_in_executor(self._thread, self._database.set_aside)
             except OSError as error:
                 failure = error
             else:
+                self._write_anew()
                 self._report("journal_damaged", f"The journal is damaged ({failure}). It is kept as {kept.name}.")
                 return None
         if self.ok:
             self.ok = False
+            cure = HELD_CURE if is_held(failure) else "Free some disk, or see that state_dir can be written"
             self._report(
                 "journal_failed",
-                f"The journal cannot be written ({failure}). Free some disk: the last {MAX_UNWRITTEN} entries "
+                f"The journal cannot be written ({failure}). {cure}: the last {MAX_UNWRITTEN} entries "
                 "wait in memory, and older ones will be dropped. Limits and MQTT carry on.",
             )
         return None

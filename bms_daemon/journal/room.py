@@ -19,12 +19,17 @@ class Room(NamedTuple):
     cure: str
 
 
-def disk_bytes(journal: Path, size_bytes: int) -> float:
-    """The size that the file could reach. It is never less than it has, so others' files cost no record."""
+def spare_bytes(journal: Path) -> float:
+    """What its disk has free beyond the reserve."""
     with suppress(OSError):
         folder = next(each for each in journal.absolute().parents if each.exists())
-        return max(size_bytes + max(shutil.disk_usage(folder).free - RESERVE_BYTES, 0), LEAST_BYTES)
+        return max(shutil.disk_usage(folder).free - RESERVE_BYTES, 0)
     return math.inf
+
+
+def disk_bytes(journal: Path, size_bytes: int) -> float:
+    """The size that the file could reach. It is never less than it has, so others' files cost no record."""
+    return max(size_bytes + spare_bytes(journal), LEAST_BYTES)
 
 
 def room_for(max_size_mb: float | None, on_disk_bytes: float) -> Room:

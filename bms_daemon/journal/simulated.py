@@ -15,15 +15,23 @@ def mark_as_simulated(state_dir: Path) -> None:
         if any(path != mark for path in state_dir.iterdir()):
             holds = "an earlier simulated run" if mark.exists() else "files, which may be a real rig's"
             raise InputError(f"{state_dir} already holds {holds}. Name a new or empty folder.")
-        mark.write_text("bms-sim run made this folder. Its records are simulated, so a real rig refuses it.\n")
+        write_mark(state_dir)
     except OSError as error:
         raise InputError(f"{state_dir}: {error.strerror}. Name a folder that you may write to.") from None
 
 
-def refuse_simulated(state_dir: Path) -> None:
+def write_mark(state_dir: Path) -> None:
+    text = "bms-sim run made this folder. Its records are simulated, so a real rig refuses it.\n"
+    (state_dir / MARK_NAME).write_text(text)
+
+
+def is_marked(state_dir: Path) -> bool:
     try:
-        is_marked = (state_dir / MARK_NAME).exists()
+        return (state_dir / MARK_NAME).exists()
     except OSError:  # claiming the folder says what is wrong with it
-        return
-    if is_marked:
+        return False
+
+
+def refuse_simulated(state_dir: Path) -> None:
+    if is_marked(state_dir):
         raise InputError(f"state_dir: {state_dir} holds a simulated run. Give this rig a folder of its own.")
