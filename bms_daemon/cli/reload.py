@@ -12,8 +12,7 @@ def reload(config: ConfigPath) -> None:
     """Apply an edited config to the running daemon. Channels that are as they were are left alone."""
     from bms_daemon.rig.config.salvage import salvage_config
     from bms_daemon.rig.draft import Changes
-    from bms_daemon.rig.links.local_socket import ask_daemon
-    from bms_daemon.rig.safety.control_socket import daemon_listens
+    from bms_daemon.rig.links.local_socket import ask_daemon, daemon_listens
 
     rig = salvage_config(config)  # it is for the daemon to judge the file, as its own user
     if not daemon_listens(rig.state_dir):

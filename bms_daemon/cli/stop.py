@@ -17,16 +17,21 @@ def stop(
     _switch_off(config, "stop", channel)
 
 
-def off(config: ConfigPath) -> None:
+def off(
+    config: ConfigPath,
+    for_restart: Annotated[
+        bool, typer.Option("--for-restart", help="For a service manager: the next daemon may still auto_resume.")
+    ] = False,
+) -> None:
     """Switch every controlled output off, whether or not a daemon runs. Procedures keep their place."""
-    _switch_off(config, "off", None)
+    _switch_off(config, "off", None, for_restart)
 
 
-def _switch_off(path: Path, command: Literal["stop", "off"], channel: str | None) -> None:
+def _switch_off(path: Path, command: Literal["stop", "off"], channel: str | None, is_for_restart: bool = False) -> None:
     from bms_daemon.rig.config.salvage import salvage_config
     from bms_daemon.rig.stopping import stop_outputs
 
-    warnings, doubts = stop_outputs(salvage_config(path), command, channel)
+    warnings, doubts = stop_outputs(salvage_config(path), command, channel, is_for_restart)
     for name, warning in warnings.items():
         if warning is None:
             print(f"{name}: the output is off" + " at the instrument that could be read from the config" * bool(doubts))

@@ -16,7 +16,7 @@ EventKind = Literal[
     "procedure_paused", "procedure_refused", "procedure_skipped",
     "test_started", "test_ended", "cycler_idle",
     "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",
-    "journal_held", "state_dir_lost",
+    "journal_held", "state_dir_lost", "output_found_on", "auto_resumed",
 ]  # fmt: skip
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 Report = Callable[[EventKind, str], None]  # raises an event with its message

@@ -65,7 +65,7 @@ class EndTest(Command):
 
 
 class StartProcedure(StartsTest):
-    """Run either `procedure` or `steps`, as a new test."""
+    """Run `procedure` or `steps`, as a new test; with neither, the config's own procedure."""
 
     command: Literal["start_procedure"]
     procedure: str | None = Field(default=None, description="A shipped or configured name, or a .toml file")

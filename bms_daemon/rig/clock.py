@@ -6,6 +6,16 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+from pydantic import BaseModel
+
+
+class Moment(BaseModel):
+    """One instant on both clocks, kept so that a later start can tell how long ago it was."""
+
+    unix_s: float
+    monotonic_s: float
+    monotonic_origin: str | None
+
 
 class Clock:
     """Follows the running event loop, so a loop in virtual time carries the service with it."""
@@ -24,6 +34,15 @@ class Clock:
 
     async def sleep(self, duration_s: float) -> None:
         await asyncio.sleep(duration_s)
+
+    def moment(self) -> Moment:
+        return Moment(unix_s=self.unix_s(), monotonic_s=self.monotonic_s(), monotonic_origin=self.monotonic_origin())
+
+    def since_s(self, moment: Moment) -> float:
+        """Across a boot of the machine only the wall clock can tell, and it may have gone back."""
+        if moment.monotonic_origin is not None and moment.monotonic_origin == self.monotonic_origin():
+            return self.monotonic_s() - moment.monotonic_s
+        return self.unix_s() - moment.unix_s
 
     def monotonic_origin(self) -> str | None:
         """Equal in two processes whose `monotonic_s` can be compared: on Linux, within one boot of the machine."""

@@ -6,12 +6,10 @@
 import asyncio
 import gc
 import hashlib
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,9 +19,10 @@ from bms_daemon.journal.simulated import refuse_simulated
 from bms_daemon.rig.channel.channel import Channel
 from bms_daemon.rig.channel.plan import ChannelPlan, plan_channels
 from bms_daemon.rig.config.devices import DeviceOpener, Owner, identify_controlled, list_outputs
-from bms_daemon.rig.config.output_list import OutputList
+from bms_daemon.rig.config.output_list import Address, ListedOutput, OutputList, addresses_of
 from bms_daemon.rig.config.tables import DEVICE_KEYS, AlertSettings, RigConfig
 from bms_daemon.rig.links.alerts import Recipient, open_recipients
+from bms_daemon.rig.safety.outputs import claim_names
 from bms_drivers import Device, InputError
 from bms_drivers.chamber import Chamber
 from bms_drivers.device import runs_own_schedule
@@ -53,7 +52,9 @@ class Changes(BaseModel):
             *["alerts: changed"] * self.alerts_changed,
         ]
         if not lines:
-            return ["Nothing has changed."]
+            return (
+                ["The config is unchanged.", *self.notes] if self.notes or self.warnings else ["Nothing has changed."]
+            )
         return [*lines, *self.notes, *[f"{len(self.unchanged)} other channel(s) left alone."] * bool(self.unchanged)]
 
 
@@ -71,6 +72,7 @@ class Draft:
     kept: list[Owner]
     identities: dict[str, frozenset[str]]  # of each controlled channel's instrument
     outputs: OutputList
+    claims: dict[bytes, ListedOutput]
     alerts: AlertSettings | None
     recipients: list[Recipient]
 
@@ -124,7 +126,7 @@ def make_draft(config: RigConfig, opener: DeviceOpener, running: Draft | None = 
     config.mqtt.connector()
     if not simulated and any(each.device.profile != "simulator" for each in config.channels.values()):
         refuse_simulated(config.state_dir)
-    old, sources = running.sources if running else Sources({}, {}, {}), read_sources(config, plans)
+    old, sources = running.sources if running else Sources({}, {}), read_sources(config, plans)
     changes = _compare(old, sources)
     kept: list[Owner] = [("channels", name) for name in changes.unchanged]
     kept += [("chambers", name) for name, parts in sources.chambers.items() if parts == old.chambers.get(name)]
@@ -134,12 +136,8 @@ def make_draft(config: RigConfig, opener: DeviceOpener, running: Draft | None = 
     devices = {name: opener.open_channel(name) for name in config.channels}
     chambers = {name: opener.open_chamber(name) for name in config.chambers}
     new = [name for name in devices if name not in changes.unchanged]
-    for name, other in product(new, changes.unchanged):
-        if sources.addresses[name] & sources.addresses[other]:
-            raise InputError(
-                f"{config.path}: channels.{name}: {other} controls this output already. "
-                "Give it the port and address of its own instrument."
-            )
+    outputs = list_outputs(config)
+    _refuse_shared_outputs(outputs, changes.unchanged)
     alerts = None if simulated else config.alerts  # a rehearsal wakes nobody
     return Draft(
         config,
@@ -151,10 +149,22 @@ def make_draft(config: RigConfig, opener: DeviceOpener, running: Draft | None = 
         {name: chamber for name, chamber in chambers.items() if ("chambers", name) not in kept},
         kept,
         identify_controlled(config),
-        list_outputs(config),
+        outputs,
+        claim_names(outputs.outputs),
         alerts,
         open_recipients(alerts, config.path) if alerts else [],
     )
+
+
+def _refuse_shared_outputs(outputs: OutputList, running: Collection[str]) -> None:
+    """One cell would get the other's current."""
+    owners: dict[Address, ListedOutput] = {}
+    for output, address in addresses_of(sorted(outputs.outputs, key=lambda each: each.channel not in running)):
+        if (owner := owners.setdefault(address, output)) is not output:
+            raise InputError(
+                f"{output.config_path}: channels.{output.channel}: {owner.channel} controls this output already, as "
+                f"its {owner.role}. Give {output.role} the port and address of an instrument of its own."
+            )
 
 
 def _compare(old: "Sources", new: "Sources") -> Changes:
@@ -172,7 +182,6 @@ def _compare(old: "Sources", new: "Sources") -> Changes:
 class Sources(NamedTuple):
     channels: dict[str, Parts]
     chambers: dict[str, Parts]
-    addresses: dict[str, set[tuple[object, ...]]]  # of each controlled channel's outputs
 
 
 def read_sources(config: RigConfig, plans: Iterable[ChannelPlan]) -> Sources:
@@ -181,20 +190,18 @@ def read_sources(config: RigConfig, plans: Iterable[ChannelPlan]) -> Sources:
     chambers: dict[str, Parts] = {
         name: {"table": table.model_dump(), **files.of(table, "")} for name, table in config.chambers.items()
     }
-    sources = Sources({}, chambers, {})
+    sources = Sources({}, chambers)
     for plan in plans:
         channel = plan.config
         parts = channel.model_dump()
         if isinstance(channel.cell, str):
             parts["cell file"] = plan.cell.model_dump_json()
-        parts["procedure file"] = [(each.fingerprint, [*map(files.digest, each.profiles)]) for each in plan.procedures]
+        parts["procedure file"] = [each.content for each in plan.procedures]
         parts["chamber"] = channel.chamber and (channel.chamber, chambers[channel.chamber])
         for key in DEVICE_KEYS:
             if table := getattr(channel, key):
                 parts |= files.of(table, f"{key}'s ")
         sources.channels[plan.name] = parts
-        outputs = [getattr(channel, key) for key in channel.output_keys if channel.control]
-        sources.addresses[plan.name] = {files.address_of(table) for table in outputs if table.port}
     return sources
 
 
@@ -218,13 +225,6 @@ class _Files:
         keys = {**(profile if isinstance(profile, dict) else {}), **(table.model_extra or {})}
         paths = {key: path for key, path in keys.items() if key == "dbc" or key.endswith("_file")}
         return {f"{prefix}profile": profile} | {prefix + key: self.digest(str(path)) for key, path in paths.items()}
-
-    def address_of(self, table: DeviceSettings) -> tuple[object, ...]:
-        """The profile counts, as two of them may reach the two outputs of one instrument."""
-        port, keys, profile = (table.port or "").strip(), table.model_extra or {}, self._profile(table.profile)
-        where = port.lower().rstrip("/") if "://" in port else os.path.realpath(self._folder / port)
-        address = keys.get("address", getattr(getattr(profile, "link", None), "address", 1))
-        return where.replace("//localhost:", "//127.0.0.1:"), str(address), str(keys.get("channel")), table.profile
 
     def _load_profile(self, name: str) -> Profile | None:
         with suppress(InputError):  # making the device says what is wrong, and where

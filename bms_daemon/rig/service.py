@@ -5,7 +5,7 @@ import logging
 import os
 import secrets
 from collections.abc import Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from typing import Any, Self
 
 from bms_daemon.core.errors import InputError, RunError
@@ -31,10 +31,11 @@ from bms_daemon.rig.links.alerts import AlertSender
 from bms_daemon.rig.links.broker import BrokerLink
 from bms_daemon.rig.links.commands import ENDING, CommandQueue
 from bms_daemon.rig.links.history import HistoryKeeper
-from bms_daemon.rig.links.local_socket import serve_socket, take_stops
+from bms_daemon.rig.links.local_socket import serve_socket
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.safety.guard import Guard, Standby
 from bms_daemon.rig.safety.interlock import Interlock
+from bms_daemon.rig.safety.outputs import Claims
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import registry
 from bms_drivers.device import runs_own_schedule
@@ -78,7 +79,7 @@ class Rig:
         self._interlocks: dict[str, Interlock] = {}  # that the guard's heartbeats go to
         self._heartbeats: asyncio.Task[None] | None = None
         self._stops_meanwhile: dict[object, list[Stop]] = {}  # for each reload that has been asked for
-        self._stopped_earlier: set[str] = set()  # while no daemon ran
+        self._claims = Claims()
         self._first_polls = FirstPolls()
         self._working = Tasks(self._fail)  # reloads and commands
         self._supporting = Tasks(self._fail)  # what runs until the outputs are off
@@ -87,7 +88,12 @@ class Rig:
         self._is_closed = False
         self._failure: BaseException | None = None
         self._failed = asyncio.Event()
-        self._stack, self._links = AsyncExitStack(), AsyncExitStack()
+        self._stack, self._links, self._socket, self._lock = (
+            AsyncExitStack(),
+            AsyncExitStack(),
+            AsyncExitStack(),
+            ExitStack(),
+        )
 
     async def __aenter__(self) -> Self:
         config, report = self.config, self._report
@@ -202,6 +208,8 @@ class Rig:
                 draft.refuse_if_in_use(self._channels)
                 if is_start:
                     await self._claim_host()
+                if self._open_device is registry.open_device:  # else the ports are never opened
+                    self._claims.take(draft.claims)
                 standby = await self._stand_by(draft)
                 arriving = await self._make_channels(draft)
                 draft.refuse_if_in_use(self._channels)  # a command may have come meanwhile
@@ -209,6 +217,7 @@ class Rig:
                     raise RunError(ENDING)
             except (InputError, RunError) as refusal:
                 await asyncio.gather(*(channel.device.close() for channel in arriving.values()))
+                self._claims.keep_only(self._draft.claims if self._draft else ())
                 return refusal
             self._change_places(draft, arriving, standby)
             for stop in stops:  # so that one which came meanwhile holds for the new channels too
@@ -217,6 +226,7 @@ class Rig:
             if standby:
                 await standby.dismiss_spare()
         await self._retire(draft.changes)
+        self._claims.keep_only(draft.claims)
         for channel in arriving.values():
             if isinstance(channel, Controlled):
                 channel.tasks.spawn(channel.switch.keep_off_when_asked())
@@ -242,7 +252,7 @@ class Rig:
 
     async def _claim_host(self) -> None:
         """Before any output is touched: it may be another daemon's."""
-        self._stack.enter_context(claim_folder(self.config.state_dir))
+        self._stack.enter_context(self._lock).enter_context(claim_folder(self.config.state_dir))
         if self._broker:
             await self._broker.require_no_other_daemon()
         await self._stack.enter_async_context(self._links)
@@ -320,14 +330,13 @@ class Rig:
         links.push_async_callback(_finish_journal, journal, Tasks(self._fail).spawn(journal.run()))
         await self._store.open()
         self._supporting.spawn(self._store.run())
-        if self._use_socket:
-            await links.enter_async_context(serve_socket(config.state_dir, self.answer))
+        await links.enter_async_context(self._socket)
+        await self._serve_socket()
         if self._broker and self._history:
             self._broker.clear_retained(self._store.resting.keys() - config.channels.keys())
             await self._broker.connect(self._channels, links)
             self._working.spawn(self._broker.report_health())
             await links.enter_async_context(self._history.running())
-        self._stopped_earlier = await asyncio.to_thread(take_stops, config.state_dir)
         for output in await asyncio.to_thread(saved_outputs, config.state_dir):
             if output.channel not in draft.identities:
                 log.warning(
@@ -335,6 +344,20 @@ class Rig:
                     output.channel,
                 )
         await asyncio.to_thread(warm_up, draft.plans.values())
+
+    async def _serve_socket(self) -> None:
+        await self._socket.aclose()
+        if self._use_socket:
+            await self._socket.enter_async_context(serve_socket(self.config.state_dir, self.answer))
+
+    async def _furnish_state_dir(self) -> None:
+        """The journal has made the folder again, after somebody deleted it."""
+        self._store.write_anew()
+        self._lock.close()
+        self._lock.enter_context(claim_folder(self.config.state_dir))
+        await self._serve_socket()
+        if self._guarded:
+            await asyncio.to_thread(self._guarded.save)
 
     async def _start(self, draft: Draft, arriving: Mapping[str, Channel], is_start: bool) -> None:
         changes = draft.changes
@@ -348,12 +371,11 @@ class Rig:
             self._chambers[name].start()
         for name, channel in arriving.items():
             if not is_start:
-                edit = (
+                how = (
                     f"changed: {', '.join(changes.changed[name])}" if name in changes.changed else "added to the config"
                 )
-                channel.publisher.event("reloaded", f"The channel has been {edit}.")
-            await channel.restore(stored[name], name in self._stopped_earlier)
-            self._stopped_earlier.discard(name)
+                channel.publisher.event("reloaded", f"The channel has been {how}.")
+            await channel.restore(stored[name])
             if isinstance(channel, Driven) and self._guard:
                 self._interlocks[name] = channel.interlock
                 if not self._guard.is_alive:
@@ -364,6 +386,9 @@ class Rig:
         for channel in arriving.values():
             channel.start(self._first_polls.delay_s(channel.plan.config.period_s, self._clock.monotonic_s()))
         if not is_start:
+            for name, channel in self._channels.items():
+                if isinstance(channel, Driven) and name not in arriving and (edit := await channel.unapplied_edit()):
+                    changes.notes.append(f"{name}: {edit}")
             problems = await _confirm_off({name: each for name, each in arriving.items() if isinstance(each, Driven)})
             changes.warnings += [f"{name}: {problem}." for name, problem in problems.items() if problem]
 
@@ -379,6 +404,7 @@ class Rig:
         await asyncio.gather(*(each.device.close() for each in parts))  # only now, as channels may share a link
         await self._supporting.cancel()
         await self._store.close()
+        self._claims.keep_only(())  # or a guard that is left to try would give way
         if self._guard and self._guarded:
             await self._guard.close(all_are_off=not any(problems))
             if not any(problems):
@@ -403,6 +429,8 @@ class Rig:
             raise failure
 
     def _report(self, kind: EventKind, message: str) -> None:
+        if kind == "state_dir_lost" and not self._is_closed:
+            self._working.spawn(self._furnish_state_dir())
         for channel in self._channels.values():
             channel.publisher.event(kind, message)
 

@@ -1,14 +1,19 @@
 """Switching a rig's outputs off from outside: through its daemon if one answers, and else at the instruments."""
 
 import asyncio
-from contextlib import suppress
 from typing import Literal, NamedTuple
 
-from bms_daemon.rig.config.output_list import forget_outputs, saved_outputs
+from bms_daemon.rig.config.output_list import (
+    ListedOutput,
+    Mark,
+    forget_outputs,
+    leave_mark,
+    remove_marks,
+    saved_outputs,
+)
 from bms_daemon.rig.config.salvage import Salvage
-from bms_daemon.rig.links.local_socket import STOP_PREFIX, ask_daemon
-from bms_daemon.rig.safety.control_socket import daemon_listens
-from bms_daemon.rig.safety.outputs import LAST_CHANCE_S, Outputs, still_on_warning
+from bms_daemon.rig.links.local_socket import ask_daemon, daemon_listens
+from bms_daemon.rig.safety.outputs import LAST_CHANCE_S, OWNED, Outputs, claim_names, is_claimed, still_on_warning
 from bms_drivers import InputError
 
 Warnings = dict[str, str | None]  # for each channel, None if its output is off
@@ -19,18 +24,30 @@ class Outcome(NamedTuple):
     doubts: list[str]  # mistakes in the config that may hide an output
 
 
-def stop_through_daemon(config: Salvage, command: Literal["stop", "off"], channel: str | None) -> Warnings | None:
-    """None if this rig's daemon does not answer. `off` keeps a procedure's place, and `stop` abandons it."""
-    problems = ask_daemon(config, command, channel).get("problems")
-    if problems is None:
+def stop_through_daemon(
+    config: Salvage, command: Literal["stop", "off"], channel: str | None, is_for_restart: bool = False
+) -> Warnings | None:
+    """None if this rig's daemon does not answer. `off` keeps a procedure's place, and `stop` abandons it.
+
+    A mark is left first, for the next daemon. One that obeys takes it away.
+    """
+    mark: Mark = "stopped" if command == "stop" else "paused"
+    names = {each.channel for each in (*_saved(config), *config.outputs) if channel in (None, each.channel)}
+    for name in () if is_for_restart else names:
+        leave_mark(config.state_dir, mark, name)
+    answer = ask_daemon(config, command, channel)
+    for name in names if "error" in answer else ():  # the folder is another rig's
+        remove_marks(config.state_dir, name, [mark])
+    if "problems" not in answer:
         return None
-    return {name: problem and still_on_warning(name, problem) for name, problem in problems.items()}
+    return {name: problem and still_on_warning(name, problem) for name, problem in answer["problems"].items()}
 
 
-def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str | None = None) -> Outcome:
-    answered = stop_through_daemon(config, command, channel)
+def stop_outputs(
+    config: Salvage, command: Literal["stop", "off"], channel: str | None = None, is_for_restart: bool = False
+) -> Outcome:
+    answered, saved = stop_through_daemon(config, command, channel, is_for_restart), _saved(config)
     # As the last daemon had them, and as the config has them now: either may be the one that is on.
-    saved = [each for each in saved_outputs(config.state_dir) if each.config_path.resolve() == config.path.resolve()]
     known = {(each.channel, each.role): each.device for each in saved}
     listed = [*saved, *(each for each in config.outputs if each.device != known.get((each.channel, each.role)))]
     wanted = [each for each in listed if channel in (None, each.channel) and each.channel not in (answered or ())]
@@ -41,15 +58,20 @@ def stop_outputs(config: Salvage, command: Literal["stop", "off"], channel: str 
             raise InputError(f"{config.path}: {channel} only reads, so it has no output to switch off.")
         raise InputError(f"{config.path}: there is no channel {channel!r}. Give one of {', '.join(config.channels)}.")
 
-    outputs, warnings = Outputs(wanted, stops_schedules=command == "stop"), dict(answered or {})
-    unopened = [(each, still_on_warning(each.channel, problem)) for each, problem in outputs.unopened]
-    for each, warning in [*asyncio.run(outputs.switch_off(LAST_CHANCE_S)), *unopened]:
+    # systemd runs `off` after a start that was refused, too, so it must spare another rig's test.
+    unlisted = claim_names(each for each in wanted if each not in saved and command == "off")
+    foreign = [each for name, each in unlisted.items() if is_claimed(name) and name not in claim_names(saved)]
+    outputs = Outputs((each for each in wanted if each not in foreign), stops_schedules=command == "stop")
+    problems = [*outputs.unopened, *((each, f"{OWNED}; `stop` overrules it") for each in foreign)]
+    untried, warnings = [(each, still_on_warning(each.channel, why)) for each, why in problems], dict(answered or {})
+    for each, warning in [*asyncio.run(outputs.switch_off(config.state_dir, LAST_CHANCE_S)), *untried]:
         if each in saved or not is_listed_by_daemon or warning is None:  # else no daemon has driven this table
             warnings[each.channel] = warnings.get(each.channel) or warning
-    if answered is None and not daemon_listens(config.state_dir):
-        for name in warnings if command == "stop" else ():
-            with suppress(OSError, ValueError):
-                (config.state_dir / f"{STOP_PREFIX}{name}").touch()
-        if channel is None and saved and not any(warnings.values()):
-            forget_outputs(config.state_dir)
+    is_all_off = channel is None and not any(warnings.values())
+    if saved and is_all_off and answered is None and not daemon_listens(config.state_dir):
+        forget_outputs(config.state_dir)
     return Outcome(warnings, doubts)
+
+
+def _saved(config: Salvage) -> list[ListedOutput]:
+    return [each for each in saved_outputs(config.state_dir) if each.config_path.resolve() == config.path.resolve()]

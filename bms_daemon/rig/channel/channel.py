@@ -5,7 +5,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
@@ -23,6 +23,7 @@ from bms_daemon.rig.channel.status import ChannelStatus
 from bms_daemon.rig.channel.store import Store, Stored
 from bms_daemon.rig.channel.supervisor import Supervisor
 from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.config.output_list import Mark
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.run import ProcedureRun
@@ -65,7 +66,7 @@ class Channel(ABC):
         self._problem: tuple[ProblemKind, str] | None = None  # why it is offline, as published
         self._judged: tuple[Reading, Reading | None] | None = None  # with its sample, while protection acts on it
         self._decisions: tuple[object, ...] = ()  # as last committed
-        self._shown: tuple[object, ...] = ()
+        self._rest: tuple[object, ...] = ()
 
     @property
     @abstractmethod
@@ -88,21 +89,25 @@ class Channel(ABC):
         """Save and publish whatever has changed. Each reading, command and switching ends with it."""
         if not self._is_restored:
             return
-        latched, logbook = self.state.control, self.logbook
+        latched, row, last = self.state.control, self._recorder.timebase.row, self._decisions
         decisions = latched.decisions()
-        shown = self.trip, self.activity, self.output_state, self.supervisor.cells, self._problem, logbook.test
-        if not is_urgent and decisions == self._decisions and shown == self._shown:
-            self._store.commit(self.plan.name, self._state_text, False)
+        rest = (
+            *(self.trip, self.activity, self.output_state, self.supervisor.cells, self._problem, self.logbook.test),
+            row and (row[0], row[1] - self.publisher.records),  # a restart counts on in a cycler's log by the records
+        )
+        if not is_urgent and decisions == last and rest == self._rest:
+            self._store.journal.keep_state(self.plan.name, self._state_text)
             return
-        is_trip = bool(self._decisions and latched.trip and latched.trip is not self._decisions[0])
-        latched.revision += 1
-        self._decisions, self._shown = decisions, shown
-        self._store.commit(self.plan.name, self._state_text, True, is_trip)
+        is_trip, has_progressed = (bool(last) and decisions[index] != last[index] for index in (0, 1))
+        self._decisions, self._rest = decisions, rest
+        latched.revision, latched.saved_at = latched.revision + 1, self._clock.moment()
+        self._store.commit(
+            self.plan.name, self._state_text, latched.revision, is_trip and bool(latched.trip), has_progressed
+        )
         self.publisher.info(self._info())
 
-    async def restore(self, stored: Stored, was_stopped: bool) -> None:
-        """`was_stopped` while no daemon ran."""
-        self.state, saved = stored.state, stored.saved
+    async def restore(self, stored: Stored) -> None:
+        self.state, saved, latched = stored.state, stored.saved, stored.state.control
         if stored.is_damaged:
             self._set_aside("it is damaged", saved.text)
         try:
@@ -117,16 +122,22 @@ class Channel(ABC):
         if resume := getattr(self.device, "resume", None):  # a cycler that keeps a log
             resume(self._recorder.timebase.bookmark())
         self.logbook.restore(self.state.labels, list(saved.tests))
-        if was_stopped:
-            self.state.control.procedure = None
+        is_time_known, place = latched.move_to(self._clock), latched.procedure
+        if "stopped" in stored.marks or (place and place.intent == "start"):
+            latched.procedure = None
+        elif place and ("paused" in stored.marks or not self.plan.config.auto_resume):
+            place.intent = "wait"
         if self.logbook.has_procedure and not self.place:
-            self.logbook.end("stopped" if was_stopped else "abandoned")
-        await self._restore_control()
+            self.logbook.end("stopped" if "stopped" in stored.marks else "abandoned")
+        await self._restore_control(stored.marks, is_time_known)
         self._is_restored = True
         self.commit()
 
     def join(self, chamber: SharedChamber) -> None:
-        chamber.join(self.plan.name, self.publisher.event)
+        def is_empty() -> bool:
+            return self.activity == "idle" and not self.logbook.test and self.supervisor.reads_no_cell
+
+        chamber.join(self.plan.name, self.publisher.event, is_empty)
 
     def start(self, delay_s: float) -> None:
         async def after_delay(job: Callable[[], Awaitable[None]]) -> None:
@@ -208,14 +219,14 @@ class Channel(ABC):
     @abstractmethod
     def _see_overdue(self, overdue: str | None, now_s: float) -> None: ...
 
-    async def _restore_control(self) -> None:
+    async def _restore_control(self, marks: Mapping[Mark, float], is_time_known: bool) -> None:
         return
 
     def _drive(self, now_s: float) -> Drive:
         return NO_DRIVE
 
-    def _follow(self, record: Record, sample: Reading) -> Coroutine[Any, Any, None] | None:
-        """Returns what is to be done at the instrument before the next poll, if anything is."""
+    def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
+        """Returns what is to be done at the instrument, if anything is."""
         return None
 
     async def _take(self, reading: Reading) -> None:
@@ -225,10 +236,10 @@ class Channel(ABC):
         self._judged = reading, sample
         self._protect(breach, reading, now_s)
         self._judged = None
-        work = sample and self._follow(self._record(sample, now_s, drive), sample)
+        work = sample and self._follow(self._record(sample, now_s, drive), sample, now_s)
         self.commit()
-        if work:
-            await work
+        if work:  # the next poll should show its effect, but the limits must not wait long for a slow instrument
+            await asyncio.wait([self.tasks.spawn(work)], timeout=self.plan.stale_after_s / 3)
 
     def _record(self, sample: Reading, now_s: float, drive: Drive) -> Record:
         cells, was_online = self.supervisor.cells or 1, self._was_online
@@ -310,6 +321,7 @@ class Channel(ABC):
 
     def _state_text(self) -> str:
         self.state.time, self.state.filter = self._recorder.timebase.anchor(), self._recorder.filter_state()
+        self.state.control.saved_at = self._clock.moment()
         return self.state.model_dump_json()
 
     def _info(self) -> ChannelInfo:

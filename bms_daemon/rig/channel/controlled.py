@@ -33,7 +33,9 @@ class Controlled(Channel):
 
     def stop(self, command: StopCommand) -> None:
         """Acts at once, beside any command that is under way, and voids those that wait."""
-        if not self._is_restored:
+        if self._is_restored:
+            self._store.settle_marks(self.plan.name)
+        else:
             self._early_stops.append(command)
         self.interlock.stop()
 
@@ -61,10 +63,11 @@ class Controlled(Channel):
             self.switch.note_off()
         return None
 
-    async def restore(self, stored: Stored, was_stopped: bool) -> None:
+    async def restore(self, stored: Stored) -> None:
         latched = self.interlock.latched = stored.state.control
         self.supervisor.has_probe = latched.probe_of == self._thermometer
-        await super().restore(stored, was_stopped)
+        await super().restore(stored)
+        self._store.settle_marks(self.plan.name)
         for command in self._early_stops:
             self.stop(command)
         if latched.trip:
@@ -96,7 +99,7 @@ class Controlled(Channel):
 
     def _protect(self, breach: str | None, reading: Reading, now_s: float) -> None:
         if breach:
-            self.interlock.see_breach(breach, reading.current_a, now_s)
+            self.interlock.see_breach(breach, now_s)
         if self.supervisor.has_probe and self.state.control.probe_of != self._thermometer:
             self.state.control.probe_of = self._thermometer
 

@@ -1,7 +1,8 @@
 """A channel whose output the daemon drives, by command or through a procedure. The interlock says whether it may."""
 
 import asyncio
-from collections.abc import Coroutine
+import math
+from collections.abc import Coroutine, Mapping
 from typing import Any
 
 from bms_daemon.core.records import EventKind, Record
@@ -11,10 +12,12 @@ from bms_daemon.rig.channel.channel import Parts, StopCommand
 from bms_daemon.rig.channel.controlled import Controlled
 from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.channel.recorder import Drive
-from bms_daemon.rig.channel.recovery import as_edited, recover
+from bms_daemon.rig.channel.recovery import as_edited, read_again, recover
+from bms_daemon.rig.config.output_list import Mark
 from bms_daemon.rig.config.procedure_table import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.place import Place
+from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.runner import Runner
 from bms_daemon.rig.procedures.vetting import (
@@ -24,7 +27,7 @@ from bms_daemon.rig.procedures.vetting import (
     vet_procedure,
     vet_temperature_steps,
 )
-from bms_daemon.rig.safety.interlock import Phase, Ticket, Withdrawal
+from bms_daemon.rig.safety.interlock import LOST_CONTACT, Phase, Ticket, Withdrawal
 from bms_daemon.rig.safety.limits import Demand
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_drivers import ControlRange, InputError, Output, Reading, SafeWindow, SetPointError
@@ -32,12 +35,15 @@ from bms_drivers.toml_file import validate
 
 START_TRIES = 3
 RETRY_S = 1.0
+GOOD_FOR_S = 10.0  # the readings, before a procedure goes on by itself
+DAY_S = 86_400
 
 
 class Driven(Controlled):
     def __init__(self, parts: Parts, output: Output) -> None:
         super().__init__(parts, output)
         self.runner = Runner(self.plan.context, self.switch, self._clock, self.publisher.event, self._note_step)
+        self._off_since_s = self._good_since_s = math.inf
         self.switch.request_off()  # nothing is known of it
 
     @property
@@ -68,10 +74,12 @@ class Driven(Controlled):
 
     def stop(self, command: StopCommand) -> None:
         super().stop(command)
-        if command == "stop" and self._is_restored:
-            self._hold(None)
-            if self.logbook.has_procedure:
-                self.logbook.end("stopped")
+        if self._is_restored:
+            self._wait_for_resume()
+            if command == "stop":
+                self._hold(None)
+                if self.logbook.has_procedure:
+                    self.logbook.end("stopped")
             self.commit()
 
     def shut_down(self) -> None:
@@ -86,20 +94,38 @@ class Driven(Controlled):
             case commands.StartProcedure():
                 await self._start_procedure(command, ticket)
             case commands.Pause():
-                if not self.runner.run:
+                if not (self.runner.run or self._may_auto_resume):
                     raise InputError("no procedure is running. To switch the output off, send stop.")
+                self._wait_for_resume()
                 self.interlock.withdraw()
                 await self.switch.confirm_off()
             case commands.Resume():
                 await self._resume(ticket, "procedure_resumed")
+            case commands.Reset():
+                if self.trip:
+                    self._wait_for_resume()  # a reset leaves the output off
+                await super().obey(command, ticket)
             case _:
                 await super().obey(command, ticket)
 
     def notes(self) -> list[str]:
         if not (place := self.place):
             return super().notes()
-        waits = f"waits for resume, in step {place.index + 1}."
+        waits = f"{'goes on by itself' if self._may_auto_resume else 'waits for resume'}, in step {place.index + 1}."
         return [*super().notes(), f"{place.name} {'starts by itself.' if self._starts_itself else waits}"]
+
+    async def unapplied_edit(self) -> str | None:
+        """What has become of the files of a procedure that a command began, and that a reload so leaves alone."""
+        if not ((run := self.run) and run.procedure.source):
+            return None
+        name, when = run.procedure.name, "pause and resume" if self.runner.run else "resume"
+        try:
+            if (await asyncio.to_thread(read_again, self.plan, run.place)).content == run.procedure.content:
+                return None
+            await asyncio.to_thread(as_edited, self.plan, run.place)
+        except InputError as error:
+            return f"{name} has been edited, and resume would be refused: {error}"
+        return f"{name} has been edited. Send {when} to run the new steps."
 
     def why_in_use(self, edited: ChannelPlan | None) -> str | None:
         if self.runner.run:
@@ -110,30 +136,91 @@ class Driven(Controlled):
     def _starts_itself(self) -> bool:
         return self.place is not None and self.place.intent == "start"
 
+    @property
+    def _may_auto_resume(self) -> bool:
+        place, trip = self.place, self.trip
+        is_wanted = place is not None and place.intent == "go on" and not (place.doubt or self.runner.run)
+        return is_wanted and (trip is None or trip.cause in LOST_CONTACT)
+
     def _hold(self, run: ProcedureRun | None) -> None:
         self.run, self.state.control.procedure = run, run.place if run else None
 
-    async def _restore_control(self) -> None:
-        run, was_interrupted, events = await asyncio.to_thread(recover, self.plan, self.state.control)
-        self._hold(run)
-        if self.logbook.has_procedure and not was_interrupted:
-            self.logbook.end("abandoned")
+    async def _restore_control(self, marks: Mapping[Mark, float], is_time_known: bool) -> None:
+        latched, now_s, own = self.state.control, self._clock.monotonic_s(), self.plan.launch
+        if place := self.place:
+            place.is_own = bool(own and latched.has_launched(own)) if place.is_own is None else place.is_own
+            if marks.get("unsaved", 0) > latched.revision:
+                place.doubt = "the disk was full or failing, so its progress could not be saved"
+            if "off" in marks:
+                place.note_off(min(now_s - self._clock.unix_s() + marks["off"], now_s))
+        unseen_s = now_s - place.timed_to_s if place and place.timed_to_s is not None else None
+        run, events = await asyncio.to_thread(recover, self.plan, latched)
+        if run:
+            self._hold(run)
+        if self.place and unseen_s is not None and not is_time_known and (not run or run.due_in_s < math.inf):
+            self.place.doubt = "the clock has gone back, so nothing tells for how long the output stayed on"
+        if self.place and self.interlock.phase is Phase.OFF:
+            self.place.note_off(self._off_since_s)
         if not self._starts_itself:
-            self._note_launch()
+            self._note_launch(own)
         for event in events:
             self.publisher.event(*event)
+        if place and run:
+            unseen = (
+                "" if unseen_s is None else f" Its output may have been on for {unseen_s:.0f} s since, which count."
+            )
+            advice = "It goes on by itself once the readings are good." if self._may_auto_resume else "Send resume."
+            message = f"{place.name} was interrupted in step {place.index + 1}.{unseen} {advice}"
+            self.publisher.event("procedure_paused", message)
 
-    def _note_launch(self) -> None:
+    def _note_launch(self, own: Procedure | None) -> None:
         """From here on the config's procedure does not start by itself, in this run or a later one."""
-        latched, launched = self.state.control, self.plan.launch.fingerprint if self.plan.launch else None
-        if launched != latched.launched:
-            latched.launched, latched.launch_is_done = launched, False
+        latched = self.state.control
+        latched.launch_is_done &= own is not None and latched.has_launched(own)
+        latched.launched, latched.launched_as = (own.fingerprint, own.written) if own else (None, None)
+
+    def _wait_for_resume(self) -> None:
+        """Somebody has taken over, so from here on nothing starts by itself."""
+        if self._starts_itself:
+            self._note_launch(self.plan.launch)
         if self.place:
             self.place.intent = "wait"
 
-    def _overrule_launch(self) -> None:
-        if self._starts_itself:
-            self._note_launch()
+    def _await_good_readings(self, is_good: bool, now_s: float) -> None:
+        self._good_since_s = min(self._good_since_s, now_s) if is_good else math.inf
+        if now_s >= self._good_since_s + GOOD_FOR_S and not self.commands_turn.locked():
+            self._good_since_s = math.inf
+            self.tasks.spawn(self._auto_resume())
+
+    async def _auto_resume(self) -> None:
+        """Each try counts towards the day's number, so that nothing is tried without end."""
+        async with self.commands_turn:
+            latched, now_s, most = (
+                self.state.control,
+                self._clock.monotonic_s(),
+                self.plan.config.max_auto_resumes_per_day,
+            )
+            if not (self.place and self._may_auto_resume):
+                return None
+            recent_s = [each for each in latched.auto_resumes_s if each > now_s - DAY_S]
+            if len(recent_s) >= most:
+                self._wait_for_resume()
+                message = (
+                    f"It has had its max_auto_resumes_per_day = {most}. Mend the cause, and send reset and resume."
+                )
+                self.publisher.event("procedure_paused", f"{self.place.name} does not go on by itself. {message}")
+                self.commit()
+                return
+            latched.auto_resumes_s, why = [*recent_s, now_s], latched.trip.reason if latched.trip else "a restart"
+            self.commit()
+            try:
+                await self._resume(self.interlock.ticket(now_s), "procedure_resumed", is_automatic=True)
+            except (InputError, *DEVICE_FAILURES) as error:
+                self.publisher.event("procedure_refused", f"It could not go on by itself: {error}")
+            else:
+                message = f"It has gone on by itself, {len(recent_s) + 1} of {most} times in a day, after: {why}."
+                self.publisher.event("auto_resumed", message)
+            self.commit()
 
     async def _start_own_procedure(self) -> None:
         await self.poller.has_polled.wait()
@@ -143,7 +230,7 @@ class Driven(Controlled):
             if not self._starts_itself:
                 return None
             place, ticket = self.place, self.interlock.ticket(self._clock.monotonic_s())
-            self._note_launch()
+            self._wait_for_resume()
             self.commit()
             if not await asyncio.shield(self._store.save()):  # or the next daemon might start it again
                 message = "The procedure waits for resume, as its start cannot be saved. Free some disk."
@@ -175,6 +262,7 @@ class Driven(Controlled):
             raise InputError(f"{refusal}.")
         now_s = self._clock.monotonic_s()
         self.interlock.grant(ticket, now_s)
+        self._wait_for_resume()
         # Its sender will be told that it failed, so a slow instrument must not go on after all.
         expiry = asyncio.get_running_loop().call_later(ticket.expires_s - now_s, self.interlock.withdraw)
         try:
@@ -185,23 +273,33 @@ class Driven(Controlled):
             raise
         finally:
             expiry.cancel()
-        self._overrule_launch()
 
     async def _start_procedure(self, command: commands.StartProcedure, ticket: Ticket) -> None:
-        keys = command.model_dump(include=set(ProcedureTable.model_fields), exclude_none=True)
-        table = validate(ProcedureTable, keys, command.command)
+        """One that names nothing starts the config's own."""
+        keys = command.model_dump(include=set(ProcedureTable.model_fields), exclude_defaults=True)
+        own = None if keys else self.plan.config.procedure
+        table = own or validate(ProcedureTable, keys, command.command)
         self._require_ready(ticket)
-        procedure = await asyncio.to_thread(self.plan.library.build, table, trusted=False)
+        procedure = await asyncio.to_thread(self.plan.library.build, table, trusted=table is own)
         await self._run(ProcedureRun(procedure, self.plan.context), ticket, "procedure_started")
-        self.logbook.begin(command.test, command.cell_id, procedure)
+        self.logbook.begin(command.test or (self.plan.config.test if own else None), command.cell_id, procedure)
 
-    async def _resume(self, ticket: Ticket, event_kind: EventKind) -> None:
-        if self.run is None:
+    async def _resume(self, ticket: Ticket, event_kind: EventKind, is_automatic: bool = False) -> None:
+        if (place := self.place) is None:
             raise InputError("there is no procedure to resume.")
-        self._require_ready(ticket)
+        if not is_automatic:
+            self._require_ready(ticket)
         if self.interlock.phase is Phase.STOPPING:
             await self.switch.confirm_off()  # which ends the step's time
-        run, change = await asyncio.to_thread(as_edited, self.plan, self.run)
+        run, change = await asyncio.to_thread(as_edited, self.plan, place)
+        if is_automatic:
+            if change or (self.run and self.run.procedure.content != run.procedure.content):
+                self._wait_for_resume()
+                raise InputError(f"{place.name} has been edited. Send reset and resume to run the new steps.")
+            self.interlock.reset(ticket, self._clock.monotonic_s())
+        chamber, step = self.runner.chamber, run.step
+        if chamber and (step.chamber_c, step.until_within_c) == (None, None) and (asked_c := run.chamber_c) is not None:
+            await chamber.require(asked_c, self.supervisor.latest, run.has_waited_for_chamber)
         await self._run(run, ticket, event_kind, change)
         self.logbook.note_resume(run.procedure)
 
@@ -213,11 +311,13 @@ class Driven(Controlled):
         await asyncio.to_thread(vet_temperature_steps, procedure, limits, range_c, self.supervisor.has_probe)
         vet_next_step(procedure, index, limits, cells, instrument, self.supervisor.latest)
         self.interlock.grant(ticket, self._clock.monotonic_s())
-        self._overrule_launch()
+        self._wait_for_resume()
         self._hold(run)
+        run.place.intent = "go on" if self.plan.config.auto_resume else "wait"
+        self._store.settle_marks(self.plan.name)
         self.runner.start(run, instrument)
         if procedure.is_own:
-            self.state.control.launched = procedure.fingerprint
+            self._note_launch(procedure)
         if change:
             self.publisher.event("procedure_changed", change)
         self.publisher.event(
@@ -242,20 +342,29 @@ class Driven(Controlled):
         charges = (set_point_a or 0) < 0 or bool(run and run.wanted_a < 0)
         recent_a = self.interlock.currents.recent_a(now_s)
         demand = Demand(set_point_a, recent_a, charges, run.held_v if run else None, set_point_a is None)
-        return Drive(demand, self.run, bool(run and run.is_driving))
+        return Drive(demand, self.run, bool(run and run.is_driving and set_point_a is not None))
 
     def _protect(self, breach: str | None, reading: Reading, now_s: float) -> None:
         super()._protect(breach, reading, now_s)
         if reading.current_a is not None:
             self.interlock.see_current(reading.current_a, now_s)
         self.switch.note_poll(now_s)
+        if self._may_auto_resume:
+            is_believed = self._judged is not None and self._judged[1] is reading
+            self._await_good_readings(is_believed and self.supervisor.is_clear and self.output_state == "off", now_s)
+
+    def _note_failure(self, error: Exception) -> None:
+        super()._note_failure(error)
+        self._good_since_s = math.inf
 
     def _see_overdue(self, overdue: str | None, now_s: float) -> None:
-        if overdue:
-            self.interlock.see_breach(overdue, None, now_s)
+        if overdue and not self.trip:
+            self.interlock.see_breach(
+                overdue, now_s, "lost_contact" if self.supervisor.has_lost_contact(now_s) else "breach"
+            )
 
-    def _follow(self, record: Record, sample: Reading) -> Coroutine[Any, Any, None] | None:
-        return self.runner.follow(record, sample)
+    def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
+        return self.runner.follow(record, sample, now_s)
 
     def _note_step(self, run: ProcedureRun) -> None:
         if run.is_done:
@@ -269,14 +378,17 @@ class Driven(Controlled):
     def _go_off(self, withdrawal: Withdrawal) -> None:
         self.runner.pause()
         self.logbook.note_pause()
-        if self.run and withdrawal.off_since_s is not None:
-            self.run.note_off(withdrawal.off_since_s)
-        self._overrule_launch()
+        self._good_since_s = math.inf
+        if self.place and withdrawal.off_since_s is not None:
+            self.place.note_off(withdrawal.off_since_s)
+        if self._starts_itself:
+            self._wait_for_resume()
         super()._go_off(withdrawal)
 
     def _went_off(self, now_s: float) -> None:
-        if self.run:
-            self.run.note_off(now_s)
+        self._off_since_s = now_s
+        if self.place:
+            self.place.note_off(now_s)
         super()._went_off(now_s)
 
     async def _finish_requests(self) -> None:

@@ -97,7 +97,11 @@ class Recorder:
         """Filter the sample, and publish its record and any alerts."""
         row, driver = sample if isinstance(sample, LoggedRow) else None, drive.run if drive.is_by_run else None
         age_s, estimator, test = (row and row.age_s) or 0.0, self.estimator, self._logbook.test
-        time_s, current_a = self.timebase.stamp(sample.time_s, now_s - age_s), sample.current_a or 0.0
+        # In a step that we drive, a leap of the instrument's clock must not pass for charge.
+        time_s, current_a = (
+            self.timebase.stamp(None if driver else sample.time_s, now_s - age_s),
+            sample.current_a or 0.0,
+        )
         self.timebase.row = (row.test, row.row) if row else None
         interval_s, was_observed = time_s - self._last_time_s, row.follows_on if row else was_online
         if after_gap := not was_observed and interval_s > self._plan.stale_after_s:
@@ -107,12 +111,12 @@ class Recorder:
         estimate = estimator.step(time_s, current_a, cells_v, sample.temperature_c)
         voltage_v = _whole_voltage_v(sample)
         self._last_time_s, self._last_voltage_v = time_s, voltage_v or self._last_voltage_v
-        moved, is_moving = self._throughput(drive)
-        # Through a gap, the current is known only if the daemon was driving it.
-        if moved and is_moving and interval_s < math.inf and (driver or not after_gap):
-            moved.add(current_a, self._last_voltage_v, interval_s)
         if driver:
-            driver.metered_to_s = now_s
+            driver.place.meter(current_a, self._last_voltage_v, now_s)
+        if (moved := self._throughput_by_hand(drive)) and interval_s < math.inf and not after_gap:
+            moved.add(current_a, self._last_voltage_v, interval_s)
+        if not moved and test and drive.run:
+            moved = drive.run.place.moved
         is_string = len(estimate.cell_soc) > 1
         record = Record(
             boot=self._publisher.boot,
@@ -158,18 +162,16 @@ class Recorder:
             self._publisher.event(cast(EventKind, kind), message)
         return record
 
-    def _throughput(self, drive: Drive) -> tuple[Throughput | None, bool]:
-        """What `step_ah` and `step_wh` show, and whether this sample counts towards it."""
+    def _throughput_by_hand(self, drive: Drive) -> Throughput | None:
+        """Of a test begun by command, or of a `set_current`."""
         test, set_point_a = self._logbook.test, drive.demand.set_point_a
         if set_point_a is None or drive.is_by_run:
             self._commanded = None
         elif self._commanded is None or self._commanded[0] != set_point_a:
             self._commanded = set_point_a, Throughput()
         if test and test.procedure is None:
-            return self._logbook.labels.moved, True
-        if self._commanded:
-            return self._commanded[1], True
-        return drive.run.place.moved if test and drive.run else None, drive.is_by_run
+            return self._logbook.labels.moved
+        return self._commanded[1] if self._commanded else None
 
 
 def warm_up(plans: Iterable[ChannelPlan]) -> None:

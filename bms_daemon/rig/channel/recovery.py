@@ -3,7 +3,7 @@
 These functions read files, so they are called off the loop.
 """
 
-from contextlib import suppress
+from collections import Counter
 from typing import NamedTuple
 
 from bms_daemon.core.records import EventKind
@@ -13,65 +13,96 @@ from bms_daemon.rig.config.procedure_table import ProcedureTable
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
+from bms_daemon.rig.procedures.steps import Step
 from bms_drivers import InputError
-
-Events = list[tuple[EventKind, str]]
 
 
 class Recovery(NamedTuple):
-    run: ProcedureRun | None
-    was_interrupted: bool  # it is the saved run, and not a new one
-    events: Events
+    run: ProcedureRun | None  # None with a saved place if that cannot go on as things are
+    events: list[tuple[EventKind, str]]
 
 
 def recover(plan: ChannelPlan, latched: LatchedState) -> Recovery:
     """The config's procedure starts by itself only if it is the first, or the one before it ran to its end."""
-    saved = latched.procedure if latched.procedure and latched.procedure.intent != "start" else None
-    run, events = _interrupted(plan, latched, saved) if saved else (None, [])
-    own = plan.launch
-    if own is None or (run and run.procedure is own):
-        return Recovery(run, run is not None, events)
-    if run or latched.launched == own.fingerprint:
-        why = "has run before" if latched.launched == own.fingerprint else "gives way to the interrupted procedure"
-        events.append(("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it."))
-        return Recovery(run, run is not None, events)
+    saved, own = latched.procedure, plan.launch
+    run, events = _interrupted(plan, saved) if saved else Recovery(None, [])
+    if own is None or (saved and saved.is_own):
+        return Recovery(run, events)
+    if saved or latched.has_launched(own):
+        why = "has run before" if latched.has_launched(own) else "gives way to the interrupted procedure"
+        return Recovery(run, [*events, ("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it.")])
     run = ProcedureRun(own, plan.context)
     if latched.trip:
         events.append(("procedure_paused", f"{own.name} waits for reset and resume: it is tripped."))
-    elif saved or (latched.launched and not latched.launch_is_done):
+    elif latched.launched and not latched.launch_is_done:
         events.append(("procedure_paused", f"{own.name} waits for resume: the last was not finished."))
     else:
         run.place.intent = "start"
-    return Recovery(run, False, events)
+    return Recovery(run, events)
 
 
-def as_edited(plan: ChannelPlan, run: ProcedureRun) -> tuple[ProcedureRun, str | None]:
-    """The run with its procedure's files read again. One that is gone or broken changes nothing."""
-    if run.procedure.source is not None:
-        with suppress(InputError):
-            return _replaced(plan, run, plan.library.build(run.procedure.source, trusted=run.procedure.is_own))
-    return run, None
+def read_again(plan: ChannelPlan, place: Place) -> Procedure:
+    """The procedure as its config and its files have it now. Raises `InputError`."""
+    if place.is_own and plan.config.procedure:
+        return plan.library.build(plan.config.procedure, trusted=True)
+    return plan.library.build(place.source, trusted=False) if place.source else _as_saved(plan, place)
 
 
-def _interrupted(plan: ChannelPlan, latched: LatchedState, saved: Place) -> tuple[ProcedureRun | None, Events]:
+def as_edited(plan: ChannelPlan, place: Place) -> tuple[ProcedureRun, str | None]:
+    """The run that goes on from `place`, and what to say if it has been edited. Raises `InputError` if none can."""
+    if place.doubt:
+        raise InputError(
+            f"the place in {place.name} is not known: {place.doubt}. It had reached step {place.index + 1} at least. "
+            "Look at the cell and its records, and send start_procedure with the steps that are left."
+        )
     try:
-        procedure = plan.library.rebuild(saved.name, ProcedureTable.model_validate_json(saved.outline), saved.source)
+        edited = read_again(plan, place)
+        is_same = edited.outline_json == place.outline
+        old = edited if is_same or not (place.index or place.elapsed_s) else _as_saved(plan, place)
+    except InputError as error:
+        raise InputError(f"{place.name} cannot go on: {str(error).rstrip('.')}. Mend that, and send resume.") from None
+    if not _keeps_place(old, edited, place.index):
+        raise InputError(
+            f"{place.name} has been edited so that its place, step {place.index + 1}, is lost: steps up to there were "
+            f"added, removed or moved. Undo that and send resume, or send start_procedure to begin again."
+        )
+    run = ProcedureRun(edited, plan.context, place)
+    if is_same or (old is not edited and old.fingerprint == edited.fingerprint):
+        return run, None
+    return run, f"{edited.name} has been edited. It goes on from step {place.index + 1}: {run.step.text}."
+
+
+def _as_saved(plan: ChannelPlan, place: Place) -> Procedure:
+    try:
+        return plan.library.rebuild(place.name, ProcedureTable.model_validate_json(place.outline), place.source)
     except ValueError as error:
-        return None, [("procedure_refused", f"The interrupted {saved.name} cannot be resumed: {error}")]
-    if not 0 <= saved.index < len(procedure.steps):
-        return None, []
-    run = ProcedureRun(procedure, plan.context, saved)
-    is_own = procedure.fingerprint == latched.launched if saved.is_own is None else saved.is_own
-    run, change = _replaced(plan, run, plan.launch) if is_own and plan.launch else as_edited(plan, run)
-    events: Events = [("procedure_changed", change)] if change else []
-    return run, [*events, ("procedure_paused", f"{saved.name} was interrupted in step {saved.index + 1}. Send resume.")]
+        raise InputError(str(error)) from None
 
 
-def _replaced(plan: ChannelPlan, run: ProcedureRun, edited: Procedure) -> tuple[ProcedureRun, str | None]:
-    """The place is kept if the edit changed the steps but not their number, or only those still to come."""
-    old, new, index = run.procedure.steps, edited.steps, run.place.index
-    keeps_place = len(old) == len(new) or (index < len(new) and old[:index] == new[:index])
-    anew = ProcedureRun(edited, plan.context, run.place if keeps_place else None)
-    if edited.fingerprint == run.procedure.fingerprint:
-        return anew, None
-    return anew, f"{edited.name} has been edited. It goes on from step {anew.place.index + 1}: {anew.step.text}."
+def _interrupted(plan: ChannelPlan, place: Place) -> Recovery:
+    try:
+        run, change = as_edited(plan, place)
+    except InputError as error:
+        return Recovery(None, [("procedure_refused", f"For now, resume will be refused: {error}")])
+    if change:
+        run.place.intent = "wait"  # nobody has asked for the new steps yet
+    return Recovery(run, [("procedure_changed", change)] if change else [])
+
+
+def _keeps_place(old: Procedure, new: Procedure, index: int) -> bool:
+    """Steps still to come may change freely. One that has begun or is done may get other numbers, and no more.
+
+    A step that differs from the old one at its position has been edited if the old text has become rarer. Otherwise
+    it has only been pushed aside.
+    """
+    if not 0 <= index < min(len(old.steps), len(new.steps)):
+        return False
+    before, after = (Counter(step.text for step in each.steps) for each in (old, new))
+    return all(
+        was.text == now.text or (_job(was) == _job(now) and after[was.text] < before[was.text])
+        for was, now in zip(old.steps[: index + 1], new.steps, strict=False)
+    )
+
+
+def _job(step: Step) -> tuple[bool, ...]:
+    return step.kind == "hold", step.kind == "follow", step.kind == "chamber", step.level > 0, step.level < 0

@@ -6,7 +6,9 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, Field
 
 from bms_daemon.rig.channel.timebase import TimeAnchor
+from bms_daemon.rig.clock import Clock, Moment
 from bms_daemon.rig.procedures.place import Place, Throughput
+from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.safety.interlock import Trip
 from bms_drivers.versions import refuse_newer
 
@@ -26,16 +28,39 @@ class LatchedState(BaseModel):
     # These follow the instrument.
     trip: Annotated[Trip | None, BeforeValidator(_from_bare_reason)] = None
     launched: str | None = None  # the config's own procedure, once started, so that a restart does not repeat it
+    launched_as: str | None = None  # likewise, by its `written`
     launch_is_done: bool = False
     probe_of: str | None = None  # the devices that have given a temperature, and so must go on doing so
-    # This follows the channel's name.
+    # These follow the channel's name. Their times are on the monotonic clock that `saved_at` shows.
     procedure: Place | None = None
+    auto_resumes_s: list[float] = Field(default_factory=list)  # those of the last day
+    stop_due_s: float | None = None  # a cycler's test that had begun by then is still to be stopped
+    saved_at: Moment | None = None
+
+    def progress(self) -> tuple[object, ...] | None:
+        """How far the step has come follows from this, the records and the time."""
+        place = self.procedure
+        return (place, place.index, place.intent, place.timed_to_s is None) if place else None
 
     def decisions(self) -> tuple[object, ...]:
-        """A change of any of these is saved at once. Progress inside a step follows from them and the records."""
-        place = self.procedure
-        progress = place and (place, place.index, place.intent)
-        return self.trip, self.launched, self.launch_is_done, self.probe_of, progress
+        """A change of any of these is saved at once."""
+        launch = self.launched, self.launched_as, self.launch_is_done
+        return self.trip, self.progress(), launch, self.probe_of, self.auto_resumes_s, self.stop_due_s
+
+    def has_launched(self, own: Procedure) -> bool:
+        return own.fingerprint == self.launched or own.written == self.launched_as
+
+    def move_to(self, clock: Clock) -> bool:
+        """Put its times on this daemon's clock. Returns false if the time since it was saved is not known."""
+        since_s = clock.since_s(self.saved_at) if self.saved_at else 0.0
+        shift_s = clock.monotonic_s() - max(since_s, 0.0) - self.saved_at.monotonic_s if self.saved_at else 0.0
+        self.saved_at, self.auto_resumes_s = clock.moment(), [each + shift_s for each in self.auto_resumes_s]
+        if self.stop_due_s is not None:
+            self.stop_due_s += shift_s
+        if place := self.procedure:
+            place.metered_to_s += shift_s
+            place.timed_to_s = None if place.timed_to_s is None else place.timed_to_s + shift_s
+        return since_s >= 0
 
 
 class FilterState(BaseModel):

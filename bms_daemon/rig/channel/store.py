@@ -19,6 +19,7 @@ from pydantic import BaseModel, ValidationError
 from bms_daemon.journal.database import SavedState
 from bms_daemon.journal.journal import Journal
 from bms_daemon.rig.channel.state import ChannelState, LatchedState, parse_state
+from bms_daemon.rig.config.output_list import Mark, leave_mark, marks_of, remove_marks
 from bms_daemon.rig.procedures.place import Throughput
 from bms_daemon.rig.safety.interlock import Trip
 from bms_drivers import InputError
@@ -37,6 +38,7 @@ class Stored(NamedTuple):
     state: ChannelState
     saved: SavedState = SavedState("", [])  # what that was read from, and the records and tests beside it
     is_damaged: bool = False
+    marks: Mapping[Mark, float] = {}
 
 
 class _Content(BaseModel):
@@ -47,8 +49,6 @@ class _Content(BaseModel):
 
 
 class Store:
-    """A new trip first renames the interlock file to `.unsaved`. That needs no free disk, and warns the next start."""
-
     def __init__(self, state_dir: Path, journal: Journal) -> None:
         self.journal = journal
         self.resting: dict[str, Stored] = {}  # of the channels that do not run now
@@ -61,6 +61,8 @@ class Store:
         self._changed = asyncio.Event()
         self._turn = asyncio.Lock()
         self._has_new_trip = self._is_failing = False
+        self._unsaved: dict[str, int] = {}  # the revision in which each channel's procedure last moved on
+        self._settled: set[str] = set()
         self._saved_text: str | None = None
 
     async def open(self) -> None:
@@ -71,13 +73,14 @@ class Store:
 
     async def hand_out(self, names: Collection[str], identities: Mapping[str, Identity]) -> dict[str, Stored]:
         """The states of channels that start now. `identities` has every controlled channel, running or not."""
+        marks = await asyncio.to_thread(lambda: {name: marks_of(self._path.parent, name) for name in names})
         starting = {name: identity for name, identity in identities.items() if name in names}
         held = [entry for entry in self._entries if entry.channel in identities.keys() - starting.keys()]
         others = [entry for entry in self._entries if entry.channel not in identities.keys() - starting.keys()]
         for entry in held:
             entry.instruments = sorted(identities[str(entry.channel)])  # a neighbour on its port may have come or gone
-        stored = {name: self.resting.pop(name, Stored(ChannelState())) for name in names}
-        for name, (state, _, is_damaged) in stored.items():
+        stored = {name: self.resting.pop(name, Stored(ChannelState()))._replace(marks=marks[name]) for name in names}
+        for name, (state, _, is_damaged, _) in stored.items():
             copies = [state.control, *(entry for entry in others if entry.channel == name)]
             state.control = max(copies, key=lambda each: each.revision).model_copy(deep=True)
             if name in starting:
@@ -89,12 +92,24 @@ class Store:
         await self.save()  # before the journal's own record of a trip is replaced
         return stored
 
-    def commit(self, name: str, make_text: Callable[[], str], is_urgent: bool, is_trip: bool = False) -> None:
-        """Never waits."""
-        self.journal.keep_state(name, make_text, is_urgent)
-        if is_urgent:
-            self._has_new_trip |= is_trip
-            self._changed.set()
+    def commit(
+        self, name: str, make_text: Callable[[], str], revision: int, is_trip: bool, has_progressed: bool
+    ) -> None:
+        """Have both copies written at once. Never waits."""
+        self.journal.keep_state(name, make_text, urgent=True)
+        self._has_new_trip |= is_trip
+        if has_progressed:
+            self._unsaved[name] = revision
+        self._changed.set()
+
+    def settle_marks(self, name: str) -> None:
+        """The channel's state says all that its marks do, so they go once that is saved."""
+        self._settled.add(name)
+        self._changed.set()
+
+    def write_anew(self) -> None:
+        self._saved_text = None
+        self._changed.set()
 
     async def run(self) -> None:
         while True:
@@ -112,16 +127,18 @@ class Store:
         async with self._turn:
             self._changed.clear()
             text = _Content(version=VERSION, memories=self._entries).model_dump_json(indent=1)
-            is_trip, self._has_new_trip = self._has_new_trip, False
-            if text == self._saved_text:
+            is_trip, unsaved, settled = self._has_new_trip, self._unsaved, self._settled
+            self._has_new_trip, self._unsaved, self._settled = False, {}, set()
+            if text == self._saved_text and not settled:
                 return True
-            self._saved_text = None
+            self._saved_text, loop = None, asyncio.get_running_loop()
             try:
-                await asyncio.get_running_loop().run_in_executor(self._thread, self._write, text, is_trip)
+                await loop.run_in_executor(self._thread, self._write, text, is_trip, unsaved, settled)
             except OSError as error:
                 if not self._is_failing:
                     log.warning("%s cannot be written (%s). Free some disk.", self._path, error.strerror)
                 self._is_failing, self._has_new_trip = True, self._has_new_trip or is_trip
+                self._unsaved, self._settled = unsaved | self._unsaved, settled | self._settled
                 self._changed.set()
             else:
                 self._is_failing, self._saved_text = False, text
@@ -133,10 +150,22 @@ class Store:
             return _unknown_past("the journal could not be read")
         return _unknown_past("the channel's saved state is damaged") if is_damaged else None
 
-    def _write(self, text: str, is_trip: bool) -> None:
+    def _write(self, text: str, is_trip: bool, unsaved: Mapping[str, int], settled: Collection[str]) -> None:
+        """Neither a renamed file nor a mark needs free disk. They tell the next start what could not be saved."""
+        folder = self._path.parent
         if is_trip:
             with suppress(FileNotFoundError):
                 self._path.rename(self._unsaved_path)
+        try:
+            self._replace_file(text)
+        except OSError:
+            for name, revision in unsaved.items():
+                leave_mark(folder, "unsaved", name, revision)
+            raise
+        for name in settled:
+            remove_marks(folder, name)
+
+    def _replace_file(self, text: str) -> None:
         scratch = self._path.with_name(f".{FILE_NAME}.part")
         with scratch.open("w", encoding="utf-8") as file:
             file.write(text)
@@ -201,8 +230,12 @@ def _parse(saved: SavedState) -> Stored:
         if place is None:
             state.labels.moved = moved
         elif last.step_index == place.index:
-            place.elapsed_s += last.time_s - state.time.time_s
-            place.moved = moved
+            later_s = last.time_s - state.time.time_s
+            place.moved, place.metered_to_s = moved, state.time.monotonic_s + later_s
+            place.driven_a = last.set_point_a or 0.0
+            if place.timed_to_s is None:  # before version 3, no state told of a clock that ran
+                place.elapsed_s += later_s
+            place.time(place.metered_to_s)
     return Stored(state, saved)
 
 
@@ -217,8 +250,10 @@ def _follow_instrument(
     if not (trip and latched.trip and trip.reason == latched.trip.reason):  # version 1 of the file has no details
         latched.trip = trip
     likeliest = own[0] if own else LatchedState()
+    if latched.procedure and not identities[name] & set(latched.instruments):
+        latched.procedure.intent = "wait"  # another instrument may well hold another cell
     latched.channel, latched.instruments = name, sorted(identities[name])
-    for field in ("launched", "launch_is_done", "probe_of"):
+    for field in ("launched", "launched_as", "launch_is_done", "probe_of"):
         setattr(latched, field, getattr(likeliest, field))
 
 

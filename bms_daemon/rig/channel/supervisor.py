@@ -39,6 +39,7 @@ class Supervisor:
         self.online = False
         self.latest = Reading()  # the last one that was believed
         self.has_probe = False  # one has been seen, in this run or an earlier one
+        self.reads_no_cell = False  # as an empty holder does
         self.implausible_readings = 0
         self.problem = "no reading yet"  # why there is no sample, when there is none
         self.problem_kind: ProblemKind = "no_answer"
@@ -47,7 +48,7 @@ class Supervisor:
         self._report = report
         self._plausibility = Plausibility(plan.cell, plan.limits, plan.capacity_ah)
         self._frozen = FrozenWatch(plan.cell, plan.capacity_ah, plan.stale_after_s)
-        self._breaches = BreachWatch(plan.limits.breach_polls)
+        self.breaches = BreachWatch(plan.limits.breach_polls)
         self._breach: str | None = None
         self._overdue: str | None = None
         self._report_due_s = -math.inf
@@ -78,7 +79,7 @@ class Supervisor:
 
     @property
     def is_clear(self) -> bool:
-        return self._breaches.is_clear and self.inhibit_reason() is None
+        return self.breaches.is_clear and self.inhibit_reason() is None
 
     def inhibit_reason(self) -> str | None:
         """Why the output may not go on now."""
@@ -94,8 +95,10 @@ class Supervisor:
         voltages_v = cell_voltages_v(reading, cells)
         is_old = isinstance(reading, LoggedRow) and reading.age_s is not None
         breach = None if is_old else self._confirmed_breach(reading, _with_mean_for_missing(reading, cells), demand)
+        self.reads_no_cell = False
         if fault := self._plausibility.fault(reading, cells):
             self.problem, self.problem_kind = f"implausible reading: {fault}", "implausible"
+            self.reads_no_cell = self._plausibility.shows_no_cell(voltages_v)
             self._count_implausible(f"A reading was dropped: {fault}.", now_s)
             return Verdict(None, breach)
         if frozen := self._frozen.finding(reading, voltages_v, demand.set_point_a, now_s):
@@ -127,7 +130,7 @@ class Supervisor:
     def _confirmed_breach(self, reading: Reading, voltages_v: tuple[float | None, ...], demand: Demand) -> str | None:
         # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.
         self._breach = self._limits.breach(reading, voltages_v, demand)
-        return self._breach if self._breaches.confirms(self._breach is not None) else None
+        return self._breach if self.breaches.confirms(self._breach is not None) else None
 
     def note_idle(self, now_s: float, stays_online: bool = False) -> None:
         """The device answers, but has nothing new. Its channel is neither lost nor overdue."""
@@ -164,6 +167,10 @@ class Supervisor:
         elif self._needs_temperature and now_s >= self._temperature_s + age_s:
             self._overdue = f"for max_reading_age_s = {age_s:g} {NO_TEMPERATURE}"
         return self._overdue
+
+    def has_lost_contact(self, now_s: float) -> bool:
+        """As against readings that come, but lack a value or are not believed."""
+        return self.problem_kind != "implausible" and now_s >= self._sample_s + self._limits.max_reading_age_s
 
     def next_check_s(self, now_s: float) -> float:
         """The first moment at which silence or an overdue reading could be found."""

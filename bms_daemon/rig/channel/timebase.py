@@ -1,22 +1,17 @@
 """A channel's `time_s`: it never falls, whatever the device's clock, the wall clock or a restart does."""
 
-from pydantic import BaseModel
-
-from bms_daemon.rig.clock import Clock
+from bms_daemon.rig.clock import Clock, Moment
 from bms_drivers.cyclers.readings import Bookmark
 
 # A device may run ahead of us, as a served log does, but not by this much from one sample to the next.
 MAX_DEVICE_LEAD_S = 1800.0
 
 
-class TimeAnchor(BaseModel):
-    """One sample on every clock, kept so that the next start can tell how long it was away."""
+class TimeAnchor(Moment):
+    """The last sample, on every clock."""
 
     time_s: float
     device_s: float | None
-    unix_s: float
-    monotonic_s: float
-    monotonic_origin: str | None
     row: tuple[int, int] | None = None  # its test and number, in a cycler's log
 
 
@@ -62,11 +57,7 @@ class Timebase:
 
     def resume(self, anchor: TimeAnchor, last_time_s: float, later_records: int = 0) -> None:
         """Carry on from an earlier start, whose last record, at `last_time_s`, may be later than its anchor."""
-        now_s = self._clock.monotonic_s()
-        if anchor.monotonic_origin is not None and anchor.monotonic_origin == self._clock.monotonic_origin():
-            away_s = now_s - anchor.monotonic_s
-        else:
-            away_s = self._clock.unix_s() - anchor.unix_s
+        now_s, away_s = self._clock.monotonic_s(), self._clock.since_s(anchor)
         later_s = last_time_s - anchor.time_s
         self._time_s = last_time_s
         self.row = anchor.row and (anchor.row[0], anchor.row[1] + later_records)

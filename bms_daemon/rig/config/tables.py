@@ -24,13 +24,14 @@ from bms_drivers.settings import DeviceSettings
 from bms_drivers.toml_file import Table, read_toml, require_utf8_path, validate
 from bms_drivers.versions import format_version
 
-CONFIG_VERSION = 2  # adds keys to version 1
+CONFIG_VERSION = 3  # each adds keys to the one before
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
 DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device", "charge_device")
 USUAL_EVENTS: tuple[EventKind, ...] = (
     "trip", "still_tripped", "output_off_failed", "guard_lost", "device_lost", "chamber_failed",
     "test_ended", "cycler_idle", "procedure_paused", "journal_nearly_full", "journal_full", "journal_failed",
+    "journal_held", "state_dir_lost", "output_found_on", "auto_resumed", "procedure_refused",
 )  # fmt: skip
 
 
@@ -86,6 +87,8 @@ class ChannelConfig(Table):
     capacity_ah: float | None = Field(default=None, ge=1e-9, le=1e9)
     current_accuracy_a: float | None = Field(default=None, ge=1e-12, le=1e6)
     control: bool = Field(default=False, strict=True)
+    auto_resume: bool = Field(default=False, strict=True)
+    max_auto_resumes_per_day: int = Field(default=5, ge=1, le=1000)
     limits: LimitSettings = LimitSettings()
     device: DeviceSettings
     current_device: DeviceSettings | None = None
@@ -115,6 +118,8 @@ class ChannelConfig(Table):
     def _check_keys_agree(self) -> Self:
         if (self.procedure or self.procedures) and not self.control:
             raise ValueError("a procedure drives the instrument. Set control = true, or remove it.")
+        if self.auto_resume and not self.control:
+            raise ValueError("auto_resume drives the instrument. Set control = true, or remove it.")
         if self.test and not self.procedure:
             raise ValueError("`test` names the run of `procedure`. Give one, or send begin_test instead.")
         age_s = self.limits.max_reading_age_s

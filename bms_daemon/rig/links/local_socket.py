@@ -8,16 +8,17 @@ import json
 import logging
 import os
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from bms_daemon.rig.config.salvage import Salvage
-from bms_daemon.rig.safety.control_socket import SOCKET_NAME, _address, _connected
 
+SOCKET_NAME = "control.sock"
+LONGEST_PATH_BYTES = 100  # the kernel's limit for a socket, less a little
+AWAKE_S = 1.0
 ANSWER_S = 10.0
-STOP_PREFIX = "stopped."
 
 Handler = Callable[[dict[str, Any]], Awaitable[dict[str, Any]]]
 
@@ -68,10 +69,27 @@ def ask_daemon(config: Salvage, command: str, channel: str | None = None, wait_s
         return {}
 
 
-def take_stops(state_dir: Path) -> set[str]:
-    """The channels that were stopped while no daemon ran, whose interrupted procedures are therefore abandoned."""
-    marks = list(state_dir.glob(f"{STOP_PREFIX}*"))
-    for mark in marks:
-        with suppress(OSError):
-            mark.unlink()
-    return {mark.name.removeprefix(STOP_PREFIX) for mark in marks}
+def daemon_listens(state_dir: Path) -> bool:
+    with suppress(OSError), _connected(state_dir):
+        return True
+    return False
+
+
+@contextmanager
+def _connected(state_dir: Path) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as link, _address(state_dir) as address:
+        link.settimeout(AWAKE_S)
+        link.connect(address)
+        yield link
+
+
+@contextmanager
+def _address(state_dir: Path) -> Iterator[str]:
+    if len(os.fsencode(state_dir / SOCKET_NAME)) <= LONGEST_PATH_BYTES:
+        yield str(state_dir / SOCKET_NAME)
+        return
+    folder = os.open(state_dir, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{folder}/{SOCKET_NAME}"
+    finally:
+        os.close(folder)

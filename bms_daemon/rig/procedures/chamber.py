@@ -2,13 +2,14 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 from bms_daemon.core.records import EventKind, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_daemon.rig.tasks import Tasks
-from bms_drivers import Reading
+from bms_drivers import InputError, Reading
 from bms_drivers.chamber import Chamber, ChamberState
 
 POLL_PERIOD_S = 10.0  # while a channel waits for it; otherwise it is left alone
@@ -24,6 +25,7 @@ class SharedChamber:
         self._name = name
         self._clock = clock
         self._reports: dict[str, Report] = {}  # for each channel in the chamber
+        self._are_empty: dict[str, Callable[[], bool]] = {}
         self._asked_c: dict[str, float] = {}
         self._watchers: set[str] = set()
         self._told_of_change: set[str] = set()
@@ -32,12 +34,13 @@ class SharedChamber:
         self._needed = asyncio.Event()
         self._awaited: list[str] | None = None
 
-    def join(self, channel: str, report: Report) -> None:
-        self._reports[channel] = report
+    def join(self, channel: str, report: Report, is_empty: Callable[[], bool]) -> None:
+        """A channel has no say while its holder `is_empty`."""
+        self._reports[channel], self._are_empty[channel] = report, is_empty
 
     def leave(self, channel: str) -> None:
         self.withdraw(channel)
-        del self._reports[channel]
+        del self._reports[channel], self._are_empty[channel]
         self._needed.set()  # the others may have been waiting for it
 
     def ask(self, channel: str, temperature_c: float) -> bool:
@@ -67,6 +70,19 @@ class SharedChamber:
         is_settled = self._clock.monotonic_s() >= self._near_since_s + SETTLED_FOR_S
         targets_c = [self._state.set_point_c, *[self._state.temperature_c] * is_settled]
         return any(all(abs(probe_c - target_c) <= within_c for probe_c in probes_c) for target_c in targets_c)
+
+    async def require(self, asked_c: float, reading: Reading, has_waited: bool) -> None:
+        """Raises unless the chamber is still as a paused procedure left it."""
+        state, where = await self.device.read_state(), f"the procedure had set chamber {self._name} to {asked_c:g} degC"
+        if not state.is_set_to(asked_c):
+            raise InputError(f"{where}, but it is set to {state.set_point_c:g}. Set it back at its panel.")
+        near = [
+            abs(each - asked_c) <= SETTLED_WITHIN_C
+            for each in (state.temperature_c, reading.temperature_c)
+            if each is not None
+        ]
+        if has_waited and not any(near):
+            raise InputError(f"{where}, but it is at {state.temperature_c:.1f}. Send resume once it is back there.")
 
     def withdraw(self, channel: str) -> None:
         self._asked_c.pop(channel, None)
@@ -103,7 +119,11 @@ class SharedChamber:
             temperature_c for temperature_c in self._asked_c.values() if not state.is_set_to(temperature_c)
         }:
             first_c = min(wanted_c)
-            awaited = [name for name in self._reports if self._asked_c.get(name) != first_c]
+            awaited = [
+                name
+                for name, is_empty in self._are_empty.items()
+                if self._asked_c.get(name) != first_c and not is_empty()
+            ]
             if not awaited:
                 self._state = None
                 state, self._near_since_s = await self.device.set_temperature(first_c), math.inf

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import accumulate
@@ -37,6 +37,7 @@ class CurrentProfile:
     def __init__(self, time_s: Floats, current_a: Floats) -> None:
         self.duration_s = float(time_s[-1] - time_s[0])
         self.extremes_a = float(current_a.min()), float(current_a.max())
+        self.digest = hashlib.sha256(time_s.tobytes() + current_a.tobytes()).digest()
         self._time_s = time_s - time_s[0]
         self._charge_as = np.concatenate([[0.0], np.cumsum(current_a[1:] * np.diff(time_s))])
         gross_as = float(np.abs(np.diff(self._charge_as)).sum())
@@ -63,6 +64,11 @@ class Procedure:
     is_own: bool  # the config's, and not a command's
     step_cycles: tuple[int | None, ...]
     cycles: int
+    written: str = ""  # a fingerprint of what the user wrote, which neither the cell file nor a later release changes
+
+    @property
+    def content(self) -> tuple[str, list[bytes]]:
+        return self.fingerprint, [each.digest for each in self.profiles.values()]
 
 
 @dataclass(frozen=True)
@@ -76,21 +82,23 @@ class Library:
 
     def build(self, outline: ProcedureTable, *, trusted: bool) -> Procedure:
         """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
-        plain = _Builder(self).inline(outline, _Scope(self.folder, trusted, None, 0))
-        return self.rebuild(
-            outline.procedure or "step list", plain, outline if outline.names_a_source else None, trusted
-        )
+        builder, source = _Builder(self), outline if outline.names_a_source else None
+        plain = builder.inline(outline, _Scope(self.folder, trusted, None, 0))
+        written = _fingerprint(each.model_dump_json(exclude_defaults=True) for each in [outline, *builder.found])
+        return replace(self.rebuild(outline.procedure or "step list", plain, source), is_own=trusted, written=written)
 
-    def rebuild(
-        self, name: str, plain: ProcedureTable, source: ProcedureTable | None, is_own: bool = False
-    ) -> Procedure:
+    def rebuild(self, name: str, plain: ProcedureTable, source: ProcedureTable | None) -> Procedure:
         """From a procedure's own outline, which is not looked up again."""
         builder = _Builder(self)
         steps = tuple(builder.write_out(plain))
-        fingerprint = hashlib.sha256("\n".join(step.text for step in steps).encode()).hexdigest()[:16]
+        fingerprint = _fingerprint(step.text for step in steps)
         step_cycles = number_cycles(plain, steps, builder.most_share)
         text, cycles = plain.model_dump_json(exclude_defaults=True), max(filter(None, step_cycles))
-        return Procedure(name, text, steps, builder.profiles, fingerprint, source, is_own, step_cycles, cycles)
+        return Procedure(name, text, steps, builder.profiles, fingerprint, source, False, step_cycles, cycles)
+
+
+def _fingerprint(texts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -114,6 +122,7 @@ class _Scope:
 class _Builder:
     def __init__(self, library: Library) -> None:
         self.profiles: dict[str, CurrentProfile] = {}
+        self.found: list[ProcedureTable] = []  # the user's own procedures that it names
         self._library = library
         self._parts = 0
         self._parse = cache(self._parse_afresh)
@@ -137,11 +146,13 @@ class _Builder:
     def _find(self, name: str, scope: _Scope) -> tuple[ProcedureTable, _Scope]:
         known = {**shipped_procedures(), **self._library.named}
         if name in known:
+            self.found += [known[name]] * (name in self._library.named)
             return known[name], _Scope(self._library.folder, True, scope.profile, scope.depth)
         if not name.lower().endswith(".toml"):
             raise InputError(f"{name}: no such procedure. Give one of {', '.join(known)}, or a .toml file.")
         path = scope.file(name)
-        return load_toml(ProcedureTable, path), _Scope(path.parent, True, scope.profile, scope.depth)
+        self.found.append(load_toml(ProcedureTable, path))
+        return self.found[-1], _Scope(path.parent, True, scope.profile, scope.depth)
 
     def _inline_step(self, text: str, repeat: int, scope: _Scope) -> ProcedureTable:
         cell = self._library.cell

@@ -3,6 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -24,19 +26,20 @@ class ProcedureRun:
     def __init__(self, procedure: Procedure, context: RunContext, place: Place | None = None) -> None:
         """It begins at `place`, or at its first step."""
         self.procedure = procedure
-        self.place = Place(procedure.name, procedure.outline_json, procedure.source, procedure.is_own)
-        if place:
-            self.place.index, self.place.elapsed_s, self.place.moved = place.index, place.elapsed_s, place.moved
-        self.metered_to_s = -math.inf  # when the last record that counts towards it came
+        self.place = replace(
+            place or Place("", ""),
+            name=procedure.name,
+            outline=procedure.outline_json,
+            source=procedure.source,
+            is_own=procedure.is_own,
+        )
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
         self.wanted_a = 0.0  # before the instrument's range and the limits cut it
         self._context = context
-        self._counted_to_s: float | None = None  # None while the step's clock stands
         self._samples: deque[Sample] = deque(maxlen=READINGS_KEPT)
         self._ends: Ends | None = None
         self._hold: Hold | None = None
         self._current_a = 0.0
-        self._driven_a = self._driven_v = 0.0  # at the last set point, which outlasts a pause
         self._polls_to_rest = 0
         self._seen_ohm = 0.0
         self._before: tuple[float, float] | None = None  # the last current and mean cell voltage
@@ -70,32 +73,30 @@ class ProcedureRun:
         asked_c = (self.procedure.steps[index].chamber_c for index in reversed(range(self.place.index)))
         return next((each for each in asked_c if each is not None), None)
 
+    @property
+    def has_waited_for_chamber(self) -> bool:
+        """Since it last set that."""
+        done = takewhile(lambda step: step.chamber_c is None, reversed(self.procedure.steps[: self.place.index]))
+        return any(step.until_within_c is not None for step in done)
+
     def begin(self, recent: Iterable[Record]) -> None:
         """Start or resume, with the channel's last records to confirm an end that is met already."""
         self._samples = deque((Sample(record, None) for record in recent), READINGS_KEPT)
 
     def pause(self) -> None:
-        """The step runs on until `note_off`, as the output does until it is off."""
+        """The step runs on until its place's `note_off`, as the output does until it is off."""
         self.is_driving, self._ends, self._hold, self._polls_to_rest = False, None, None, 0
         self.wanted_a = self._current_a = 0.0
 
-    def note_off(self, now_s: float) -> None:
-        """No record shows what flowed since the last one, as through a lost link. It must not be moved again."""
-        if self._counted_to_s is not None and (self.step.until_ah or self.step.until_wh):
-            self.place.moved.add(
-                self._driven_a, self._driven_v, max(now_s - max(self._counted_to_s, self.metered_to_s), 0.0)
-            )
-        self._stop_clock(now_s)
-
-    def _stop_clock(self, now_s: float) -> None:
-        if self._counted_to_s is not None:
-            self.place.elapsed_s += max(now_s - self._counted_to_s, 0.0)
-        self._counted_to_s = None
+    def note_on(self, now_s: float) -> None:
+        """The output has only now gone on, which takes a slow instrument some seconds."""
+        if self.place.timed_to_s is not None:
+            self.place.timed_to_s = self.place.metered_to_s = now_s
 
     def take(self, record: Record, now_s: float) -> None:
         self._note_resistance(record)
         self._record, driven_from_s = record, self.place.elapsed_s
-        self._stop_clock(now_s)
+        self.place.time(now_s)
         if self._polls_to_rest:
             self._polls_to_rest -= 1
             if self._ends and self._ends.is_met_at_rest(record):
@@ -121,22 +122,35 @@ class ProcedureRun:
     def left_s(self) -> float | None:
         return None if self.step.duration_s is None else self.step.duration_s - self.place.elapsed_s
 
+    @property
+    def due_in_s(self) -> float:
+        """Until the step has had its time, charge or energy at the present set point."""
+        step, place, left_s = self.step, self.place, self.left_s
+        amounts = (
+            (step.until_ah, place.moved.charge_ah, place.driven_a),
+            (step.until_wh, place.moved.energy_wh, place.driven_a * place.driven_v),
+        )
+        dues_s = [3600 * (math.copysign(end, rate) - moved) / rate for end, moved, rate in amounts if end and rate]
+        return min([math.inf if left_s is None else left_s, *dues_s])
+
     def next_step(self) -> None:
+        self.place.timed_to_s = None
         self.place.index, self.place.moved = self.place.index + 1, Throughput()
         self.place.elapsed_s, self.is_driving, self._ends, self._hold = 0.0, False, None, None
 
     def set_point_a(self, now_s: float, instrument: ControlRange) -> float:
         """Call after `end_reason` has found none."""
-        self.is_driving = True
+        self.is_driving, place = True, self.place
         if self._polls_to_rest and (self.step.until_v is not None or self._hold):
             if self._hold:
                 self._current_a = 0.0  # the last current was too much, so it works its way up
+            place.timed_to_s = None
             return 0.0
-        self._polls_to_rest, self._counted_to_s = 0, now_s
+        self._polls_to_rest, place.timed_to_s, place.metered_to_s = 0, now_s, max(place.metered_to_s, now_s)
         self.wanted_a, limits = self._wanted_a(), self._context.limits
         most_charge_a = min(limits.max_charge_a, instrument.max_charge_a)
         self._current_a = min(max(self.wanted_a, -most_charge_a), limits.max_discharge_a, instrument.max_discharge_a)
-        self._driven_a, self._driven_v = self._current_a, self._record.voltage_v or self._driven_v
+        place.driven_a, place.driven_v = self._current_a, self._record.voltage_v or place.driven_v
         return self._current_a + 0.0
 
     def _note_resistance(self, record: Record) -> None:

@@ -3,8 +3,9 @@
 import asyncio
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from typing import Any
 
 from bms_daemon.core.records import Record, Report
 from bms_daemon.rig.clock import Clock
@@ -16,10 +17,8 @@ from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_daemon.rig.safety.switch import Switch
 from bms_drivers import ControlRange, Reading, SetPointError
 
-SET_POINT_TRIES = 3
 MOST_STEPS_A_POLL = 100  # the rest waits for the next record, so that other channels get their turn
 MISSED_AFTER_S = 30.0
-POLLS_LATE = 1.5  # by then the record that ends a step on time is missing
 
 
 class Runner:
@@ -29,7 +28,7 @@ class Runner:
         switch: Switch,
         clock: Clock,
         report: Report,
-        stepped: Callable[[ProcedureRun], None],
+        progressed: Callable[[ProcedureRun], None],
     ) -> None:
         self.run: ProcedureRun | None = None  # None unless one runs
         self.chamber: SharedChamber | None = None
@@ -38,10 +37,11 @@ class Runner:
         self._switch = switch
         self._clock = clock
         self._report = report
-        self._stepped = stepped
+        self._progressed = progressed
         self._instrument = ControlRange(0.0, 0.0)
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
-        self._failed_set_points = 0
+        self._acting = asyncio.Lock()
+        self._failing_since_s = math.inf  # of its set points
         self._latest = self._previous = Reading()
         self._temperature_due_s = math.inf
         self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
@@ -50,44 +50,59 @@ class Runner:
 
     def start(self, run: ProcedureRun, instrument: ControlRange) -> None:
         """Needs the interlock's grant. The first set point follows the next record."""
-        self.run, self._instrument, self._failed_set_points = run, instrument, 0
+        self.run, self._instrument, self._failing_since_s = run, instrument, math.inf
         self._temperature_due_s = math.inf
         run.begin(self._recent)
 
     def pause(self) -> None:
-        self._set_overrun_timer(None)
+        self._set_overrun_timer(math.inf)
         self._leave_chamber()
         if self.run:
             self.run.pause()
         self.run = None
 
-    async def follow(self, record: Record, reading: Reading) -> None:
+    def follow(self, record: Record, reading: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
+        """Returns what is to be done at the instrument, if anything is. Until then, records are not followed."""
         self._recent.append(record)
-        run, now_s = self.run, self._clock.monotonic_s()
         self._check_set_point(record.current_a, now_s)
-        if run is None or self._interlock.currents.is_in_doubt:
-            return
+        if (run := self.run) is None or self._interlock.currents.is_in_doubt or self._acting.locked():
+            return None
         run.take(record, now_s)
         self._previous, self._latest = self._latest, reading
         self._require_temperature(run, record, now_s)
         if run.is_driving and self._end_reason(run):
-            await self._switch.read_state()  # a step that has lost its output is not done
-        if self._advance(run):
-            current_a = run.set_point_a(now_s, self._instrument)
-            self._set_overrun_timer(run.left_s)
-            if current_a < 0 and self._context.limits.charge_breach(reading):
-                current_a = 0.0  # it trips once the temperature is confirmed
-            if current_a != self._interlock.set_point_a or self._failed_set_points:
-                await self._try_set_point(current_a)
+            return self._end_step(run, now_s)
+        current_a = self._next_set_point_a(run, now_s)
+        return None if current_a is None else self._send(run, current_a)
 
     async def end_overruns(self) -> None:
-        """A step's time can run out while no reading comes. Its current then stops, if the output can be reached."""
+        """A step can have had its fill while no reading comes. Its current then stops, if the output can be reached."""
         while True:
             await self._overrun.wait()
-            self._overrun.clear()
-            if self.run and self._interlock.set_point_a:
-                with suppress(*DEVICE_FAILURES):
-                    await self._switch.set_current(0.0)
+            async with self._acting:
+                if (run := self.run) and self._overrun.is_set() and self._interlock.set_point_a:
+                    with suppress(*DEVICE_FAILURES):
+                        await self._switch.set_current(0.0)
+                        run.place.note_off(self._clock.monotonic_s())
+                        self._progressed(run)
+                self._overrun.clear()
+
+    async def _end_step(self, run: ProcedureRun, now_s: float) -> None:
+        async with self._acting:
+            await self._switch.read_state()  # a step that has lost its output is not done
+        if (current_a := self._next_set_point_a(run, now_s)) is not None:
+            self._progressed(run)
+            await self._send(run, current_a)
+
+    def _next_set_point_a(self, run: ProcedureRun, now_s: float) -> float | None:
+        """None if there is none to send."""
+        if not self._advance(run):
+            return None
+        current_a = run.set_point_a(now_s, self._instrument)
+        self._set_overrun_timer(run.due_in_s)
+        if current_a < 0 and self._context.limits.charge_breach(self._latest):
+            current_a = 0.0  # it trips once the temperature is confirmed
+        return current_a if current_a != self._interlock.set_point_a or self._failing_since_s < math.inf else None
 
     def _advance(self, run: ProcedureRun) -> bool:
         """Move past the steps that have ended. Returns whether there is one to drive."""
@@ -99,7 +114,7 @@ class Runner:
             self._report("step_done", f"{run.step.text}: {reason}.")
             run.next_step()
             self._leave_chamber()
-            self._stepped(run)
+            self._progressed(run)
         self._overrun.set()
         return False
 
@@ -126,24 +141,33 @@ class Runner:
         if self.chamber:
             self.chamber.withdraw(self._context.channel)
 
-    def _set_overrun_timer(self, left_s: float | None) -> None:
+    def _set_overrun_timer(self, due_in_s: float) -> None:
+        """A poll after the step is due, the record that ends it is missing."""
         if self._overrun_timer:
             self._overrun_timer.cancel()
         self._overrun.clear()
-        late_s = None if left_s is None else left_s + POLLS_LATE * self._context.period_s
-        self._overrun_timer = (
-            None if late_s is None else asyncio.get_running_loop().call_later(late_s, self._overrun.set)
-        )
+        if due_in_s < math.inf:
+            late_s = due_in_s + self._context.period_s
+            self._overrun_timer = asyncio.get_running_loop().call_later(late_s, self._overrun.set)
 
-    async def _try_set_point(self, current_a: float) -> None:
+    async def _send(self, run: ProcedureRun, current_a: float) -> None:
+        sent_s, was_off = self._clock.monotonic_s(), self._interlock.set_point_a is None
         try:
-            await self._switch.set_current(current_a)
+            async with self._acting:
+                await self._switch.set_current(current_a)
         except DEVICE_FAILURES as error:
-            self._failed_set_points += 1
-            if self.run and (isinstance(error, SetPointError) or self._failed_set_points >= SET_POINT_TRIES):
-                self._interlock.latch("breach", f"the instrument did not take {current_a:.4g} A: {error}")
-        else:
-            self._failed_set_points = 0
+            self._failing_since_s, now_s = min(self._failing_since_s, sent_s), self._clock.monotonic_s()
+            is_refused = isinstance(error, SetPointError)
+            if run is self.run and (
+                is_refused or now_s >= self._failing_since_s + self._context.limits.max_reading_age_s
+            ):
+                reason = f"the instrument did not take {current_a:.4g} A: {error}"
+                self._interlock.latch("breach" if is_refused else "lost_contact", reason)
+            return
+        if was_off and self._failing_since_s == math.inf:  # a try that failed may have switched it on
+            run.note_on(self._clock.monotonic_s())
+            self._set_overrun_timer(run.due_in_s)
+        self._failing_since_s = math.inf
 
     def _check_set_point(self, current_a: float, now_s: float) -> None:
         """An instrument at a limit of its own, or a loose lead, would stall a test without a word."""

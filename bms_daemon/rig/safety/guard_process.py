@@ -12,8 +12,7 @@ import time
 from contextlib import suppress
 
 from bms_daemon.rig.config.output_list import OutputList
-from bms_daemon.rig.safety.control_socket import daemon_listens
-from bms_daemon.rig.safety.outputs import LAST_CHANCE_S, Outputs
+from bms_daemon.rig.safety.outputs import LAST_CHANCE_S, Outputs, claim_names, is_claimed
 from bms_drivers import InputError
 
 ORPHAN_S = 60.0  # how long it keeps trying after the daemon has died
@@ -40,6 +39,7 @@ class _Guard:
         self._link = link
         self._state_dir = listed.state_dir
         self._outputs = Outputs(listed.outputs)
+        self._claims = claim_names(listed.outputs)
         self._connections: dict[bytes, socket.socket] = {}
         self._loop = asyncio.get_running_loop()
         self._due_s = math.inf
@@ -67,9 +67,11 @@ class _Guard:
             await asyncio.wait([self._acting])
         self._link.close()
         why, for_s = self._end.result()
+        if for_s == ORPHAN_S:
+            self._outputs.respect_locks()
         acting = asyncio.create_task(self._switch_off(why, for_s))
         while not (await asyncio.wait([acting], timeout=2 * LOOK_PERIOD_S))[0]:
-            if for_s == ORPHAN_S and daemon_listens(self._state_dir):
+            if for_s == ORPHAN_S and any(map(is_claimed, self._claims)):
                 acting.cancel()  # the next daemon switches off by itself, and needs the port
 
     def _read(self) -> None:
@@ -108,7 +110,7 @@ class _Guard:
                 connection.shutdown(socket.SHUT_RDWR)
         lines = [
             f"{time.strftime('%F %T')} {why}. {warning or f'{output.channel}: the output is off.'}\n"
-            for output, warning in await self._outputs.switch_off(for_s, first=self._live)
+            for output, warning in await self._outputs.switch_off(self._state_dir, for_s, first=self._live)
         ]
         with suppress(OSError), (self._state_dir / LOG_NAME).open("a") as log:
             log.writelines(lines)

@@ -16,7 +16,10 @@ from bms_daemon.rig.safety.current_watch import CurrentWatch
 from bms_drivers import InputError
 
 Veto = Literal["own_schedule", "tripped", "overtaken", "expired", "bad_readings", "no_guard"]
-Cause = Literal["breach", "found_off", "current_lost", "found_on", "stray_current", "stall", "guard_lost"]
+Cause = Literal[
+    "breach", "lost_contact", "found_off", "current_lost", "found_on", "stray_current", "stall", "guard_lost"
+]
+LOST_CONTACT: tuple[Cause, ...] = ("lost_contact", "stall")  # these say nothing against the cell
 
 STALL_HOLD_S = 1.0  # commands that piled up at the broker during a stall arrive within this, and must not clear it
 STALL_REASON = "the daemon was stalled or suspended, so its guard switched the output off"
@@ -39,6 +42,7 @@ class Ticket(NamedTuple):
 @dataclass(eq=False)
 class Trip:
     reason: str
+    cause: Cause | None = None
     unix_s: float | None = None
     reading: TripReading | None = None  # the one that caused it, if one did
 
@@ -133,22 +137,18 @@ class Interlock:
         self.currents.settle(None, now_s)
 
     def latch(self, cause: Cause, reason: str, off_since_s: float | None = None) -> None:
-        if self.trip is None:
-            self.latched.trip = Trip(reason)
+        """The first trip stands, unless it was only for lost contact and this one is for more."""
+        if self.trip is None or (self.trip.cause in LOST_CONTACT and cause not in LOST_CONTACT):
+            self.latched.trip = Trip(reason, cause)
             self._stops += 1
             self.withdraw(Withdrawal(self.trip, off_since_s))
 
-    def see_breach(self, reason: str, current_a: float | None, now_s: float) -> None:
-        """A confirmed one. A cycler's channel that was started again while it is tripped is stopped again."""
+    def see_breach(self, reason: str, now_s: float, cause: Cause = "breach") -> None:
+        """A confirmed one. A cycler starts its own tests, so each of them is stopped, whatever was latched before."""
         self._check_lease(now_s)
-        if (
-            self.trip
-            and not self.drives
-            and self.phase is Phase.OFF
-            and self.currents.trickles(current_a or 0.0, now_s)
-        ):
-            self.withdraw(Withdrawal(Trip(reason)))
-        self.latch("breach", reason)
+        if not self.drives and self.phase is Phase.OFF:
+            self.latched.trip = None
+        self.latch(cause, reason)
 
     def reset(self, ticket: Ticket, now_s: float) -> None:
         self._check_lease(now_s)

@@ -166,6 +166,9 @@ class BreachWatch:
     def is_clear(self) -> bool:
         return not any(self._recent)
 
+    def clear(self) -> None:
+        self._recent.clear()
+
     def confirms(self, breached: bool) -> bool:
         self._recent.append(breached)
         return breached and sum(self._recent) >= self._needed

@@ -34,6 +34,9 @@ class Plausibility:
         rated_a = [limit_a for limit_a in (limits.max_discharge_a, limits.max_charge_a) if math.isfinite(limit_a)]
         self._highest_a = max(MAX_C_RATE * capacity_ah, 3 * max(rated_a, default=0))
 
+    def shows_no_cell(self, voltages_v: tuple[float | None, ...]) -> bool:
+        return all(voltage_v is not None and voltage_v < self._lowest_v for voltage_v in voltages_v)
+
     def fault(self, reading: Reading, cells: int) -> str | None:
         """Why the reading may not reach the filter, if it may not."""
         if reading.current_a is None:

@@ -103,7 +103,7 @@ class Switch:
         self._silent_since_s = min(self._silent_since_s, now_s)
         if now_s >= self._silent_since_s + self._most_silence_s:
             reason = f"no answer from the output for max_reading_age_s = {self._most_silence_s:g} ({error})"
-            self.interlock.see_breach(reason, None, now_s)
+            self.interlock.see_breach(reason, now_s, "lost_contact")
 
     def note_poll(self, now_s: float) -> None:
         if self._watched and now_s >= self._state_due_s:
@@ -123,6 +123,9 @@ class Switch:
         await self._watching.acquire()
 
     async def keep_off_when_asked(self) -> None:
+        with suppress(*DEVICE_FAILURES):
+            if self._watched and await self._watched.is_on():
+                self._report("output_found_on", "The output was found on at the start, and is being switched off.")
         while True:
             await self._off_wanted.wait()
             try:

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 from bms_drivers.cyclers.cycler import Cycler, Key, Poll, Status
 from bms_drivers.cyclers.readings import NoTestError
@@ -15,20 +16,8 @@ from bms_drivers.settings import DeviceContext
 READ_BACK_PAUSES_S = (0.0, 0.05, 0.15, 0.3, 0.5, 1.0)
 HUNG_AFTER_S = 60.0
 MAX_SUM_MISMATCH = 0.05
-MAX_CLOCK_LAG_S = 10.0  # of a test's time, as shown
 
 log = logging.getLogger(__name__)
-
-
-class _PendingStop(NamedTuple):
-    asked_s: float
-    test_time_s: float | None
-
-    def is_outdated_by(self, status: Status | str, now_s: float) -> bool:
-        """Whether another test runs now, which began after the stop was asked for."""
-        if isinstance(status, str) or not status.is_running or status.test_time_s is None:
-            return False
-        return status.test_time_s < max(self.test_time_s or 0.0, now_s - self.asked_s - MAX_CLOCK_LAG_S)
 
 
 class ChannelStop(Generic[Key]):
@@ -40,8 +29,12 @@ class ChannelStop(Generic[Key]):
         self._cycler: Cycler[Key, Any] = cycler
         self._channel: Key = channel
         self._name = name
-        self.test_time_s: float | None = None  # as last polled
-        self._pending: _PendingStop | None = None
+        self.has_test = False  # as last polled
+        self._began_s: float | None = None  # that test, on our clock
+        self._begun_by_s: float | None = None  # the test that a pending stop is meant for
+        self._is_first_try = self._must_look = False
+        self._stopped_s = -math.inf
+        self._stopped_at_s: float | None = None  # the clock of a test that is still shown as running
 
     def __str__(self) -> str:
         return self._name
@@ -52,25 +45,48 @@ class ChannelStop(Generic[Key]):
     async def set_current(self, current_a: float) -> None:
         raise self._no_set_point()
 
+    def see(self, poll: Poll[Key], status: Status) -> None:
+        """A poll from before the last stop, or a clock that has stood since, shows the test that was stopped."""
+        if poll.started_s >= self._stopped_s:
+            shown_s = status.test_time_s
+            self.has_test = status.is_running and (shown_s is None or shown_s != self._stopped_at_s)
+            self._began_s = poll.ended_s - shown_s if self.has_test and shown_s is not None else None
+
+    def aim(self, begun_by_s: float | None = None) -> float:
+        """Mean the stop for the test that runs now, or for one that had begun by an earlier answer of this."""
+        now_s, lag_s = asyncio.get_running_loop().time(), self._cycler.clock_lag_s
+        self._must_look = begun_by_s is not None or self._began_s is not None
+        if begun_by_s is None:
+            begun_by_s = now_s + lag_s if self._began_s is None else max(now_s, self._began_s + lag_s)
+        self._begun_by_s, self._is_first_try = begun_by_s, True
+        return begun_by_s
+
     async def switch_off(self) -> None:
-        cycler, channel = self._cycler, self._channel
+        cycler, channel, now_s = self._cycler, self._channel, asyncio.get_running_loop().time
         cycler.link.users.add(self)
+        if self._begun_by_s is None:
+            self.aim()
         # A stop that is refused again and again must not keep the other channels from being read.
-        earlier, now_s = self._pending, asyncio.get_running_loop().time
-        self._pending = earlier or _PendingStop(now_s(), self.test_time_s)
-        async with cycler.link.turn(urgent=True, interrupts=earlier is None):
+        interrupts, must_look, self._is_first_try, self._must_look = self._is_first_try, self._must_look, False, True
+        async with cycler.link.turn(urgent=True, interrupts=interrupts):
             if channel not in cycler.channels():
                 raise DeviceError(cycler.why_missing(channel))
-            if earlier and earlier.is_outdated_by(await cycler.read_one(channel), now_s()):
+            # Also so that no stop is sent into a link that is cut, which may deliver it to a later test.
+            if must_look and self._is_later_test(await cycler.read_one(channel), now_s()):
                 log.warning("%s: the test that was to be stopped is over. The new one is left running.", self._name)
-                self._pending = None
+                self._begun_by_s = None
                 return
             refusal = await cycler.stop(channel)
-        await self._confirm(refusal)
-        self._pending = None
+        self._stopped_at_s = await self._confirm(refusal)
+        self._begun_by_s, self._began_s, self._stopped_s, self.has_test = None, None, now_s(), False
 
-    async def _confirm(self, refusal: str | None) -> None:
-        """A cycler may refuse to stop what is not running, and that is as good."""
+    def _is_later_test(self, status: Status | str, now_s: float) -> bool:
+        if isinstance(status, str) or not status.is_running or status.test_time_s is None or self._begun_by_s is None:
+            return False
+        return now_s - status.test_time_s > self._begun_by_s
+
+    async def _confirm(self, refusal: str | None) -> float | None:
+        """Returns the test's clock, if that is still shown. A refusal to stop what is not running is as good."""
         clock_readings_s = set()
         for pause_s in READ_BACK_PAUSES_S:
             await asyncio.sleep(pause_s)
@@ -79,12 +95,13 @@ class ChannelStop(Generic[Key]):
             if isinstance(status, str):
                 raise DeviceError(status)
             if not status.is_running:
-                return
+                return None
             if refusal:
                 raise DeviceError(f"{self._name}: the cycler refused to stop it: {refusal}.")
             clock_readings_s.add(status.test_time_s)
         if not (self._cycler.state_lags and len(clock_readings_s) == 1):
             raise DeviceError(f"{self._name}: the cycler took the stop, but the test still runs. Stop it there.")
+        return clock_readings_s.pop()
 
     def _no_set_point(self) -> SetPointError:
         return SetPointError(f"{self._name}: this cycler runs its own schedule, so it takes no set point.")
@@ -137,7 +154,7 @@ class CyclerChannel(Generic[Key]):
         if isinstance(status, str):
             raise DeviceError(status)
         values = (status.test_time_s, status.voltage_v, status.current_a) if status.is_running else None
-        self.output.test_time_s = status.test_time_s if status.is_running else None
+        self.output.see(poll, status)
         is_refreshed, self._live_values = values != self._live_values, values
         if is_refreshed:
             self._refreshed_s = poll.ended_s

@@ -57,6 +57,7 @@ class Cycler(ABC, Generic[Key, Message]):
 
     make: ClassVar[Make[Any]]
     state_lags: ClassVar[bool] = False  # a stopped channel may be shown as running for some seconds
+    clock_lag_s: ClassVar[float] = 2.0  # how old a test's time may be, as shown
 
     def __init__(self, address: TcpAddress, login: Login | None, context: DeviceContext) -> None:
         self.name = str(address)

@@ -53,6 +53,7 @@ class Neware(Cycler[str, Element]):
         "Neware's BTS API", 502, bts.XmlFramer, "Is the BTS client running, with API mode on (Help, Mode settings)?"
     )
     state_lags = True
+    clock_lag_s = 6.0
 
     def __init__(self, address: TcpAddress, login: Login | None, context: DeviceContext) -> None:
         super().__init__(address, login, context)

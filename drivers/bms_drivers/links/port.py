@@ -30,6 +30,7 @@ class Port(ABC):
         self.protocol = protocol
         self.backoff = Backoff()
         self.losses = 0
+        self.heard_bytes = 0
         self.takeover = Takeover()
         self.users: set[object] = set()
         self._handle: socket.socket | serial.Serial | None = None
@@ -120,6 +121,7 @@ class Port(ABC):
         except OSError:
             data = b""
         if data:
+            self.heard_bytes += len(data)
             self.received(data)
         else:
             self.drop(self._why_lost())
