@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from asyncio import sleep
+from asyncio import get_running_loop, sleep
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
 from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
@@ -12,6 +12,7 @@ from bms_drivers.links.session import Session
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
 TRIP_MARGIN = 1.02  # an over-voltage trip set at the ceiling itself would fire in every constant-voltage phase
 FLOOR_MARGIN = 0.98  # a load that lets go at the cut-off itself would keep a discharge from reaching it
+ARMED_FOR_S = 5.0  # an output that is off is armed again after this, as it may have restarted or been set by hand
 READ_BACKS = 4
 READ_BACK_PAUSE_S = 0.05  # relays and FETs take a moment
 
@@ -36,7 +37,7 @@ class GuardedOutput(ABC):
         self._shows_state = shows_state  # `_is_on` is sure to be answered
         self._window: dict[str, float] = {}
         self._armed_at_fault: int | None = None
-        self._offs = 0
+        self._armed_until_s = -math.inf  # whether it is on or not
 
     async def arm(self, window: SafeWindow) -> ControlRange:
         values = {
@@ -49,50 +50,61 @@ class GuardedOutput(ABC):
         async with self._session.control_turn():
             if values != self._window:
                 self._window, self._armed_at_fault = values, None
+            self._armed_until_s = -math.inf
             is_armed = await self._is_armed()
             control_range = await self._read_range(is_armed)
             if not is_armed:  # setting up again may disturb an output that is on
                 await self._arm()
+                self._armed_until_s = get_running_loop().time() + ARMED_FOR_S
         return control_range
 
     async def set_current(self, current_a: float) -> None:
         if not self._window:
             raise SetPointError(f"{self._session.name}: not armed, so no current was set.")
-        offs = self._offs
         async with self._session.control_turn():
-            self._refuse_if_overtaken(offs)
-            is_armed = await self._is_armed()
-            self._refuse_if_outside(await self._read_range(is_armed), current_a)
-            if not is_armed:
-                await self._arm()
-            await self._write_set_point(current_a)
-            self._refuse_if_overtaken(offs)
-            await self._switch_on()
-            if not self._shows_state:
-                with contextlib.suppress(DeviceError):
-                    await self._read_state()
+            await self._start(current_a)
 
     async def adjust_current(self, current_a: float) -> None:
-        offs = self._offs
         async with self._session.control_turn():
-            self._refuse_if_overtaken(offs)
-            if await self._session.twice(self._read_state) is False:
+            if self._may_cut_itself_off:
+                await self._start(current_a)
+            elif await self._session.twice(self._read_state) is False:
                 raise OutputOffError(f"{self._session.name}: the output is off.")
-            is_armed = self._armed_at_fault == self._session.faults
-            self._refuse_if_outside(await self._read_range(is_armed), current_a)
-            if not is_armed:
-                await self._arm()
-            await self._write_set_point(current_a)
+            else:
+                await self._set(current_a, is_armed=self._armed_at_fault == self._session.faults)
 
     async def is_on(self) -> bool | None:
+        await self._session.await_sequence()
         async with self._session:
-            return await self._read_state()
+            is_on = await self._read_state()
+        return self._may_cut_itself_off or is_on
 
     async def switch_off(self) -> None:
-        self._offs += 1
         async with self._session.control_turn(urgent=True):
             self._armed_at_fault = None  # while it is off, anyone may change it at the panel
             await self._switch_off()
+
+    @property
+    def _may_cut_itself_off(self) -> bool:
+        """Whether it is meant to be on, at so small a current that its going off says nothing."""
+        return False
+
+    async def _start(self, current_a: float) -> None:
+        self._session.refuse_if_overtaken()
+        is_armed = await self._is_armed()
+        self._armed_until_s = -math.inf
+        await self._set(current_a, is_armed)
+        self._session.refuse_if_overtaken()
+        await self._switch_on()
+        if not self._shows_state:
+            with contextlib.suppress(DeviceError):
+                await self._read_state()
+
+    async def _set(self, current_a: float, is_armed: bool) -> None:
+        self._refuse_if_outside(await self._read_range(is_armed), current_a)
+        if not is_armed:
+            await self._arm()
+        await self._write_set_point(current_a)
 
     async def _read_state(self) -> bool | None:
         return await self._is_on() if self._shows_state else None
@@ -119,7 +131,8 @@ class GuardedOutput(ABC):
     async def _is_armed(self) -> bool:
         """An output that went off by itself may have restarted, in a mode that would harm the cell."""
         is_unbroken = self._armed_at_fault == self._session.faults
-        return is_unbroken and (not self._shows_state or await self._session.twice(self._is_on))
+        is_fresh = get_running_loop().time() < self._armed_until_s
+        return is_unbroken and (is_fresh or not self._shows_state or await self._session.twice(self._is_on))
 
     async def _arm(self) -> None:
         self._armed_at_fault = None
@@ -134,10 +147,6 @@ class GuardedOutput(ABC):
         if wanted:
             raise DeviceError(f"{self._session.name}: the output stays off. Look for an alarm on the instrument.")
         raise DeviceError(f"{self._session.name}: the output is still on. Is the instrument's panel in local mode?")
-
-    def _refuse_if_overtaken(self, offs: int) -> None:
-        if offs != self._offs:
-            raise DeviceError(f"{self._session.name}: the output was switched off meanwhile, and stays off.")
 
     def _refuse_if_outside(self, allowed: ControlRange, current_a: float) -> None:
         if -allowed.max_charge_a <= current_a <= allowed.max_discharge_a:

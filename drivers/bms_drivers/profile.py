@@ -8,7 +8,7 @@ from bms_drivers.settings import DeviceContext
 from bms_drivers.toml_file import Table
 from bms_drivers.versions import format_version
 
-PROFILE_VERSION = 2
+PROFILE_VERSION = 3
 NOT_A_NUMBER = 9e37  # from SCPI, but met elsewhere too: 9.9E37 is over range, and 9.91E37 not measured
 
 WindowValue = Literal["min_voltage_v", "max_voltage_v", "floor_voltage_v", "trip_voltage_v", "watchdog_s"]

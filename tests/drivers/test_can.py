@@ -165,13 +165,18 @@ async def test_devices_share_a_bus_and_send_it_no_frame(bus, lab, frames, keys, 
     await until(lambda: b"".join(bus.requests) == opening + b"C\r", 1)
 
 
-@pytest.mark.parametrize("fault_bit", [1, 2, 4, 8])
+@pytest.mark.parametrize("fault_bit", [2, 4, 8])
 async def test_the_ivt_s_gives_its_wirings_sign_and_no_faulty_result(bus, lab, frames, fault_bit):
     frames["shunt"] = ivt(0, -123456) + ivt(1, 400123, fault_bit) + ivt(4, 251)
     shunt = lab.device("ivt-s", bus.port, positive_current="charge")
     assert (await shunt.read(), has_thermometer(shunt)) == (Reading(123.456), False)
     frames["shunt"] = ivt(0, -123456, fault_bit) + ivt(1, 400123)
     assert await shunt.read() == Reading(None, 400.123)
+
+
+async def test_the_ivt_s_is_still_read_while_it_signals_an_over_current(bus, lab, frames):
+    frames["shunt"] = ivt(0, 654321, 1) + ivt(1, 400123, 1)
+    assert await lab.device("ivt-s", bus.port).read() == Reading(654.321, 400.123)
 
 
 async def test_a_profile_finds_its_dbc_beside_itself(bus, lab):

@@ -167,7 +167,7 @@ async def test_riden_only_charges_and_reads_its_model_before_each_set_point(lab)
         with pytest.raises(SetPointError):
             await output.set_current(current_a)
     await output.set_current(-1.5)
-    assert registers.writes[-5:] == [(82, 428), (83, 1900), (9, 1500), (8, 420), (18, 1)]
+    assert registers.writes[-5:] == [(82, 428), (83, 1900), (8, 420), (9, 1500), (18, 1)]
     registers.values[0] = 60181
     await output.set_current(-1.5)
     assert registers.values[9] == 150

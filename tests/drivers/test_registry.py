@@ -51,7 +51,7 @@ def test_a_profile_loads_however_it_was_saved(tmp_path, save):
     [
         ("fields = {}\n", "driver: missing"),
         ('driver = "canbus"\n', "driver: no such driver"),
-        (MODBUS + "version = 3\nnovelty = 1", "version: .*Upgrade"),
+        (MODBUS + "version = 4\nnovelty = 1", "version: .*Upgrade"),
         ('driver = "modbus"\nfields = {}', "fields: give at least one"),
         (MODBUS + "fields.current_a = { adress = 1 }", "fields.current_a.adress: unknown key"),
         (MODBUS + 'fields.current_a = { address = 1, type = "int16" }', "fields.current_a.type: .*'i16'"),

@@ -120,7 +120,7 @@ async def test_a_load_that_loses_its_host_stops_just_below_the_cut_off(emulate, 
 
 @pytest.mark.parametrize(
     ("profile", "left_in"),
-    [(RIGOL, "list"), (RIGOL, "battery"), (SIGLENT, "short"), (BK, "short"), (BK, "list"), (BK, "transient")],
+    [(SIGLENT, "list"), (SIGLENT, "battery"), (SIGLENT, "short"), (BK, "short"), (BK, "list"), (BK, "transient")],
 )
 async def test_a_load_is_taken_out_of_a_leftover_mode_before_it_goes_on(emulate, profile, left_in):
     battery = Watched()
@@ -129,10 +129,19 @@ async def test_a_load_is_taken_out_of_a_leftover_mode_before_it_goes_on(emulate,
     assert set(battery.currents_a) == {0, 0.2}
 
 
+@pytest.mark.parametrize("left_in", ["list", "battery"])
+async def test_a_rigol_that_is_stuck_in_a_mode_stays_off_and_the_cure_is_named(emulate, left_in):
+    battery = Watched()
+    _, device = await emulate(RIGOL, battery, left_in=left_in)
+    with pytest.raises(DeviceError, match=r"did not take 'FUNC:MODE FIX'.*power cycle"):
+        await start(device, 0.2)
+    assert not battery.switchings
+
+
 @pytest.mark.parametrize(
     ("profile", "left_in", "command"),
     [
-        (RIGOL, "list", "FUNC:MODE FIX"),
+        (BK, "list", "FUNC:MODE FIX"),
         (RIGOL, None, "CURR:VON 2.744"),
         (SIGLENT, "short", "SHOR OFF"),
         (SIGLENT, None, "VOLT:LATC OFF"),

@@ -26,8 +26,9 @@ MODES: Mapping[int | None, Mode] = {
     **dict.fromkeys((2, 9, 20), "discharge"),
     4: "rest",
 }
-# By Stat. Any other counts as running.
+# By Stat. Any that is in neither counts as running.
 AT_A_STAND = {0: "available", 1: "selected", 3: "suspended", 4: "completed", 5: "problem"}
+DEAD = {6: "not available", 9: "power failure", 10: "no controller", 11: "shut down"}  # its values are no measurements
 CELSIUS, FAHRENHEIT, KELVIN = ("c", "degc"), ("f", "degf"), ("k", "degk")
 LEAST_K = 150  # less is in degC, from a thermocouple of type K
 
@@ -110,6 +111,8 @@ class Maccor(Cycler[int, Message]):
         stat, step_code = whole(values.get("Stat")), whole(values.get("RF1"))
         if stat is None or step_code is None:
             return self.why_missing(channel)
+        if stat in DEAD:
+            return f"{self.name}: channel {channel} is out of service ({DEAD[stat]}). Look at the cycler."
         mode = MODES.get(step_code)
         current_a, doubt = self._sign.convert(channel, finite(values.get("Current")), mode)
         return Status(

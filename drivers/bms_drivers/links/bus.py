@@ -28,18 +28,23 @@ class Peer:
         self._owed_since_s: list[float] = []
         self.requests = 0
         self.faults = 0
-        self.latency_s = 0.0
+        self.latency_s: float | None = None  # of its last reply
+        self.is_doubted = False  # it or a neighbour has fallen silent since it was last heard
         self.silence: str | None = None  # the error, for as long as nothing is heard
         self.rest_until_s = -math.inf
+
+    def is_silent(self) -> bool:
+        return self.silence is not None
 
     def owe(self, shape: Hashable, now_s: float) -> None:
         self.owed.append(shape)
         self._owed_since_s.append(now_s)
         self.requests += 1
 
-    def settle(self, shape: Hashable) -> bool:
+    def settle(self, shape: Hashable, now_s: float) -> bool:
         if not self.owed or (shape != REFUSAL and shape not in self.owed):
             return False
+        self.latency_s = now_s - self._owed_since_s[-1]  # a late reply too shows how long to wait
         self._forget(1 if shape == REFUSAL else self.owed.index(shape) + 1)
         return True
 
@@ -59,7 +64,6 @@ class Bus(Port):
         self.active_s = -math.inf  # when a byte last passed
         self.heard = b""  # the start of what followed the last request, for messages
         self.mute_requests = 0  # since the last byte came
-        self.troubled = False  # a device has just fallen silent, and none has answered since
         self.outcome: Reply | DeviceError | None = None
         self._framing = framing
         self._buffer = bytearray()
@@ -136,11 +140,10 @@ class Bus(Port):
     def _deliver(self, reply: Reply) -> None:
         if reply.shape != DAMAGED:
             peer = self.peers[reply.address]
-            if not peer.settle(reply.shape):
+            if not peer.settle(reply.shape, self.active_s):
                 return
             if not reply.by_gateway:
-                peer.silence = None
-            self.troubled = False
+                peer.silence, peer.is_doubted = None, False
             self.backoff.reset()
         if self._awaited:
             address, request = self._awaited

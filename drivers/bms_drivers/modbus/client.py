@@ -77,12 +77,11 @@ class Client:
         self._markers = [self._rtu_request(_read_pdu(Block(anchor.table, anchor.address, size))) for size in (1, 2)]
         self._has_single_write = True
 
-    async def read(self, block: Block, shares_turn: bool = False) -> bytes:
-        """With `shares_turn`, others may use the bus before a read is sent again."""
+    async def read(self, block: Block) -> bytes:
         request = _read_pdu(block)
         framed, marker = self._framed(request)
         if self._resender:
-            reply = await self._resender.ask(framed, marker, shares_turn)
+            reply = await self._resender.ask(framed, marker)
         else:
             reply = await self.session.ask(framed, marker)
         size_fits = len(reply) in (3, 4) if request[0] == READ_COILS else len(reply) == 2 + 2 * block.size

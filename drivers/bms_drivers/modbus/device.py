@@ -37,7 +37,8 @@ class ModbusDevice(PolledDevice):
         self._sign = _current_sign(profile, options, context)
         self._client = open_client(settings.port, options, context, anchor=next(iter(profile.fields.given().values())))
         session = self._client.session
-        super().__init__(session, ModbusOutput(self._client, profile, profile.control) if profile.control else None)
+        self._output = ModbusOutput(self._client, profile, profile.control) if profile.control else None
+        super().__init__(session, self._output)
         self.has_thermometer = None if profile.fields.temperature_c else False
         self._profile = profile
         self._cells = context.cells
@@ -58,6 +59,8 @@ class ModbusDevice(PolledDevice):
         if reading is None:
             names = ", ".join(decoder.watched_names)
             raise DeviceError(f"{self._session.name}: {names} kept changing during the poll, so it was discarded.")
+        if self._output:
+            self._output.note_current(reading.current_a)
         return reading
 
     async def _compile(self) -> Decoder:
@@ -102,7 +105,7 @@ class ModbusDevice(PolledDevice):
             if self._session.is_in_the_way:
                 await self._session.make_way()
             try:
-                replies[index] = await self._client.read(decoder.blocks[index], shares_turn=True)
+                replies[index] = await self._client.read(decoder.blocks[index])
             except RefusedError as error:
                 if index in decoder.vital_blocks:
                     raise

@@ -37,8 +37,19 @@ class ModbusOutput(GuardedOutput):
         self._rated_a = 0.0
         self._peak_a = 0.0  # since the output went on
         self._set_point: Encoded = ()
+        self._set_point_a = 0.0
+        self._flowing_a: float | None = None  # the most that can flow now; None unless it is meant to be on
+        self._polled_a: float | None = None  # since the last set point
         # None until the switch has shown whether it does.
         self._reads_back: bool | None = True if control.is_on else None
+
+    def note_current(self, current_a: float | None) -> None:
+        """From a poll. It counts once the output is found still on, as one that was switched off shows 0 A too."""
+        self._polled_a = current_a
+
+    @property
+    def _may_cut_itself_off(self) -> bool:
+        return self._flowing_a is not None and self._flowing_a < self._control.cuts_off_below_a
 
     async def _read_range(self, is_armed: bool) -> ControlRange:
         """The scale is read afresh: that of the wrong model could command ten times too much."""
@@ -92,16 +103,23 @@ class ModbusOutput(GuardedOutput):
         self._set_point = ()
         await self._guards.write([item for item in encoded if item[0].value != TRIP_CURRENT or item not in standing])
         self._set_point = encoded
+        if self._flowing_a is not None:  # at its voltage limit, less flows than is set
+            self._flowing_a = min(abs(current_a), self._flowing_a + max(abs(current_a) - self._set_point_a, 0.0))
+        self._set_point_a, self._polled_a = abs(current_a), None
 
     async def _switch_on(self) -> None:
         if self._control.read_back:
             await self._guards.read_back(self._set_point)
         for switch in self._control.output:
             await self._session.twice(partial(self._write_switch, switch, switch.on))
-        if self._shows_state:
+        if self._flowing_a is None:
+            self._flowing_a = self._set_point_a
+        self._polled_a = None
+        if self._shows_state and not self._may_cut_itself_off:
             await self._confirm(wanted=True)
 
     async def _switch_off(self) -> None:
+        self._flowing_a = None
         await self._write_off()
         with contextlib.suppress(DeviceError):  # it is off, which is what counts
             for write in self._encode(self._control.release):
@@ -138,6 +156,8 @@ class ModbusOutput(GuardedOutput):
                 raise
             self._reads_back = False
             return None
+        if is_on and self._flowing_a is not None and self._polled_a is not None:
+            self._flowing_a = min(abs(self._polled_a), self._set_point_a)
         self._reads_back = self._reads_back or is_on or None
         return is_on if self._reads_back else None
 

@@ -233,6 +233,7 @@ class Control(Table):
     arm_text: tuple[Annotated[Command, template_of(*get_args(WindowValue))], ...] = ()
     is_on: Flag | None = None  # by default `output` is read back
     spare_writes: bool = False  # read `output` first, and write it only to change it
+    cuts_off_below_a: float = Field(default=0.0, ge=0)  # it may switch itself off at a smaller current, as chargers do
 
     @model_validator(mode="after")
     def _check_writes(self) -> Self:

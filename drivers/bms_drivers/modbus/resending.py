@@ -17,16 +17,16 @@ class Resender:
         self._latency_s = timeout_s / 4
         self._is_silent = False
 
-    async def ask(self, request: Request, marker: Request | None, shares_turn: bool) -> bytes:
-        """With `shares_turn`, others may use the bus between two tries."""
-        reply = None if self._is_silent else await self._insist(request, marker, shares_turn)
+    async def ask(self, request: Request, marker: Request | None) -> bytes:
+        """Others may use the bus between two tries."""
+        reply = None if self._is_silent else await self._insist(request, marker)
         if reply is None:
             self._is_silent = not self._session.is_in_the_way
             reply = await self._session.ask(request, marker)
         self._is_silent = False
         return reply
 
-    async def _insist(self, request: Request, marker: Request | None, shares_turn: bool) -> bytes | None:
+    async def _insist(self, request: Request, marker: Request | None) -> bytes | None:
         session, now_s = self._session, asyncio.get_running_loop().time
         started_s, is_in_step, is_first = now_s(), False, True
         while now_s() < started_s + self._patience_s and not session.is_in_the_way:
@@ -42,8 +42,7 @@ class Resender:
                     self._latency_s = session.latency_s
                 return reply
             is_first = False
-            if shares_turn:
-                requests = session.requests
-                await session.make_way()
-                is_in_step &= requests == session.requests
+            requests = session.requests
+            await session.make_way()
+            is_in_step &= requests == session.requests
         return None

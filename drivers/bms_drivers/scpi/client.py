@@ -11,7 +11,7 @@ from bms_drivers.links.session import NoReplyError, Session
 from bms_drivers.scpi.framing import IDENTITY, NUMBERS, WORD, Number, parse_numbers
 
 TRIES_OF_A_NEW_QUERY = 2
-NEW_QUERY_WAIT_S = 0.2  # beside a few times what `*IDN?` took; whole time-outs would hold up the polls
+NEW_QUERY_WAIT_S = 0.2  # beside a few times what the last reply took; whole time-outs would hold up the polls
 
 log = logging.getLogger(__name__)
 
@@ -70,14 +70,12 @@ class Client:
         return numbers[0].value
 
     async def _try_out(self, query: str, shape: str) -> str | None:
-        """Silence shows that a query is unknown only if `*IDN?` is answered before and after it."""
-        identify = partial(self._ask, "*IDN?", IDENTITY)
+        """Silence shows that a query is unknown only if `*IDN?` is answered before and after its last try."""
         for _ in range(TRIES_OF_A_NEW_QUERY):
-            await self.session.twice(identify)
             with contextlib.suppress(TimeoutError, NoReplyError):
                 async with asyncio.timeout(NEW_QUERY_WAIT_S + 4 * self.session.latency_s):
                     return (await self._ask(query, shape)).decode()
-        await self.session.twice(identify)
+            await self.session.twice(partial(self._ask, "*IDN?", IDENTITY))
         return None
 
     async def _ask(self, query: str, shape: str) -> bytes:

@@ -31,19 +31,33 @@ class ComplianceOutput(ScpiOutput):
         wide_v, max_v = self._compliance.wide_v, self._window["max_voltage_v"]
         return wide_v if self._window["trip_voltage_v"] < wide_v else STRING_HEADROOM * max_v
 
+    async def _write_guards(self) -> None:
+        self._compliance_v = None
+        await super()._write_guards()
+
     async def _prepare_start(self) -> None:
         await super()._prepare_start()
-        self._compliance_v, self._first_current_a = None, 0.0
+        self._first_current_a = 0.0
         await self._write_compliance(self._wide_v)
 
     async def _write_set_point(self, current_a: float) -> None:
         if self._first_current_a is not None:
             self._first_current_a, current_a = current_a, 0.0
-        wanted_v = self._window["max_voltage_v"] if current_a < 0 else self._wide_v
-        if current_a < 0 and self._compliance_v != wanted_v:
-            await self._refuse_unless_between(0.0, wanted_v)
-        await self._write_compliance(wanted_v)
+        if current_a < 0 and self._compliance_v != self._window["max_voltage_v"]:
+            await self._refuse_unless_between(0.0, self._window["max_voltage_v"])
+        if self._compliance_v != self._compliance_for(current_a):
+            await self._setter.forget_errors()
+        await self._drive(current_a)
+
+    async def _drive(self, current_a: float) -> None:
+        """The link may die after any write, so the ceiling comes before a charge and goes only after it."""
+        if current_a < 0:
+            await self._write_compliance(self._compliance_for(current_a))
         await super()._write_set_point(current_a)
+        await self._write_compliance(self._compliance_for(current_a))
+
+    def _compliance_for(self, current_a: float) -> float:
+        return self._window["max_voltage_v"] if current_a < 0 else self._wide_v
 
     async def _switch_on(self) -> None:
         await super()._switch_on()
@@ -52,10 +66,10 @@ class ComplianceOutput(ScpiOutput):
         try:
             lowest_v = self._window["floor_voltage_v"] if current_a > 0 else 0.0
             await self._refuse_unless_between(lowest_v, self._window["max_voltage_v"])
+            self._session.refuse_if_overtaken()
             self._first_current_a = None
-            if not self._session.is_in_the_way:
-                await self._write_set_point(current_a)
-                await self._setter.refuse_on_errors()
+            await self._drive(current_a)
+            await self._setter.refuse_on_errors()
         except DeviceError:
             await self._switch_off()
             raise
@@ -64,7 +78,6 @@ class ComplianceOutput(ScpiOutput):
         if wanted_v != self._compliance_v:
             self._compliance_v = None
             read_back = partial(self._shows_number, self._compliance.query, wanted_v, optional=True)
-            await self._setter.forget_errors()
             await self._setter.set_without_error(fill(self._compliance.command, {"value": wanted_v}), read_back)
             self._compliance_v = wanted_v
 

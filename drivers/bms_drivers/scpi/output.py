@@ -41,13 +41,14 @@ class ScpiOutput(GuardedOutput):
         is_live = await self._session.twice(self._read_state)
         await self._setter.forget_errors()
         for step in self._control.arm:
-            if self._session.is_in_the_way:
-                raise DeviceError(f"{self._session.name}: the output was switched off meanwhile, and stays off.")
             command, read_back = fill(step.command, self._window), partial(self._shows, step)
-            if not is_live:
+            if is_live:
+                if not await self._still_holds(step):
+                    await self._setter.set(command, read_back)
+            elif step.query:
                 await self._setter.set_without_error(command, read_back)
-            elif not await self._still_holds(step):
-                await self._setter.set(command, read_back)
+            else:
+                await self._setter.send_without_error(command)
         await (self._setter.forget_errors() if is_live else self._prepare_start())
 
     async def _still_holds(self, step: Step) -> bool:
@@ -97,6 +98,7 @@ class ScpiOutput(GuardedOutput):
 
     async def _switch_on(self) -> None:
         await self._setter.refuse_on_errors()
+        self._session.refuse_if_overtaken()
         await self._switch(self._control.output.on, wanted=True)
 
     async def _switch_off(self) -> None:
@@ -115,6 +117,7 @@ class ScpiOutput(GuardedOutput):
         if not self._shows_state:
             await self._session.twice(self._client.show_life)
         elif await self._session.twice(self._is_on) != wanted:
+            self._session.refuse_if_overtaken()
             await self._client.send(command)
             await self._confirm(wanted)
 

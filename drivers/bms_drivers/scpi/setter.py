@@ -1,4 +1,4 @@
-"""Makes a setting stick. A command has no reply, so the setting is read back and the error queue is emptied."""
+"""Makes a setting stick. A command has no reply, so the setting is read back, or the error queue is asked."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -36,9 +36,15 @@ class Setter:
 
     async def set_without_error(self, command: str, read_back: ReadBack) -> None:
         """An instrument that lacks the query may well lack the command too, and is forgiven for saying so."""
-        is_confirmed = await self.set(command, read_back)
-        errors = await self._take_errors()
-        if errors := [error for error in errors if is_confirmed or _code(error) in EXECUTION_ERRORS]:
+        if await self.set(command, read_back):
+            return
+        if errors := [error for error in await self._take_errors() if _code(error) in EXECUTION_ERRORS]:
+            raise self._not_taken(command, errors)
+
+    async def send_without_error(self, command: str) -> None:
+        """For a command that has no query."""
+        await self._client.send(command)
+        if errors := await self._take_errors():
             raise self._not_taken(command, errors)
 
     async def forget_errors(self) -> None:
@@ -64,7 +70,7 @@ class Setter:
         reported = f", and reports {errors[0]}" if errors else ""
         return NotTakenError(
             f"{self._name}: the instrument did not take {command!r}{reported}. "
-            "Check its range and mode, and that it allows remote control."
+            "Check its range and mode, and that it allows remote control. Some leave a mode only at a power cycle."
         )
 
 

@@ -30,6 +30,7 @@ class LoadModel:
     floor_header: str
     modes: tuple[str, ...]  # as FUNC:MODE? names them; the first follows the set point
     sets_mode: bool = True  # with FUNC:MODE; otherwise FUNC returns to the first
+    keeps_mode: bool = False  # once out of the first, until a power cycle
     latch_header: str | None = None
     short_header: str | None = None
     transient_header: str | None = None
@@ -47,6 +48,7 @@ RIGOL_DL3021 = LoadModel(
     function_names=("CC", "CV", "CR", "CP"),
     floor_header="[SOURce:]CURRent:VON",
     modes=("FIXed", "LIST", "WAVe", "BATTery"),
+    keeps_mode=True,
     serial_terminator="\r\n",
 )
 SIGLENT_SDL1020X = LoadModel(
@@ -199,7 +201,9 @@ class Load(ScpiInstrument):
 
     def _set_mode(self, text: str) -> None:
         self._require_remote()
-        self._mode = scpi.keyword(text, *self._model.modes)
+        mode = scpi.keyword(text, *self._model.modes)
+        if mode != self._plain_mode or not self._model.keeps_mode:
+            self._mode = mode
         self._regulate()
 
     def _set_floor(self, text: str) -> None:

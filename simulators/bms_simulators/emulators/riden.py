@@ -27,6 +27,7 @@ REGISTER_COUNT = 120
 MAX_SET_V, MAX_OVP_V = 61.0, 62.0
 BATTERY_V_PER_COUNT = 0.01  # on the finer models too
 NO_PROBE_C = -191
+CUT_OFF_AFTER_S = 1.0  # a guess
 _WRITABLE = {SET_VOLTAGE, SET_CURRENT, 15, OUTPUT, CURRENT_RANGE, *range(48, 54), *range(66, REGISTER_COUNT)}
 _MEASURED = (VOLTAGE, CURRENT, BATTERY_VOLTAGE, PROBE_SIGN, PROBE_C)
 
@@ -46,6 +47,7 @@ _MODELS = {
 class _Options(Options):
     model_id: int = 60062
     ocp_a: float | None = Field(None, ge=0)  # as its last user left it
+    cut_off_a: float = Field(0.1, ge=0)  # below this, the battery post ends a charge
 
     @field_validator("model_id")
     @classmethod
@@ -72,6 +74,8 @@ class Riden(ModbusInstrument):
         if options.ocp_a is not None:
             self._registers[OCP] = counts(options.ocp_a, self._a_per_count, 0, self._highest(OCP))
         self._regulating = False  # until then, the load is the scenario's
+        self._cut_off_a = options.cut_off_a
+        self._cut_off_due_s = math.inf
 
     @property
     def _low_range(self) -> bool:
@@ -110,7 +114,15 @@ class Riden(ModbusInstrument):
         if values.get(OUTPUT):
             registers[TRIP] = 0
         if OUTPUT in values:
+            self._cut_off_due_s = math.inf
             self.set_output(bool(values[OUTPUT]))
+
+    def _cut_off_if_due(self, charge_a: float) -> None:
+        now_s = self.setup.now_s()
+        is_low = self._regulating and self.terminals.output_on and charge_a < self._cut_off_a
+        self._cut_off_due_s = min(self._cut_off_due_s, now_s + CUT_OFF_AFTER_S) if is_low else math.inf
+        if now_s >= self._cut_off_due_s:
+            self.set_output(False)
 
     def _show(self, sample: Sample) -> None:
         registers = self._registers
@@ -118,6 +130,7 @@ class Riden(ModbusInstrument):
         if self.terminals.output_on and (voltage > registers[OVP] or current > registers[OCP]):
             registers[TRIP] = 1 if voltage > registers[OVP] else 2
             self.set_output(False)
+        self._cut_off_if_due(-sample.current_a)
         on = self.terminals.output_on
         probe_c = NO_PROBE_C if math.isnan(sample.temperature_c) else round(sample.temperature_c)
         registers |= {VOLTAGE: voltage, CURRENT: current, OUTPUT: on}
