@@ -204,4 +204,4 @@ def test_a_reply_that_may_still_come_is_always_owed(requests):
     coming = [shape for shape, is_answered in requests if is_answered]
     while coming:
         assert all(peer.owed.count(shape) >= coming.count(shape) for shape in "ab")
-        assert peer.settle(coming.pop(0))
+        assert peer.settle(coming.pop(0), 0.0)

@@ -25,13 +25,16 @@ class Channels:
         for number in self.numbers if "{n}" in template else self.numbers[:1]:
             await self._client.send(self.filled(template, n=number, **values))
 
-    async def ask(self, template: str, only: Sequence[int] = (), one_for_all: bool = False) -> dict[int, float]:
+    async def ask(
+        self, template: str, only: Sequence[int] = (), one_for_all: bool = False, timeout_s: float | None = None
+    ) -> dict[int, float]:
         """By channel. A query with `{n}` is asked of those in `only`, or of each."""
         if "{n}" in template:
-            ask = self._client.number
+            ask = partial(self._client.number, timeout_s=timeout_s)
             return {n: await self._twice(ask, self.filled(template, n=n)) for n in only or self.numbers}
         query = self.filled(template)
-        values = [number.value for number in await self._twice(self._client.numbers, query)]
+        numbers = await self._twice(partial(self._client.numbers, timeout_s=timeout_s), query)
+        values = [number.value for number in numbers]
         if len(values) == self._fitted:
             values = [values[number - 1] for number in self.numbers]
         elif len(values) == 1 and one_for_all:

@@ -42,6 +42,7 @@ class CellEmulator(PolledDevice):
         super().__init__(Session(endpoint_of(settings.port, options, context), SCPI, options, context), self)
         self.name = self._session.name
         self._profile = profile
+        self._current_timeout_s = None if "timeout_s" in settings.model_fields_set else profile.current.timeout_s
         self._client = Client(self._session, options.terminator, "*OPC?")
         self._channels = Channels(self._client, numbers, profile.channels)
         self._watched = itertools.cycle(numbers)
@@ -84,7 +85,7 @@ class CellEmulator(PolledDevice):
             if self._on_at_fault != self._session.faults:
                 raise DeviceError(f"{self.name}: the link was lost, and the instrument may have restarted.")
             await self._send(commands)
-            raws = await self._channels.ask(current.query)
+            raws = await self._channels.ask(current.query, timeout_s=self._current_timeout_s)
             # One channel in each exchange, so that none takes much longer than the others.
             states = await self._channels.ask(self._profile.output.query, [next(self._watched)], one_for_all=True)
             if off := _first_unlike(states, on=True):

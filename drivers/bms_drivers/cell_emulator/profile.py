@@ -52,6 +52,7 @@ class Setting(Table):
 class Measurement(Table):
     query: Template
     scale: Scale = 1.0
+    timeout_s: float | None = Field(default=None, ge=0.001, le=60)  # a longer one for all would slow switching off
 
 
 class CellEmulatorProfile(ProfileHeader):

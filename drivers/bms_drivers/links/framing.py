@@ -11,6 +11,7 @@ class Request(NamedTuple):
     frame: bytes
     shape: Hashable  # all that tells its reply from the replies to other requests
     mirrored: bool = False  # the reply is a copy of the request, just as an adapter's echo is
+    timeout_s: float | None = None  # where it takes longer than the device's others
 
 
 class Reply(NamedTuple):

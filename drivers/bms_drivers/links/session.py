@@ -236,18 +236,18 @@ class Session:
         if self._gap_s or not bus.is_open:
             await self._get_ready()
         bus.begin(self._address, request)
-        sent_s = bus.active_s
+        sent_s, timeout_s = bus.active_s, request.timeout_s or self._timeout_s
         try:
             share = DOUBTED_SHARE if peer.is_doubted and peer.latency_s is not None else GIVE_WAY_SHARE
             give_way_s = max(share * self._timeout_s, min(2 * self.latency_s, self._timeout_s))
             await bus.wait(give_way_s)
             if bus.outcome is None:
-                await self._wait_longer(sent_s + self._timeout_s, give_way_s)
+                await self._wait_longer(sent_s + timeout_s, give_way_s)
         finally:
             bus.end()
         outcome = bus.outcome
         if not isinstance(outcome, Reply):
-            raise outcome or self._timed_out(sent_s)
+            raise outcome or self._timed_out(sent_s, timeout_s)
         if outcome.shape == DAMAGED:
             raise NoReplyError(f"{self.name}: a reply had a wrong checksum. Check the cable, its ground and its ends.")
         return outcome.payload
@@ -261,12 +261,12 @@ class Session:
                 return
             await bus.wait(min(left_s, GIVE_WAY_SHARE * self._timeout_s / 4))
 
-    def _timed_out(self, sent_s: float) -> NoReplyError:
+    def _timed_out(self, sent_s: float, timeout_s: float) -> NoReplyError:
         bus = self._bus
-        if not self._peer.silence and asyncio.get_running_loop().time() - sent_s > self._timeout_s - 1e-3:
+        if not self._peer.silence and asyncio.get_running_loop().time() - sent_s > timeout_s - 1e-3:
             for peer in bus.peers.values():  # they may share a cable or a supply, and be silent too
                 peer.is_doubted = True
-        error = self.fell_silent(f"no reply within {self._timeout_s:g} s. {why_silent(bus.endpoint, bus.heard)}")
+        error = self.fell_silent(f"no reply within {timeout_s:g} s. {why_silent(bus.endpoint, bus.heard)}")
         # A peer that lost power never closes its end, and TCP would take minutes to notice.
         is_dead = bus.mute_requests >= MUTE_REQUESTS_TO_RECONNECT and all(p.is_doubted for p in bus.peers.values())
         if isinstance(bus.endpoint, TcpAddress) and is_dead:

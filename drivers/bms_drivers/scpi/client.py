@@ -30,11 +30,11 @@ class Client:
     async def send(self, command: str) -> None:
         await self.session.tell(self._frame(command))
 
-    async def numbers(self, query: str) -> list[Number]:
-        return parse_numbers(await self._ask(query, NUMBERS)) or []
+    async def numbers(self, query: str, timeout_s: float | None = None) -> list[Number]:
+        return parse_numbers(await self._ask(query, NUMBERS, timeout_s)) or []
 
-    async def number(self, query: str) -> float:
-        return self._one_number(query, await self._ask(query, NUMBERS))
+    async def number(self, query: str, timeout_s: float | None = None) -> float:
+        return self._one_number(query, await self._ask(query, NUMBERS, timeout_s))
 
     async def number_if_known(self, query: str) -> float | None:
         reply = await self.if_known(query, NUMBERS)
@@ -78,11 +78,11 @@ class Client:
             await self.session.twice(partial(self._ask, "*IDN?", IDENTITY))
         return None
 
-    async def _ask(self, query: str, shape: str) -> bytes:
+    async def _ask(self, query: str, shape: str, timeout_s: float | None = None) -> bytes:
         if not self._has_met:
             await self._meet()
         reply = await self.session.ask(
-            Request(self._frame(query), shape), None if shape == IDENTITY else self._identify
+            Request(self._frame(query), shape, timeout_s=timeout_s), None if shape == IDENTITY else self._identify
         )
         self._has_met = True
         return reply

@@ -207,14 +207,16 @@ async def test_a_switch_off_at_any_moment_of_a_slow_start_is_prompt_and_final(tm
         await lab.close()
 
 
-@pytest.mark.parametrize("delay_s", [REPLY_S, 4.5])
-async def test_a_cell_emulator_with_slow_replies_is_driven(tmp_path, delay_s):
-    taps, faults = Taps(2), LinkFaults(delay_s=delay_s)
+@pytest.mark.parametrize("currents_s", [REPLY_S, 4.5])
+async def test_a_cell_emulator_with_slow_replies_is_driven(tmp_path, currents_s):
+    taps, faults = Taps(2), LinkFaults(delay_s=REPLY_S)
     async with serve_emulator(NGI, taps, faults=faults, tcp_port=0) as served:
         table = DeviceSettings(profile=NGI, port=served.port, min_cell_v=2.5, max_cell_v=4.3, current_limit_a=0.5)
         device = open_device(table, DeviceContext(tmp_path / "bms.toml", ("cell_emulator",), CELL, cells=2))
         try:
             await device.switch_on([3.6, 3.7])
+            faults.delay_s = currents_s
+            asyncio.get_running_loop().call_later(currents_s, setattr, faults, "delay_s", REPLY_S)
             assert await device.exchange([3.8, 3.9]) == [0, 0]
             assert [tap.voltage_v for tap in taps] == [3.8, 3.9]
             await device.switch_off()

@@ -129,7 +129,7 @@ async def test_cancelling_again_and_again_does_not_cut_switching_off_short(virtu
 
 @pytest.mark.parametrize(("fault", "for_s"), [("disconnected", 0.02), ("disconnected", 3), ("silent", 5)])
 async def test_a_lost_link_that_comes_back_leaves_the_outputs_off(virtual_time, fault, for_s):
-    async with wired(Plant("lg-hg2", cells=3), faults := LinkFaults()) as (taps, cells):
+    async with wired(Plant("lg-hg2", cells=3), faults := LinkFaults(), timeout_s=1) as (taps, cells):
         task = asyncio.create_task(drive(cells))
         await asyncio.sleep(1.03)
         assert taps.output_on
@@ -142,7 +142,7 @@ async def test_a_lost_link_that_comes_back_leaves_the_outputs_off(virtual_time, 
 
 
 async def test_one_lost_reply_does_not_end_the_run(virtual_time):
-    async with wired(Plant("lg-hg2", cells=3), faults := LinkFaults()) as (_, cells), cells:
+    async with wired(Plant("lg-hg2", cells=3), faults := LinkFaults(), timeout_s=1) as (_, cells), cells:
         faults.silent = True
         asyncio.get_running_loop().call_later(0.1, setattr, faults, "silent", False)
         await cells.run(pacer := Pacer(0.1), 2)
