@@ -59,7 +59,7 @@ def tests(
 
 def _fields(test: "CellTest") -> dict[str, Any]:
     shown = ("name", "channel", "cell_id", "procedure", "start_unix_s", "end_unix_s", "status", "trip", "capacity_ah")
-    fields = {name: getattr(test, name) for name in shown}
+    fields = {name: getattr(test, name) for name in (*shown, "auto_resumes_unix_s")}
     cell = json.loads(test.cell_file).get("name") if test.cell_file else None
     fields |= {"cell": cell, "steps": json.loads(test.steps) if test.steps else None}
     return fields | {"before_edits": [*map(_fields, test.earlier_parts)]} if test.earlier else fields

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import sys
 import time
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
@@ -42,10 +43,13 @@ class CellTest:
     capacity_ah: float | None = None
     earlier: str | None = None  # as JSON: the values of `SET_UP` that it ran with before each edit, and until when
     cell_file: str | None = None  # as JSON
+    auto_resumes_unix_s: tuple[float, ...] = ()  # no column: `with_auto_resumes` finds them among the events
 
     @property
     def outcome(self) -> str:
         status = f"{self.status}, edited part-way" if self.earlier else self.status
+        if times := len(self.auto_resumes_unix_s):
+            status += f", resumed by itself {'once' if times == 1 else f'{times} times'}"
         if self.trip is None:
             return status
         return f"{status}: {self.trip}" if self.status == "tripped" else f"{status}, after a trip: {self.trip}"
@@ -72,7 +76,7 @@ class CellTest:
         return replace(self, first_id=self.first_id + ids, last_id=last_id)
 
 
-_NAMES = [field.name for field in fields(CellTest)]
+_NAMES = [field.name for field in fields(CellTest)][:-1]
 
 
 def free_name(wanted: str | None, channel: str, start_unix_s: float, taken: Container[str]) -> str:
@@ -85,7 +89,7 @@ def write_tests(connection: sqlite3.Connection, tests: Iterable[CellTest]) -> No
     for test in tests:
         if test.cell_file is not None:
             connection.execute("INSERT OR IGNORE INTO cell_files (content) VALUES (?)", (test.cell_file,))
-        connection.execute(f"REPLACE INTO tests ({','.join(_NAMES)}) VALUES ({marks})", astuple(test))
+        connection.execute(f"REPLACE INTO tests ({','.join(_NAMES)}) VALUES ({marks})", astuple(test)[:-1])
 
 
 def stored_tests(connection: sqlite3.Connection) -> list[CellTest]:
@@ -101,6 +105,16 @@ def stored_tests(connection: sqlite3.Connection) -> list[CellTest]:
         latest[test.channel] = len(tests)
         tests.append(test)
     return tests
+
+
+def with_auto_resumes(connection: sqlite3.Connection, tests: Iterable[CellTest]) -> list[CellTest]:
+    events = connection.execute("SELECT id, channel, time_unix_s FROM events WHERE kind = 'auto_resumed'").fetchall()
+
+    def moments_s(test: CellTest) -> tuple[float, ...]:
+        ids = range(test.first_id, test.last_id or sys.maxsize)
+        return tuple(unix_s for event_id, channel, unix_s in events if channel == test.channel and event_id in ids)
+
+    return [replace(test, auto_resumes_unix_s=moments_s(test)) for test in tests]
 
 
 def tests_from_events(connection: sqlite3.Connection) -> list[CellTest]:

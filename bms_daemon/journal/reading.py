@@ -13,7 +13,7 @@ from typing import Any
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.records import Event
 from bms_daemon.journal import schema
-from bms_daemon.journal.cell_tests import CellTest
+from bms_daemon.journal.cell_tests import CellTest, with_auto_resumes
 from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
@@ -28,7 +28,8 @@ Row = dict[str, Any]
 def read_tests(path: Path) -> list[CellTest]:
     """Oldest first."""
     with _connect(path) as connection:
-        return schema.tests_of(connection, schema.version_of(connection, path))
+        tests = schema.tests_of(connection, schema.version_of(connection, path))
+        return tests and with_auto_resumes(connection, tests)
 
 
 class RecordRange:

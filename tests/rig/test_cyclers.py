@@ -6,7 +6,9 @@ import gzip
 import shutil
 import subprocess
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import polars as pl
 import pytest
@@ -14,6 +16,7 @@ import tomli_w
 
 from bms_daemon.cli.check import check
 from bms_daemon.cli.stop import stop
+from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import Event, Record
 from bms_daemon.rig.config import load_config
 from bms_daemon.rig.service import Rig
@@ -24,6 +27,7 @@ from bms_simulators.wiring import LinkFaults
 from support import started
 from support.cyclers import MAKES, keys_of
 from support.emulators import Battery
+from support.rig import WallClock
 from support.service import Subscriber, eventually, query_journal
 
 each_make = pytest.mark.parametrize("make", MAKES)
@@ -42,11 +46,27 @@ async def cycler(folder, make, mqtt=None, **settings):
     batteries = [Battery(demand_a=0.1) for _ in range(3)]
     faults = LinkFaults()
     devices = [EmulatedDevice(make, each, keys_of(make, n) | settings, faults) for n, each in enumerate(batteries, 1)]
-    async with serve_bus(devices, tcp_port=0) as served:
-        config = write_config(folder, make, served.port, 3, mqtt, control=True)
-        yield SimpleNamespace(
-            batteries=batteries, config=config, faults=faults, on=lambda: [each.output_on for each in batteries]
-        )
+    channels, make_channel = [], Channel.__init__
+
+    def note_channel(channel, *arguments):
+        channels.append(channel)
+        make_channel(channel, *arguments)
+
+    def begin_another_test(index):
+        for is_on in (False, True):  # an emulator notices the end of a test only when it is asked
+            batteries[index].output_on = is_on
+            channels[index]._sampler.expire()
+            channels[index].look()
+
+    with patch.object(Channel, "__init__", note_channel):
+        async with serve_bus(devices, tcp_port=0) as served:
+            yield SimpleNamespace(
+                batteries=batteries,
+                config=write_config(folder, make, served.port, 3, mqtt, control=True),
+                faults=faults,
+                on=lambda: [each.output_on for each in batteries],
+                begin_another_test=begin_another_test,
+            )
 
 
 @contextlib.asynccontextmanager
@@ -60,7 +80,9 @@ async def daemon(config, use_broker=False):
         elif isinstance(payload, Event):
             heard.events[int(channel[-1])].append(payload.kind)
 
-    async with Rig(load_config(config), use_broker=use_broker, listener=listen) as heard.rig:
+    async with Rig(
+        load_config(config), clock=None if use_broker else WallClock(), use_broker=use_broker, listener=listen
+    ) as heard.rig:
         yield heard
 
 
@@ -258,3 +280,75 @@ async def test_old_neware_rows_go_to_backfill(tmp_path, mosquitto):
             async with daemon(lab.config, use_broker=True):
                 await eventually(lambda: 200 in times_s("backfill") and 300 in times_s("state"))
     assert times_s("state") == {100, 300}
+
+
+@each_make
+@pytest.mark.parametrize("breach", [{"temperature_c": 75.0, "demand_a": 0.0}, {"voltage_v": 4.6, "demand_a": -0.005}])
+async def test_a_tripped_channel_is_guarded_in_every_later_test(tmp_path, make, breach, virtual_time):
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        vars(lab.batteries[1]).update(breach)
+        for _ in range(8):
+            lab.batteries[1].output_on = True
+            await asyncio.sleep(15)
+            assert lab.on() == [True, False, True]
+    assert heard.events[2].count("trip") == 8
+
+
+@each_make
+@pytest.mark.parametrize("is_new_test", [False, True])
+async def test_a_stop_that_is_due_outlasts_a_restart_and_keeps_to_its_test(tmp_path, make, is_new_test, virtual_time):
+    async with cycler(tmp_path, make) as lab:
+        with contextlib.suppress(RunError):
+            async with daemon(lab.config) as heard:
+                await asyncio.sleep(10)
+                lab.faults.silent = True
+                assert not (await heard.rig.command(list(heard.rig.config.channels)[1], {"command": "stop"})).ok
+        if is_new_test:
+            lab.begin_another_test(1)
+        lab.faults.silent = False
+        await asyncio.sleep(20)
+        async with daemon(lab.config):
+            await asyncio.sleep(10)
+        assert lab.on() == [True, is_new_test, True]
+
+
+@each_make
+async def test_a_stop_that_waits_out_a_cut_link_spares_a_test_begun_soon_after(tmp_path, make, virtual_time):
+    async with cycler(tmp_path, make) as lab, daemon(lab.config) as heard:
+        await asyncio.sleep(8)
+        lab.faults.silent = True
+        await heard.rig.command(list(heard.rig.config.channels)[1], {"command": "stop"})  # which waits for 3 s
+        await asyncio.sleep(2)
+        lab.begin_another_test(1)
+        await asyncio.sleep(30)
+        lab.faults.silent = False
+        await asyncio.sleep(40)
+        assert lab.on() == [True] * 3
+
+
+async def test_a_crash_soon_after_a_new_test_doubles_no_neware_row(tmp_path, virtual_time):
+    async with cycler(tmp_path, "neware") as lab:
+        async with daemon(lab.config):
+            await asyncio.sleep(1.5)  # just after a save
+            lab.begin_another_test(1)
+            await asyncio.sleep(5)
+            left = shutil.copytree(tmp_path / "state", tmp_path / "left")
+        shutil.rmtree(tmp_path / "state")
+        left.rename(tmp_path / "state")
+        async with daemon(lab.config):
+            await asyncio.sleep(5)
+    counts = dict(query_journal(tmp_path, "SELECT channel, count(*) FROM records GROUP BY channel"))
+    assert counts["c-21-1-2"] == pytest.approx(counts["c-21-1-1"], abs=1)
+
+
+@each_make
+async def test_stop_with_no_daemon_reaches_the_last_of_many_slow_channels(tmp_path, make, virtual_time, monkeypatch):
+    batteries, faults, loop = [Battery(demand_a=0.1) for _ in range(96)], LinkFaults(), asyncio.get_running_loop()
+    devices = [EmulatedDevice(make, each, keys_of(make, n), faults) for n, each in enumerate(batteries, 1)]
+    monkeypatch.setattr(asyncio, "run", lambda work: asyncio.run_coroutine_threadsafe(work, loop).result())
+    async with serve_bus(devices, tcp_port=0) as served:
+        faults.delay_s = 0.1
+        config = write_config(tmp_path, make, served.port, 96, control=True)
+        with ThreadPoolExecutor(1) as threads:  # not the loop's own, for which virtual time would wait
+            await asyncio.wrap_future(threads.submit(stop, config))
+    assert not any(each.output_on for each in batteries)

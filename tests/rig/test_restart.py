@@ -1,4 +1,3 @@
-import asyncio
 import shutil
 from asyncio import sleep
 
@@ -6,22 +5,16 @@ import pytest
 
 from bms_daemon import load_cell
 from bms_daemon.cell import save_cell
-from bms_daemon.rig.clock import Clock
 from bms_drivers import InputError
-from support.rig import Puppet, running
+from support.rig import Puppet, WallClock, running
 from support.service import query_journal
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
 
-class VirtualWallClock(Clock):
-    def unix_s(self):
-        return 1.7e9 + asyncio.get_running_loop().time()
-
-
 async def test_a_killed_daemon_carries_on_from_its_last_record(tmp_path):
     """The files as they are in mid-run are what a kill leaves."""
-    channel = {"filter": "coulomb", "initial_soc": 0.9, "clock": VirtualWallClock()}
+    channel = {"filter": "coulomb", "initial_soc": 0.9, "clock": WallClock()}
     top = {"journal": {"commit_period_s": 0.1}}
     async with running(tmp_path / "killed", Puppet(-100.0), top=top, **channel) as first:
         await sleep(7.5)
@@ -36,14 +29,14 @@ async def test_a_killed_daemon_carries_on_from_its_last_record(tmp_path):
 
 async def test_identified_parameters_survive_and_sigma_widens_with_the_gap(tmp_path):
     device = {"profile": "simulator", "plant": {"resistance_factor": 1.5}}
-    async with running(tmp_path / "0", device=device, clock=VirtualWallClock()) as first:
+    async with running(tmp_path / "0", device=device, clock=WallClock()) as first:
         await sleep(600)
     last, sigmas = first.records[-1], []
     assert last.r0_ohm > 1.15 * first.records[0].r0_ohm
     for gap_s in (1, 3600, 86_400):
         shutil.copytree(tmp_path / "0", tmp_path / str(gap_s))
         await sleep(gap_s)
-        async with running(tmp_path / str(gap_s), Puppet(voltage_v=None), clock=VirtualWallClock()) as again:
+        async with running(tmp_path / str(gap_s), Puppet(voltage_v=None), clock=WallClock()) as again:
             sigmas.append(again.records[0].soc_sigma)
         if gap_s == 1:
             assert again.records[0].r0_ohm == pytest.approx(last.r0_ohm, rel=0.05)
@@ -68,9 +61,9 @@ async def test_a_trip_survives_a_restart_and_a_changed_cell_file(tmp_path):
 
 @pytest.mark.parametrize("change", [{"capacity_ah": 3.0}, {"filter": "ekf"}])
 async def test_the_soc_is_carried_over_a_change_of_model_or_filter(tmp_path, change):
-    async with running(tmp_path, Puppet(), clock=VirtualWallClock()) as first:
+    async with running(tmp_path, Puppet(), clock=WallClock()) as first:
         await sleep(30)
-    async with running(tmp_path, Puppet(voltage_v=None), clock=VirtualWallClock(), **change) as again:
+    async with running(tmp_path, Puppet(voltage_v=None), clock=WallClock(), **change) as again:
         assert again.messages("state_carried_over")
     last, first = first.records[-1], again.records[0]
     assert (first.soc, first.soc_sigma) == pytest.approx((last.soc, last.soc_sigma), rel=0.01)

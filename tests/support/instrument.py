@@ -18,7 +18,7 @@ class Instrument:
         self.on = False
         self.set_a = self.stray_a = 0.0
         self.rest_v, self.temperature_c, self.tells_state = rest_v, temperature_c, tells_state
-        self.is_linked = True
+        self.is_linked = self.is_readable = True
         self.latency_s = 0.0
         self.shown = {}  # fields that a reading has in place of the true ones
         self.spikes = []  # likewise, for one reading each
@@ -58,7 +58,7 @@ class Instrument:
         self._advance()
 
     async def read(self):
-        if not self.is_linked:
+        if not (self.is_linked and self.is_readable):
             raise DeviceError("no reply")
         self._advance()
         current_a = self.current_a + self._random.gauss(0, self._noise_a)

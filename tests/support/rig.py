@@ -2,14 +2,28 @@
 
 import asyncio
 import contextlib
+import resource
+import shutil
 from dataclasses import replace
 
+from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import Event, Record
 from bms_daemon.mqtt.payloads import ChannelInfo
+from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import parse_config
 from bms_daemon.rig.service import Rig
 from bms_drivers import ControlRange, DeviceError, Reading
 from bms_drivers.registry import open_device
+
+
+class WallClock(Clock):
+    """Follows virtual time through restarts, until it is stepped."""
+
+    def __init__(self):
+        self.ahead_s = 1.7e9
+
+    def unix_s(self):
+        return self.ahead_s + self.monotonic_s()
 
 
 class Puppet:
@@ -101,3 +115,27 @@ async def running(folder, puppet=None, *, clock=None, top=None, name="a", **chan
     async with watched.rig:
         await asyncio.sleep(0.02)
         yield watched
+
+
+@contextlib.asynccontextmanager
+async def killed(folder, instrument, **options):
+    """Like `running`, but at the end the host dies: the files and the instrument stay as they are."""
+    with contextlib.suppress(RunError):
+        async with running(folder, instrument, **options) as rig:
+            yield rig
+            await asyncio.sleep(0.001)  # for a write that is under way
+            shutil.copytree(folder / "state", folder / "left")
+            instrument.is_linked = False
+    instrument.is_linked = True
+    shutil.rmtree(folder / "state")
+    (folder / "left").rename(folder / "state")
+
+
+@contextlib.contextmanager
+def full_disk():
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)

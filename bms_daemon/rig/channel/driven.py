@@ -201,7 +201,7 @@ class Driven(Controlled):
                 self.plan.config.max_auto_resumes_per_day,
             )
             if not (self.place and self._may_auto_resume):
-                return None
+                return
             recent_s = [each for each in latched.auto_resumes_s if each > now_s - DAY_S]
             if len(recent_s) >= most:
                 self._wait_for_resume()

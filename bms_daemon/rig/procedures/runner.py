@@ -17,6 +17,7 @@ from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_daemon.rig.safety.switch import Switch
 from bms_drivers import ControlRange, Reading, SetPointError
 
+TRIES = 3  # of a set point, on an instrument that answers
 MOST_STEPS_A_POLL = 100  # the rest waits for the next record, so that other channels get their turn
 MISSED_AFTER_S = 30.0
 
@@ -41,7 +42,7 @@ class Runner:
         self._instrument = ControlRange(0.0, 0.0)
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._acting = asyncio.Lock()
-        self._failing_since_s = math.inf  # of its set points
+        self._failures_s: list[float] = []  # of the set points since the last that was taken
         self._latest = self._previous = Reading()
         self._temperature_due_s = math.inf
         self._missed_due_s: float | None = None  # None while the current follows; infinite once reported
@@ -50,7 +51,7 @@ class Runner:
 
     def start(self, run: ProcedureRun, instrument: ControlRange) -> None:
         """Needs the interlock's grant. The first set point follows the next record."""
-        self.run, self._instrument, self._failing_since_s = run, instrument, math.inf
+        self.run, self._instrument, self._failures_s = run, instrument, []
         self._temperature_due_s = math.inf
         run.begin(self._recent)
 
@@ -102,7 +103,7 @@ class Runner:
         self._set_overrun_timer(run.due_in_s)
         if current_a < 0 and self._context.limits.charge_breach(self._latest):
             current_a = 0.0  # it trips once the temperature is confirmed
-        return current_a if current_a != self._interlock.set_point_a or self._failing_since_s < math.inf else None
+        return current_a if current_a != self._interlock.set_point_a or self._failures_s else None
 
     def _advance(self, run: ProcedureRun) -> bool:
         """Move past the steps that have ended. Returns whether there is one to drive."""
@@ -156,18 +157,17 @@ class Runner:
             async with self._acting:
                 await self._switch.set_current(current_a)
         except DEVICE_FAILURES as error:
-            self._failing_since_s, now_s = min(self._failing_since_s, sent_s), self._clock.monotonic_s()
-            is_refused = isinstance(error, SetPointError)
-            if run is self.run and (
-                is_refused or now_s >= self._failing_since_s + self._context.limits.max_reading_age_s
-            ):
+            self._failures_s.append(sent_s)
+            is_refused = isinstance(error, SetPointError) or (self._switch.answers and len(self._failures_s) >= TRIES)
+            is_lost = self._clock.monotonic_s() >= self._failures_s[0] + self._context.limits.max_reading_age_s
+            if run is self.run and (is_refused or is_lost):
                 reason = f"the instrument did not take {current_a:.4g} A: {error}"
                 self._interlock.latch("breach" if is_refused else "lost_contact", reason)
             return
-        if was_off and self._failing_since_s == math.inf:  # a try that failed may have switched it on
+        if was_off and not self._failures_s:  # a try that failed may have switched it on
             run.note_on(self._clock.monotonic_s())
             self._set_overrun_timer(run.due_in_s)
-        self._failing_since_s = math.inf
+        self._failures_s = []
 
     def _check_set_point(self, current_a: float, now_s: float) -> None:
         """An instrument at a limit of its own, or a loose lead, would stall a test without a word."""

@@ -40,8 +40,13 @@ class Switch:
         self._state_due_s = -math.inf
         self._watching = asyncio.Lock()
         self._most_silence_s = most_silence_s
-        self._silent_since_s = math.inf
+        self._is_heard, self._silent_since_s = False, math.inf
         self._problem: Exception | None = None
+
+    @property
+    def answers(self) -> bool:
+        """Whether it told its state when last asked."""
+        return self.interlock.shows_state and self._is_heard
 
     def request_off(self) -> None:
         self.may_be_on |= not self.interlock.drives
@@ -89,9 +94,10 @@ class Switch:
         try:
             is_on = await self._watched.is_on()
         except DEVICE_FAILURES as error:
+            self._is_heard = False
             self._note_silence(error, self._clock.monotonic_s())
         else:
-            self._silent_since_s = math.inf
+            self._is_heard, self._silent_since_s = True, math.inf
             if transitions == self.interlock.transitions:
                 self.interlock.see_state(is_on, self._clock.monotonic_s())
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from bms_daemon.rig.procedures.procedure import shipped_procedures
 from bms_daemon.rig.procedures.steps import Step, parse_step
 from bms_drivers import ControlRange, DeviceError
+from support.instrument import Instrument
 from support.rig import Puppet, running
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -197,7 +198,7 @@ async def test_a_set_point_that_the_instrument_does_not_take_trips(tmp_path):
     async def refuse(_):
         raise DeviceError("not in remote")
 
-    device = Puppet()
+    device = Instrument()
     device.set_current = refuse
     async with running(tmp_path, device, control=True, procedure=["Discharge at 1 A for 1 hour"]) as rig:
         await sleep(4)

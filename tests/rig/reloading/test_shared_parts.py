@@ -126,3 +126,48 @@ async def test_a_load_is_no_charge_device(tmp_path):
     with pytest.raises(InputError, match="charge_device: this instrument cannot charge"):
         async with edited_rig(tmp_path, a=controlled(1, charge_device=load)):
             pass
+
+
+OVEN = {"chambers": {"oven": {"profile": "x", "port": "tcp://x:9"}}}
+COLD_TEST = [
+    "Set chamber to 10 degC",
+    "Rest until the cell is within 1 degC of the chamber",
+    "Charge at 1 A for 1 hour",
+]
+
+
+@pytest.mark.parametrize(("set_point_c", "cause"), [(25.0, "is set to 25"), (10.0, "is at 25")])
+async def test_a_step_is_not_resumed_in_a_chamber_that_has_gone_back(tmp_path, set_point_c, cause):
+    async def read_state():
+        return ChamberState(cell.temperature_c, oven.set_point_c, 0.1)
+
+    async with edited_rig(tmp_path, a=controlled(1)) as lab:
+        oven = lab.instruments[9] = Oven()
+        oven.read_state, cell = read_state, lab.instruments[1]
+        cell.temperature_c = 10.0
+        await lab.reload(OVEN, a=controlled(1, chamber="oven"))
+        await lab.obey("a", "start_procedure", steps=COLD_TEST)
+        await asyncio.sleep(30)
+        assert cell.current_a == -1
+        await lab.obey("a", "pause")
+        oven.set_point_c, cell.temperature_c = set_point_c, 25.0
+        await asyncio.sleep(3)
+        assert cause in ((await lab.rig.command("a", {"command": "resume"})).error or "")
+        oven.set_point_c = cell.temperature_c = 10.0
+        await lab.obey("a", "resume")
+        assert cell.current_a == -1
+
+
+async def test_an_empty_holder_has_no_say_in_its_chamber_until_it_gets_a_cell(tmp_path):
+    async with edited_rig(tmp_path, a=controlled(1)) as lab:
+        oven, lab.instruments[2].shown = Oven(), {"voltage_v": 0.002}
+        lab.instruments[9] = oven
+        await lab.reload(OVEN, a=controlled(1, chamber="oven"), b=controlled(2, chamber="oven"))
+        await lab.obey("a", "start_procedure", steps=["Set chamber to 10 degC"])
+        assert oven.set_point_c == 10
+        lab.instruments[2].shown = {}
+        await asyncio.sleep(5)
+        await lab.obey("a", "start_procedure", steps=["Set chamber to 40 degC"])
+        await asyncio.sleep(30)
+        assert oven.set_point_c == 10
+        await lab.obey("b", "reset")

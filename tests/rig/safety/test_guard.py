@@ -160,3 +160,31 @@ async def test_busy_cores_give_no_false_trip(tmp_path, mosquitto, soak):
             await asyncio.sleep(600 if soak else 2.5)
             assert rig.plant.output_on
     assert {"trip", "guard_lost"}.isdisjoint(seen.kinds())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["tcp", "pty"])
+async def test_a_second_rig_neither_starts_on_nor_switches_off_the_first_ones_instrument(tmp_path, mosquitto, link):
+    async with charging(tmp_path, {"port": mosquitto.port}, link=link) as rig:
+        (second := tmp_path / "second.toml").write_text(
+            rig.config.read_text().replace('rig = "rig"', 'rig = "second"\nstate_dir = "second"')
+        )
+        started, after = await command("run", second, "--duration", 1), await command("off", second)
+        await asyncio.sleep(1)
+        assert rig.plant.output_on
+        assert (started.returncode, after.returncode) == (2, 1)
+        assert "channels.a.device: another daemon on this host" in started.stderr
+
+
+@pytest.mark.slow
+async def test_what_the_guard_has_switched_off_does_not_count_against_the_step(tmp_path, mosquitto):
+    with Subscriber(mosquitto.port) as seen:
+        steps = {"procedure": ["Charge at 1 A for 4 seconds"], "auto_resume": True}
+        async with charging(tmp_path, {"port": mosquitto.port}, **steps) as rig:
+            rig.daemon.kill()
+            await seconds_until_off(rig.plant)
+            assert (await command("off", "--for-restart", rig.config)).returncode == 0
+            await asyncio.sleep(4)
+            with started("bms-daemon", "run", rig.config):
+                await eventually(lambda: "auto_resumed" in seen.kinds() and rig.plant.output_on)
+                assert 3 < await seconds_until_off(rig.plant) < 4

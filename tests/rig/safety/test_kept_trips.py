@@ -1,17 +1,15 @@
 """A trip outlives restarts, config edits and a failing disk."""
 
 import asyncio
-import resource
 import sqlite3
 from asyncio import sleep
-from contextlib import contextmanager
 from unittest.mock import patch
 
 import pytest
 
 from bms_daemon.rig.config import parse_config
 from support.instrument import Instrument
-from support.rig import running
+from support.rig import full_disk, running
 from support.service import query_journal
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -58,16 +56,6 @@ async def test_another_instrument_under_another_name_is_not_tripped(tmp_path):
     async with running(tmp_path, Instrument(), name="b", control=True, device=PORT | {"port": "/dev/ttyUSB7"}) as rig:
         await rig.obey("set_current", current_a=1.0)
     await assert_starts_tripped(tmp_path, "max_temperature_c")
-
-
-@contextmanager
-def full_disk():
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (0, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 async def test_a_start_on_a_full_disk_keeps_the_trip_and_the_soc(tmp_path):
