@@ -10,9 +10,9 @@ from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.connection import Connection
 from bms_daemon.mqtt.discovery import birth_topic
+from bms_daemon.mqtt.duplicate_rig import HEALTH_PERIOD_S, duplicate_in, name_taken, refuse_taken_name
 from bms_daemon.mqtt.embedded import embedded_broker, require_free
 from bms_daemon.mqtt.inbox import Handler
-from bms_daemon.mqtt.namesake import HEALTH_PERIOD_S, name_taken, namesake_in, refuse_taken_name
 from bms_daemon.mqtt.payloads import Health
 from bms_daemon.mqtt.topics import HISTORY_LEAVES, ONLINE, channel_topic, rig_topic
 from bms_daemon.rig.channels.channel import Channel
@@ -42,7 +42,7 @@ class BrokerLink:
         self._fail = fail
         self._started_s = clock.monotonic_s()
         self._channels: Mapping[str, Channel] = {}
-        self._namesake_boot: str | None = None
+        self._duplicate_boot: str | None = None
 
     async def require_no_other_daemon(self) -> None:
         if self._config.mqtt.embedded:
@@ -98,13 +98,13 @@ class BrokerLink:
 
     def _hear_health(self, payload: bytes, retained: bool) -> None:
         """Two daemons can meet late, if the broker was down at a start. Then the newer one leaves."""
-        namesake = namesake_in(payload, retained, self._boot)
-        if namesake is None:
+        duplicate = duplicate_in(payload, retained, self._boot)
+        if duplicate is None:
             return
-        if namesake.is_older_than(self._boot, self._clock.monotonic_s() - self._started_s):
+        if duplicate.is_older_than(self._boot, self._clock.monotonic_s() - self._started_s):
             self._fail(name_taken(self._config.rig, self._config.mqtt))
-        elif namesake.boot != self._namesake_boot:
-            self._namesake_boot = namesake.boot
+        elif duplicate.boot != self._duplicate_boot:
+            self._duplicate_boot = duplicate.boot
             self._report("rig_name_taken", "A second daemon has joined the broker under this rig's name. Stop it.")
 
     def _greet_home_assistant(self, payload: bytes, retained: bool) -> None:

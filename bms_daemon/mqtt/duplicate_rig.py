@@ -19,7 +19,7 @@ LISTEN_S = 1.5 * HEALTH_PERIOD_S
 SAME_AGE_S = 1.0
 
 
-class Namesake(BaseModel):
+class DuplicateRig(BaseModel):
     """What its `health` says."""
 
     boot: str
@@ -29,9 +29,9 @@ class Namesake(BaseModel):
         return self.boot < boot if abs(self.uptime_s - uptime_s) < SAME_AGE_S else self.uptime_s > uptime_s
 
 
-def namesake_in(health: bytes, retained: bool, own_boot: str) -> Namesake | None:
+def duplicate_in(health: bytes, retained: bool, own_boot: str) -> DuplicateRig | None:
     with suppress(ValueError):
-        if not retained and (sender := Namesake.model_validate_json(health)).boot != own_boot:
+        if not retained and (sender := DuplicateRig.model_validate_json(health)).boot != own_boot:
             return sender
     return None
 
@@ -54,6 +54,6 @@ async def refuse_taken_name(rig: str, boot: str, broker: MqttSettings) -> None:
                 limit.reschedule(asyncio.get_running_loop().time() + LISTEN_S)
                 while not is_taken:
                     message = await anext(client.messages)
-                    is_taken = namesake_in(bytes(message.payload), message.retain, boot) is not None
+                    is_taken = duplicate_in(bytes(message.payload), message.retain, boot) is not None
     if is_taken:
         raise name_taken(rig, broker)
