@@ -10,6 +10,7 @@ NAMES = (
     "latency",
     "fast_channel",
     "many_channels",
+    "own_client",
     "cycler",
     "fleet",
     "history",

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 EventKind = Literal[
     "trip", "limits_ok", "output_off", "output_off_failed", "set_point_missed", "command",
     "still_tripped", "limit_not_enforced", "guard_lost", "broker_drops", "rig_name_taken", "procedure_changed",
-    "chamber_set", "chamber_waiting", "chamber_failed", "reloaded",
+    "chamber_set", "chamber_waiting", "chamber_failed", "reloaded", "subscription_refused",
     "device_lost", "device_back", "implausible_reading",
     "filter_inconsistent", "current_sign_wrong", "state_set_aside", "state_carried_over",
     "model_mismatch",

@@ -1,6 +1,7 @@
 """Sends what the broker missed, paced so that subscribers and live records keep up."""
 
 import asyncio
+import math
 
 from bms_daemon.core.records import Record
 from bms_daemon.journal.database import Entry
@@ -25,7 +26,8 @@ class Backfill:
 
     async def serve(self, client: Client) -> None:
         loop = asyncio.get_running_loop()
-        burst = min(max(int(self._per_s * BURST_S), 1), MAX_BURST)
+        burst, most = 1, min(max(int(self._per_s * BURST_S), 1), MAX_BURST)
+        round_trip_s = math.inf
         await asyncio.sleep(self._delivery.trusted_from_s - loop.time())
         last_sent_id = None
         while True:
@@ -33,17 +35,22 @@ class Backfill:
             entries = []
             if self._journal.backlog:
                 entries = await self._journal.read_undelivered(last_sent_id, self._outbox.oldest_live_id, burst)
-            if entries:
+            if unsent := [entry for entry in entries if entry.id not in self._delivery.awaiting_echo]:
+                sent_s = loop.time()
                 async with asyncio.TaskGroup() as tasks:
-                    for entry in entries:
-                        if entry.id not in self._delivery.awaiting_echo:
-                            tasks.create_task(self._send(client, entry))
+                    for entry in unsent:
+                        tasks.create_task(self._send(client, entry, sent_s))
+                # What a burst takes beyond one record's round trip, a live record has had to wait behind it.
+                took_s = loop.time() - sent_s
+                round_trip_s = took_s if len(unsent) == 1 else min(round_trip_s, took_s)
+                burst = min(2 * burst, most) if took_s - round_trip_s < BURST_S else max(burst // 2, 1)
+            if entries:
                 last_sent_id = entries[-1].id
             elif self._journal.ok and not self._delivery.is_dropping:
                 last_sent_id = None  # else what was sent still counts as undelivered, and would be sent without end
             await asyncio.sleep(started_s + (len(entries) / self._per_s or IDLE_S) - loop.time())
 
-    async def _send(self, client: Client, entry: Entry) -> None:
+    async def _send(self, client: Client, entry: Entry, sent_s: float) -> None:
         topic = channel_topic(self._rig, entry.channel, "backfill" if isinstance(entry.payload, Record) else "event")
         await client.publish(topic, entry.payload.to_json())
-        self._delivery.acknowledge(topic, entry.id)
+        self._delivery.acknowledge(topic, entry.id, sent_s)

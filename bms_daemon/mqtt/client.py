@@ -1,23 +1,19 @@
-"""One connection of the daemon to its broker.
-
-The rest of the project uses aiomqtt. Records do not, as publishing through it costs a third of a sample's time.
-"""
+"""A client that only publishes, for the records. `benchmarks/own_client.py` measures what it saves over aiomqtt."""
 
 import asyncio
 import math
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import cast
 
 from bms_daemon.mqtt import packets
-from bms_daemon.mqtt.packets import Message, Will
-from bms_drivers.broker import KEEPALIVE_S, TIMEOUT_S, Connector
+from bms_daemon.mqtt.packets import Will
+from bms_drivers.broker import KEEPALIVE_S, NOT_MQTT, TIMEOUT_S, Connector
 
 WRITE_INTERVAL_S = 0.004  # records that come faster share a write, and wake the broker once
 CHECK_PERIOD_S = 0.5
-NOT_MQTT = "it does not speak MQTT 3.1.1. Check the port, and whether it needs TLS"
 REFUSALS = {
     1: "Unsupported protocol version",
     2: "Client identifier not valid",
@@ -34,8 +30,7 @@ class BrokerError(Exception):
 class Client(asyncio.Protocol):
     """Publishes at QoS 1. No answer comes on a lost connection, so run `watch` beside whatever awaits one."""
 
-    def __init__(self, receive: Callable[[Message], None]) -> None:
-        self._receive = receive
+    def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._unread = bytearray()
         self._unwritten: list[bytes] = []
@@ -54,13 +49,9 @@ class Client(asyncio.Protocol):
         self._unwritten.append(packets.publish(self._new_id(on_acknowledgement), topic, payload, retain=False))
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        await self._ask(lambda packet_id: packets.publish(packet_id, topic, payload, retain))
-
-    async def subscribe(self, topics: Iterable[str], qos: int) -> None:
-        await self._ask(lambda packet_id: packets.subscribe(packet_id, topics, qos))
-
-    async def unsubscribe(self, topics: Iterable[str]) -> None:
-        await self._ask(lambda packet_id: packets.unsubscribe(packet_id, topics))
+        answered = asyncio.Event()
+        self._send(packets.publish(self._new_id(answered.set), topic, payload, retain))
+        await answered.wait()
 
     async def log_in(self, request: bytes) -> None:
         self._send(request)
@@ -98,41 +89,25 @@ class Client(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._has_heard = True
         self._unread += data
-        if not self._is_accepted and self._unread[0] != packets.CONNACK:
-            self._end(NOT_MQTT)
-        try:
-            while not self._problem and (packet := packets.take_packet(self._unread)):
-                self._take(*packet)
-        except ValueError:
-            self._end(NOT_MQTT)
+        while self._unread and not self._problem:
+            kind = self._unread[0]
+            size = packets.ANSWER_BYTES.get(kind)
+            if size is None or (kind == packets.CONNACK) == self._is_accepted:
+                self._end(NOT_MQTT)
+            elif len(self._unread) < size:
+                return
+            else:
+                self._take(kind, int.from_bytes(self._unread[2:size]))
+                del self._unread[:size]
 
-    def _take(self, first_byte: int, body: bytes) -> None:
-        if not self._is_accepted:
-            self._take_verdict(body)
-        elif first_byte in (packets.PUBACK, packets.SUBACK, packets.UNSUBACK):
-            if on_answer := self._awaited.pop(int.from_bytes(body[:2]), None):
-                on_answer()
-        elif first_byte & packets.KIND_BITS == packets.PUBLISH:
-            message, packet_id = packets.parse_publish(first_byte, body)
-            if packet_id:
-                self._send(packets.packet(packets.PUBACK, packet_id))
-            self._receive(message)
-        elif first_byte != packets.PINGRESP:
-            self._end(NOT_MQTT)
-
-    def _take_verdict(self, body: bytes) -> None:
-        if len(body) != 2:
-            self._end(NOT_MQTT)
-        elif code := body[1]:
-            self._end(REFUSALS.get(code, f"refused with code {code}"))
-        else:
+    def _take(self, kind: int, number: int) -> None:
+        if kind == packets.PUBACK and (on_answer := self._awaited.pop(number, None)):
+            on_answer()
+        elif kind == packets.CONNACK and number:
+            self._end(REFUSALS.get(number, f"refused with code {number}"))
+        elif kind == packets.CONNACK:
             self._is_accepted = True
             self._changed.set()
-
-    async def _ask(self, make_packet: Callable[[int], bytes]) -> None:
-        answered = asyncio.Event()
-        self._send(make_packet(self._new_id(answered.set)))
-        await answered.wait()
 
     def _new_id(self, on_answer: Callable[[], None]) -> int:
         """Callers keep far fewer packets under way than there are ids."""
@@ -160,11 +135,9 @@ class Client(asyncio.Protocol):
 
 
 @asynccontextmanager
-async def connected(
-    broker: Connector, identifier: str, will: Will, receive: Callable[[Message], None]
-) -> AsyncIterator[Client]:
-    """`receive` is given each message as it is read. Raises `BrokerError` or `TimeoutError`."""
-    client = Client(receive)
+async def connected(broker: Connector, identifier: str, will: Will) -> AsyncIterator[Client]:
+    """Raises `BrokerError` or `TimeoutError`."""
+    client = Client()
     try:
         async with asyncio.timeout(TIMEOUT_S):
             loop = asyncio.get_running_loop()

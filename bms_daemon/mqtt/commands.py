@@ -143,13 +143,6 @@ def decode_object(payload: bytes) -> dict[str, Any]:
     return data
 
 
-def is_stop(payload: bytes) -> bool:
-    try:
-        return b"stop" in payload and decode_object(payload).get("command") == "stop"
-    except InputError:
-        return False
-
-
 def id_of(data: dict[str, Any]) -> str | int | None:
     """What a reply can echo, even to a command that is otherwise wrong."""
     given = data.get("id")

@@ -1,33 +1,38 @@
 """Which acknowledgements count as delivery.
 
 A broker acknowledges what its ACL then drops, and MQTT 3.1.1 does not say so. So in each round the daemon listens to
-its own topics until one of its messages has come back on each.
+its own topics until one of its messages has come back on each. It listens on another connection than it
+publishes on, so an echo may come before its acknowledgement.
 """
 
 import asyncio
 import math
-from collections import deque
-from collections.abc import Collection
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
+
+import aiomqtt
 
 from bms_daemon.core.records import Report
 from bms_daemon.journal.journal import Journal
-from bms_daemon.mqtt.client import Client
-from bms_daemon.mqtt.packets import Message
-from bms_drivers.broker import TIMEOUT_S
+from bms_drivers.broker import BrokerClient
+
+Subscribe = Callable[[BrokerClient, Iterable[str]], Awaitable[list[str]]]  # returns the filters that were refused
 
 DOUBT_S = 2.0  # a dying broker may acknowledge a message and never pass it on
 # Counted in ticks and not by the clock, so that a stalled daemon does not blame the broker.
 TICK_S = 0.25
 TICKS_FOR_ECHO = 12
 TICKS_A_ROUND = 40
+MAX_EXACT_FILTERS = 15  # in place of each of the three wildcards: AWS IoT allows a connection 50 filters
 
 
 @dataclass
 class _Topic:
+    wildcard: str  # which covers this leaf of every channel
     passes: bool | None = None  # None until this connection has shown it
-    is_heard: bool = False  # the daemon is subscribed to it
-    has_echoed: bool = False  # since then
+    heard_from_s: float = math.inf  # what is sent from then on should have an echo
+    has_echoed: bool = False  # in this round
     ticks_unanswered: int | None = None  # since an acknowledgement that should have an echo
     entry_ids: list[int] = field(default_factory=list)  # acknowledged since the last echo
 
@@ -36,83 +41,83 @@ class Delivery:
     def __init__(self, journal: Journal, report: Report) -> None:
         self.trusted_from_s = -math.inf  # acknowledgements before this time do not count
         self.awaiting_echo: set[int] = set()
+        self.is_listening = asyncio.Event()  # to every topic that has yet to echo
         self._journal = journal
         self._topics: dict[str, _Topic] = {}
         self._report = report
         self._loop = asyncio.get_running_loop()
         self._recent_acks: deque[tuple[float, int]] = deque()
         self._is_reported = False
-        self._new_echo = asyncio.Event()
+        self._changed = asyncio.Event()
 
-    @property
-    def checked_topics(self) -> Collection[str]:
-        return self._topics.keys()
-
-    def check(self, topic_name: str) -> None:
-        self._topics.setdefault(topic_name, _Topic())
+    def check(self, topic_name: str, wildcard: str) -> None:
+        self._topics.setdefault(topic_name, _Topic(wildcard))
+        self.is_listening.clear()
+        self._changed.set()
 
     @property
     def is_dropping(self) -> bool:
         return any(topic.passes is False for topic in self._topics.values())
 
-    def acknowledge(self, topic_name: str, entry_id: int) -> None:
+    def acknowledge(self, topic_name: str, entry_id: int, sent_s: float) -> None:
         if self._loop.time() < self.trusted_from_s:
             return
         topic = self._topics.get(topic_name)
         if topic is None or topic.passes:
             self._mark_delivered(entry_id)
-        if topic is None or topic.passes is False or topic.has_echoed:
+        if topic is None or topic.passes is False:
             return
         topic.entry_ids.append(entry_id)
         if topic.passes is None:
             self.awaiting_echo.add(entry_id)
-        if topic.is_heard and topic.ticks_unanswered is None:
+        if sent_s >= topic.heard_from_s and topic.ticks_unanswered is None:
             topic.ticks_unanswered = 0
 
-    def hear(self, message: Message) -> None:
+    def hear(self, message: aiomqtt.Message) -> None:
         """Call this as the message is read. An echo that waits in a queue would be taken for lost."""
-        topic = self._topics[message.topic]
-        if message.retain or topic.has_echoed:
+        topic = self._topics.get(message.topic.value)
+        if topic is None or message.retain or topic.has_echoed:
             return
         if topic.passes is None:
             for entry_id in topic.entry_ids:
                 self._mark_delivered(entry_id)
         self._conclude(topic, passes=True)
-        topic.has_echoed = True
-        self._new_echo.set()
+        topic.has_echoed, topic.heard_from_s = True, math.inf
+        self._changed.set()
 
     def lose_connection(self) -> None:
         self._journal.mark_undelivered(entry_id for _, entry_id in self._recent_acks)
         self._recent_acks.clear()
         self.awaiting_echo.clear()
-        self._topics = {name: _Topic() for name in self._topics}
+        self.is_listening.clear()
+        self._topics = {name: _Topic(topic.wildcard) for name, topic in self._topics.items()}
 
-    async def listen(self, client: Client) -> None:
-        """Begin a round. The first must come before anything is published."""
-        if unheard := [name for name, topic in self._topics.items() if not topic.is_heard]:
-            async with asyncio.timeout(TIMEOUT_S):
-                await client.subscribe(unheard, qos=0)
-            for name in unheard:
-                self._topics[name].is_heard = True
-
-    async def serve(self, client: Client) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._leave_echoed_topics(client))
-            while self._topics:
-                for _ in range(TICKS_A_ROUND):
-                    await asyncio.sleep(TICK_S)
-                    self._tick()
-                await self.listen(client)
-
-    async def _leave_echoed_topics(self, client: Client) -> None:
-        """At once, as a fast channel would otherwise have to read hundreds of its own records."""
+    async def listen(self, client: BrokerClient, subscribe: Subscribe) -> None:
+        """A topic is left once it has echoed, as a fast channel would have to read hundreds of its own records."""
+        filters: set[str] = set()
         while True:
-            await self._new_echo.wait()
-            self._new_echo.clear()
-            if echoed := {name: topic for name, topic in self._topics.items() if topic.has_echoed}:
-                await client.unsubscribe(echoed)
-                for topic in echoed.values():
-                    topic.is_heard = topic.has_echoed = False
+            self._changed.clear()
+            due = {name: topic for name, topic in self._topics.items() if not topic.has_echoed}
+            counts = Counter(topic.wildcard for topic in due.values())
+            wanted = {t.wildcard if counts[t.wildcard] > MAX_EXACT_FILTERS else name for name, t in due.items()}
+            refused = await subscribe(client, wanted - filters)
+            for topic in due.values():
+                if not topic.has_echoed:
+                    topic.heard_from_s = min(topic.heard_from_s, self._loop.time())
+            if all(topic.has_echoed or topic.heard_from_s < math.inf for topic in self._topics.values()):
+                self.is_listening.set()
+            await client.stop_listening(filters - wanted)
+            filters = wanted.difference(refused)
+            await self._changed.wait()
+
+    async def count_rounds(self) -> None:
+        while self._topics:
+            for _ in range(TICKS_A_ROUND):
+                await asyncio.sleep(TICK_S)
+                self._tick()
+            for topic in self._topics.values():
+                topic.has_echoed = False
+            self._changed.set()
 
     def _tick(self) -> None:
         for name, topic in self._topics.items():

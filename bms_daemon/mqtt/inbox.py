@@ -1,58 +1,118 @@
-"""Incoming messages, with retained commands told from fresh ones."""
+"""Incoming messages. A stop is handed over as it is read; other commands, once they are known not to be retained."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
-from bms_daemon.mqtt.client import Client
-from bms_daemon.mqtt.commands import is_stop
-from bms_daemon.mqtt.packets import Message
-from bms_drivers.broker import TIMEOUT_S
+import aiomqtt
+
+from bms_daemon.mqtt.commands import decode_object, id_of
+from bms_daemon.mqtt.delivery import Subscribe
+from bms_daemon.mqtt.outbox import Outbox
+from bms_daemon.mqtt.payloads import Reply
+from bms_drivers import InputError
+from bms_drivers.broker import MAX_FILTERS_A_PACKET, TIMEOUT_S, BrokerClient
 
 Handler = Callable[[bytes, bool], None]  # the payload, and whether it is retained
+
+MAX_WAITING = 1000  # for each channel
+VOID_AFTER_STOP = ("set_current", "start_procedure", "resume", "reset")
+
+
+class _Command(NamedTuple):
+    payload: bytes
+    id: str | int | None
+    is_void_after_stop: bool
+    read_s: float
 
 
 class Inbox:
     """MQTT 3.1.1 clears the retain flag for a client that is already subscribed.
 
     So before a command is handed over, a second, brief subscription asks the broker whether it has retained it.
-    A fresh `stop` needs no such check.
     """
 
-    def __init__(self, command_filter: str) -> None:
+    def __init__(self, outbox: Outbox) -> None:
         self.commands: Mapping[str, Handler] = {}  # by topic
         self.others: Mapping[str, Handler] = {}
-        self._command_filter = command_filter
+        self._outbox = outbox
+        self._loop = asyncio.get_running_loop()
+        self._waiting: dict[str, list[_Command]] = {}  # by topic, for a question to the broker
+        self._asked: dict[str, list[_Command]] = {}  # for its answer
+        self._retained: dict[str, bytes] = {}  # the answer so far
+        self._failure: Exception | None = None
+        self._changed = asyncio.Event()
 
-    async def subscribe(self, client: Client) -> None:
-        async with asyncio.timeout(TIMEOUT_S):
-            await client.subscribe([self._command_filter, *self.others], qos=1)
+    def receive(self, message: aiomqtt.Message) -> None:
+        topic, payload = message.topic.value, bytes(message.payload)
+        try:
+            if handler := self.others.get(topic):
+                handler(payload, message.retain)
+            elif message.retain and topic in self._asked:
+                self._retained[topic] = payload
+            elif message.retain and topic in self.commands:
+                self.commands[topic](payload, True)
+            elif topic in self.commands:
+                self._take_command(topic, payload)
+        except Exception as error:  # aiomqtt would take it for a lost connection
+            self._failure = error
+            self._changed.set()
 
-    async def serve(self, client: Client, messages: asyncio.Queue[Message]) -> None:
-        waiting: deque[Message] = deque()
-        while True:
-            batch = [waiting.popleft() for _ in range(len(waiting))] or [await messages.get()]
-            fresh = [m for m in batch if not m.retain and m.topic in self.commands]
-            fresh_topics = {m.topic for m in fresh if not is_stop(m.payload)}
-            retained = await self._ask_retained(client, messages, fresh_topics, waiting) if fresh_topics else set()
-            for topic, payload, _, retain in batch:
-                if handler := self.commands.get(topic) or self.others.get(topic):
-                    handler(payload, retain or ((topic, payload) in retained and not is_stop(payload)))
+    def _take_command(self, topic: str, payload: bytes) -> None:
+        try:
+            data = decode_object(payload)
+        except InputError:
+            self.commands[topic](payload, False)  # which says what is wrong with it
+            return
+        if data.get("command") == "stop":
+            self.commands[topic](payload, False)
+            for queue in (self._asked.get(topic, []), self._waiting.get(topic, [])):
+                for command in queue:
+                    if command.is_void_after_stop:
+                        self._refuse(topic, command, "a stop came after this command, and went ahead of it.")
+                queue[:] = [command for command in queue if not command.is_void_after_stop]
+            return
+        command = _Command(payload, id_of(data), data.get("command") in VOID_AFTER_STOP, self._loop.time())
+        waiting = self._waiting.setdefault(topic, [])
+        if len(waiting) >= MAX_WAITING:
+            self._refuse(topic, command, f"{MAX_WAITING} commands are waiting already. Await each reply.")
+        elif topic not in self._asked or all(payload != each.payload for each in waiting):
+            waiting.append(command)  # else it is the copy that some brokers send for the second subscription
+            self._changed.set()
+
+    async def serve(self, client: BrokerClient, subscribe: Subscribe) -> None:
+        try:
+            while not self._failure:
+                if self._waiting:
+                    await self._hand_over_some(client, subscribe)
+                else:
+                    self._changed.clear()
+                    await self._changed.wait()
+            raise self._failure
+        finally:
+            for topic, queue in (*self._asked.items(), *self._waiting.items()):
+                for command in queue:
+                    self._refuse(topic, command, "the daemon lost its broker before this command's turn.")
+            self._asked, self._waiting = {}, {}
+
+    async def _hand_over_some(self, client: BrokerClient, subscribe: Subscribe) -> None:
+        self._asked = {topic: self._waiting.pop(topic) for topic in list(self._waiting)[:MAX_FILTERS_A_PACKET]}
+        self._retained = {}
+        refused = await subscribe(client, self._asked)
+        await client.stop_listening(self._asked)  # its answer follows the retained messages
+        for topic, queue in self._asked.items():
+            while queue:  # which a stop may empty meanwhile
+                command = queue.pop(0)
+                if topic in refused:
+                    self._refuse(topic, command, f"the broker does not let the daemon subscribe to {topic}.")
+                elif self._loop.time() - command.read_s > TIMEOUT_S:
+                    self._refuse(topic, command, "the command expired, as the broker is slow to answer the daemon.")
+                elif handler := self.commands.get(topic):
+                    handler(command.payload, command.payload == self._retained.get(topic))
                 await asyncio.sleep(0)
+        self._asked = {}
 
-    async def _ask_retained(
-        self, client: Client, messages: asyncio.Queue[Message], topics: set[str], waiting: deque[Message]
-    ) -> set[tuple[str, bytes]]:
-        async with asyncio.timeout(TIMEOUT_S):
-            await client.subscribe(topics, qos=0)
-            await client.unsubscribe(topics)  # its answer follows the retained messages
-        retained, seen = set(), set()
-        while not messages.empty():
-            message = messages.get_nowait()
-            identity = (message.topic, message.payload)
-            if message.retain and message.topic in topics:
-                retained.add(identity)
-            elif (identity, 1 - message.qos) not in seen:  # a broker may send one copy for each subscription
-                seen.add((identity, message.qos))
-                waiting.append(message)
-        return retained
+    def _refuse(self, topic: str, command: _Command, error: str) -> None:
+        self._outbox.send(
+            topic.removesuffix("command") + "reply", Reply(id=command.id, ok=False, error=error).to_json()
+        )

@@ -1,19 +1,25 @@
-"""Messages on their way to the broker. Handing one over never waits, and memory is bounded."""
+"""Messages on their way to the broker. Handing one over never waits, and memory is bounded.
+
+Replies, bulky retained messages and all the rest each go by a connection of their own.
+"""
 
 import asyncio
 import logging
 import math
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.client import Client
 from bms_daemon.mqtt.delivery import Delivery
+from bms_drivers.broker import BrokerClient
 
 MAX_QUEUED = 5000
 MAX_LIVE_AGE_S = 2.0  # an older record would be stale on `state`, so it is left to `backfill`
 MAX_UNACKNOWLEDGED = 512  # two records of each channel of the largest rig, as they may all come in one turn of the loop
+MAX_REPLIES_UNACKNOWLEDGED = 50
 LOSSES_TO_GIVE_UP = 2  # of connections, while a bulky message was on its way
 
 log = logging.getLogger(__name__)
@@ -34,7 +40,7 @@ class _BulkLimit:
         self._taken_bytes = 0
         self._lost_bytes: list[int] = []  # of the messages, larger than any taken, that ended a connection
 
-    async def publish(self, client: Client, topic: str, payload: bytes) -> None:
+    async def publish(self, client: BrokerClient, topic: str, payload: bytes) -> None:
         if len(self._lost_bytes) >= LOSSES_TO_GIVE_UP:
             least_bytes, self._lost_bytes = min(self._lost_bytes), []
             self._most_bytes = max(least_bytes // 2, self._taken_bytes)
@@ -47,9 +53,26 @@ class _BulkLimit:
             return
         if len(payload) > self._taken_bytes:
             self._lost_bytes.append(len(payload))  # until it is acknowledged
-        await client.publish(topic, payload, retain=True)
+        await client.publish(topic, payload, qos=1, retain=True)
         self._taken_bytes = max(self._taken_bytes, len(payload))
         self._lost_bytes = [size for size in self._lost_bytes if size > self._taken_bytes]
+
+
+class Work:
+    """Whether a sender has something to do."""
+
+    def __init__(self) -> None:
+        self.is_due, self.is_done = asyncio.Event(), asyncio.Event()
+        self.is_done.set()
+
+    def add(self) -> None:
+        self.is_done.clear()
+        self.is_due.set()
+
+    async def wait_for_more(self) -> None:
+        self.is_due.clear()
+        self.is_done.set()
+        await self.is_due.wait()
 
 
 class Outbox:
@@ -65,10 +88,11 @@ class Outbox:
         self._live_ids: dict[int, None] = {}
         self._retained: dict[str, bytes] = {}
         self._unsent_retained: dict[str, None] = {}
+        self._unsent_bulky: dict[str, None] = {}
         self._bulky_topics: set[str] = set()
         self._bulk_limit = _BulkLimit()
-        self._retained_changed = asyncio.Event()
-        self._retained_sent = asyncio.Event()
+        self._replies: deque[tuple[str, bytes]] = deque(maxlen=MAX_QUEUED)
+        self._retaining, self._retaining_bulky, self._replying = Work(), Work(), Work()
 
     @property
     def oldest_live_id(self) -> int:
@@ -77,6 +101,10 @@ class Outbox:
 
     def send(self, topic: str, payload: bytes, entry_id: int | None = None) -> None:
         """With an `entry_id`, a message that misses the broker stays in the journal's backlog."""
+        if entry_id is None and topic.endswith("/reply"):
+            self._replies.append((topic, payload))
+            self._replying.add()
+            return
         if len(self._queue) == MAX_QUEUED:
             self._finish(self._queue.popleft())
         if entry_id is not None:
@@ -93,9 +121,12 @@ class Outbox:
         if is_bulky:
             self._bulky_topics.add(topic)
         self._retained[topic] = payload
-        self._unsent_retained[topic] = None
-        self._retained_sent.clear()
-        self._retained_changed.set()
+        if topic in self._bulky_topics:
+            self._unsent_bulky[topic] = None
+            self._retaining_bulky.add()
+        else:
+            self._unsent_retained[topic] = None
+            self._retaining.add()
 
     def clear_retained(self, prefix: str) -> None:
         for topic in [topic for topic in self._retained if topic.startswith(prefix)]:
@@ -103,54 +134,67 @@ class Outbox:
 
     async def drain(self) -> None:
         await self._all_sent.wait()
-        await self._retained_sent.wait()
+        for work in (self._replying, self._retaining, self._retaining_bulky):
+            await work.is_done.wait()
 
     def retain_all_again(self) -> None:
+        self._retaining.add()  # even with nothing retained, `on_current` follows
         for topic, payload in self._retained.items():
             self.retain(topic, payload)
 
-    async def serve(self, client: Client) -> None:
-        """Publish for as long as this connection lasts."""
+    async def serve(self, client: Client, on_current: Callable[[], None]) -> None:
+        """Publish for as long as this connection lasts. `on_current` is called whenever no retained state is stale."""
         self.retain_all_again()
         self._client = client
         try:
             self._send_queued()
-            await self._send_retained(client)
+            while True:
+                while self._unsent_retained:
+                    topics, self._unsent_retained = self._unsent_retained, {}
+                    async with asyncio.TaskGroup() as tasks:
+                        for topic in topics:
+                            tasks.create_task(client.publish(topic, self._retained[topic], retain=True))
+                on_current()
+                await self._retaining.wait_for_more()
         finally:
             self._client = None
             while self._unacknowledged:
                 self._finish(self._unacknowledged.pop())
 
-    async def _send_retained(self, client: Client) -> None:
+    async def serve_bulky(self, client: BrokerClient) -> None:
         while True:
-            await self._retained_changed.wait()
-            self._retained_changed.clear()
-            while unsent := self._unsent_retained:
-                if topics := [topic for topic in unsent if topic not in self._bulky_topics]:
-                    async with asyncio.TaskGroup() as tasks:
-                        for topic in topics:
-                            del unsent[topic]
-                            tasks.create_task(client.publish(topic, self._retained[topic], retain=True))
-                else:
-                    del unsent[topic := next(iter(unsent))]
-                    await self._bulk_limit.publish(client, topic, self._retained[topic])
-            self._retained_sent.set()
+            while self._unsent_bulky:
+                await self._retaining.is_done.wait()  # one of those may clear this very topic
+                del self._unsent_bulky[topic := next(iter(self._unsent_bulky))]
+                await self._bulk_limit.publish(client, topic, self._retained[topic])
+            await self._retaining_bulky.wait_for_more()
+
+    async def serve_replies(self, client: BrokerClient) -> None:
+        while True:
+            while self._replies:
+                async with asyncio.TaskGroup() as tasks:
+                    for _ in range(min(len(self._replies), MAX_REPLIES_UNACKNOWLEDGED)):
+                        tasks.create_task(client.publish(*self._replies.popleft(), qos=1))
+            await self._replying.wait_for_more()
 
     def _send_queued(self) -> None:
         while self._queue and self._client and len(self._unacknowledged) < MAX_UNACKNOWLEDGED:
+            now_s = self._loop.time()
+            if self._unacknowledged and now_s - self._unacknowledged[0].queued_s > MAX_LIVE_AGE_S:
+                return  # the link is behind, and more would only arrive stale
             message = self._queue.popleft()
-            if self._loop.time() - message.queued_s > MAX_LIVE_AGE_S:
+            if now_s - message.queued_s > MAX_LIVE_AGE_S:
                 self._finish(message)
             else:
                 self._unacknowledged.append(message)
-                self._client.post(message.topic, message.payload, partial(self._acknowledge, message))
+                self._client.post(message.topic, message.payload, partial(self._acknowledge, message, now_s))
 
-    def _acknowledge(self, message: _Message) -> None:
+    def _acknowledge(self, message: _Message, sent_s: float) -> None:
         if self._client is None:
             return  # too late: it has been left to the backlog
         self._unacknowledged.remove(message)
         if message.entry_id is not None:
-            self._delivery.acknowledge(message.topic, message.entry_id)
+            self._delivery.acknowledge(message.topic, message.entry_id, sent_s)
         self._finish(message)
         self._send_queued()
 

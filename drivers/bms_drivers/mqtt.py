@@ -73,8 +73,9 @@ class MqttDevice:
     async def _listen(self) -> None:
         try:
             async with self._connector.client(queue_type=handing_to(self._receive)) as client:
-                await client.subscribe(self._topic, qos=1)
-                await anext(client.messages)  # gives nothing, but raises when the connection ends
+                if await client.listen([self._topic], qos=1):
+                    raise aiomqtt.MqttError("the broker refuses the subscription, so let this login read the topic")
+                await client.watch()
         except aiomqtt.MqttError as error:
             self._backoff.cause = f"{self._name}: {error}. Check the broker, its port, the login and TLS."
             self._inbox.put(DeviceError(self._backoff.cause))

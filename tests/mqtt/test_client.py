@@ -4,24 +4,21 @@ import asyncio
 import contextlib
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from bms_daemon.mqtt import client as client_module
 from bms_daemon.mqtt import packets
 from bms_daemon.mqtt.client import BrokerError, connected
-from bms_daemon.mqtt.packets import Message, Will
+from bms_daemon.mqtt.packets import Will
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_drivers import InputError
 from support import free_port
 from support.service import Subscriber, eventually
 
 ACCEPTED = b"\x20\x02\x00\x00"
-quick = settings(max_examples=60, derandomize=True, deadline=None)
 
 
-def connect(port, receive=print):
-    return connected(MqttSettings(port=port).connector(), "test", Will("t/status", "gone"), receive)
+def connect(port):
+    return connected(MqttSettings(port=port).connector(), "test", Will("t/status", "gone"))
 
 
 @contextlib.asynccontextmanager
@@ -42,29 +39,32 @@ def test_lengths_are_those_of_the_standard(length, encoded):
     assert packets.packet(0x30, bytes(length)) == bytes.fromhex("30" + encoded) + bytes(length)
 
 
-@quick
-@given(st.lists(st.tuples(st.text(max_size=40), st.binary(max_size=200), st.booleans())), st.integers(1, 50))
-def test_messages_come_out_whole_however_the_stream_is_cut(messages, size):
-    stream = b"".join(packets.publish(258, *message) for message in messages)
-    buffer, found = bytearray(), []
-    for start in range(0, len(stream), size):
-        buffer += stream[start : start + size]
-        while packet := packets.take_packet(buffer):
-            found.append(packets.parse_publish(*packet))
-    assert found == [(Message(topic, payload, 1, retain), b"\x01\x02") for topic, payload, retain in messages]
-    assert not buffer
+async def test_answers_are_understood_however_the_stream_is_cut():
+    async def serve(reader, writer):
+        with contextlib.closing(writer):
+            for answer in (ACCEPTED, b"\xd0\x00\x40\x02\x00\x01"):
+                await reader.read(1000)
+                for byte in answer:
+                    writer.write(bytes([byte]))
+                    await asyncio.sleep(0.005)
+
+    acknowledged = []
+    async with await asyncio.start_server(serve, "127.0.0.1") as server:
+        async with connect(server.sockets[0].getsockname()[1]) as client:
+            client.post("t/out", b"", lambda: acknowledged.append(1))
+            with pytest.raises(BrokerError, match="closed the connection"):
+                await client.watch()
+        assert acknowledged == [1]
 
 
-async def test_paho_and_the_client_hear_each_other_at_every_size(mosquitto):
-    texts, heard = ["é" * size for size in (0, 1, 59, 60, 61, 8190, 8192, 1_100_000)], []
+async def test_paho_hears_the_client_at_every_size(mosquitto):
+    texts = ["é" * size for size in (0, 1, 59, 60, 61, 8190, 8192, 1_100_000)]
     with Subscriber(mosquitto.port) as paho:
-        async with connect(mosquitto.port, heard.append) as client:
-            await client.subscribe(["t/in"], qos=1)
-            for text in texts * 3:  # more than mosquitto sends without an acknowledgement
-                paho.client.publish("t/in", text, qos=1)
+        async with connect(mosquitto.port) as client:
+            for text in texts:
                 await client.publish("t/out", text.encode())
-            await eventually(lambda: len(heard) == len(paho.texts("out")) == 3 * len(texts), 20)
-    assert [message.payload.decode() for message in heard] == paho.texts("out") == texts * 3
+            await eventually(lambda: len(paho.texts("out")) == len(texts), 20)
+    assert paho.texts("out") == texts
 
 
 async def test_posts_keep_their_order_and_their_answers_when_the_ids_run_round(mosquitto, monkeypatch):

@@ -11,6 +11,7 @@ from bms_daemon.core.toml_file import Table
 USUAL_EVENTS: tuple[EventKind, ...] = (
     "trip", "still_tripped", "output_off_failed", "guard_lost", "device_lost", "chamber_failed",
     "test_ended", "cycler_idle", "procedure_paused", "journal_nearly_full", "journal_full", "journal_failed",
+    "subscription_refused",
 )  # fmt: skip
 
 
