@@ -1,10 +1,12 @@
 import asyncio
 import logging
+import os
+import ssl
 
 import pytest
 
 from bms_drivers import InputError
-from support import ROOT, run
+from support import ROOT, free_port, run
 from support.mosquitto import Mosquitto
 from support.rig import Puppet, running
 from support.service import Subscriber, eventually
@@ -99,3 +101,38 @@ async def test_a_missing_secret_is_reported_at_the_start(tmp_path, login):
     with pytest.raises(InputError, match=f"mqtt.{list(login)[-1]}"):
         async with running(tmp_path, Puppet(), top={"mqtt": {"port": 1} | login}):
             pass
+
+
+@pytest.mark.parametrize("key", ["ca_file", "cert_file", "key_file"])
+def test_a_fifo_in_place_of_a_certificate_is_refused_at_once(tmp_path, secrets, key):
+    os.mkfifo(tmp_path / "fifo")
+    files = {"cert_file": secrets / "rig.crt", "key_file": secrets / "rig.key", key: tmp_path / "fifo"}
+    lines = ['rig = "rig"', f"mqtt.port = {free_port()}", *(f'mqtt.{name} = "{path}"' for name, path in files.items())]
+    lines.append('channels.a = {cell = "lg-hg2", device.profile = "simulator"}')
+    (tmp_path / "rig.toml").write_text("\n".join(lines))
+    checked = run("bms-daemon", "check", tmp_path / "rig.toml", timeout_s=30)
+    assert (checked.returncode, f"mqtt.{key}" in checked.stderr) == (2, True)
+
+
+async def test_a_ca_with_no_key_usage_is_refused_with_a_cure_that_works(tmp_path, secrets, caplog, monkeypatch):
+    def as_on_python_3_13(create=ssl.create_default_context, **options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    caplog.set_level(logging.INFO)
+    monkeypatch.setattr(ssl, "create_default_context", as_on_python_3_13)
+    cure = "-addext keyUsage=critical,keyCertSign,cRLSign"
+    again = "-key", secrets / "ca.key", "-subj", "/CN=ca", "-out", tmp_path / "ca.crt"
+    run("openssl", "req", "-new", "-x509", *again, *cure.split(), check=True)
+    with example_broker(secrets, tmp_path / "broker") as broker:
+        for folder, outcome in ((secrets, cure), (tmp_path, "connected to")):
+            login = {"username": "rig", "password_file": secrets / "password", "ca_file": folder / "ca.crt"}
+            async with running(tmp_path, Puppet(), top={"mqtt": {"port": broker.port} | login}):
+                await eventually(lambda outcome=outcome: outcome in caplog.text, 10)
+    assert cure in (ROOT / "docs/service.md").read_text()
+
+
+def test_the_unit_lets_the_daemon_open_a_can_socket():
+    lines = (ROOT / "systemd/bms-daemon.service").read_text().splitlines()
+    assert any(line.startswith("RestrictAddressFamilies=") and "AF_CAN" in line.split() for line in lines)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import aiomqtt
 import pytest
 
 from bms_daemon.mqtt import client as client_module
@@ -113,6 +114,13 @@ async def test_a_bad_answer_ends_the_connection_with_its_cause(answer, problem):
     with pytest.raises(BrokerError, match=problem):
         async with server_saying(answer) as port, connect(port) as client, asyncio.timeout(10):
             await client.watch()
+
+
+@pytest.mark.parametrize("answer", [b"", b"HTTP/1.1 400 Bad Request\r\n\r\n"])
+async def test_aiomqtt_also_names_a_port_that_is_no_broker(answer):
+    with pytest.raises(aiomqtt.MqttError, match="whether it needs TLS"):
+        async with server_saying(answer) as port, MqttSettings(port=port).connector().client():
+            pass
 
 
 async def test_a_closed_port_is_called_refused():
