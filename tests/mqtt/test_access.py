@@ -12,6 +12,7 @@ from support.rig import Puppet, running
 from support.service import Subscriber, eventually
 
 PASSWORD = "correct horse"
+KEY_USAGE = "-addext keyUsage=critical,keyCertSign,cRLSign"
 
 
 @pytest.fixture(scope="module")
@@ -34,10 +35,11 @@ def secrets(tmp_path_factory):
             check=True,
         )
 
-    certify("ca")
+    certify("ca", *KEY_USAGE.split())
     certify("stranger")
     for name in ("broker", "rig"):
-        certify(name, "-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+        extensions = "-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"
+        certify(name, "-CA", "ca.crt", "-CAkey", "ca.key", *extensions)
     (folder / "passwords").touch()
     for user in ("rig", "dashboard", "operator"):
         run("mosquitto_passwd", "-b", folder / "passwords", user, PASSWORD, check=True)
@@ -122,15 +124,14 @@ async def test_a_ca_with_no_key_usage_is_refused_with_a_cure_that_works(tmp_path
 
     caplog.set_level(logging.INFO)
     monkeypatch.setattr(ssl, "create_default_context", as_on_python_3_13)
-    cure = "-addext keyUsage=critical,keyCertSign,cRLSign"
     again = "-key", secrets / "ca.key", "-subj", "/CN=ca", "-out", tmp_path / "ca.crt"
-    run("openssl", "req", "-new", "-x509", *again, *cure.split(), check=True)
+    run("openssl", "req", "-new", "-x509", *again, "-extensions", "v3_ca", check=True)
     with example_broker(secrets, tmp_path / "broker") as broker:
-        for folder, outcome in ((secrets, cure), (tmp_path, "connected to")):
+        for folder, outcome in ((tmp_path, KEY_USAGE), (secrets, "connected to")):
             login = {"username": "rig", "password_file": secrets / "password", "ca_file": folder / "ca.crt"}
             async with running(tmp_path, Puppet(), top={"mqtt": {"port": broker.port} | login}):
                 await eventually(lambda outcome=outcome: outcome in caplog.text, 10)
-    assert cure in (ROOT / "docs/service.md").read_text()
+    assert KEY_USAGE in (ROOT / "docs/service.md").read_text()
 
 
 def test_the_unit_lets_the_daemon_open_a_can_socket():

@@ -8,7 +8,7 @@ import tracemalloc
 
 import pytest
 
-from support import run
+from support import run, wait_until
 from support.instrument import Instrument
 from support.mosquitto import Mosquitto
 from support.rig import Puppet, running
@@ -56,11 +56,14 @@ async def test_a_stop_is_obeyed_while_the_uplink_is_held(tmp_path, mosquitto, he
 async def test_a_stop_after_a_flood_of_set_points_leaves_the_output_off(tmp_path, mosquitto):
     flood = [json.dumps({"id": number, **SET_POINT}) for number in range(5000)]
     with Subscriber(mosquitto.port) as seen:
-        async with discharging(tmp_path, mosquitto.port, seen) as (supply, _):
-            lines = "\n".join([*flood, json.dumps(STOP)]) + "\n"
-            # The daemon's loop stands still meanwhile, so it meets them all at once.
-            run("mosquitto_pub", "-h", "127.0.0.1", "-p", mosquitto.port, "-t", COMMAND, "-l", input=lines, check=True)
-            await eventually(lambda: any('"stop"' in text for text in seen.texts("reply")[-6000:]), 15)
+        async with relayed(mosquitto.port) as uplink, discharging(tmp_path, uplink.port, seen) as (supply, _):
+            uplink.bytes_per_s = 200_000  # so that the flood outruns the daemon's questions to the broker
+            for text in [*flood, json.dumps(STOP)]:
+                seen.client.publish(COMMAND, text)
+            wait_until(lambda: len(seen.texts("command")) > len(flood))  # the daemon's loop stands still meanwhile
+            await eventually(lambda: not supply.on, 5)
+            uplink.bytes_per_s = None
+            await eventually(lambda: any('"id":"stop"' in text for text in seen.texts("reply")), 20)
             await asyncio.sleep(0.5)
             assert (supply.on, replies(seen)["stop"]["ok"]) == (False, True)
 
@@ -94,22 +97,22 @@ async def test_a_backlog_on_a_slow_uplink_holds_up_neither_stops_nor_live_record
 
 async def test_a_huge_command_is_not_kept_and_the_stop_behind_it_is_obeyed(tmp_path):
     (tmp_path / "huge").write_bytes(b" " * 40_000_000)
-    with Mosquitto(tmp_path / "broker", "allow_anonymous true\nmax_packet_size 50000000") as broker:
-        with Subscriber(broker.port) as seen:
-            seen.client.unsubscribe("#")
-            seen.client.subscribe([("bms/rig/status", 1), ("bms/rig/a/reply", 1)])
-            await eventually(lambda: seen.subscriptions == 2)
-            async with discharging(tmp_path, broker.port, seen) as (supply, _):
-                where = "-h", "127.0.0.1", "-p", broker.port, "-q", 1, "-t", COMMAND
-                run("mosquitto_pub", *where, "-f", tmp_path / "huge", check=True)
-                run("mosquitto_pub", *where, "-m", json.dumps(STOP), check=True)
-                tracemalloc.start()
-                try:
-                    await eventually(lambda: len(replies(seen)) == 2, 20)
-                    peak_bytes = tracemalloc.get_traced_memory()[1]
-                finally:
-                    tracemalloc.stop()
-                assert (supply.on, seen.texts("status")) == (False, ["online"])
+    settings = "allow_anonymous true\nmax_packet_size 50000000"
+    with Mosquitto(tmp_path / "broker", settings) as broker, Subscriber(broker.port) as seen:
+        seen.client.unsubscribe("#")
+        seen.client.subscribe([("bms/rig/status", 1), ("bms/rig/a/reply", 1)])
+        await eventually(lambda: seen.subscriptions == 2)
+        async with discharging(tmp_path, broker.port, seen) as (supply, _):
+            where = "-h", "127.0.0.1", "-p", broker.port, "-q", 1, "-t", COMMAND
+            run("mosquitto_pub", *where, "-f", tmp_path / "huge", check=True)
+            run("mosquitto_pub", *where, "-m", json.dumps(STOP), check=True)
+            tracemalloc.start()
+            try:
+                await eventually(lambda: len(replies(seen)) == 2, 20)
+                peak_bytes = tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+            assert (supply.on, seen.texts("status")) == (False, ["online"])
     assert "larger than the limit" in replies(seen)[None]["error"]
     assert peak_bytes < 10_000_000
 
