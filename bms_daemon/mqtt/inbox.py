@@ -40,6 +40,7 @@ class Inbox:
         self._waiting: dict[str, list[_Command]] = {}  # by topic, for a question to the broker
         self._asked: dict[str, list[_Command]] = {}  # for its answer
         self._retained: dict[str, bytes] = {}  # the answer so far
+        self._seen: set[int] = set()  # hashes of what has come since the question
         self._failure: Exception | None = None
         self._changed = asyncio.Event()
 
@@ -72,12 +73,16 @@ class Inbox:
                         self._refuse(topic, command, "a stop came after this command, and went ahead of it.")
                 queue[:] = [command for command in queue if not command.is_void_after_stop]
             return
+        if topic in self._asked:
+            if hash((topic, payload)) in self._seen:
+                return  # some brokers send a copy for the second subscription, and it may come after a stop
+            self._seen.add(hash((topic, payload)))
         command = _Command(payload, id_of(data), data.get("command") in VOID_AFTER_STOP, self._loop.time())
         waiting = self._waiting.setdefault(topic, [])
         if len(waiting) >= MAX_WAITING:
             self._refuse(topic, command, f"{MAX_WAITING} commands are waiting already. Await each reply.")
-        elif topic not in self._asked or all(payload != each.payload for each in waiting):
-            waiting.append(command)  # else it is the copy that some brokers send for the second subscription
+        else:
+            waiting.append(command)
             self._changed.set()
 
     async def serve(self, client: BrokerClient, subscribe: Subscribe) -> None:
@@ -97,7 +102,7 @@ class Inbox:
 
     async def _hand_over_some(self, client: BrokerClient, subscribe: Subscribe) -> None:
         self._asked = {topic: self._waiting.pop(topic) for topic in list(self._waiting)[:MAX_FILTERS_A_PACKET]}
-        self._retained = {}
+        self._retained, self._seen = {}, set()
         refused = await subscribe(client, self._asked)
         await client.stop_listening(self._asked)  # its answer follows the retained messages
         for topic, queue in self._asked.items():

@@ -163,3 +163,22 @@ async def test_online_follows_the_retained_state_and_comes_back_after_a_hang_up(
             await asyncio.sleep(10)
             assert broker.retained["bms/rig/status"] == b"online"
             assert broker.payloads("health")[-1]["broker_disconnects"] == 1
+
+
+@pytest.mark.usefixtures("virtual_time")
+async def test_a_brokers_second_copy_of_a_set_point_does_not_undo_a_stop(tmp_path):
+    supply = Instrument()
+    async with (
+        slow_broker() as broker,
+        running(tmp_path, supply, top=on_broker(broker.port), control=True, period_s=1),
+    ):
+        await asyncio.sleep(2)
+        broker.hold()
+        broker.command("a", {"id": "asks the broker", "command": "ping"})
+        await asyncio.sleep(0.1)
+        for fields in ({"id": "twice", **SET_POINT}, STOP, {"id": "twice", **SET_POINT}):
+            broker.command("a", fields)
+        await asyncio.sleep(0.1)
+        broker.release()
+        await asyncio.sleep(2)
+    assert (supply.switched_on_s, replies(broker)["twice"]["ok"]) == ([], False)
