@@ -102,9 +102,10 @@ class Driven(Controlled):
             case commands.Resume():
                 await self._resume(ticket, "procedure_resumed")
             case commands.Reset():
-                if self.trip:
-                    self._wait_for_resume()  # a reset leaves the output off
+                was_tripped = self.trip is not None
                 await super().obey(command, ticket)
+                if was_tripped:
+                    self._wait_for_resume()  # a reset leaves the output off
             case _:
                 await super().obey(command, ticket)
 
