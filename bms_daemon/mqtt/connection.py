@@ -19,7 +19,7 @@ from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.backfill import Backfill
 from bms_daemon.mqtt.client import BrokerError, connected
 from bms_daemon.mqtt.delivery import Delivery
-from bms_daemon.mqtt.inbox import Handler, Inbox
+from bms_daemon.mqtt.inbox import CommandHandler, Handler, Inbox
 from bms_daemon.mqtt.outbox import Outbox, Work
 from bms_daemon.mqtt.packets import Will
 from bms_daemon.mqtt.settings import MqttSettings
@@ -62,7 +62,7 @@ class Connection:
         self._last_problem: str | None = None
         self._check_delivery_of(channels)
 
-    def route(self, commands: Mapping[str, Handler]) -> None:
+    def route(self, commands: Mapping[str, CommandHandler]) -> None:
         """Give a handler for each channel's name, in place of those before."""
         self._inbox.commands = {channel_topic(self._rig, name, "command"): each for name, each in commands.items()}
 

@@ -11,19 +11,18 @@ from bms_daemon.mqtt.delivery import Subscribe
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.payloads import Reply
 from bms_drivers import InputError
-from bms_drivers.broker import MAX_FILTERS_A_PACKET, TIMEOUT_S, BrokerClient
+from bms_drivers.broker import MAX_FILTERS_A_PACKET, BrokerClient
 
 Handler = Callable[[bytes, bool], None]  # the payload, and whether it is retained
+CommandHandler = Callable[[bytes], Callable[[bool], None]]  # likewise, but the second is told only once it is known
 
 MAX_WAITING = 1000  # for each channel
-VOID_AFTER_STOP = ("set_current", "start_procedure", "resume", "reset")
 
 
 class _Command(NamedTuple):
     payload: bytes
     id: str | int | None
-    is_void_after_stop: bool
-    read_s: float
+    hand_over: Callable[[bool], None]
 
 
 class Inbox:
@@ -33,10 +32,9 @@ class Inbox:
     """
 
     def __init__(self, outbox: Outbox) -> None:
-        self.commands: Mapping[str, Handler] = {}  # by topic
+        self.commands: Mapping[str, CommandHandler] = {}  # by topic
         self.others: Mapping[str, Handler] = {}
         self._outbox = outbox
-        self._loop = asyncio.get_running_loop()
         self._waiting: dict[str, list[_Command]] = {}  # by topic, for a question to the broker
         self._asked: dict[str, list[_Command]] = {}  # for its answer
         self._retained: dict[str, bytes] = {}  # the answer so far
@@ -52,7 +50,7 @@ class Inbox:
             elif message.retain and topic in self._asked:
                 self._retained[topic] = payload
             elif message.retain and topic in self.commands:
-                self.commands[topic](payload, True)
+                self.commands[topic](payload)(True)
             elif topic in self.commands:
                 self._take_command(topic, payload)
         except Exception as error:  # aiomqtt would take it for a lost connection
@@ -60,25 +58,19 @@ class Inbox:
             self._changed.set()
 
     def _take_command(self, topic: str, payload: bytes) -> None:
+        hand_over = self.commands[topic](payload)
         try:
             data = decode_object(payload)
         except InputError:
-            self.commands[topic](payload, False)  # which says what is wrong with it
-            return
-        if data.get("command") == "stop":
-            self.commands[topic](payload, False)
-            for queue in (self._asked.get(topic, []), self._waiting.get(topic, [])):
-                for command in queue:
-                    if command.is_void_after_stop:
-                        self._refuse(topic, command, "a stop came after this command, and went ahead of it.")
-                queue[:] = [command for command in queue if not command.is_void_after_stop]
+            data = None  # handing it over says what is wrong with it
+        if data is None or data.get("command") == "stop":
+            hand_over(False)
             return
         if topic in self._asked:
             if hash((topic, payload)) in self._seen:
                 return  # some brokers send a copy for the second subscription, and it may come after a stop
             self._seen.add(hash((topic, payload)))
-        command = _Command(payload, id_of(data), data.get("command") in VOID_AFTER_STOP, self._loop.time())
-        waiting = self._waiting.setdefault(topic, [])
+        command, waiting = _Command(payload, id_of(data), hand_over), self._waiting.setdefault(topic, [])
         if len(waiting) >= MAX_WAITING:
             self._refuse(topic, command, f"{MAX_WAITING} commands are waiting already. Await each reply.")
         else:
@@ -106,14 +98,12 @@ class Inbox:
         refused = await subscribe(client, self._asked)
         await client.stop_listening(self._asked)  # its answer follows the retained messages
         for topic, queue in self._asked.items():
-            while queue:  # which a stop may empty meanwhile
+            while queue:
                 command = queue.pop(0)
                 if topic in refused:
                     self._refuse(topic, command, f"the broker does not let the daemon subscribe to {topic}.")
-                elif self._loop.time() - command.read_s > TIMEOUT_S:
-                    self._refuse(topic, command, "the command expired, as the broker is slow to answer the daemon.")
-                elif handler := self.commands.get(topic):
-                    handler(command.payload, command.payload == self._retained.get(topic))
+                else:
+                    command.hand_over(command.payload == self._retained.get(topic))
                 await asyncio.sleep(0)
         self._asked = {}
 

@@ -181,23 +181,18 @@ class Store:
 
     def _read(self) -> list[LatchedState]:
         path = next((path for path in (self._path, self._unsaved_path) if os.path.lexists(path)), None)
+        journalled = [each.state.control.model_copy(update={"channel": name}) for name, each in self.resting.items()]
         if path is None:
-            if not self._journal_was_read or any(self._path.parent.glob("journal-damaged-*")):
-                return [LatchedState(trip=_unknown_past("the journal could not be read"))]
-            return [each.state.control.model_copy(update={"channel": name}) for name, each in self.resting.items()]
+            is_whole = self._journal_was_read and not any(self._path.parent.glob("journal-damaged-*"))
+            return journalled if is_whole else _all_tripped(journalled, "the journal could not be read")
         try:
             entries = _Content.model_validate_json(path.read_bytes()).memories
         except (OSError, ValidationError) as error:
             cause = error.errors()[0].get("ctx", {}).get("error") if isinstance(error, ValidationError) else None
             if isinstance(cause, InputError):
                 raise InputError(f"{path}: {cause}") from None
-            why = f"{FILE_NAME} could not be read; it is kept as {self._set_aside(path)}"
-            return [LatchedState(trip=_unknown_past(why))]
-        if path == self._unsaved_path:
-            entries.append(LatchedState())
-            for entry in entries:
-                entry.trip = entry.trip or _unknown_past("a trip could not be saved")
-        return entries
+            return _all_tripped(journalled, f"{FILE_NAME} could not be read; it is kept as {self._set_aside(path)}")
+        return entries if path == self._path else _all_tripped(entries, "a trip could not be saved")
 
     def _set_aside(self, path: Path) -> str:
         names = (path.with_name(f"interlock-damaged-{number}.json") for number in count(1))
@@ -213,6 +208,11 @@ class Store:
 
 def _unknown_past(why: str) -> Trip:
     return Trip(f"the past is unknown, as {why}. Inspect the cell")
+
+
+def _all_tripped(entries: list[LatchedState], why: str) -> list[LatchedState]:
+    """With one more, for any channel that has none."""
+    return [each.model_copy(update={"trip": each.trip or _unknown_past(why)}) for each in (*entries, LatchedState())]
 
 
 def _parse(saved: SavedState) -> Stored:
@@ -244,7 +244,7 @@ def _follow_instrument(
 ) -> None:
     """A trip is taken from every entry that may be this channel's; the rest from the likeliest."""
     own = [entry for entry in entries if identities[name] & set(entry.instruments)]
-    own += [entry for entry in entries if entry.channel == name]
+    own = sorted(own, key=lambda entry: entry.channel != name) + [each for each in entries if each.channel == name]
     unowned = [entry for entry in entries if not entry.instruments and entry.channel not in identities]
     trip = next((entry.trip for entry in own or unowned if entry.trip), None)
     if not (trip and latched.trip and trip.reason == latched.trip.reason):  # version 1 of the file has no details

@@ -1,7 +1,7 @@
 """A channel's commands, each given a reply. A stop acts at once; the others wait their turn, until they expire."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from bms_daemon.mqtt import commands
@@ -41,29 +41,35 @@ class CommandQueue:
         if isinstance(self._channel, Controlled):
             self._channel.shut_down()
 
-    def receive(self, payload: bytes, retained: bool) -> None:
-        """Take a command from the broker. Never waits."""
-        data: dict[str, Any] = {}
-        try:
-            data = commands.decode_object(payload)
-            if retained:
-                raise InputError("a retained command is never obeyed. Clear it, and publish without retain.")
-            answer = self._accept(data)
-        except InputError as error:
-            self._channel.publisher.reply(_refusal(data, error))
-        else:
-            self._tasks.spawn(self._send_reply(answer))
+    def receive(self, payload: bytes) -> Callable[[bool], None]:
+        """A command from the broker. It ages from now, and a stop voids it, while it is not known to be fresh."""
+        ticket = self._new_ticket()
+
+        def take(is_retained: bool) -> None:
+            data: dict[str, Any] = {}
+            try:
+                data = commands.decode_object(payload)
+                if is_retained:
+                    raise InputError("a retained command is never obeyed. Clear it, and publish without retain.")
+                self._tasks.spawn(self._send_reply(self._accept(data, ticket)))
+            except InputError as error:
+                self._channel.publisher.reply(_refusal(data, error))
+
+        return take
 
     async def obey(self, data: dict[str, Any]) -> Reply:
         try:
-            return await self._accept(data)
+            return await self._accept(data, self._new_ticket())
         except InputError as error:
             return _refusal(data, error)
+
+    def _new_ticket(self) -> Ticket:
+        return self._channel.ticket(self._clock.monotonic_s() + LIFETIME_S)
 
     async def _send_reply(self, answer: Answer) -> None:
         self._channel.publisher.reply(await answer)
 
-    def _accept(self, data: dict[str, Any]) -> Answer:
+    def _accept(self, data: dict[str, Any], ticket: Ticket) -> Answer:
         """Do what cannot wait, and return the rest."""
         channel = self._channel
         if self._is_closed:
@@ -82,10 +88,10 @@ class CommandQueue:
         if self._waiting >= MAX_WAITING:
             raise InputError(f"{MAX_WAITING} commands are waiting already. Await each reply.")
         self._waiting += 1
-        now_s, expires_unix_s = self._clock.monotonic_s(), command.expires_unix_s
-        lifetime_s = LIFETIME_S if expires_unix_s is None else expires_unix_s - self._clock.unix_s()
-        expires_s = now_s + min(lifetime_s, LONGEST_LIFETIME_S)
-        return self._obey_in_turn(data, command, channel.ticket(expires_s))
+        if command.expires_unix_s is not None:
+            lifetime_s = min(command.expires_unix_s - self._clock.unix_s(), LONGEST_LIFETIME_S)
+            ticket = ticket._replace(expires_s=self._clock.monotonic_s() + lifetime_s)
+        return self._obey_in_turn(data, command, ticket)
 
     async def _pong(self, ping: commands.Ping) -> Reply:
         return Reply(id=ping.id, ok=True, time_unix_s=self._clock.unix_s())

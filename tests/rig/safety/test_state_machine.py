@@ -28,6 +28,7 @@ from bms_daemon.journal.database import Database
 from bms_daemon.mqtt.payloads import ChannelInfo
 from bms_daemon.rig.config import parse_config
 from bms_daemon.rig.config.output_list import leave_mark
+from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.safety.interlock import Cause, Interlock, Veto
 from bms_daemon.rig.service import Rig
 from bms_simulators.bench.virtual_time import use_virtual_time
@@ -540,3 +541,11 @@ def test_removing_any_one_rule_of_the_interlock_fails_the_quick_run(soak, caplog
         with patch.multiple(Interlock, _vetoes=other_vetoes, latch=latch_others), pytest.raises(AssertionError):
             run_lab(SEQUENCES)
             print(f"nothing failed without the rule {removed}")
+
+
+@pytest.mark.slow
+def test_forgetting_what_flowed_unseen_fails_the_quick_run(caplog):
+    caplog.set_level("ERROR")
+    forgetting = patch.object(Place, "note_off", lambda place, _: setattr(place, "timed_to_s", None))
+    with forgetting, pytest.raises(AssertionError, match="moved too much"):
+        run_lab(SEQUENCES)
