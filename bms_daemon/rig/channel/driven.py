@@ -377,6 +377,8 @@ class Driven(Controlled):
         self.commit()
 
     def _go_off(self, withdrawal: Withdrawal) -> None:
+        if self.runner.run and withdrawal.trip and withdrawal.trip.cause in ("found_off", "current_lost"):
+            self.runner.run.place.metered_to_s -= self.plan.config.period_s  # it went off between two readings
         self.runner.pause()
         self.logbook.note_pause()
         self._good_since_s = math.inf
