@@ -84,7 +84,7 @@ def _write_files(test: "CellTest", folder: Path, suffix: str) -> None:
     from bms_daemon.cell import Cell, save_cell
     from bms_daemon.cli.output_names import file_stem
     from bms_daemon.core.output_files import written_whole
-    from bms_daemon.rig.config.procedure_table import ProcedureTable
+    from bms_daemon.rig.config.tables import ProcedureTable
 
     stem = file_stem(f"{test.name}-{test.channel}") + suffix
     if test.cell_file:

@@ -52,9 +52,7 @@ class Changes(BaseModel):
             *["alerts: changed"] * self.alerts_changed,
         ]
         if not lines:
-            return (
-                ["The config is unchanged.", *self.notes] if self.notes or self.warnings else ["Nothing has changed."]
-            )
+            return ["The config is unchanged.", *self.notes] if self.notes else ["Nothing has changed."]
         return [*lines, *self.notes, *[f"{len(self.unchanged)} other channel(s) left alone."] * bool(self.unchanged)]
 
 

@@ -88,12 +88,8 @@ class Rig:
         self._is_closed = False
         self._failure: BaseException | None = None
         self._failed = asyncio.Event()
-        self._stack, self._links, self._socket, self._lock = (
-            AsyncExitStack(),
-            AsyncExitStack(),
-            AsyncExitStack(),
-            ExitStack(),
-        )
+        self._stack, self._links = AsyncExitStack(), AsyncExitStack()
+        self._lock, self._socket = ExitStack(), AsyncExitStack()  # these two are taken again in a new state_dir
 
     async def __aenter__(self) -> Self:
         config, report = self.config, self._report
@@ -371,9 +367,8 @@ class Rig:
             self._chambers[name].start()
         for name, channel in arriving.items():
             if not is_start:
-                how = (
-                    f"changed: {', '.join(changes.changed[name])}" if name in changes.changed else "added to the config"
-                )
+                what = changes.changed.get(name)
+                how = f"changed: {', '.join(what)}" if what else "added to the config"
                 channel.publisher.event("reloaded", f"The channel has been {how}.")
             await channel.restore(stored[name])
             if isinstance(channel, Driven) and self._guard:

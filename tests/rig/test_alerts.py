@@ -8,7 +8,7 @@ import pytest
 from bms_daemon.core.records import Event
 from bms_daemon.rig.config.tables import AlertSettings
 from bms_daemon.rig.links import alerts as digest_module
-from bms_daemon.rig.links.alerts import Digest, sending
+from bms_daemon.rig.links.alerts import AlertSender
 from bms_daemon.rig.tasks import Tasks
 from bms_drivers import InputError
 from bms_simulators.plant.faults import SensorOffset
@@ -39,13 +39,16 @@ async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_
 
 async def test_each_finished_test_has_a_line_of_its_own(virtual_time):
     class Recipient:
+        url_digest = b""
+
         async def send(self, title, body):
             return not sent.append(body)
 
-    sent, digest = [], Digest("lab", AlertSettings(urls_env="X"), Recipient())
-    async with sending([digest], Tasks(pytest.fail)):
-        for seq, name in enumerate(("first", "second")):
-            digest.hear("a", Event(boot="b", seq=seq, time_unix_s=seq, kind="test_ended", message=name))
+    sent, alerts = [], AlertSender("lab", Tasks(pytest.fail))
+    alerts.use(AlertSettings(urls_env="X"), [Recipient()])
+    for seq, name in enumerate(("first", "second")):
+        alerts.hear("a", Event(boot="b", seq=seq, time_unix_s=seq, kind="test_ended", message=name))
+    await alerts.close()
     assert [line.rpartition(" ")[2] for line in sent[0].splitlines()] == ["first", "second"]
 
 
@@ -75,25 +78,26 @@ async def test_the_daemon_alerts_addresses_that_a_reload_gave_it_and_polls_while
 
 async def test_a_flood_gives_one_alert_a_period_and_loses_no_trip(virtual_time):
     class Flaky:
-        name, tries = "address 1", 0
+        name, url_digest, tries = "address 1", b"", 0
 
         async def send(self, title, body):
             self.tries += 1
             return self.tries != 2 and not sent.append((title, body))
 
     def hear(channel, kind, seq):
-        digest.hear(channel, Event(boot="b", seq=seq, time_unix_s=seq, kind=kind, message=f"number {seq}"))
+        alerts.hear(channel, Event(boot="b", seq=seq, time_unix_s=seq, kind=kind, message=f"number {seq}"))
 
     sent, recipient = [], Flaky()
-    digest = Digest("lab", AlertSettings(urls_env="X"), recipient)
-    async with sending([digest], Tasks(pytest.fail)):
-        for seq in range(150):
-            for number in range(30):
-                hear(f"c{number}", "device_lost", seq)
-            hear("c7", "trip" if seq == 30 else "step_done", seq)
-            await asyncio.sleep(1)
-        assert recipient.tries == 3
-        hear("c9", "output_off_failed", 150)
+    alerts = AlertSender("lab", Tasks(pytest.fail))
+    alerts.use(AlertSettings(urls_env="X"), [recipient])
+    for seq in range(150):
+        for number in range(30):
+            hear(f"c{number}", "device_lost", seq)
+        hear("c7", "trip" if seq == 30 else "step_done", seq)
+        await asyncio.sleep(1)
+    assert recipient.tries == 3
+    hear("c9", "output_off_failed", 150)
+    await alerts.close()
     titles = ["device_lost on c0, and 29 more", "trip on c7, and 30 more", "output_off_failed on c9, and 30 more"]
     assert [title for title, _ in sent] == [f"lab: {title}" for title in titles]
     assert "c0: device_lost (120 times)" in sent[1][1]

@@ -98,12 +98,11 @@ class Channel(ABC):
         if not is_urgent and decisions == last and rest == self._rest:
             self._store.journal.keep_state(self.plan.name, self._state_text)
             return
-        is_trip, has_progressed = (bool(last) and decisions[index] != last[index] for index in (0, 1))
+        is_trip = bool(last and latched.trip and latched.trip is not last[0])
+        has_progressed = bool(last) and latched.progress() != last[1]
         self._decisions, self._rest = decisions, rest
         latched.revision, latched.saved_at = latched.revision + 1, self._clock.moment()
-        self._store.commit(
-            self.plan.name, self._state_text, latched.revision, is_trip and bool(latched.trip), has_progressed
-        )
+        self._store.commit(self.plan.name, self._state_text, latched.revision, is_trip, has_progressed)
         self.publisher.info(self._info())
 
     async def restore(self, stored: Stored) -> None:
@@ -187,9 +186,7 @@ class Channel(ABC):
             return ChannelStatus(online=False, starting=True)
         info, run, supervisor = self._info(), self.run, self.supervisor
         return ChannelStatus(
-            **{
-                key: getattr(info, key) for key in ("output", "procedure", "steps", "cycles", "test", "cell_id", "trip")
-            },
+            **info.model_dump(include={"output", "procedure", "steps", "cycles", "test", "cell_id", "trip"}),
             online=supervisor.online,
             problem=None if supervisor.online else supervisor.problem,
             problem_kind=None if supervisor.online else supervisor.problem_kind,

@@ -50,10 +50,8 @@ class CyclerWatch(Controlled):
         super()._went_off(now_s)
 
     def _aim_stop(self, begun_by_s: float | None) -> None:
-        output = self._output
-        self.state.control.stop_due_s = (
-            output.aim(begun_by_s) if isinstance(output, ChannelStop) else self._clock.monotonic_s()
-        )
+        output, now_s = self._output, self._clock.monotonic_s()
+        self.state.control.stop_due_s = output.aim(begun_by_s) if isinstance(output, ChannelStop) else now_s
 
     def _drive(self, now_s: float) -> Drive:
         return _HANDS_OFF

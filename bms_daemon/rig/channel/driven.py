@@ -14,19 +14,13 @@ from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.channel.recorder import Drive
 from bms_daemon.rig.channel.recovery import as_edited, read_again, recover
 from bms_daemon.rig.config.output_list import Mark
-from bms_daemon.rig.config.procedure_table import ProcedureTable
+from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.runner import Runner
-from bms_daemon.rig.procedures.vetting import (
-    charge_refusal,
-    current_refusal,
-    vet_next_step,
-    vet_procedure,
-    vet_temperature_steps,
-)
+from bms_daemon.rig.procedures.vetting import charge_refusal, current_refusal, vet_next_step, vet_procedure
 from bms_daemon.rig.safety.interlock import LOST_CONTACT, Phase, Ticket, Withdrawal
 from bms_daemon.rig.safety.limits import Demand
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
@@ -167,9 +161,7 @@ class Driven(Controlled):
         for event in events:
             self.publisher.event(*event)
         if place and run:
-            unseen = (
-                "" if unseen_s is None else f" Its output may have been on for {unseen_s:.0f} s since, which count."
-            )
+            unseen = "" if unseen_s is None else f" Its output may have been on for {unseen_s:.0f} s more."
             advice = "It goes on by itself once the readings are good." if self._may_auto_resume else "Send resume."
             message = f"{place.name} was interrupted in step {place.index + 1}.{unseen} {advice}"
             self.publisher.event("procedure_paused", message)
@@ -196,20 +188,15 @@ class Driven(Controlled):
     async def _auto_resume(self) -> None:
         """Each try counts towards the day's number, so that nothing is tried without end."""
         async with self.commands_turn:
-            latched, now_s, most = (
-                self.state.control,
-                self._clock.monotonic_s(),
-                self.plan.config.max_auto_resumes_per_day,
-            )
+            latched, now_s = self.state.control, self._clock.monotonic_s()
+            most = self.plan.config.max_auto_resumes_per_day
             if not (self.place and self._may_auto_resume):
                 return
             recent_s = [each for each in latched.auto_resumes_s if each > now_s - DAY_S]
             if len(recent_s) >= most:
                 self._wait_for_resume()
-                message = (
-                    f"It has had its max_auto_resumes_per_day = {most}. Mend the cause, and send reset and resume."
-                )
-                self.publisher.event("procedure_paused", f"{self.place.name} does not go on by itself. {message}")
+                message = f"It has gone on by itself max_auto_resumes_per_day = {most} times, and now waits for resume."
+                self.publisher.event("procedure_paused", message)
                 self.commit()
                 return
             latched.auto_resumes_s, why = [*recent_s, now_s], latched.trip.reason if latched.trip else "a restart"
@@ -306,11 +293,10 @@ class Driven(Controlled):
 
     async def _run(self, run: ProcedureRun, ticket: Ticket, event_kind: EventKind, change: str | None = None) -> None:
         instrument, procedure, chamber = await self._arm(ticket), run.procedure, self.runner.chamber
-        limits, cells, index = self.plan.limits, self.supervisor.cells or 1, run.place.index
-        await asyncio.to_thread(vet_procedure, procedure, limits, self.plan.config.period_s, cells, instrument)
-        range_c = chamber.device.range_c if chamber else None
-        await asyncio.to_thread(vet_temperature_steps, procedure, limits, range_c, self.supervisor.has_probe)
-        vet_next_step(procedure, index, limits, cells, instrument, self.supervisor.latest)
+        context, cells, index = self.plan.context, self.supervisor.cells or 1, run.place.index
+        range_c, has_probe = chamber.device.range_c if chamber else None, self.supervisor.has_probe
+        await asyncio.to_thread(vet_procedure, procedure, context, cells, range_c, has_probe, instrument)
+        vet_next_step(procedure, index, context.limits, cells, instrument, self.supervisor.latest)
         self.interlock.grant(ticket, self._clock.monotonic_s())
         self._wait_for_resume()
         self._hold(run)
@@ -360,9 +346,8 @@ class Driven(Controlled):
 
     def _see_overdue(self, overdue: str | None, now_s: float) -> None:
         if overdue and not self.trip:
-            self.interlock.see_breach(
-                overdue, now_s, "lost_contact" if self.supervisor.has_lost_contact(now_s) else "breach"
-            )
+            is_silent = self.supervisor.has_lost_contact(now_s)
+            self.interlock.see_breach(overdue, now_s, "lost_contact" if is_silent else "breach")
 
     def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
         return self.runner.follow(record, sample, now_s)

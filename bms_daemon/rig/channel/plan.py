@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from functools import cache
 
 from bms_daemon.cell import Cell, load_cell
-from bms_daemon.rig.config.procedure_table import ProcedureTable
 from bms_daemon.rig.config.tables import ChannelConfig, RigConfig
 from bms_daemon.rig.procedures.procedure import Library, Procedure
-from bms_daemon.rig.procedures.vetting import ANY_RANGE_C, RunContext, vet_procedure, vet_temperature_steps
+from bms_daemon.rig.procedures.vetting import ANY_RANGE_C, RunContext, vet_procedure
 from bms_daemon.rig.safety.limits import Limits, resolve_limits
 from bms_drivers import InputError
 
@@ -22,12 +21,9 @@ class ChannelPlan:
     capacity_ah: float
     limits: Limits
     library: Library
+    context: RunContext
     launch: Procedure | None
     procedures: tuple[Procedure, ...] = ()  # all that the config gives it, as their files were
-
-    @property
-    def context(self) -> RunContext:
-        return RunContext(self.name, self.cell, self.capacity_ah, self.limits, self.config.period_s)
 
     @property
     def stale_after_s(self) -> float:
@@ -46,23 +42,16 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
         with _blaming(f"{key}.limits"):
             limits = resolve_limits(channel.limits, cell, capacity_ah, channel.period_s)
         library = Library(config.path.absolute().parent, cell, capacity_ah, channel.procedures)
-        named = []
-        for procedure_name, outline in channel.procedures.items():
-            with _blaming(f"{key}.procedures.{procedure_name}"):
-                named.append(_build(outline, library, limits, channel))
-        with _blaming(f"{key}.procedure"):
-            launch = _build(channel.procedure, library, limits, channel) if channel.procedure else None
-        procedures = (*named, launch) if launch else tuple(named)
-        plans.append(ChannelPlan(name, channel, cell, capacity_ah, limits, library, launch, procedures))
+        context, built = RunContext(name, cell, capacity_ah, limits, channel.period_s), []
+        tables = {f"procedures.{each}": table for each, table in channel.procedures.items()}
+        for where, table in (tables | ({"procedure": channel.procedure} if channel.procedure else {})).items():
+            with _blaming(f"{key}.{where}"):
+                built.append(library.build(table, trusted=True))
+                # Until the first reading gives the number of cells, a power's current is not known: take the least.
+                vet_procedure(built[-1], context, channel.cells or 10**6, ANY_RANGE_C if channel.chamber else None)
+        launch = built[-1] if channel.procedure else None
+        plans.append(ChannelPlan(name, channel, cell, capacity_ah, limits, library, context, launch, tuple(built)))
     return plans
-
-
-def _build(outline: ProcedureTable, library: Library, limits: Limits, channel: ChannelConfig) -> Procedure:
-    procedure = library.build(outline, trusted=True)
-    vet_temperature_steps(procedure, limits, ANY_RANGE_C if channel.chamber else None)
-    # Until the first reading gives the number of cells, a power's current is not known: take the least.
-    vet_procedure(procedure, limits, channel.period_s, channel.cells or 10**6)
-    return procedure
 
 
 @contextmanager

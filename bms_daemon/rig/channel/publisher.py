@@ -17,20 +17,9 @@ from bms_daemon.rig.config.tables import RigConfig
 Listener = Callable[[str, Record | Event | ChannelInfo], None]
 
 ROUTINE_EVENTS = {
-    "device_back",
-    "output_off",
-    "step_done",
-    "procedure_started",
-    "procedure_resumed",
-    "procedure_done",
-    "command",
-    "limits_ok",
-    "chamber_set",
-    "test_started",
-    "test_ended",
-    "cycler_idle",
-    "reloaded",
-}
+    "device_back", "output_off", "limits_ok", "command", "reloaded", "chamber_set", "cycler_idle",
+    "procedure_started", "procedure_resumed", "step_done", "procedure_done", "test_started", "test_ended",
+}  # fmt: skip
 
 log = logging.getLogger(__name__)
 

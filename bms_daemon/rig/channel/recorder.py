@@ -98,10 +98,8 @@ class Recorder:
         row, driver = sample if isinstance(sample, LoggedRow) else None, drive.run if drive.is_by_run else None
         age_s, estimator, test = (row and row.age_s) or 0.0, self.estimator, self._logbook.test
         # In a step that we drive, a leap of the instrument's clock must not pass for charge.
-        time_s, current_a = (
-            self.timebase.stamp(None if driver else sample.time_s, now_s - age_s),
-            sample.current_a or 0.0,
-        )
+        time_s = self.timebase.stamp(None if driver else sample.time_s, now_s - age_s)
+        current_a = sample.current_a or 0.0
         self.timebase.row = (row.test, row.row) if row else None
         interval_s, was_observed = time_s - self._last_time_s, row.follows_on if row else was_online
         if after_gap := not was_observed and interval_s > self._plan.stale_after_s:

@@ -4,33 +4,29 @@ These functions read files, so they are called off the loop.
 """
 
 from collections import Counter
-from typing import NamedTuple
 
 from bms_daemon.core.records import EventKind
 from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.channel.state import LatchedState
-from bms_daemon.rig.config.procedure_table import ProcedureTable
+from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.steps import Step
 from bms_drivers import InputError
 
-
-class Recovery(NamedTuple):
-    run: ProcedureRun | None  # None with a saved place if that cannot go on as things are
-    events: list[tuple[EventKind, str]]
+Recovery = tuple[ProcedureRun | None, list[tuple[EventKind, str]]]  # no run for a place that cannot go on for now
 
 
 def recover(plan: ChannelPlan, latched: LatchedState) -> Recovery:
     """The config's procedure starts by itself only if it is the first, or the one before it ran to its end."""
     saved, own = latched.procedure, plan.launch
-    run, events = _interrupted(plan, saved) if saved else Recovery(None, [])
+    run, events = _interrupted(plan, saved) if saved else (None, [])
     if own is None or (saved and saved.is_own):
-        return Recovery(run, events)
+        return run, events
     if saved or latched.has_launched(own):
         why = "has run before" if latched.has_launched(own) else "gives way to the interrupted procedure"
-        return Recovery(run, [*events, ("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it.")])
+        return run, [*events, ("procedure_skipped", f"{own.name} {why}. Send start_procedure to run it.")]
     run = ProcedureRun(own, plan.context)
     if latched.trip:
         events.append(("procedure_paused", f"{own.name} waits for reset and resume: it is tripped."))
@@ -38,7 +34,7 @@ def recover(plan: ChannelPlan, latched: LatchedState) -> Recovery:
         events.append(("procedure_paused", f"{own.name} waits for resume: the last was not finished."))
     else:
         run.place.intent = "start"
-    return Recovery(run, events)
+    return run, events
 
 
 def read_again(plan: ChannelPlan, place: Place) -> Procedure:
@@ -83,10 +79,10 @@ def _interrupted(plan: ChannelPlan, place: Place) -> Recovery:
     try:
         run, change = as_edited(plan, place)
     except InputError as error:
-        return Recovery(None, [("procedure_refused", f"For now, resume will be refused: {error}")])
+        return None, [("procedure_refused", f"For now, resume will be refused: {error}")]
     if change:
         run.place.intent = "wait"  # nobody has asked for the new steps yet
-    return Recovery(run, [("procedure_changed", change)] if change else [])
+    return run, [("procedure_changed", change)] if change else []
 
 
 def _keeps_place(old: Procedure, new: Procedure, index: int) -> bool:

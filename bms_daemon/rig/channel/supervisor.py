@@ -1,7 +1,6 @@
 """Judges a channel's readings: whether each is fit for the filter, and whether the cell is within its limits."""
 
 import math
-from typing import NamedTuple
 
 from bms_daemon.core.records import Report
 from bms_daemon.mqtt.payloads import ProblemKind
@@ -18,11 +17,6 @@ from bms_drivers.cyclers.readings import LoggedRow
 
 NO_TEMPERATURE = "there is no temperature. Mend the probe, or set limits.require_temperature = false"
 REPORT_PERIOD_S = 60.0  # of implausible readings, which may come at the poll rate
-
-
-class Verdict(NamedTuple):
-    sample: Reading | None  # what the filter may have
-    breach: str | None  # a confirmed one
 
 
 def _with_mean_for_missing(reading: Reading, cells: int) -> tuple[float | None, ...]:
@@ -90,7 +84,8 @@ class Supervisor:
         lacks_temperature = self._needs_temperature and not self._has_read_temperature
         return self._breach or self._overdue or (NO_TEMPERATURE if lacks_temperature else None)
 
-    def judge(self, reading: Reading, now_s: float, demand: Demand) -> Verdict:
+    def judge(self, reading: Reading, now_s: float, demand: Demand) -> tuple[Reading | None, str | None]:
+        """What the filter may have of it, and the breach that it confirms."""
         cells = self.cells or len(reading.cell_voltage_v) or 1
         voltages_v = cell_voltages_v(reading, cells)
         is_old = isinstance(reading, LoggedRow) and reading.age_s is not None
@@ -100,10 +95,10 @@ class Supervisor:
             self.problem, self.problem_kind = f"implausible reading: {fault}", "implausible"
             self.reads_no_cell = self._plausibility.shows_no_cell(voltages_v)
             self._count_implausible(f"A reading was dropped: {fault}.", now_s)
-            return Verdict(None, breach)
+            return None, breach
         if frozen := self._frozen.finding(reading, voltages_v, demand.set_point_a, now_s):
             self.problem, self.problem_kind = frozen, "implausible"
-            return Verdict(None, breach)
+            return None, breach
         sample = without_implausible_temperature(reading)
         if sample is not reading:
             self._count_implausible(f"A temperature of {reading.temperature_c:.4g} degC was dropped.", now_s)
@@ -125,7 +120,7 @@ class Supervisor:
         if not self.online and self._lost_is_reported:
             self._report("device_back", "Readings have resumed.")
         self.online, self._lost_is_reported = True, False
-        return Verdict(sample, breach)
+        return sample, breach
 
     def _confirmed_breach(self, reading: Reading, voltages_v: tuple[float | None, ...], demand: Demand) -> str | None:
         # Limits see implausible readings too: a shorted cell and an open sense lead both read 0 V.

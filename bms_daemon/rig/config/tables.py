@@ -1,4 +1,4 @@
-"""A rig's config file."""
+"""The tables of a rig's config file."""
 
 import os
 import re
@@ -16,7 +16,6 @@ from bms_daemon.journal.journal import JournalSettings
 from bms_daemon.mqtt.discovery import DiscoverySettings
 from bms_daemon.mqtt.settings import MqttSettings
 from bms_daemon.mqtt.topics import NAME_PATTERN
-from bms_daemon.rig.config.procedure_table import ProcedureTable
 from bms_daemon.rig.config.ranges import MAX_CHANNELS, expand_ranges
 from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
@@ -25,6 +24,9 @@ from bms_drivers.toml_file import Table, read_toml, require_utf8_path, validate
 from bms_drivers.versions import format_version
 
 CONFIG_VERSION = 3  # each adds keys to the one before
+PROCEDURE_VERSION = 2  # adds ends of steps to version 1
+MAX_STEPS = 100_000  # with the repeats written out
+MAX_DEPTH = 8
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
 DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device", "charge_device")
@@ -42,6 +44,49 @@ def _check_name(name: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(_check_name)]
+
+
+class ProcedureTable(Table):
+    """One `step`, a list of `steps`, or another `procedure` by its name or file, `repeat` times."""
+
+    version: int = Field(default=PROCEDURE_VERSION, ge=1)
+    description: str = ""
+    step: str | None = None
+    steps: list["ProcedureTable"] | None = Field(default=None, min_length=1, max_length=10_000)
+    procedure: str | None = Field(default=None, max_length=1000)
+    profile: str | None = None  # the file that `{profile}` stands for
+    repeat: int = Field(default=1, ge=1, le=MAX_STEPS)
+
+    _check_version = format_version(PROCEDURE_VERSION)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_shorthand(cls, data: Any) -> Any:
+        """A bare text names a procedure; in a list of steps it is a step."""
+        if isinstance(data, str):
+            return {"procedure": data}
+        if isinstance(data, list):
+            data = {"steps": data}
+        if not isinstance(data, dict):
+            return data
+        steps = data.get("steps")
+        if isinstance(steps, str):
+            steps = [text.strip() for text in steps.replace("\n", ";").split(";") if text.strip()]
+        if isinstance(steps, list):
+            return data | {"steps": [{"step": item} if isinstance(item, str) else item for item in steps]}
+        return data
+
+    @model_validator(mode="after")
+    def _has_one_content(self) -> Self:
+        if sum(part is not None for part in (self.step, self.steps, self.procedure)) != 1:
+            raise ValueError("give either `steps`, a list, or `procedure`, a name or a file.")
+        return self
+
+    @property
+    def names_a_source(self) -> bool:
+        """Whether its steps may change while it does not, as it names another procedure or a file of currents."""
+        follows = self.step is not None and self.step.lstrip().lower().startswith("follow")
+        return follows or self.procedure is not None or any(part.names_a_source for part in self.steps or ())
 
 
 class LimitSettings(Table):

@@ -9,9 +9,9 @@ import logging
 import os
 import threading
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from bms_daemon.core.errors import InputError, RunError
@@ -105,14 +105,11 @@ class Digest:
         self._recipient = recipient
         self._waiting: Waiting = {}
         self._has_news = asyncio.Event()
-        self._hurry = asyncio.Event()
+        self.hurry = asyncio.Event()
 
     def hear(self, channel: str, event: Event) -> None:
         if event.kind in self._settings.events:
             self._add(channel, event, 1)
-
-    def hurry(self) -> None:
-        self._hurry.set()
 
     async def run(self) -> None:
         is_failing = False
@@ -120,7 +117,7 @@ class Digest:
             await self._has_news.wait()
             await self._pause(GATHER_S)
             self._has_news.clear()
-            is_last_try = self._hurry.is_set()
+            is_last_try = self.hurry.is_set()
             told, self._waiting = self._waiting, {}
             is_sent = await self._recipient.send(*_compose(self._rig, told))
             if not is_sent and not is_failing:
@@ -143,7 +140,7 @@ class Digest:
 
     async def _pause(self, duration_s: float) -> None:
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._hurry.wait(), duration_s)
+            await asyncio.wait_for(self.hurry.wait(), duration_s)
 
 
 def _compose(rig: str, waiting: Waiting) -> tuple[str, str]:
@@ -160,21 +157,6 @@ def _compose(rig: str, waiting: Waiting) -> tuple[str, str]:
         lines.append(f"And {len(keys) - MAX_LINES} more: see bms-daemon status.")
     channel, kind, _ = keys[0]
     return f"{rig}: {kind} on {channel}" + (f", and {len(keys) - 1} more" if len(keys) > 1 else ""), "\n".join(lines)
-
-
-@asynccontextmanager
-async def sending(digests: Sequence[Digest], tasks: Tasks) -> AsyncIterator[None]:
-    """What waits at the end still goes out, as it may say why the daemon ends."""
-    for digest in digests:
-        tasks.spawn(digest.run())
-    try:
-        yield
-    finally:
-        for digest in digests:
-            digest.hurry()
-        with suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*(digest.is_told.wait() for digest in digests)), LAST_CHANCE_S)
-        await tasks.cancel()
 
 
 class AlertSender:
@@ -207,5 +189,13 @@ class AlertSender:
         await self._tasks.join()
 
     async def _send(self, digests: Sequence[Digest], superseded: asyncio.Event) -> None:
-        async with sending(digests, Tasks(self._tasks.fail)):
-            await superseded.wait()
+        """What waits at the end still goes out, as it may say why the daemon ends."""
+        tasks = Tasks(self._tasks.fail)
+        for digest in digests:
+            tasks.spawn(digest.run())
+        await superseded.wait()
+        for digest in digests:
+            digest.hurry.set()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*(digest.is_told.wait() for digest in digests)), LAST_CHANCE_S)
+        await tasks.cancel()

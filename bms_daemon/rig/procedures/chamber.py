@@ -76,12 +76,8 @@ class SharedChamber:
         state, where = await self.device.read_state(), f"the procedure had set chamber {self._name} to {asked_c:g} degC"
         if not state.is_set_to(asked_c):
             raise InputError(f"{where}, but it is set to {state.set_point_c:g}. Set it back at its panel.")
-        near = [
-            abs(each - asked_c) <= SETTLED_WITHIN_C
-            for each in (state.temperature_c, reading.temperature_c)
-            if each is not None
-        ]
-        if has_waited and not any(near):
+        probes_c = [each for each in (state.temperature_c, reading.temperature_c) if each is not None]
+        if has_waited and all(abs(each - asked_c) > SETTLED_WITHIN_C for each in probes_c):
             raise InputError(f"{where}, but it is at {state.temperature_c:.1f}. Send resume once it is back there.")
 
     def withdraw(self, channel: str) -> None:

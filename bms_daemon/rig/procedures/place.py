@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
-from bms_daemon.rig.config.procedure_table import ProcedureTable
+from bms_daemon.rig.config.tables import ProcedureTable
 
 
 @dataclass(slots=True)

@@ -14,7 +14,7 @@ import numpy as np
 from bms_daemon.cell import Cell
 from bms_daemon.logs import read_current_profile
 from bms_daemon.logs.log import Floats
-from bms_daemon.rig.config.procedure_table import MAX_DEPTH, MAX_STEPS, ProcedureTable
+from bms_daemon.rig.config.tables import MAX_DEPTH, MAX_STEPS, ProcedureTable
 from bms_daemon.rig.procedures.steps import Step, parse_step
 from bms_drivers import InputError
 from bms_drivers.toml_file import load_toml

@@ -41,39 +41,26 @@ def current_refusal(current_a: float, limits: Limits, instrument: ControlRange |
 
 
 def vet_procedure(
-    procedure: Procedure, limits: Limits, period_s: float, cells: int, instrument: ControlRange | None = None
+    procedure: Procedure,
+    context: RunContext,
+    cells: int,
+    range_c: tuple[float, float] | None,
+    has_temperature: bool = True,
+    instrument: ControlRange | None = None,
 ) -> None:
-    """Raise an `InputError` for the first step that cannot be served. With no `instrument`, ask only the limits."""
-    vetted = set()
+    """Raise an `InputError` for the first step that cannot be served. `range_c` is the chamber's, if there is one."""
+    vetted, limits = set(), context.limits
     for index, step in enumerate(procedure.steps):
         case = step, step.kind == "hold" and hold_direction(procedure.steps, index, limits)
         if case in vetted:
             continue
         vetted.add(case)
-        refusals = [_voltage_refusal(step, limits), _temperature_refusal(step, limits)]
+        refusals = [_chamber_refusal(step, limits, range_c), _voltage_refusal(step, limits)]
+        refusals += [_temperature_refusal(step, limits, has_temperature)]
         refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, index, limits, cells)]
-        if step.duration_s is not None and step.duration_s < 0.999 * period_s:
-            refusals.append(f"it is shorter than period_s = {period_s:g}. Poll faster")
+        if step.duration_s is not None and step.duration_s < 0.999 * context.period_s:
+            refusals.append(f"it is shorter than period_s = {context.period_s:g}. Poll faster")
         _refuse(procedure, index, refusals)
-
-
-def vet_temperature_steps(
-    procedure: Procedure, limits: Limits, range_c: tuple[float, float] | None, has_temperature: bool = True
-) -> None:
-    """`range_c` is that of the channel's chamber, or None if it has none."""
-    for index, step in enumerate(procedure.steps):
-        refusal = None
-        if range_c is None and (step.chamber_c, step.until_within_c) != (None, None):
-            refusal = "this channel has no chamber. Name one with its key `chamber`"
-        elif step.ends_on_temperature and not has_temperature:
-            refusal = "the cell's temperature is not measured. End the step on a time instead"
-        elif step.chamber_c is None or range_c is None:
-            continue
-        elif not range_c[0] <= step.chamber_c <= range_c[1]:
-            refusal = f"it is outside the chamber's min_c = {range_c[0]:g} to max_c = {range_c[1]:g}"
-        elif breach := limits.temperature_breach(Reading(temperature_c=step.chamber_c)):
-            refusal = f"{breach}. {LIFTED_BY}"
-        _refuse(procedure, index, [refusal])
 
 
 def vet_next_step(
@@ -107,8 +94,21 @@ def _voltage_refusal(step: Step, limits: Limits) -> str | None:
     return None
 
 
-def _temperature_refusal(step: Step, limits: Limits) -> str | None:
+def _chamber_refusal(step: Step, limits: Limits, range_c: tuple[float, float] | None) -> str | None:
+    if range_c is None and (step.chamber_c, step.until_within_c) != (None, None):
+        return "this channel has no chamber. Name one with its key `chamber`"
+    if step.chamber_c is None or range_c is None:
+        return None
+    if not range_c[0] <= step.chamber_c <= range_c[1]:
+        return f"it is outside the chamber's min_c = {range_c[0]:g} to max_c = {range_c[1]:g}"
+    breach = limits.temperature_breach(Reading(temperature_c=step.chamber_c))
+    return breach and f"{breach}. {LIFTED_BY}"
+
+
+def _temperature_refusal(step: Step, limits: Limits, has_temperature: bool) -> str | None:
     """An end at a limit would trip first."""
+    if step.ends_on_temperature and not has_temperature:
+        return "the cell's temperature is not measured. End the step on a time instead"
     ends_c = ((step.until_above_c, END_MARGIN_C), (step.until_below_c, -END_MARGIN_C))
     for end_c, margin_c in ends_c:
         if end_c is None:

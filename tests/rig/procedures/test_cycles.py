@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from bms_daemon import load_cell
-from bms_daemon.rig.config.procedure_table import ProcedureTable
+from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.procedure import Library
 
 CELL = load_cell("lg-hg2")
