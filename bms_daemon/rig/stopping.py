@@ -58,11 +58,12 @@ def stop_outputs(
             raise InputError(f"{config.path}: {channel} only reads, so it has no output to switch off.")
         raise InputError(f"{config.path}: there is no channel {channel!r}. Give one of {', '.join(config.channels)}.")
 
-    # systemd runs `off` after a start that was refused, too, so it must spare another rig's test.
-    unlisted = claim_names(each for each in wanted if each not in saved and command == "off")
-    foreign = [each for name, each in unlisted.items() if is_claimed(name) and name not in claim_names(saved)]
-    outputs = Outputs((each for each in wanted if each not in foreign), stops_schedules=command == "stop")
-    problems = [*outputs.unopened, *((each, f"{OWNED}; `stop` overrules it") for each in foreign)]
+    # A daemon that has not heard of this may switch on again. And systemd runs `off` after a start that was refused,
+    # too, so that must spare another rig's test.
+    listed_claims = claim_names(saved)
+    foreign = [each for name, each in claim_names(wanted).items() if name not in listed_claims and is_claimed(name)]
+    outputs = Outputs((each for each in wanted if command == "stop" or each not in foreign), command == "stop")
+    problems = [*outputs.unopened, *((each, f"{OWNED}; stop it with its own config") for each in foreign)]
     untried, warnings = [(each, still_on_warning(each.channel, why)) for each, why in problems], dict(answered or {})
     for each, warning in [*asyncio.run(outputs.switch_off(config.state_dir, LAST_CHANCE_S)), *untried]:
         if each in saved or not is_listed_by_daemon or warning is None:  # else no daemon has driven this table

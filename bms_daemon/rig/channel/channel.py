@@ -219,7 +219,7 @@ class Channel(ABC):
     async def _restore_control(self, marks: Mapping[Mark, float], is_time_known: bool) -> None:
         return
 
-    def _drive(self, now_s: float) -> Drive:
+    def _drive(self, reading: Reading, now_s: float) -> Drive:
         return NO_DRIVE
 
     def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
@@ -228,7 +228,7 @@ class Channel(ABC):
 
     async def _take(self, reading: Reading) -> None:
         now_s = self._clock.monotonic_s()
-        drive = self._drive(now_s)  # as it drove this reading, which may now trip the channel
+        drive = self._drive(reading, now_s)  # as it drove this reading, which may now trip the channel
         sample, breach = self.supervisor.judge(reading, now_s, drive.demand)
         self._judged = reading, sample
         self._protect(breach, reading, now_s)

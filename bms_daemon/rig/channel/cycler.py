@@ -53,7 +53,7 @@ class CyclerWatch(Controlled):
         output, now_s = self._output, self._clock.monotonic_s()
         self.state.control.stop_due_s = output.aim(begun_by_s) if isinstance(output, ChannelStop) else now_s
 
-    def _drive(self, now_s: float) -> Drive:
+    def _drive(self, reading: Reading, now_s: float) -> Drive:
         return _HANDS_OFF
 
     def _see_overdue(self, overdue: str | None, now_s: float) -> None:

@@ -12,7 +12,7 @@ from bms_daemon.rig.channel.channel import Parts, StopCommand
 from bms_daemon.rig.channel.controlled import Controlled
 from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.channel.recorder import Drive
-from bms_daemon.rig.channel.recovery import as_edited, read_again, recover
+from bms_daemon.rig.channel.recovery import as_edited, read_again, recover, set_up_of
 from bms_daemon.rig.config.output_list import Mark
 from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
@@ -117,7 +117,7 @@ class Driven(Controlled):
         try:
             if (await asyncio.to_thread(read_again, self.plan, run.place)).content == run.procedure.content:
                 return None
-            await asyncio.to_thread(as_edited, self.plan, run.place)
+            await self._vet((await asyncio.to_thread(as_edited, self.plan, run.place))[0].procedure)
         except InputError as error:
             return f"{name} has been edited, and resume would be refused: {error}"
         return f"{name} has been edited. Send {when} to run the new steps."
@@ -281,9 +281,10 @@ class Driven(Controlled):
             await self.switch.confirm_off()  # which ends the step's time
         run, change = await asyncio.to_thread(as_edited, self.plan, place)
         if is_automatic:
-            if change or (self.run and self.run.procedure.content != run.procedure.content):
+            marks = await asyncio.to_thread(self._store.marks_of, self.plan.name)  # left by a stop that went unheard
+            if run.place.intent != "go on" or marks.keys() & {"stopped", "paused"}:
                 self._wait_for_resume()
-                raise InputError(f"{place.name} has been edited. Send reset and resume to run the new steps.")
+                raise InputError(f"{place.name} has been edited or stopped. Send reset and resume if it is to go on.")
             self.interlock.reset(ticket, self._clock.monotonic_s())
         chamber, step = self.runner.chamber, run.step
         if chamber and (step.chamber_c, step.until_within_c) == (None, None) and (asked_c := run.chamber_c) is not None:
@@ -292,15 +293,16 @@ class Driven(Controlled):
         self.logbook.note_resume(run.procedure)
 
     async def _run(self, run: ProcedureRun, ticket: Ticket, event_kind: EventKind, change: str | None = None) -> None:
-        instrument, procedure, chamber = await self._arm(ticket), run.procedure, self.runner.chamber
-        context, cells, index = self.plan.context, self.supervisor.cells or 1, run.place.index
-        range_c, has_probe = chamber.device.range_c if chamber else None, self.supervisor.has_probe
-        await asyncio.to_thread(vet_procedure, procedure, context, cells, range_c, has_probe, instrument)
-        vet_next_step(procedure, index, context.limits, cells, instrument, self.supervisor.latest)
+        instrument, procedure, index = await self._arm(ticket), run.procedure, run.place.index
+        await self._vet(procedure, instrument)
+        vet_next_step(
+            procedure, index, self.plan.limits, self.supervisor.cells or 1, instrument, self.supervisor.latest
+        )
+        set_up = await asyncio.to_thread(set_up_of, self.plan, procedure) if self.plan.config.auto_resume else None
         self.interlock.grant(ticket, self._clock.monotonic_s())
         self._wait_for_resume()
         self._hold(run)
-        run.place.intent = "go on" if self.plan.config.auto_resume else "wait"
+        run.place.intent, run.place.set_up = "go on" if set_up else "wait", set_up
         self._store.settle_marks(self.plan.name)
         self.runner.start(run, instrument)
         if procedure.is_own:
@@ -310,6 +312,11 @@ class Driven(Controlled):
         self.publisher.event(
             event_kind, f"{procedure.name}, step {index + 1} of {len(procedure.steps)}: {run.step.text}."
         )
+
+    async def _vet(self, procedure: Procedure, instrument: ControlRange | None = None) -> None:
+        chamber, cells, has_probe = self.runner.chamber, self.supervisor.cells or 1, self.supervisor.has_probe
+        range_c = chamber.device.range_c if chamber else None
+        await asyncio.to_thread(vet_procedure, procedure, self.plan.context, cells, range_c, has_probe, instrument)
 
     async def _arm(self, ticket: Ticket) -> ControlRange:
         self._require_ready(ticket)
@@ -324,12 +331,12 @@ class Driven(Controlled):
         if self.runner.run:
             raise InputError("a procedure is running. Send pause or stop first.")
 
-    def _drive(self, now_s: float) -> Drive:
+    def _drive(self, reading: Reading, now_s: float) -> Drive:
         set_point_a, run = self.interlock.set_point_a, self.runner.run
         charges = (set_point_a or 0) < 0 or bool(run and run.wanted_a < 0)
         recent_a = self.interlock.currents.recent_a(now_s)
         demand = Demand(set_point_a, recent_a, charges, run.held_v if run else None, set_point_a is None)
-        return Drive(demand, self.run, bool(run and run.is_driving and set_point_a is not None))
+        return Drive(demand, self.run, bool(run and run.has_driven(reading.current_a or 0.0, set_point_a)))
 
     def _protect(self, breach: str | None, reading: Reading, now_s: float) -> None:
         super()._protect(breach, reading, now_s)

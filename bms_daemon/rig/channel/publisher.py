@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 
 from bms_daemon.core.records import Event, EventKind, Record, TripReading
@@ -24,27 +25,19 @@ ROUTINE_EVENTS = {
 log = logging.getLogger(__name__)
 
 
+@dataclass
 class Publisher:
-    def __init__(
-        self,
-        config: RigConfig,
-        channel: str,
-        boot: str,
-        clock: Clock,
-        journal: Journal,
-        outbox: Outbox | None,
-        listener: Listener,
-    ) -> None:
-        self.boot = boot
-        self.records = 0
-        self._config = config
-        self._channel = channel
-        self._clock = clock
-        self._journal = journal
-        self._outbox = outbox
-        self._listener = listener
+    _config: RigConfig
+    _channel: str
+    boot: str
+    _clock: Clock
+    _journal: Journal
+    _outbox: Outbox | None
+    _listener: Listener
+
+    def __post_init__(self) -> None:
+        self.records, self._event_numbers = 0, count()
         self._state_topic = self._topic("state")
-        self._event_numbers = count()
         self._info: ChannelInfo | None = None
         self._summary_due_s = -math.inf
 

@@ -3,6 +3,7 @@
 These functions read files, so they are called off the loop.
 """
 
+import hashlib
 from collections import Counter
 
 from bms_daemon.core.records import EventKind
@@ -60,12 +61,21 @@ def as_edited(plan: ChannelPlan, place: Place) -> tuple[ProcedureRun, str | None
     if not _keeps_place(old, edited, place.index):
         raise InputError(
             f"{place.name} has been edited so that its place, step {place.index + 1}, is lost: steps up to there were "
-            f"added, removed or moved. Undo that and send resume, or send start_procedure to begin again."
+            "added, removed or moved, or changed while others were. Undo that and send resume, or send "
+            "start_procedure to begin again."
         )
     run = ProcedureRun(edited, plan.context, place)
+    if place.intent == "go on" and place.set_up != set_up_of(plan, edited):
+        run.place.intent = "wait"  # nobody has asked for it like this
     if is_same or (old is not edited and old.fingerprint == edited.fingerprint):
         return run, None
     return run, f"{edited.name} has been edited. It goes on from step {place.index + 1}: {run.step.text}."
+
+
+def set_up_of(plan: ChannelPlan, procedure: Procedure) -> str:
+    """A digest of all that decides which current goes into which cell."""
+    parts = plan.config.model_dump_json(exclude_defaults=True), plan.cell.model_dump_json(), procedure.content
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def _as_saved(plan: ChannelPlan, place: Place) -> Procedure:
@@ -80,23 +90,26 @@ def _interrupted(plan: ChannelPlan, place: Place) -> Recovery:
         run, change = as_edited(plan, place)
     except InputError as error:
         return None, [("procedure_refused", f"For now, resume will be refused: {error}")]
-    if change:
-        run.place.intent = "wait"  # nobody has asked for the new steps yet
     return run, [("procedure_changed", change)] if change else []
 
 
 def _keeps_place(old: Procedure, new: Procedure, index: int) -> bool:
-    """Steps still to come may change freely. One that has begun or is done may get other numbers, and no more.
+    """Steps still to come may change freely. One that has begun or is done may get other numbers, if none is added.
 
-    A step that differs from the old one at its position has been edited if the old text has become rarer. Otherwise
-    it has only been pushed aside.
+    A step that differs from the old one at its position has been edited if the old text has become rarer, and the new
+    one more common. Otherwise it has only moved.
     """
     if not 0 <= index < min(len(old.steps), len(new.steps)):
         return False
     before, after = (Counter(step.text for step in each.steps) for each in (old, new))
+    is_same_shape = old.outline_json.count('"step":') == new.outline_json.count('"step":')
     return all(
-        was.text == now.text or (_job(was) == _job(now) and after[was.text] < before[was.text])
+        is_same_shape
+        and _job(was) == _job(now)
+        and after[was.text] < before[was.text]
+        and after[now.text] > before[now.text]
         for was, now in zip(old.steps[: index + 1], new.steps, strict=False)
+        if was.text != now.text
     )
 
 

@@ -36,9 +36,8 @@ class ChannelStatus(BaseModel):
         parts += [f"{word} {name}" for word, name in (("test", self.test), ("cell", self.cell_id)) if name]
         if self.procedure:
             cycle = f" cycle {self.cycle} of {self.cycles}," if self.cycle and self.cycles != 1 else ""
-            parts.append(
-                f"{self.activity} {self.procedure},{cycle} step {self.step_number} of {self.steps}: {self.step}"
-            )
+            step = f"of {self.steps}: {self.step}" if self.step else "and resume would be refused"
+            parts.append(f"{self.activity} {self.procedure},{cycle} step {self.step_number} {step}")
         elif self.activity and self.output != "unknown":
             parts.append("output on" if self.activity == "current" else "idle")
         return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))

@@ -73,7 +73,7 @@ class Store:
 
     async def hand_out(self, names: Collection[str], identities: Mapping[str, Identity]) -> dict[str, Stored]:
         """The states of channels that start now. `identities` has every controlled channel, running or not."""
-        marks = await asyncio.to_thread(lambda: {name: marks_of(self._path.parent, name) for name in names})
+        marks = await asyncio.to_thread(lambda: {name: self.marks_of(name) for name in names})
         starting = {name: identity for name, identity in identities.items() if name in names}
         held = [entry for entry in self._entries if entry.channel in identities.keys() - starting.keys()]
         others = [entry for entry in self._entries if entry.channel not in identities.keys() - starting.keys()]
@@ -101,6 +101,9 @@ class Store:
         if has_progressed:
             self._unsaved[name] = revision
         self._changed.set()
+
+    def marks_of(self, name: str) -> dict[Mark, float]:
+        return marks_of(self._path.parent, name)
 
     def settle_marks(self, name: str) -> None:
         """The channel's state says all that its marks do, so they go once that is saved."""
@@ -250,8 +253,6 @@ def _follow_instrument(
     if not (trip and latched.trip and trip.reason == latched.trip.reason):  # version 1 of the file has no details
         latched.trip = trip
     likeliest = own[0] if own else LatchedState()
-    if latched.procedure and not identities[name] & set(latched.instruments):
-        latched.procedure.intent = "wait"  # another instrument may well hold another cell
     latched.channel, latched.instruments = name, sorted(identities[name])
     for field in ("launched", "launched_as", "launch_is_done", "probe_of"):
         setattr(latched, field, getattr(likeliest, field))

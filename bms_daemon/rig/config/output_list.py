@@ -4,6 +4,7 @@ That is the list of its outputs, so that they can be reached without it, and mar
 """
 
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
@@ -104,7 +105,7 @@ def addresses_of(outputs: Iterable[ListedOutput]) -> list[tuple[ListedOutput, Ad
     for each in outputs:
         if port := str(each.device.get("port") or "").strip().replace("\0", ""):
             folder = each.config_path.parent
-            where = port.lower().rstrip("/") if "://" in port else os.path.realpath(folder / port)
+            where = re.sub(":0+", ":", port.lower().rstrip("/")) if "://" in port else os.path.realpath(folder / port)
             address, control = defaults_of(str(each.device.get("profile")), folder)
             unit = each.device.get("address", address), each.device.get("channel")
             addresses.append((each, Address(f"{where.replace('//localhost:', '//127.0.0.1:')} {unit}", control)))

@@ -33,7 +33,7 @@ class BrokerLink:
         fail: Callable[[BaseException], None],
     ) -> None:
         self._connection = Connection(config.rig, config.channels, boot, config.mqtt, journal, report)
-        self.outbox = self._connection.outbox
+        self.outbox, self.expect = self._connection.outbox, self._connection.expect
         self._config = config
         self._boot = boot
         self._clock = clock
@@ -68,9 +68,6 @@ class BrokerLink:
 
     def route(self, queues: Mapping[str, CommandQueue]) -> None:
         self._connection.route({name: each.receive for name, each in queues.items()})
-
-    async def expect(self, channels: Collection[str]) -> None:
-        await self._connection.expect(channels)
 
     async def report_health(self) -> None:
         journal = self._journal

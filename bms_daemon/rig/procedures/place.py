@@ -37,6 +37,7 @@ class Place:
     moved: Throughput = field(default_factory=Throughput)  # by this step
     # While it does not run, it is to start by itself, to go on by itself, or to wait for `resume`.
     intent: Literal["start", "go on", "wait"] = "wait"
+    set_up: str | None = None  # with which it may go on by itself
     doubt: str | None = None  # why this may not be where it stopped
     # The set point that is taken to flow where no record shows otherwise, and since when it has not been counted.
     driven_a: float = 0.0

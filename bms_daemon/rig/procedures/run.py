@@ -34,6 +34,7 @@ class ProcedureRun:
             is_own=procedure.is_own,
         )
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
+        self.is_confirmed = False  # the instrument has taken it
         self.wanted_a = 0.0  # before the instrument's range and the limits cut it
         self._context = context
         self._samples: deque[Sample] = deque(maxlen=READINGS_KEPT)
@@ -88,8 +89,14 @@ class ProcedureRun:
         self.is_driving, self._ends, self._hold, self._polls_to_rest = False, None, None, 0
         self.wanted_a = self._current_a = 0.0
 
+    def has_driven(self, current_a: float, taken_a: float | None) -> bool:
+        """Whether a reading is this step's. Until the instrument has taken its set point, only the current can tell."""
+        if not self.is_driving or taken_a is None:
+            return False
+        return self.is_confirmed or abs(current_a - self._current_a) <= abs(current_a - taken_a)
+
     def note_on(self, now_s: float) -> None:
-        """The output has only now gone on, which takes a slow instrument some seconds."""
+        """The step's current begins no earlier than now, as on a slow instrument."""
         if self.place.timed_to_s is not None:
             self.place.timed_to_s = self.place.metered_to_s = now_s
 
@@ -134,7 +141,7 @@ class ProcedureRun:
         return min([math.inf if left_s is None else left_s, *dues_s])
 
     def next_step(self) -> None:
-        self.place.timed_to_s = None
+        self.place.timed_to_s, self.is_confirmed = None, False
         self.place.index, self.place.moved = self.place.index + 1, Throughput()
         self.place.elapsed_s, self.is_driving, self._ends, self._hold = 0.0, False, None, None
 

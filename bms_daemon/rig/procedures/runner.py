@@ -66,7 +66,9 @@ class Runner:
         """Returns what is to be done at the instrument, if anything is. Until then, records are not followed."""
         self._recent.append(record)
         self._check_set_point(record.current_a, now_s)
-        if (run := self.run) is None or self._interlock.currents.is_in_doubt or self._acting.locked():
+        if (run := self.run) and record.step is None and record.set_point_a is not None:
+            run.note_on(now_s)
+        if run is None or self._interlock.currents.is_in_doubt or self._acting.locked():
             return None
         run.take(record, now_s)
         self._previous, self._latest = self._latest, reading
@@ -103,7 +105,10 @@ class Runner:
         self._set_overrun_timer(run.due_in_s)
         if current_a < 0 and self._context.limits.charge_breach(self._latest):
             current_a = 0.0  # it trips once the temperature is confirmed
-        return current_a if current_a != self._interlock.set_point_a or self._failures_s else None
+        if current_a != self._interlock.set_point_a or self._failures_s:
+            return current_a
+        run.is_confirmed = True
+        return None
 
     def _advance(self, run: ProcedureRun) -> bool:
         """Move past the steps that have ended. Returns whether there is one to drive."""
@@ -167,7 +172,7 @@ class Runner:
         if was_off and not self._failures_s:  # a try that failed may have switched it on
             run.note_on(self._clock.monotonic_s())
             self._set_overrun_timer(run.due_in_s)
-        self._failures_s = []
+        self._failures_s, run.is_confirmed = [], True
 
     def _check_set_point(self, current_a: float, now_s: float) -> None:
         """An instrument at a limit of its own, or a loose lead, would stall a test without a word."""

@@ -14,7 +14,7 @@ from support.rig import running
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
 DOWN, REST, UP = "Discharge at 3 A for 4 seconds", "Rest for 2 seconds", "Charge at 3 A for 4 seconds"
-GENTLER = DOWN.replace("3 A", "0.5 A")
+GENTLER, SLOW = DOWN.replace("3 A", "0.5 A"), "Discharge at 0.2 A until 1 mAh"
 
 
 def write(folder, steps, repeat=1):
@@ -75,12 +75,21 @@ async def test_an_edit_keeps_the_cycle_or_is_refused(tmp_path, steps, repeat, ke
         return await check(rig)
 
 
-async def test_a_step_put_before_the_one_that_has_begun_does_not_take_its_place(tmp_path):
-    write(tmp_path, [REST, DOWN])
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [REST, GENTLER, DOWN, SLOW],
+        [REST, GENTLER, DOWN.replace("3 A", "3.1 A"), SLOW],
+        [REST, SLOW],
+        [REST, SLOW, REST],
+    ],
+)
+async def test_no_other_step_takes_the_place_of_the_one_that_has_begun(tmp_path, steps):
+    write(tmp_path, [REST, DOWN, SLOW])
     async with running(tmp_path, Instrument(), control=True, procedure="mine.toml") as rig:
         await sleep(5)
         await rig.obey("pause")
-        write(tmp_path, [REST, GENTLER, DOWN])
+        write(tmp_path, steps)
         assert "Undo that" in await rig.refusal("resume")
 
 
@@ -99,7 +108,11 @@ async def test_a_reload_tells_of_an_edit_to_a_procedure_begun_by_command(tmp_pat
     async with edited_rig(tmp_path, a=controlled(1)) as lab:
         await lab.obey("a", "start_procedure", procedure="mine.toml")
         assert (await lab.reload(a=controlled(1))).lines() == ["Nothing has changed."]
-        for step, advice in [(GENTLER, "Send pause and resume"), ("Dischrage", "resume would be refused")]:
+        for step, advice in [
+            (GENTLER, "Send pause and resume"),
+            ("Dischrage", "be refused"),
+            (DOWN.replace("3 A", "300 A"), "be refused"),
+        ]:
             write(tmp_path, [REST, step], 100)
             assert advice in (await lab.reload(a=controlled(1))).lines()[-1]
 

@@ -9,6 +9,7 @@ import pytest
 
 from support.instrument import Instrument
 from support.rig import WallClock, full_disk, killed, running
+from support.service import eventually
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -138,3 +139,22 @@ async def test_a_step_has_no_more_than_its_fill_while_only_the_readings_are_lost
         await sleep(3)
         assert rig.messages("procedure_done")
     assert -supply.charge_as == pytest.approx(120, abs=3.2)
+
+
+@pytest.mark.parametrize("step", [TIMED, MEASURED])
+async def test_a_step_whose_set_point_was_lost_on_the_way_begins_when_it_arrives(tmp_path, step):
+    supply = Instrument()
+    adjust = supply.adjust_current
+
+    async def lose_it(current_a):
+        supply.adjust_current, supply.is_linked = adjust, False
+        asyncio.get_running_loop().call_later(3.5, setattr, supply, "is_linked", True)
+        await adjust(current_a)
+
+    supply.adjust_current = lose_it
+    async with running(tmp_path, supply, control=True, procedure=["Discharge at 4 A for 5 seconds", step]) as rig:
+        await eventually(lambda: supply.current_a < 0)
+        before_as = supply.charge_as
+        await sleep(60)
+        assert rig.messages("procedure_done")
+    assert before_as - supply.charge_as == pytest.approx(120, abs=0.1)

@@ -99,11 +99,28 @@ async def test_it_goes_on_after_a_restart_unless_somebody_said_otherwise(tmp_pat
         assert supply.on == goes_on
 
 
-async def test_it_does_not_go_on_at_another_instrument(tmp_path):
-    for port, is_on in [("tcp://a:1", True), ("tcp://a:2", False)]:
-        async with running(tmp_path, supply := Instrument(), device={"profile": "x", "port": port}, **AUTO):
+@pytest.mark.parametrize(
+    "edit",
+    [{"device": {"profile": "x", "port": "tcp://a:2"}}, {"capacity_ah": 9}, {"cell_id": "B"}, {"procedure": None}, {}],
+)
+async def test_it_does_not_go_on_after_an_edit_of_its_channel_or_its_currents(tmp_path, edit):
+    options = AUTO | {"procedure": ["Follow drive.csv"]}
+    for keys, current_a, is_on in [({}, 1, True), (edit, 1 if edit else -4, False)]:
+        (tmp_path / "drive.csv").write_text(f"time_s,current_a\n0,{current_a}\n600,{current_a}\n")
+        async with running(tmp_path, supply := Instrument(), **options | keys):
             await sleep(20)
             assert supply.on == is_on
+
+
+async def test_it_does_not_go_on_after_a_stop_that_it_could_not_hear(tmp_path):
+    supply = Instrument()
+    (tmp_path / "rig.toml").write_text(CONFIG)
+    async with running(tmp_path, supply, **AUTO):  # with no socket
+        await sleep(20)
+        await cut_link(supply)
+        await asyncio.to_thread(stop, tmp_path / "rig.toml")
+        await sleep(30)
+    assert len(supply.switched_on_s) == 1
 
 
 async def test_it_goes_on_only_so_many_times_a_day_through_restarts_too(tmp_path):

@@ -174,6 +174,8 @@ async def test_a_second_rig_neither_starts_on_nor_switches_off_the_first_ones_in
         assert rig.plant.output_on
         assert (started.returncode, after.returncode) == (2, 1)
         assert "channels.a.device: another daemon on this host" in started.stderr
+        assert "stop it with its own config" in (await command("stop", second)).stderr
+        await eventually(lambda: not rig.plant.output_on)
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ def load(port):
         {"a": channel(SUPPLY), "b": channel(SUPPLY)},
         {"a": channel(SUPPLY), "b": channel(SUPPLY | {"port": "link", "address": 1})},
         {"a": channel(SUPPLY), "b": channel(SUPPLY | {"profile": "copy.toml"})},
-        {"a": channel(load("tcp://localhost:1")), "b": channel(load("tcp://127.0.0.1:1"))},
+        {"a": channel(load("tcp://localhost:1")), "b": channel(load("tcp://127.0.0.1:01"))},
         {"a": channel(load("one"), charge_device=SUPPLY), "b": channel(load("two"), charge_device=SUPPLY)},
         {"a": channel(SUPPLY, charge_device=SUPPLY)},
         {"a": channel(CYCLER), "b": channel(SUPPLY, control_device=CYCLER)},

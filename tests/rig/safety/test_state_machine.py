@@ -38,6 +38,7 @@ from support.slow_broker import slow_broker
 
 SEQUENCES, SOAK_SEQUENCES, STEPS = 12, 1000, 20
 PERIOD_S, COMMIT_PERIOD_S, NOISE_A = 0.5, 4, 0.003
+BETWEEN_WRITES_S = 0.01371  # virtual time waits for those under way, and no timer begins one at so odd a moment
 # 9 As in each step, by its time or by its charge, and each at a current of its own.
 ASKED_AS = {(-1) ** (number // 2) * (100 + number) / 100: 9.0 for number in range(1, 100)}
 COUNTED_STEPS = [
@@ -369,6 +370,7 @@ class Lab(RuleBasedStateMachine):
     async def state_dir_deleted(self, prelude):
         await self.prepare(prelude)
         self.full_disk.close()  # which that makes room on
+        await sleep(BETWEEN_WRITES_S)
         shutil.rmtree(self.folder / "state")
         await sleep(2 * COMMIT_PERIOD_S)
 
@@ -452,7 +454,7 @@ class Lab(RuleBasedStateMachine):
 
     async def end(self, ending):
         state, left = self.folder / "state", self.folder / "left"
-        await sleep(0.01)  # for a write that is under way
+        await sleep(BETWEEN_WRITES_S)
         shutil.copytree(state, left)  # what a kill leaves
         if ending == "dead host":
             self.instrument.cut()
