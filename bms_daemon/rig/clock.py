@@ -35,6 +35,10 @@ class Clock:
     async def sleep(self, duration_s: float) -> None:
         await asyncio.sleep(duration_s)
 
+    def monotonic_of(self, unix_s: float) -> float:
+        """Of a moment that has passed."""
+        return self.monotonic_s() - max(self.unix_s() - unix_s, 0.0)
+
     def moment(self) -> Moment:
         return Moment(unix_s=self.unix_s(), monotonic_s=self.monotonic_s(), monotonic_origin=self.monotonic_origin())
 

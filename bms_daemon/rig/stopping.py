@@ -34,6 +34,7 @@ def stop_through_daemon(
     mark: Mark = "stopped" if command == "stop" else "paused"
     names = {each.channel for each in (*_saved(config), *config.outputs) if channel in (None, each.channel)}
     for name in () if is_for_restart else names:
+        remove_marks(config.state_dir, name, [mark, "off"] if command == "stop" else [])  # those of an earlier stop
         leave_mark(config.state_dir, mark, name)
     answer = ask_daemon(config, command, channel)
     for name in names if "error" in answer else ():  # the folder is another rig's

@@ -3,9 +3,13 @@
 import asyncio
 import dataclasses
 import logging
+from collections.abc import Awaitable
+from typing import TypeVar
 
 from bms_drivers.device import ControlRange, Device, Output, Reading, SafeWindow, WatchedOutput, has_thermometer
 from bms_drivers.errors import DeviceError, OutputOffError
+
+Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +29,7 @@ class LoadAndSupply:
         if self.streams:  # its sample sets the moment
             reading, supplied = await self._device.read(), await self._read_supply()
         else:
-            reading, supplied = await self._read_both()
+            reading, supplied = await _both(self._device.read(), self._read_supply())
         if self._adds_current:
             is_known = reading.current_a is not None and supplied.current_a is not None
             current_a = (reading.current_a or 0.0) + (supplied.current_a or 0.0) if is_known else None
@@ -37,14 +41,6 @@ class LoadAndSupply:
     async def close(self) -> None:
         await self._supply.close()
         await self._device.close()
-
-    async def _read_both(self) -> tuple[Reading, Reading]:
-        reading, supplied = await asyncio.gather(self._device.read(), self._read_supply(), return_exceptions=True)
-        if isinstance(reading, BaseException):
-            raise reading
-        if isinstance(supplied, BaseException):
-            raise supplied
-        return reading, supplied
 
     async def _read_supply(self) -> Reading:
         try:
@@ -63,7 +59,7 @@ class _Changeover:
 
     async def arm(self, window: SafeWindow) -> ControlRange:
         async with self._turn:
-            load, supply = await self._load.arm(window), await self._supply.arm(window)
+            load, supply = await _both(self._load.arm(window), self._supply.arm(window))
         return ControlRange(load.max_discharge_a, supply.max_charge_a)
 
     async def set_current(self, current_a: float) -> None:
@@ -91,7 +87,7 @@ class _Changeover:
             if self._is_between:
                 return None
             active = self._active
-            load, supply = await _state_of(self._load), await _state_of(self._supply)
+            load, supply = await _both(_state_of(self._load), _state_of(self._supply))
             own, other = (supply, load) if active is self._supply else (load, supply)
             if active is None:
                 return load or supply or (None if None in (load, supply) else False)
@@ -103,10 +99,7 @@ class _Changeover:
 
     async def switch_off(self) -> None:
         self._offs += 1
-        outcomes = await asyncio.gather(self._load.switch_off(), self._supply.switch_off(), return_exceptions=True)
-        for outcome in outcomes:
-            if isinstance(outcome, BaseException):
-                raise outcome
+        await _both(self._load.switch_off(), self._supply.switch_off())
         self._active, self._is_between = None, False
 
     def _side_for(self, current_a: float) -> Output:
@@ -124,3 +117,13 @@ class _Changeover:
 
 async def _state_of(output: Output) -> bool | None:
     return await output.is_on() if isinstance(output, WatchedOutput) else None
+
+
+async def _both(of_load: Awaitable[Result], of_supply: Awaitable[Result]) -> tuple[Result, Result]:
+    """Side by side, as either may be slow. If one fails, the other still runs to its end."""
+    first, second = await asyncio.gather(of_load, of_supply, return_exceptions=True)
+    if isinstance(first, BaseException):
+        raise first
+    if isinstance(second, BaseException):
+        raise second
+    return first, second

@@ -352,3 +352,22 @@ async def test_stop_with_no_daemon_reaches_the_last_of_many_slow_channels(tmp_pa
         with ThreadPoolExecutor(1) as threads:  # not the loop's own, for which virtual time would wait
             await asyncio.wrap_future(threads.submit(stop, config))
     assert not any(each.output_on for each in batteries)
+
+
+@pytest.mark.parametrize("gets_through", [False, True])
+async def test_the_next_daemon_repeats_only_a_stop_that_did_not_get_through(tmp_path, gets_through, monkeypatch):
+    monkeypatch.setattr("bms_daemon.rig.stopping.LAST_CHANCE_S", 0.5)
+    async with cycler(tmp_path, "arbin") as lab:
+        (tmp_path / "state").mkdir()
+        lab.begin_another_test(1)
+        lab.faults.silent = not gets_through
+        await asyncio.sleep(0.2)
+        with contextlib.suppress(RunError):
+            await asyncio.to_thread(stop, lab.config, "c-2")
+        assert lab.on() == [True, not gets_through, True]
+        lab.faults.silent, stops = False, []
+        take_stop = Channel.stop
+        monkeypatch.setattr(Channel, "stop", lambda channel: stops.append(take_stop(channel)) or True)
+        async with Rig(load_config(lab.config), use_broker=False):
+            await asyncio.sleep(0.5)
+        assert (lab.on(), len(stops)) == ([True, False, True], int(not gets_through))

@@ -31,7 +31,10 @@ class CyclerWatch(Controlled):
         return super().why_in_use(edited) or (guards if self.supervisor.online else None)
 
     async def _restore_control(self, marks: Mapping[Mark, float], is_time_known: bool) -> None:
-        if (due_s := self.state.control.stop_due_s) is not None:
+        due_s = self.state.control.stop_due_s
+        if "stopped" in marks and "off" not in marks:  # with no daemon, and it did not get through
+            due_s = self._clock.monotonic_of(marks["stopped"])
+        if due_s is not None:
             self.interlock.withdraw()
             self._aim_stop(due_s)
 

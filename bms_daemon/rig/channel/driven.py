@@ -147,7 +147,7 @@ class Driven(Controlled):
             if marks.get("unsaved", 0) > latched.revision:
                 place.doubt = "the disk was full or failing, so its progress could not be saved"
             if "off" in marks:
-                place.note_off(min(now_s - self._clock.unix_s() + marks["off"], now_s))
+                place.note_off(self._clock.monotonic_of(marks["off"]))
         unseen_s = now_s - place.timed_to_s if place and place.timed_to_s is not None else None
         run, events = await asyncio.to_thread(recover, self.plan, latched)
         if run:
@@ -258,6 +258,8 @@ class Driven(Controlled):
         except DEVICE_FAILURES as error:
             if self.interlock.phase is Phase.STARTING or not isinstance(error, SetPointError):
                 self.interlock.withdraw()  # it may have been half obeyed
+            if self._clock.monotonic_s() >= ticket.expires_s:
+                raise InputError("the command has expired, as the instrument is slow. Give it longer.") from None
             raise
         finally:
             expiry.cancel()

@@ -79,30 +79,19 @@ class DeviceOpener:
         return {key: part for key, part in self._shared.items() if key in keys}
 
     def open_table(self, name: str, key: str) -> Device:
-        channel, self._shared.taken = self._config.channels[name], self._taken["channels", name]
-        context = DeviceContext(
-            config_path=self._config.path,
-            key=("channels", name, key),
-            cell=channel.cell,
-            cells=channel.cells,
-            period_s=channel.period_s,
-            monotonic_s=self._monotonic_s,
-            shared=self._shared,
-            takeover=self._takeover,
-            needs_current=key == ("current_device" if channel.current_device else "device"),
-        )
+        channel = self._config.channels[name]
+        needs_current = key == ("current_device" if channel.current_device else "device")
+        served = {"cell": channel.cell, "cells": channel.cells, "period_s": channel.period_s}
+        context = self._context_of(("channels", name), key, needs_current=needs_current, **served)
         return self._open_device(getattr(channel, key), context)
 
+    def _context_of(self, owner: Owner, *key: str, **served: Any) -> DeviceContext:
+        self._shared.taken = self._taken[owner]
+        links = {"monotonic_s": self._monotonic_s, "shared": self._shared, "takeover": self._takeover}
+        return DeviceContext(self._config.path, (*owner, *key), **links | served)
+
     def open_chamber(self, name: str) -> Chamber:
-        self._shared.taken = self._taken["chambers", name]
-        context = DeviceContext(
-            self._config.path,
-            ("chambers", name),
-            "",
-            monotonic_s=self._monotonic_s,
-            shared=self._shared,
-            takeover=self._takeover,
-        )
+        context = self._context_of(("chambers", name), cell="")
         chamber = self._open_device(self._config.chambers[name], context)
         if not isinstance(chamber, Chamber):
             raise context.error("profile", "this is no chamber. Give one such as watlow-f4, with no calibration.")

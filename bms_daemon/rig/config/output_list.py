@@ -49,10 +49,10 @@ class OutputList(BaseModel):
 
 
 def saved_outputs(state_dir: Path) -> list[ListedOutput]:
-    try:
-        return OutputList.model_validate_json((state_dir / FILE_NAME).read_bytes()).outputs
-    except (OSError, ValueError):
-        return []
+    with suppress(OSError, ValueError):
+        if (path := state_dir / FILE_NAME).is_file():  # a pipe would hang a stop
+            return OutputList.model_validate_json(path.read_bytes()).outputs
+    return []
 
 
 def forget_outputs(state_dir: Path) -> None:

@@ -93,7 +93,7 @@ class ProcedureRun:
         """Whether a reading is this step's. Until the instrument has taken its set point, only the current can tell."""
         if not self.is_driving or taken_a is None:
             return False
-        return self.is_confirmed or abs(current_a - self._current_a) <= abs(current_a - taken_a)
+        return self.is_confirmed or abs(current_a - self._current_a) <= min(abs(current_a - taken_a), abs(current_a))
 
     def note_on(self, now_s: float) -> None:
         """The step's current begins no earlier than now, as on a slow instrument."""

@@ -158,3 +158,20 @@ async def test_a_step_whose_set_point_was_lost_on_the_way_begins_when_it_arrives
         await sleep(60)
         assert rig.messages("procedure_done")
     assert before_as - supply.charge_as == pytest.approx(120, abs=0.1)
+
+
+async def test_the_pause_of_a_slow_changeover_is_not_taken_out_of_the_step(tmp_path):
+    supply = Instrument()
+    adjust = supply.adjust_current
+
+    async def change_over(current_a):
+        await adjust(0.0)
+        await sleep(4.1)
+        await adjust(current_a)
+
+    supply.adjust_current = change_over
+    steps = ["Discharge at 2 A for 10 seconds", "Charge at 2 A for 10 seconds"]
+    async with running(tmp_path, supply, control=True, procedure=steps) as rig:
+        await sleep(40)
+        assert rig.messages("procedure_done")
+    assert supply.charge_as == pytest.approx(0, abs=0.5)
