@@ -87,7 +87,7 @@ class DeviceOpener:
 
     def _context_of(self, owner: Owner, *key: str, **served: Any) -> DeviceContext:
         self._shared.taken = self._taken[owner]
-        links = {"monotonic_s": self._monotonic_s, "shared": self._shared, "takeover": self._takeover}
+        links: dict[str, Any] = {"monotonic_s": self._monotonic_s, "shared": self._shared, "takeover": self._takeover}
         return DeviceContext(self._config.path, (*owner, *key), **links | served)
 
     def open_chamber(self, name: str) -> Chamber:
