@@ -253,6 +253,8 @@ def _follow_instrument(
     if not (trip and latched.trip and trip.reason == latched.trip.reason):  # version 1 of the file has no details
         latched.trip = trip
     likeliest = own[0] if own else LatchedState()
+    if latched.procedure and likeliest.channel != name:
+        latched.procedure.intent = "wait"  # its instrument has since served another channel
     latched.channel, latched.instruments = name, sorted(identities[name])
     for field in ("launched", "launched_as", "launch_is_done", "probe_of"):
         setattr(latched, field, getattr(likeliest, field))

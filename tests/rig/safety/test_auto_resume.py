@@ -151,3 +151,11 @@ async def test_a_hold_waits_for_its_output_as_long_as_for_a_reading(bms_bench):
     bms_bench.inject("link_silence", device="control_device", duration_s=70)
     await bms_bench.run(80)
     assert bms_bench.events("trip")
+
+
+async def test_it_does_not_go_on_once_its_instrument_has_served_another_channel(tmp_path):
+    supply, device = Instrument(), {"profile": "x", "port": "tcp://a:1"}
+    for name in "aba":
+        async with running(tmp_path, supply, name=name, device=device, **AUTO):
+            await sleep(20)
+    assert len(supply.switched_on_s) == 1
