@@ -126,6 +126,7 @@ async def test_off_is_quick_whatever_else_the_config_holds(tmp_path, rubbish):
         assert sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s < 4  # of CPU, as the host may be busy
 
 
+@pytest.mark.slow
 async def test_a_folder_whose_name_is_not_utf8_is_refused_but_its_outputs_can_be_switched_off(tmp_path):
     (folder := tmp_path / os.fsdecode(b"Pr\xfcfstand")).mkdir()
 

@@ -229,6 +229,7 @@ async def test_a_cell_emulator_with_slow_replies_is_driven(tmp_path, currents_s)
     ("profile", "kind"),
     [("sim-modbus", "tcp"), ("sim-modbus", "pty"), (RIDEN, "pty"), ("jk-bms", "pty"), ("daly", "pty")],
 )
+@pytest.mark.slow
 async def test_dead_units_on_a_bus_do_not_starve_the_living(daemon, tmp_path, profile, kind, dead):
     is_board = profile in BOARDS
     devices = [
