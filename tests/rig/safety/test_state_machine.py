@@ -130,6 +130,11 @@ class Lab(RuleBasedStateMachine):
         """By itself, if contact is lost now."""
         return self.auto_resume and self.info.activity == "running"
 
+    def rename(self):
+        """A run stays with its name, so what can be resumed from here on is not the ledger's run."""
+        self.name = "b" if self.name == "a" else "a"
+        self.instrument.begin({})
+
     def write_procedure(self, old="", new=""):
         text = tomli_w.dumps({"steps": COUNTED_STEPS}).replace("\n    ", "")
         (self.folder / "counted.toml").write_text(text.replace(old, new))
@@ -360,7 +365,7 @@ class Lab(RuleBasedStateMachine):
         assert (await self.send("stop")).ok
         self.withdraw()
         if edit == "rename":
-            self.name = "b" if self.name == "a" else "a"
+            self.rename()
         else:
             await self.rig.reload(self.config(control=False))
         await self.rig.reload(self.config())
@@ -484,7 +489,7 @@ class Lab(RuleBasedStateMachine):
                 None if (edit, damaged, self.tripped is True) == ("read only", "journal.sqlite3", False) else True
             )
         if edit == "rename":
-            self.name = "b" if self.name == "a" else "a"
+            self.rename()
         elif edit == "procedure":
             self.own_procedure = [f"Charge at {0.5 if self.own_procedure else 1} A for 1 hour"]
         elif edit == "read only":
