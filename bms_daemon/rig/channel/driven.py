@@ -371,8 +371,9 @@ class Driven(Controlled):
         self.commit()
 
     def _go_off(self, withdrawal: Withdrawal) -> None:
-        if self.runner.run and withdrawal.trip and withdrawal.trip.cause in ("found_off", "current_lost"):
-            self.runner.run.place.metered_to_s -= self.plan.config.period_s  # it went off between two readings
+        place, trip = self.place, withdrawal.trip
+        if place and place.timed_to_s is not None and trip and trip.cause in ("found_off", "current_lost"):
+            place.moved.add(place.driven_a, place.driven_v, self.plan.config.period_s)  # no reading showed that poll
         self.runner.pause()
         self.logbook.note_pause()
         self._good_since_s = math.inf

@@ -305,3 +305,20 @@ async def test_an_output_that_is_out_of_reach_trips_though_the_readings_go_on(bm
     assert "no answer from the output" in bms_bench.events("trip")[0].message
     await bms_bench.run(5)
     assert not bms_bench.truth().output_on
+
+
+@pytest.mark.parametrize("tells_state", [True, False])
+@pytest.mark.parametrize("after_s", [3.05, 3.5, 3.95])
+async def test_the_poll_in_which_the_panel_switched_off_is_not_moved_again(tmp_path, tells_state, after_s):
+    supply = Instrument(tells_state=tells_state, noise_v=0.001)
+    async with running(tmp_path, supply, control=True, period_s=1) as rig:
+        await rig.obey("start_procedure", steps="Discharge at 0.99 A until 2.5 mAh")
+        await sleep(1.5)
+        await sleep(supply.switched_on_s[0] + after_s - asyncio.get_running_loop().time())
+        supply.press(False)
+        await sleep(10)
+        await rig.obey("reset")
+        await rig.obey("resume")
+        await sleep(15)
+        assert rig.messages("procedure_done")
+    assert supply.charge_as == pytest.approx(9, abs=0.99)
