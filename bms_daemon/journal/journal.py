@@ -1,6 +1,7 @@
 """The journal as the service sees it: appending never waits, and a failing disk never raises."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -80,6 +81,7 @@ class Journal:
         self._last_tests: dict[str, CellTest] = {}
         self._urgent = False
         self._was_held = False
+        self._look_due_s = 0.0
         self._reported: set[str] = set()
 
     @property
@@ -192,12 +194,16 @@ class Journal:
         self._commit_soon()
 
     async def _watch(self) -> None:
-        """Apart from the commits, which it would slow, and which may be an hour apart."""
+        """Commits may be an hour apart. In virtual time it leaves the looking to them, so as not to slow the run."""
+        looked_s = time.monotonic()
         while True:
             await asyncio.sleep(LOOK_PERIOD_S)
-            await self._look()
+            if time.monotonic() - looked_s > LOOK_PERIOD_S / 2:
+                looked_s = time.monotonic()
+                await self._look()
 
     async def _look(self) -> None:
+        self._look_due_s = asyncio.get_running_loop().time() + LOOK_PERIOD_S
         async with self._turn:
             await self._attempt(self._database.look)
 
@@ -231,6 +237,8 @@ class Journal:
         self._hurry.set()
 
     async def _commit(self) -> None:
+        if asyncio.get_running_loop().time() >= self._look_due_s:
+            await self._look()
         async with self._turn:
             batch, makers = self._take_batch()
             if await self._attempt(self._database.write, batch):

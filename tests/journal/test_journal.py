@@ -3,6 +3,7 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import time
 from asyncio import sleep
 from types import SimpleNamespace
 
@@ -281,6 +282,12 @@ async def test_an_outside_write_lock_is_not_blamed_on_the_disk(tmp_path):
     assert stored_seqs(tmp_path) == [0]
 
 
+async def a_real_second():
+    await sleep(0)
+    time.sleep(1)
+    await sleep(1.1)
+
+
 def delete(*suffixes):
     def lose(folder):
         for suffix in suffixes:
@@ -309,19 +316,18 @@ LOSSES = {
 async def test_a_lost_journal_is_put_back_whole_each_time(tmp_path, lose):
     folder = tmp_path / "state"
     async with opened(folder) as journal:
-        await commit_each(journal, range(10))
+        await commit_each(journal, range(12))
     async with opened(folder) as journal:
         journal.keep_test(CellTest(first_id=0, channel="a", name="life", start_unix_s=0))
         for times in (1, 2):
             journal.keep_state("a", lambda times=times: f"state {times}")
-            await commit_each(journal, range(20 * times - 10, 20 * times))
+            await commit_each(journal, range(20 * times - 8, 20 * times))
             lose(folder)
-            await commit_each(journal, range(20 * times, 20 * times + 10))
-            await sleep(0.2)
+            await commit_each(journal, range(20 * times, 20 * times + 12))
             assert journal.events == ["state_dir_lost"] * times
-            assert stored_seqs(folder) == list(range(20 * times + 10))
+            assert stored_seqs(folder) == list(range(20 * times + 12))
             assert query_journal(tmp_path, "SELECT state FROM states") == [(f"state {times}",)]
-        assert journal.backlog == 50
+        assert journal.backlog == 52
     assert [test.name for test in read_tests(folder / schema.FILE_NAME)] == ["life"]
     assert query_journal(tmp_path, "PRAGMA integrity_check") == [("ok",)]
 
@@ -332,7 +338,7 @@ async def test_a_loss_is_noticed_with_nothing_to_commit_and_at_the_very_end(tmp_
     simulated.mark_as_simulated(folder)
     async with opened(folder, commit_period_s=3600) as journal:
         shutil.rmtree(folder)
-        await sleep(1.1)
+        await a_real_second()
         assert journal.events == ["state_dir_lost"]
         journal.append("a", record(0))
         shutil.rmtree(folder)
@@ -379,7 +385,7 @@ async def test_with_no_room_for_a_copy_the_states_and_the_newest_entries_are_kep
         shutil.rmtree(folder)
         free_bytes = room.RESERVE_BYTES + journal.used_bytes / 2
         monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free_bytes))
-        await sleep(2)
+        await a_real_second()
         assert journal.events == ["state_dir_lost", "journal_full"]
         saved = (await journal.read_states())["b"]
         assert (saved.text, saved.tests[0].cell_file) == ("of an earlier start", "{}")
@@ -388,7 +394,7 @@ async def test_with_no_room_for_a_copy_the_states_and_the_newest_entries_are_kep
 
 async def test_a_trip_after_state_dir_was_deleted_outlives_a_restart(tmp_path):
     puppet = Puppet(temperature_c=25.0)
-    async with running(tmp_path, puppet, control=True) as seen:
+    async with running(tmp_path, puppet, top={"journal": {}}, control=True) as seen:
         await seen.obey("start_procedure", steps=["Discharge at 1 A for 1 hour"], test="life")
         await sleep(5)
         shutil.rmtree(tmp_path / "state")
