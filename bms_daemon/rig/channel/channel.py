@@ -118,6 +118,7 @@ class Channel(ABC):
                 )
         except ValueError as error:
             self._set_aside(str(error), saved.text)
+        self.state.time = self.state.filter = None  # the recorder has them now
         if resume := getattr(self.device, "resume", None):  # a cycler that keeps a log
             resume(self._recorder.timebase.bookmark())
         self.logbook.restore(self.state.labels, list(saved.tests))
@@ -179,7 +180,7 @@ class Channel(ABC):
         self.commit(is_urgent=True)
         # In memory too, so that a failing disk loses nothing.
         saved = SavedState(self._state_text(), [], list(self.logbook.tests.values()))
-        self._store.resting[self.plan.name] = Stored(self.state, saved)
+        self._store.resting[self.plan.name] = Stored(self._whole_state(), saved)
 
     def status(self) -> ChannelStatus:
         if not self._is_restored:
@@ -316,10 +317,13 @@ class Channel(ABC):
         await self.poller.finish()
         await self.commands_turn.acquire()  # for good, so that no command changes its last state
 
+    def _whole_state(self) -> ChannelState:
+        """A copy, as a string's snapshot is too large to keep beside its filter."""
+        self.state.control.saved_at, recorder = self._clock.moment(), self._recorder
+        return self.state.model_copy(update={"time": recorder.timebase.anchor(), "filter": recorder.filter_state()})
+
     def _state_text(self) -> str:
-        self.state.time, self.state.filter = self._recorder.timebase.anchor(), self._recorder.filter_state()
-        self.state.control.saved_at = self._clock.moment()
-        return self.state.model_dump_json()
+        return self._whole_state().model_dump_json()
 
     def _info(self) -> ChannelInfo:
         plan, run, test, trip = self.plan, self.run, self.logbook.test, self.trip
