@@ -29,7 +29,7 @@ def run_in_virtual_time(coroutine: Coroutine[Any, Any, Result]) -> Result:
 def use_virtual_time(loop: asyncio.AbstractEventLoop) -> "VirtualTime":
     """Put a selector loop in virtual time for the rest of its life.
 
-    It is changed in slot, because a pytest plugin cannot choose the loop of one test without choosing for all.
+    It is changed in place, because a pytest plugin cannot choose the loop of one test without choosing for all.
     """
     if not isinstance(loop, asyncio.selector_events.BaseSelectorEventLoop):
         raise TypeError(f"virtual time needs asyncio's SelectorEventLoop, not {type(loop).__name__}")
