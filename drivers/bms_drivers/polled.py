@@ -3,7 +3,7 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from asyncio import get_running_loop, sleep
+from asyncio import sleep
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
 from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
@@ -12,7 +12,6 @@ from bms_drivers.links.session import Session
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
 TRIP_MARGIN = 1.02  # an over-voltage trip set at the ceiling itself would fire in every constant-voltage phase
 FLOOR_MARGIN = 0.98  # a load that lets go at the cut-off itself would keep a discharge from reaching it
-ARMED_FOR_S = 5.0  # an output that is off is armed again after this, as it may have restarted or been set by hand
 READ_BACKS = 4
 READ_BACK_PAUSE_S = 0.05  # relays and FETs take a moment
 
@@ -37,7 +36,6 @@ class GuardedOutput(ABC):
         self._shows_state = shows_state  # `_is_on` is sure to be answered
         self._window: dict[str, float] = {}
         self._armed_at_fault: int | None = None
-        self._armed_until_s = -math.inf  # whether it is on or not
 
     async def arm(self, window: SafeWindow) -> ControlRange:
         values = {
@@ -50,12 +48,10 @@ class GuardedOutput(ABC):
         async with self._session.control_turn():
             if values != self._window:
                 self._window, self._armed_at_fault = values, None
-            self._armed_until_s = -math.inf
             is_armed = await self._is_armed()
             control_range = await self._read_range(is_armed)
             if not is_armed:  # setting up again may disturb an output that is on
                 await self._arm()
-                self._armed_until_s = get_running_loop().time() + ARMED_FOR_S
         return control_range
 
     async def set_current(self, current_a: float) -> None:
@@ -91,9 +87,7 @@ class GuardedOutput(ABC):
 
     async def _start(self, current_a: float) -> None:
         self._session.refuse_if_overtaken()
-        is_armed = await self._is_armed()
-        self._armed_until_s = -math.inf
-        await self._set(current_a, is_armed)
+        await self._set(current_a, await self._is_armed())
         self._session.refuse_if_overtaken()
         await self._switch_on()
         if not self._shows_state:
@@ -131,8 +125,7 @@ class GuardedOutput(ABC):
     async def _is_armed(self) -> bool:
         """An output that went off by itself may have restarted, in a mode that would harm the cell."""
         is_unbroken = self._armed_at_fault == self._session.faults
-        is_fresh = get_running_loop().time() < self._armed_until_s
-        return is_unbroken and (is_fresh or not self._shows_state or await self._session.twice(self._is_on))
+        return is_unbroken and (not self._shows_state or await self._session.twice(self._is_on))
 
     async def _arm(self) -> None:
         self._armed_at_fault = None

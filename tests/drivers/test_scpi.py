@@ -124,10 +124,9 @@ async def test_a_dropped_command_is_sent_again(lab, command):
 
 
 @pytest.mark.parametrize("command", ["FUNC CURR", "CURR 1"])
-async def test_the_output_stays_off_if_a_setting_never_takes(virtual_time, lab, command):
+async def test_the_output_stays_off_if_a_setting_never_takes(lab, command):
     instrument, device = await connect(lab, "siglent-sdl1000x", {"INP?": 0, "CURR?": 9, "FUNC?": "VOLTAGE"})
     await device.output.arm(WINDOW)
-    await asyncio.sleep(6)  # time enough to reach the panel
     instrument.answers["FUNC?"], instrument.drops = "VOLTAGE", command.__eq__
     with pytest.raises(DeviceError, match=f"did not take '{command}'"):
         await device.output.set_current(1)

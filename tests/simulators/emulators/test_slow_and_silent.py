@@ -161,8 +161,9 @@ async def test_a_current_is_set_and_stopped_on_slow_replies(daemon, tmp_path, pr
     device = EmulatedDevice(profile, plant, settings_for(profile, tmp_path), LinkFaults(delay_s=REPLY_S))
     async with daemon([device], {"pty_link": tmp_path / "tty"}) as (rig, heard):
         await rig.wait(6)
-        # An EA needs two dozen replies, which is more than a command's usual lifetime allows.
-        lifetime = {"expires_unix_s": time.time() + 10} if profile == "ea-psb" else {}
+        # These two need more replies than a command's usual 8 s allow, as docs/devices.md says.
+        lifetime_s = {"ea-psb": 15, "keithley-2400": 10}.get(profile)
+        lifetime = {"expires_unix_s": time.time() + lifetime_s} if lifetime_s else {}
         await obey(rig, "set_current", current_a=0 if profile in BOARDS else current_a, **lifetime)
         await rig.wait(5)
         assert plant.truth().current_a == pytest.approx(current_a, abs=0.002)
