@@ -15,14 +15,14 @@ from bms_daemon import Cell, load_cell
 from bms_daemon.estimation import FILTERS
 from bms_daemon.identification import fit_cell
 from bms_daemon.identification.reference.soc_reference import SocTrack
-from support import forecasts, league
+from support import benchmark_set, forecasts
 from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
 
-LEAGUE_TARGETS = {
+FITTED_TARGETS = {
     "known": 0.35, "wrong": 0.8, "midrun": 2.5, "current": 0.95, "voltage": 0.5, "capacity": 1.8, "sigma": 2.0,
 }  # fmt: skip
 DATASHEET_TARGETS = {"known": 3.0, "wrong": 4.0}
-LEAST_HONEST = 0.85
+LEAST_COVERAGE = 0.85
 
 
 def print_row(name: str, entries: Sequence[str]) -> None:
@@ -44,18 +44,18 @@ def print_tables(title: str, cell: Cell, tracks: Sequence[SocTrack], groups: dic
     return all((results["joint"][mask, :, 0].mean(axis=0) <= TARGETS[group]).all() for group, mask in groups.items())
 
 
-def print_league(title: str, data: Path, cells: dict[str, Cell], targets: dict[str, float]) -> bool:
+def print_benchmark_set(title: str, data: Path, cells: dict[str, Cell], targets: dict[str, float]) -> bool:
     print(f"\n{title}")
-    print_row("", league.COLUMNS)
+    print_row("", benchmark_set.COLUMNS)
     rows = []
     for name, cell in cells.items():
-        for group in league.ENTRIES[name].check:
-            rows.append(league.row(cell, league.check_logs(data, name, group)))
+        for group in benchmark_set.ENTRIES[name].check:
+            rows.append(benchmark_set.row(cell, benchmark_set.check_logs(data, name, group)))
             print_row(f"{name}/{group}", [f"{value:.2f}" for value in rows[-1].values()])
-    means = {column: np.mean([row[column] for row in rows]) for column in league.COLUMNS}
+    means = {column: np.mean([row[column] for row in rows]) for column in benchmark_set.COLUMNS}
     print_row("mean", [f"{value:.2f}" for value in means.values()])
     met = [verdict(f"{key} {means[key]:.2f} (target {most:g})", means[key] <= most) for key, most in targets.items()]
-    return verdict("Every row is honest", min(row["honest"] for row in rows) >= LEAST_HONEST) and all(met)
+    return verdict("Coverage in every row", min(row["coverage"] for row in rows) >= LEAST_COVERAGE) and all(met)
 
 
 def print_forecasts(data: Path, cells: dict[str, Cell]) -> None:
@@ -80,17 +80,21 @@ def main() -> None:
         print("Skipped: set BMS_TEST_DATA to the folder of measured logs.")
         return
     data = Path(os.environ["BMS_TEST_DATA"])
-    cells = {name: league.fitted_cell(data, name) for name in league.ENTRIES}
-    met = print_league("The league", data, cells, LEAGUE_TARGETS)
-    datasheets = {name: league.datasheet_cell(name) for name in league.ENTRIES}
-    met &= print_league("From a datasheet", data, datasheets, DATASHEET_TARGETS)
+    cells = {name: benchmark_set.fitted_cell(data, name) for name in benchmark_set.ENTRIES}
+    met = print_benchmark_set("The benchmark set", data, cells, FITTED_TARGETS)
+    datasheets = {name: benchmark_set.datasheet_cell(name) for name in benchmark_set.ENTRIES}
+    met &= print_benchmark_set("From a datasheet", data, datasheets, DATASHEET_TARGETS)
     print_forecasts(data, cells)
 
     cell = load_cell("lg-hg2")
     print("\nThe preset lg-hg2 on Panasonic's logs")
     for group in ("warm", "cold"):
         print_row(
-            group, [f"{value:.2f}" for value in league.row(cell, league.check_logs(data, "panasonic", group)).values()]
+            group,
+            [
+                f"{value:.2f}"
+                for value in benchmark_set.row(cell, benchmark_set.check_logs(data, "panasonic", group)).values()
+            ],
         )
     tracks = tracks_of(cell, logs_in(data / "lg-hg2/check"))
     met &= print_tables("lg-hg2", cell, tracks, {"warm": is_warm(tracks), "cold": ~is_warm(tracks)})

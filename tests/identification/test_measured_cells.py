@@ -7,7 +7,7 @@ from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.identification import fit_cell
 from bms_daemon.logs import read_log
 from bms_daemon.logs.replay import Summary, replay_in_stretches, rows_of
-from support import ROOT, forecasts, league, measured
+from support import ROOT, benchmark_set, forecasts, measured
 
 LG = load_cell("lg-hg2")
 
@@ -63,9 +63,9 @@ def test_the_leaf_string_ends_empty_with_its_first_group_emptiest(data_dir):
 @pytest.mark.parametrize("name", ["dmegc", "nmc-pouch"])
 @pytest.mark.slow
 def test_a_cell_fitted_on_few_logs_is_right_from_a_known_start_and_honest(data_dir, name):
-    row = league.row(league.fitted_cell(data_dir, name), league.check_logs(data_dir, name, "warm"))
+    row = benchmark_set.row(benchmark_set.fitted_cell(data_dir, name), benchmark_set.check_logs(data_dir, name, "warm"))
     assert row["known"] < 0.8
-    assert row["honest"] > 0.85
+    assert row["coverage"] > 0.85
     assert 0.3 < row["nis"] < 3
 
 
@@ -74,23 +74,27 @@ def test_a_cell_fitted_on_few_logs_is_right_from_a_known_start_and_honest(data_d
     [("a123-26650", "sibling", "lfp"), ("dmegc", "warm", "nca"), ("dmegc", "warm", "lfp"), ("lg-hg2", "rates", "nmc")],
 )
 def test_a_datasheet_cell_is_honest_even_with_another_chemistry(data_dir, name, group, chemistry):
-    row = league.row(league.datasheet_cell(name, chemistry=chemistry), league.check_logs(data_dir, name, group))
+    row = benchmark_set.row(
+        benchmark_set.datasheet_cell(name, chemistry=chemistry), benchmark_set.check_logs(data_dir, name, group)
+    )
     assert max(row["known"], row["wrong"]) < 4.5
-    assert row["honest"] > 0.85
+    assert row["coverage"] > 0.85
 
 
 def test_another_cells_file_is_reported_and_sigma_covers_its_error(data_dir):
-    outcomes = [league.outcome(LG, log, "known") for log in league.check_logs(data_dir, "panasonic", "warm")]
+    outcomes = [
+        benchmark_set.outcome(LG, log, "known") for log in benchmark_set.check_logs(data_dir, "panasonic", "warm")
+    ]
     assert [each.alerts for each in outcomes] == [["model_mismatch"]] * 4
     assert np.mean([each.inside for each in outcomes]) > 0.85
 
 
 def test_a_file_that_an_earlier_release_fitted_is_honest(data_dir):
-    row = league.row(
-        load_cell(ROOT / "tests/released/fc8f555/fitted-cell.toml"), league.check_logs(data_dir, "dmegc", "warm")
+    row = benchmark_set.row(
+        load_cell(ROOT / "tests/released/fc8f555/fitted-cell.toml"), benchmark_set.check_logs(data_dir, "dmegc", "warm")
     )
     assert row["known"] < 0.8
-    assert row["honest"] > 0.85
+    assert row["coverage"] > 0.85
 
 
 @pytest.mark.parametrize(("chamber", "most"), [("10C", 0.03), ("0C", 0.08), ("n20C", 0.2)])

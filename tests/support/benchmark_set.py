@@ -1,4 +1,4 @@
-"""The league: many kinds of measured cell, each fitted with no options and scored with the same settings."""
+"""The benchmark set: many kinds of measured cell, each fitted with no options and scored with the same settings."""
 
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from bms_daemon.logs import Log
 from support.measured import logs_in
 
 SCENARIOS = ("known", "wrong", "midrun", "current", "voltage", "capacity")
-COLUMNS = (*SCENARIOS, "honest", "sigma", "nis")
+COLUMNS = (*SCENARIOS, "coverage", "sigma", "nis")
 SETTLE_S = 300
 
 
@@ -98,7 +98,7 @@ def outcome(cell: Cell, columns: np.ndarray, scenario: str, filter_name: str = "
 
 
 def row(cell: Cell, logs: list[np.ndarray], filter_name: str = "joint") -> dict[str, float]:
-    """`honest` is the share of time inside two sigma in the worst scenario."""
+    """`coverage` is the share of time inside two sigma in the worst scenario."""
     each = [[outcome(cell, log, scenario, filter_name)[:4] for log in logs] for scenario in SCENARIOS]
     rmse, sigma, inside, nis = np.mean(each, axis=1).T
     return dict(zip(COLUMNS, map(float, (*rmse, inside.min(), sigma.mean(), nis.mean())), strict=True))
