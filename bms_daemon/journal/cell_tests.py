@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import chain, count
 from typing import Any, Literal
 
@@ -76,7 +76,7 @@ class CellTest:
         return replace(self, first_id=self.first_id + ids, last_id=last_id)
 
 
-_NAMES = [field.name for field in fields(CellTest)][:-1]
+_NAMES = [field.name for field in fields(CellTest) if field.name != "auto_resumes_unix_s"]
 
 
 def free_name(wanted: str | None, channel: str, start_unix_s: float, taken: Container[str]) -> str:
@@ -89,7 +89,8 @@ def write_tests(connection: sqlite3.Connection, tests: Iterable[CellTest]) -> No
     for test in tests:
         if test.cell_file is not None:
             connection.execute("INSERT OR IGNORE INTO cell_files (content) VALUES (?)", (test.cell_file,))
-        connection.execute(f"REPLACE INTO tests ({','.join(_NAMES)}) VALUES ({marks})", astuple(test)[:-1])
+        values = [getattr(test, name) for name in _NAMES]
+        connection.execute(f"REPLACE INTO tests ({','.join(_NAMES)}) VALUES ({marks})", values)
 
 
 def stored_tests(connection: sqlite3.Connection) -> list[CellTest]:

@@ -108,6 +108,6 @@ class Inbox:
         self._asked = {}
 
     def _refuse(self, topic: str, command: _Command, error: str) -> None:
-        self._outbox.send(
+        self._outbox.send_reply(
             topic.removesuffix("command") + "reply", Reply(id=command.id, ok=False, error=error).to_json()
         )

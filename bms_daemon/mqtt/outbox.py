@@ -99,12 +99,12 @@ class Outbox:
         """Entries from this id on are still the live path's to deliver."""
         return next(iter(self._live_ids), self._journal.next_id)
 
+    def send_reply(self, topic: str, payload: bytes) -> None:
+        self._replies.append((topic, payload))
+        self._replying.add()
+
     def send(self, topic: str, payload: bytes, entry_id: int | None = None) -> None:
         """With an `entry_id`, a message that misses the broker stays in the journal's backlog."""
-        if entry_id is None and topic.endswith("/reply"):
-            self._replies.append((topic, payload))
-            self._replying.add()
-            return
         if len(self._queue) == MAX_QUEUED:
             self._finish(self._queue.popleft())
         if entry_id is not None:

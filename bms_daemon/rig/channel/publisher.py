@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import count
 
 from bms_daemon.core.records import Event, EventKind, Record, TripReading
@@ -25,18 +24,26 @@ ROUTINE_EVENTS = {
 log = logging.getLogger(__name__)
 
 
-@dataclass
 class Publisher:
-    _config: RigConfig
-    _channel: str
-    boot: str
-    _clock: Clock
-    _journal: Journal
-    _outbox: Outbox | None
-    _listener: Listener
-
-    def __post_init__(self) -> None:
-        self.records, self._event_numbers = 0, count()
+    def __init__(
+        self,
+        config: RigConfig,
+        channel: str,
+        boot: str,
+        clock: Clock,
+        journal: Journal,
+        outbox: Outbox | None,
+        listener: Listener,
+    ) -> None:
+        self.boot = boot
+        self.records = 0
+        self._config = config
+        self._channel = channel
+        self._clock = clock
+        self._journal = journal
+        self._outbox = outbox
+        self._listener = listener
+        self._event_numbers = count()
         self._state_topic = self._topic("state")
         self._info: ChannelInfo | None = None
         self._summary_due_s = -math.inf
@@ -101,4 +108,4 @@ class Publisher:
 
     def reply(self, reply: Reply) -> None:
         if self._outbox:
-            self._outbox.send(self._topic("reply"), reply.to_json())
+            self._outbox.send_reply(self._topic("reply"), reply.to_json())

@@ -4,10 +4,11 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from bms_daemon.rig.config.output_list import ListedOutput, OutputList
+from bms_daemon.rig.config.output_list import ListedOutput, OutputList, plain_url
 from bms_daemon.rig.config.tables import DEVICE_KEYS, RigConfig
 from bms_drivers import Device, InputError
 from bms_drivers.chamber import Chamber
@@ -80,18 +81,28 @@ class DeviceOpener:
 
     def open_table(self, name: str, key: str) -> Device:
         channel = self._config.channels[name]
-        needs_current = key == ("current_device" if channel.current_device else "device")
-        served = {"cell": channel.cell, "cells": channel.cells, "period_s": channel.period_s}
-        context = self._context_of(("channels", name), key, needs_current=needs_current, **served)
+        context = replace(
+            self._context_of(("channels", name), key),
+            cell=channel.cell,
+            cells=channel.cells,
+            period_s=channel.period_s,
+            needs_current=key == ("current_device" if channel.current_device else "device"),
+        )
         return self._open_device(getattr(channel, key), context)
 
-    def _context_of(self, owner: Owner, *key: str, **served: Any) -> DeviceContext:
+    def _context_of(self, owner: Owner, *key: str) -> DeviceContext:
         self._shared.taken = self._taken[owner]
-        links: dict[str, Any] = {"monotonic_s": self._monotonic_s, "shared": self._shared, "takeover": self._takeover}
-        return DeviceContext(self._config.path, (*owner, *key), **links | served)
+        return DeviceContext(
+            self._config.path,
+            (*owner, *key),
+            cell="",
+            monotonic_s=self._monotonic_s,
+            shared=self._shared,
+            takeover=self._takeover,
+        )
 
     def open_chamber(self, name: str) -> Chamber:
-        context = self._context_of(("chambers", name), cell="")
+        context = self._context_of(("chambers", name))
         chamber = self._open_device(self._config.chambers[name], context)
         if not isinstance(chamber, Chamber):
             raise context.error("profile", "this is no chamber. Give one such as watlow-f4, with no calibration.")
@@ -177,7 +188,7 @@ def identify_controlled(config: RigConfig) -> dict[str, frozenset[str]]:
 def _names_of(device: DeviceSettings, folder: Path) -> set[str]:
     port = (device.port or "").strip()
     if not port or "://" in port:
-        ports = {port.lower().rstrip("/").replace("//localhost:", "//127.0.0.1:") or device.profile}
+        ports = {plain_url(port) or device.profile}
     else:  # a pty's number passes from one program to the next, so only its link counts
         ports = {str(folder / port), os.path.realpath(folder / port)}
         ports = {path for path in ports if not path.startswith("/dev/pts/")} or ports

@@ -91,6 +91,10 @@ class Address(NamedTuple):
     control: str  # what is written to it, as two profiles may reach the two outputs of one instrument
 
 
+def plain_url(port: str) -> str:
+    return port.lower().rstrip("/").replace("//localhost:", "//127.0.0.1:")
+
+
 def addresses_of(outputs: Iterable[ListedOutput]) -> list[tuple[ListedOutput, Address]]:
     """Of those that have a port. They are equal however the port is spelt."""
 
@@ -105,8 +109,8 @@ def addresses_of(outputs: Iterable[ListedOutput]) -> list[tuple[ListedOutput, Ad
     for each in outputs:
         if port := str(each.device.get("port") or "").strip().replace("\0", ""):
             folder = each.config_path.parent
-            where = re.sub(":0+", ":", port.lower().rstrip("/")) if "://" in port else os.path.realpath(folder / port)
+            where = re.sub(":0+", ":", plain_url(port)) if "://" in port else os.path.realpath(folder / port)
             address, control = defaults_of(str(each.device.get("profile")), folder)
             unit = each.device.get("address", address), each.device.get("channel")
-            addresses.append((each, Address(f"{where.replace('//localhost:', '//127.0.0.1:')} {unit}", control)))
+            addresses.append((each, Address(f"{where} {unit}", control)))
     return addresses

@@ -4,7 +4,6 @@ import asyncio
 import shutil
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass
 from itertools import product
 
 from bms_daemon.core.records import Report
@@ -23,20 +22,25 @@ from bms_daemon.rig.links.commands import CommandQueue
 from bms_daemon.rig.tasks import Tasks
 
 
-@dataclass
 class BrokerLink:
-    _config: RigConfig
-    _boot: str
-    _clock: Clock
-    _journal: Journal
-    _report: Report
-    _fail: Callable[[BaseException], None]
-
-    def __post_init__(self) -> None:
-        config = self._config
-        self._connection = Connection(config.rig, config.channels, self._boot, config.mqtt, self._journal, self._report)
+    def __init__(
+        self,
+        config: RigConfig,
+        boot: str,
+        clock: Clock,
+        journal: Journal,
+        report: Report,
+        fail: Callable[[BaseException], None],
+    ) -> None:
+        self._connection = Connection(config.rig, config.channels, boot, config.mqtt, journal, report)
         self.outbox, self.expect = self._connection.outbox, self._connection.expect
-        self._started_s = self._clock.monotonic_s()
+        self._config = config
+        self._boot = boot
+        self._clock = clock
+        self._journal = journal
+        self._report = report
+        self._fail = fail
+        self._started_s = clock.monotonic_s()
         self._channels: Mapping[str, Channel] = {}
         self._duplicate_boot: str | None = None
 
