@@ -20,6 +20,14 @@ from support.webhook import SECRET, webhook
 ALERTS = {"alerts": {"urls_file": "alerts.txt"}}
 
 
+@pytest.fixture
+def _loggers_as_at_a_start():
+    """Pytest would else put its own handler on those that an earlier test's recipient has cut off."""
+    for name in digest_module.LOGGERS_THAT_SHOW_ADDRESSES:
+        logging.getLogger(name).propagate = True
+
+
+@pytest.mark.usefixtures("_loggers_as_at_a_start")
 async def test_a_trip_reaches_a_webhook_while_another_hangs_and_polls_go_on(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(digest_module, "LAST_CHANCE_S", 0.1)
     caplog.set_level(logging.DEBUG)
