@@ -28,6 +28,10 @@ class Piece:
         return self.log.name + (f" after {self.log.time_s[self.rows.start]:.0f} s" if self.rows.start else "")
 
     @property
+    def time_s(self) -> Floats:
+        return self.log.time_s[self.rows]
+
+    @property
     def current_a(self) -> Floats:
         return self.log.current_a[self.rows]
 

@@ -24,6 +24,8 @@ AT_TOP = 0.004  # of the highest voltage: a charge that ends this close to it ha
 RESTED_FULL = 0.012  # and a rested cell this close to it is full
 FAR_FROM_EMPTY = 0.9  # of the highest voltage: no cut-off is higher
 FASTEST_C_RATE = 100.0
+HARD_C_RATE = 0.6  # a discharge that ends faster than this leaves charge behind
+BRIEF_S = 120.0  # the longest pulse, or stop in a drive cycle
 
 
 class Counted(NamedTuple):
@@ -37,9 +39,14 @@ class Count(NamedTuple):
 
 
 def count_from_full(
-    logs: Sequence[Log], capacity_ah: float | None, initial_soc: float | None, notes: list[str], warnings: list[str]
+    logs: Sequence[Log],
+    capacity_ah: float | None,
+    initial_soc: float | None,
+    notes: list[str],
+    warnings: list[str],
+    empty_v: float | None = None,
 ) -> Count:
-    size_ah = capacity_ah or max(_span_ah(log) for log in logs)
+    size_ah = capacity_ah or max(span_ah(log) for log in logs)
     if size_ah <= 0:
         raise InputError("no current flows in these logs, so they say nothing of the cell. Add a discharge.")
     top_v = max(_top_v(log, size_ah) for log in logs)
@@ -65,7 +72,7 @@ def count_from_full(
     for piece in loose:
         if not piece.pinned:
             place(piece, [other for other in pieces if other.pinned], notes, warnings)
-    return Count(counted, capacity_ah or _deepest_ah(pieces, top_v, notes, warnings))
+    return Count(counted, capacity_ah or _deepest_ah(pieces, top_v, empty_v, notes, warnings))
 
 
 def _top_v(log: Log, size_ah: float) -> float:
@@ -74,7 +81,7 @@ def _top_v(log: Log, size_ah: float) -> float:
     return float(np.quantile(gentle_v, 0.999) if len(gentle_v) else np.nanmax(log.voltage_v))
 
 
-def _span_ah(log: Log) -> float:
+def span_ah(log: Log) -> float:
     return float(np.ptp(np.cumsum(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_gaps(log)))) / 3600
 
 
@@ -96,16 +103,19 @@ def _count(log: Log, size_ah: float, top_v: float) -> Counted:
     return Counted(np.cumsum(charge_ah), gaps)
 
 
+def long_charges(time_s: Floats, current_a: Floats, size_ah: float) -> list[tuple[int, int]]:
+    """The first and last row of each charge that is more than a pulse."""
+    edges = np.flatnonzero(np.diff(np.r_[False, current_a < -REST_C_RATE * size_ah, False]))
+    charges = zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True)
+    return [(first, last) for first, last in charges if time_s[last] - time_s[first] > BRIEF_S]
+
+
 def _full_rows(piece: Piece, size_ah: float, top_v: float) -> list[int]:
     """The last rows of long charges that ended at the top voltage with little current."""
-    current_a, time_s = piece.current_a, piece.log.time_s[piece.rows]
-    edges = np.flatnonzero(np.diff(np.r_[False, current_a < -REST_C_RATE * size_ah, False]))
     return [
-        int(last)
-        for first, last in zip(edges[::2], edges[1::2] - 1, strict=True)
-        if piece.voltage_v[last] > (1 - AT_TOP) * top_v
-        and -current_a[last] < TAPERED_C_RATE * size_ah
-        and time_s[last] - time_s[first] > 120
+        last
+        for _, last in long_charges(piece.time_s, piece.current_a, size_ah)
+        if piece.voltage_v[last] > (1 - AT_TOP) * top_v and -piece.current_a[last] < TAPERED_C_RATE * size_ah
     ]
 
 
@@ -157,22 +167,44 @@ def _assume_full(pieces: Sequence[Piece], warnings: list[str]) -> None:
     fullest.pinned = True
 
 
-def _deepest_ah(pieces: Sequence[Piece], top_v: float, notes: list[str], warnings: list[str]) -> float:
+def _deepest_ah(
+    pieces: Sequence[Piece], top_v: float, empty_v: float | None, notes: list[str], warnings: list[str]
+) -> float:
     pinned = [piece for piece in pieces if piece.pinned]
     deepest = max(pinned, key=lambda piece: float(piece.depth_ah.max()))
     row = int(deepest.depth_ah.argmax())
     capacity_ah = float(deepest.depth_ah[row])
     last = deepest.depth_ah[: row + 1] >= capacity_ah - 0.01 * abs(capacity_ah)
-    last_a, last_v = deepest.current_a[: row + 1][last], np.fmin.reduce(deepest.voltage_v[: row + 1][last])
+    last_v = np.fmin.reduce(deepest.voltage_v[: row + 1][last])
     if last_v > FAR_FROM_EMPTY * top_v or np.abs(deepest.current_a).max() > FASTEST_C_RATE * capacity_ah:
         raise InputError(
             f"{deepest.label}: no log takes the cell from full to empty, so its capacity is not known. "
             "Add one that does, or give --capacity-ah, and --initial-soc if the logs do not start full."
         )
     notes.append(f"The capacity is taken as {capacity_ah:.5g} Ah, the deepest discharge ({deepest.label}).")
-    if last_a.max() > 0.6 * capacity_ah:
+    if (c_rate := _ending_c_rate(deepest, np.flatnonzero(last), capacity_ah, empty_v)) > HARD_C_RATE:
         warnings.append(
-            f"That discharge ended at {last_a.max() / capacity_ah:.1f}C, so the cell may hold more. "
+            f"That discharge ended at {c_rate:.1f}C, so the cell may hold more. "
             "Add a slow discharge to cut-off, or give --capacity-ah."
         )
     return capacity_ah
+
+
+def _ending_c_rate(piece: Piece, last_rows: NDArray[np.intp], capacity_ah: float, empty_v: float | None) -> float:
+    """The load that stopped a discharge: the largest in its last rows, since the cell last had a rest.
+
+    It is zero if the cell then rests at or below the cut-off, where no slower load could draw more.
+    """
+    time_s, c_rate = piece.time_s, piece.current_a / capacity_ah
+    loaded = last_rows[c_rate[last_rows] > REST_C_RATE]
+    if not len(loaded):
+        return 0.0
+    end = loaded[-1]
+    rest = end + 1 + np.flatnonzero(np.logical_and.accumulate(np.abs(c_rate[end + 1 :]) <= REST_C_RATE))
+    rested_v = piece.voltage_v[rest[time_s[rest] - time_s[end] > BRIEF_S]]
+    if empty_v is not None and (rested_v <= empty_v).any():
+        return 0.0
+    # A row's current flows from the row before it, so a sparse log has no rest between two loaded rows.
+    rests_s = time_s[loaded[1:] - 1] - time_s[loaded[:-1]]
+    first = np.flatnonzero(np.r_[True, rests_s > BRIEF_S])[-1]
+    return float(c_rate[loaded[first:]].max())

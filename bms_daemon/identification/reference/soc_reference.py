@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.estimation.open_loop import filled_temperature_c
-from bms_daemon.identification.reference.counting import Counted, count_from_full
+from bms_daemon.identification.reference.counting import Counted, count_from_full, span_ah
 from bms_daemon.logs.gaps import find_gaps
 from bms_daemon.logs.log import Log
 
@@ -22,6 +22,9 @@ OVERSHOOT_S = 60.0
 NEAR_TOP, HELD = 0.98, 0.997  # shares of a voltage
 SHORTEST_HOLD_S = 600.0
 SOC_JUMP = 0.005  # between rows, beyond what the current explains
+OTHER_VOLTAGE = 1.8  # a ratio that two cells in series pass, and that neither end of a cell's range has to its middle
+OTHER_CAPACITY = 1.25  # a new cell's to a worn-out one's
+TELLING_SOC_SPAN = 0.1  # over less, a rounded soc_ref says little of the capacity
 
 
 @dataclass(frozen=True)
@@ -47,29 +50,37 @@ class Reference:
     warnings: list[str] = field(default_factory=list)
 
 
-def reference_soc(logs: Sequence[Log], capacity_ah: float | None = None, initial_soc: float | None = None) -> Reference:
-    """Give one track for each log, in order. `initial_soc` is for the logs that have no `soc_ref`."""
+def reference_soc(
+    logs: Sequence[Log],
+    capacity_ah: float | None = None,
+    initial_soc: float | None = None,
+    empty_v: float | None = None,
+) -> Reference:
+    """Give one track for each log, in order. `initial_soc` is for the logs that have no `soc_ref`.
+
+    `empty_v`, the cut-off if it is known, only tells whether the deepest discharge emptied the cell.
+    """
     notes: list[str] = []
     warnings: list[str] = []
     logs = [_as_one_cell(log, notes) for log in logs]
     _check(logs)
     logs = [_above_zero(log, warnings) for log in logs]
+    _check_one_cell(logs)
     for log in logs:
         _check_sign(log)
-    referenced_ah = _capacity_by_reference(logs)
+    referenced_ah = _capacity_by_reference(logs, warnings)
     if capacity_ah and referenced_ah and abs(capacity_ah / referenced_ah - 1) > 0.02:
         warnings.append(f"soc_ref implies {referenced_ah:.4g} Ah, not the {capacity_ah:.4g} Ah given.")
     elif referenced_ah:
         notes.append(f"SOC is taken from soc_ref, which implies a capacity of {referenced_ah:.5g} Ah.")
-    counted = count_from_full(logs, capacity_ah or referenced_ah, initial_soc, notes, warnings)
+    counted = count_from_full(logs, capacity_ah or referenced_ah, initial_soc, notes, warnings, empty_v)
     tracks = [_track(log, each, counted.capacity_ah, notes) for log, each in zip(logs, counted.logs, strict=True)]
     if unmeasured := [log.name for log in logs if log.temperature_c is None]:
         notes.append(f"No temperature in {', '.join(unmeasured)}: 25 degC is assumed.")
     for track in tracks:
         if gaps := int(track.gaps.sum()):
             notes.append(f"{track.name}: {gaps} gap(s), the first ending at {track.time_s[track.gaps][0]:.0f} s.")
-    empty_v, full_v = _voltage_range(tracks)
-    return Reference(tracks, counted.capacity_ah, empty_v, full_v, notes, warnings)
+    return Reference(tracks, counted.capacity_ah, *voltage_range(tracks), notes, warnings)
 
 
 def _as_one_cell(log: Log, notes: list[str]) -> Log:
@@ -109,15 +120,34 @@ def _check(logs: Sequence[Log]) -> None:
             raise InputError(f"{log.name}: the voltage is not above zero. Check the sense leads and the column.")
         if log.soc_ref is not None and np.nanmax(np.abs(log.soc_ref - 0.5)) > 1:
             raise InputError(f"{log.name}: soc_ref is far outside 0 to 1. Divide percentages by 100.")
-    by_voltage = sorted(logs, key=lambda log: float(np.nanmedian(log.voltage_v)))
-    if np.nanmedian(by_voltage[-1].voltage_v) > 1.8 * np.nanmedian(by_voltage[0].voltage_v):
-        names = f"{by_voltage[0].name} and {by_voltage[-1].name}"
-        raise InputError(f"{names} differ too much in voltage to be of one cell. Fit them apart.")
 
 
-def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
+def _check_one_cell(logs: Sequence[Log]) -> None:
+    """Compare each log with the one that spans most charge, which shows the middle of the cell's range.
+
+    Two others may lie at its opposite ends, and be as far apart as two kinds of battery are.
+    """
+    widest = max(logs, key=span_ah)
+    middle_v = _working_v(widest)
+    for log in logs:
+        if not 1 / OTHER_VOLTAGE <= (own_v := _working_v(log)) / middle_v <= OTHER_VOLTAGE:
+            raise InputError(
+                f"{log.name}, at about {own_v:.3g} V, and {widest.name}, at about {middle_v:.3g} V, "
+                "differ too much in voltage to be of one cell. Fit them apart."
+            )
+
+
+def _working_v(log: Log) -> float:
+    """The median over the charge that flows. One over rows would be that of a long hold or rest at either end."""
+    known = np.isfinite(log.voltage_v)
+    charge_as = np.abs(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_gaps(log))[known]
+    weights = charge_as if charge_as.any() else None
+    return float(np.quantile(log.voltage_v[known], 0.5, weights=weights, method="inverted_cdf"))
+
+
+def _capacity_by_reference(logs: Sequence[Log], warnings: list[str]) -> float | None:
     """The median over logs of charge counted for each unit of `soc_ref`, weighted by the SOC that each spans."""
-    capacities_ah, spans = [], []
+    capacities_ah, spans, telling = [], [], []
     for log in logs:
         if log.soc_ref is None:
             continue
@@ -133,8 +163,15 @@ def _capacity_by_reference(logs: Sequence[Log]) -> float | None:
             spans.append(span)
             if capacities_ah[-1] <= 0:
                 raise InputError(f"{log.name}: soc_ref does not fall on discharge. Check the current's sign.")
+            if span >= TELLING_SOC_SPAN:
+                telling.append((capacities_ah[-1], log.name))
     if not spans:
         return None
+    if telling and (most := max(telling))[0] > OTHER_CAPACITY * (least := min(telling))[0]:
+        warnings.append(
+            f"soc_ref implies {least[0]:.4g} Ah in {least[1]}, but {most[0]:.4g} Ah in {most[1]}. "
+            "If they are of different cells, or of one at different ages, fit them apart."
+        )
     return float(np.quantile(capacities_ah, 0.5, weights=spans, method="inverted_cdf"))
 
 
@@ -198,7 +235,7 @@ def _top_v(track: SocTrack) -> float:
     return top_v
 
 
-def _voltage_range(tracks: Sequence[SocTrack]) -> tuple[float, float]:
+def voltage_range(tracks: Sequence[SocTrack]) -> tuple[float, float]:
     """The cut-off and the charge voltage: where most of the logs that get near an extreme stop."""
     lows_v, highs_v = [], []
     for track in tracks:

@@ -5,7 +5,7 @@ import pytest
 
 from bms_daemon import InputError, load_cell
 from bms_daemon.identification.reference.soc_reference import reference_soc
-from support.made_logs import drive, made_log, pulses
+from support.made_logs import aged, drive, made_log, pulses
 
 CELL = load_cell("lg-hg2")
 ONE_C = CELL.capacity_ah
@@ -115,3 +115,61 @@ def test_rows_of_a_cell_in_reversal_are_left_out_with_a_warning(whole):
     reference = reference_soc([replace(whole, voltage_v=voltage_v)])
     assert 2.3 < reference.empty_v <= whole.voltage_v.min() + 0.5
     assert "at or below zero in 15 row(s)" in " ".join(reference.warnings)
+
+
+def held(log, voltage_v, current_a):
+    """The log, and then a hold of many more rows in which the current dies away."""
+    after_s = np.arange(1.0, 3 * len(log.time_s))
+    current_a = current_a * np.exp(-after_s / 20)
+    return replace(
+        log,
+        time_s=np.r_[log.time_s, log.time_s[-1] + after_s],
+        current_a=np.r_[log.current_a, current_a],
+        voltage_v=np.r_[log.voltage_v, np.full(len(after_s), voltage_v)],
+        temperature_c=np.r_[log.temperature_c, np.full(len(after_s), 25.0)],
+        soc_ref=np.r_[log.soc_ref, log.soc_ref[-1] - np.cumsum(current_a) / (3600 * ONE_C)],
+    )
+
+
+@pytest.mark.parametrize("referenced", [True, False])
+def test_logs_that_dwell_at_opposite_ends_of_one_cell_are_taken_together(referenced):
+    logs = [
+        made_log(CELL, drive(CELL, 6480)),
+        held(made_log(CELL, [(1080, ONE_C / 3)], 0.1), 2.3, ONE_C / 10),
+        held(made_log(CELL, [(36_000, -ONE_C / 10)], 0.0, dt_s=10.0), 4.2, -ONE_C / 10),
+    ]
+    reference = reference_soc(logs if referenced else [bare(log) for log in logs])
+    assert reference.capacity_ah == pytest.approx(ONE_C, rel=0.03)
+    assert [track.soc[-1] for track in reference.tracks] == pytest.approx([0.1, 0, 1], abs=0.03)
+
+
+@pytest.mark.parametrize("factor", [0.5, 2, 3.3])
+@pytest.mark.parametrize("seconds", [600, 9000])
+def test_another_battery_is_refused_whichever_log_is_the_wider(factor, seconds):
+    other = made_log(CELL, [(seconds, ONE_C / 3)], 0.9 if seconds > 600 else 0.5, dt_s=10.0)
+    with pytest.raises(InputError, match=r"at about [\d.]+ V, differ too much in voltage to be of one cell"):
+        reference_soc([made_log(CELL, drive(CELL, 3000), 0.7), replace(other, voltage_v=factor * other.voltage_v)])
+
+
+@pytest.mark.parametrize(("share", "warnings"), [(0.9, []), (0.5, ["soc_ref implies 1.39 Ah in made1, but 2.781 Ah"])])
+def test_clearly_different_capacities_get_a_warning(whole, share, warnings):
+    other = made_log(aged(CELL, share), [(3000, ONE_C / 3)], dt_s=10.0, seed=1)
+    assert [warning.split(" in made0")[0] for warning in reference_soc([whole, other]).warnings] == warnings
+
+
+@pytest.mark.parametrize(
+    ("ending", "empty_v", "warns"),
+    [
+        ([(1200, 0)], None, True),
+        ([(1200, 0)], 2.8, True),
+        ([(1200, 0)], 3.4, False),
+        ([(10, 0), (10, ONE_C / 10)], None, True),
+        ([(1200, 0), (60, ONE_C / 10), (1200, 0)], None, False),
+        ([(1200, 0), (10, ONE_C), (180, 0), (10, ONE_C / 2), (1200, 0)], None, False),
+        ([(1200, 0), (60, ONE_C / 10), (1200, 0), (10, ONE_C)], None, True),
+    ],
+    ids=["rest", "rest above cut-off", "rest below it", "brief stop", "slow step", "pulse, then C/2", "pulse last"],
+)
+def test_a_slow_discharge_is_asked_for_only_if_a_hard_one_had_the_last_word(ending, empty_v, warns):
+    log = made_log(CELL, [(3450, ONE_C), *ending], dt_s=10.0)
+    assert any("Add a slow discharge" in each for each in reference_soc([bare(log)], empty_v=empty_v).warnings) == warns
