@@ -32,6 +32,12 @@ def fit(
     initial_soc: Annotated[
         float | None, typer.Option(metavar="X", help="SOC, 0 to 1, at the start of each log that has no soc_ref.")
     ] = None,
+    full_v: Annotated[
+        float | None, typer.Option(metavar="V", help="The datasheet's charge voltage, which sets max_cell_v.")
+    ] = None,
+    empty_v: Annotated[
+        float | None, typer.Option(metavar="V", help="The datasheet's cut-off, which sets min_cell_v.")
+    ] = None,
     method: Annotated[
         Literal["least-squares", "pulse-edges"],
         typer.Option(help="least-squares takes any load; pulse-edges reads one RC pair off pulses and rests."),
@@ -81,6 +87,7 @@ def fit(
     from bms_daemon.identification import FitOptions, fit_cell
     from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table, with_polynomials
     from bms_daemon.identification.fit.classical.pulse_edges import fit_pulse_edges
+    from bms_daemon.identification.fit.fitting import with_voltages
     from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table
 
     options = FitOptions(
@@ -95,18 +102,21 @@ def fit(
         max_resistance_ratio=max_resistance_ratio,
         hysteresis=hysteresis,
         saturation=saturation,
+        full_v=full_v,
+        empty_v=empty_v,
     )
     sources = read_sources(logs, read_options, Choice(channel, test, since, until, journal))
     read, options = sources.logs, sources.completed(options)
     with show_progress() as progress:
         if method == "pulse-edges":
-            fitted, measured = fit_pulse_edges(read, options, progress)
+            fitted, measured = fit_pulse_edges(read, replace(options, full_v=None, empty_v=None), progress)
+            fitted = with_voltages(fitted, options)
         else:
             fitted, measured = fit_cell(read, options, progress), {}
     forms: list[PolynomialForm] = []
     if degree is not None or ocv_degree is not None:
         fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
-    fitted = replace(fitted, cell=sources.with_ratings(fitted.cell))
+    fitted = replace(fitted, cell=sources.with_limits(fitted.cell))
     save_cell(fitted.cell, out)
 
     print_remarks(fitted.notes, fitted.warnings)

@@ -25,11 +25,14 @@ class Sources(NamedTuple):
     capacity_ah: float | None = None  # that it ran with
 
     def completed(self, options: "FitOptions") -> "FitOptions":
-        """A test that never filled or emptied its cell cannot show the SOC or the capacity, which its rig knew."""
+        """Add what the rig knew: its cell's voltages, and the SOC or capacity if a test never filled or emptied it."""
         import numpy as np
 
         cell, log = self.described, self.logs[0]
-        if cell is None or self.first_soc is None or log.cell_voltage_v is not None:
+        if cell is None:
+            return options
+        options = replace(options, full_v=options.full_v or cell.full_v, empty_v=options.empty_v or cell.empty_v)
+        if self.first_soc is None or log.cell_voltage_v is not None:
             return options
         if options.initial_soc is None and np.nanmax(log.voltage_v) < cell.ocv_v(FULL_SOC):
             print(f"{log.name}: the cell was never full, so its first SOC is the filter's.", file=sys.stderr)
@@ -39,11 +42,15 @@ class Sources(NamedTuple):
             options = replace(options, capacity_ah=self.capacity_ah)
         return options
 
-    def with_ratings(self, fitted: "Cell") -> "Cell":
-        """The voltages and limits that the cell was tested to are better than those guessed from its logs."""
+    def with_limits(self, fitted: "Cell") -> "Cell":
+        """The limits that the cell was tested to, but for one whose voltage the user has given anew."""
         if self.described is None:
             return fitted
-        return fitted.replace(**{key: getattr(self.described, key) for key in ("empty_v", "full_v", "limits")})
+        limits = dict(self.described.limits)
+        for voltage, limit in (("empty_v", "min_cell_v"), ("full_v", "max_cell_v")):
+            if getattr(fitted, voltage) != getattr(self.described, voltage):
+                limits[limit] = getattr(fitted.limits, limit)
+        return fitted.replace(limits=limits)
 
 
 def read_sources(paths: list[Path], options: ReadOptions, choice: Choice) -> Sources:

@@ -32,9 +32,11 @@ async def test_the_guide_leads_from_a_datasheet_to_a_fitted_cell(bms_bench, tmp_
     assert np.mean(np.abs(errors[:, 0]) <= 2 * errors[:, 1]) > 0.85
     await bms_bench.stop()
 
-    await asyncio.to_thread(run, *fit, cwd=tmp_path, check=True)
+    done = await asyncio.to_thread(run, *fit, cwd=tmp_path, check=True)
+    assert re.findall(r"warning: ([^:\n]*)", done.stderr) == ["All data is near 25 degC"]
     fitted, true = load_cell(tmp_path / tomllib.loads(NEW_CELL)["cell"]), load_cell("lg-hg2")
     assert (fitted.empty_v, fitted.full_v) == (2.8, 4.2)
+    assert (fitted.limits.min_cell_v, fitted.limits.max_cell_v) == (2.75, 4.25)
     assert fitted.capacity_ah == pytest.approx(true.capacity_ah, rel=0.02)
     time_s = np.arange(9000.0)
     current_a = 0.9 + 1.5 * np.sign(np.sin(time_s / 9)) * np.cos(time_s / 200) ** 2
@@ -43,6 +45,10 @@ async def test_the_guide_leads_from_a_datasheet_to_a_fitted_cell(bms_bench, tmp_
     rmse = np.sqrt(np.mean((Estimator(fitted).run(time_s, current_a, voltage_v)["soc"] - soc)[600:] ** 2))
     print(f"\n{bms_bench.time_s / 3600:.1f} h; on an unseen load {1000 * rmse_v:.1f} mV, {100 * rmse:.2f} points")
     assert (rmse_v < 0.01, rmse < 0.02) == (True, True)
+
+    await asyncio.to_thread(run, *fit, "--empty-v", 3.0, "--tau-s", 30, cwd=tmp_path, check=True)
+    limits = load_cell(tmp_path / "my-cell.toml").limits
+    assert (limits.min_cell_v, limits.max_cell_v) == (2.95, 4.25)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import numpy as np
 
 from bms_daemon.cell import Cell, Coverage
 from bms_daemon.cell.curves import Floats
-from bms_daemon.identification.reference.soc_reference import Reference, SocTrack
+from bms_daemon.identification.reference.counting import long_charges
+from bms_daemon.identification.reference.soc_reference import NEAR_TOP, Reference, SocTrack
 from bms_daemon.identification.scenarios import loaded_part
 
 REST_C_RATE = 0.02
@@ -15,6 +16,7 @@ SLOW_C_RATE = 0.2
 USUAL_DROP = 0.025  # of the full voltage, at 1C
 LONG_REST_S = 300.0
 UNSEEN_SOC = 0.1
+FULL_SOC = 0.95
 SOC_BANDS = 10
 SUSTAINED_S = 240.0
 
@@ -58,6 +60,25 @@ def drive_cycles(tracks: Sequence[SocTrack], capacity_ah: float) -> list[Floats]
 def has_charging(reference: Reference) -> bool:
     charged_ah = sum(np.maximum(-track.current_a[1:], 0) @ np.diff(track.time_s) for track in reference.tracks) / 3600
     return bool(charged_ah >= 0.025 * reference.capacity_ah)
+
+
+def shows_charge_voltage(tracks: Sequence[SocTrack], capacity_ah: float) -> bool:
+    """Whether a long charge fills the cell, to a voltage as high as any at which it is seen off charge."""
+    charged_v = off_charge_v = 0.0
+    for track in tracks:
+        voltage_v = np.nan_to_num(track.voltage_v)
+        # Charging pulses overshoot, and the voltage takes a row to come back.
+        is_off = np.minimum(track.current_a, np.r_[0.0, track.current_a[:-1]]) >= 0
+        off_charge_v = max(off_charge_v, voltage_v[is_off].max(initial=0.0))
+        for first, last in long_charges(track.time_s, track.current_a, capacity_ah):
+            if track.soc[last] >= FULL_SOC:
+                charged_v = max(charged_v, voltage_v[first : last + 1].max())
+    return charged_v > NEAR_TOP * off_charge_v
+
+
+def shows_cut_off(tracks: Sequence[SocTrack]) -> bool:
+    """Whether the cell is seen near empty."""
+    return any((track.soc[np.isfinite(track.voltage_v)] <= UNSEEN_SOC).any() for track in tracks)
 
 
 def _of_soc(reference: Reference) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from bms_daemon.cell import Cell, Curve, FilterSettings, Hysteresis, JointSettings, Model, RcPair
 from bms_daemon.cell.arrhenius import USUAL_ACTIVATION_J_PER_MOL
 from bms_daemon.cell.curves import SOC_GRID, Floats
+from bms_daemon.core.errors import InputError
 from bms_daemon.core.progress import Progress, part_of, silent
 from bms_daemon.identification.fit.coverage import (
     SLOW_C_RATE,
@@ -16,13 +17,22 @@ from bms_daemon.identification.fit.coverage import (
     covered_load,
     drive_cycles,
     highest_c_rate,
+    shows_charge_voltage,
+    shows_cut_off,
 )
 from bms_daemon.identification.fit.design import Knots, temperature_knots
 from bms_daemon.identification.fit.error_map import model_voltage, table, with_error_map
 from bms_daemon.identification.fit.least_squares import Problem, Solution
 from bms_daemon.identification.fit.options import FitOptions
 from bms_daemon.identification.fit.structure import find_structure
-from bms_daemon.identification.reference.soc_reference import Reference, SocTrack, reference_soc
+from bms_daemon.identification.reference.soc_reference import (
+    NEAR_TOP,
+    OTHER_VOLTAGE,
+    Reference,
+    SocTrack,
+    reference_soc,
+    voltage_range,
+)
 from bms_daemon.logs.log import Log
 
 OCV_SOC = np.r_[0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06, np.linspace(0.075, 0.95, 36), 0.965, 0.98, 0.99, 0.995, 1]
@@ -60,7 +70,7 @@ class Fit:
 def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: Progress = silent) -> Fit:
     options = options or FitOptions()
     progress("Finding SOC", 0.0)
-    reference = reference_soc(logs, options.capacity_ah, options.initial_soc)
+    reference = reference_soc(logs, options.capacity_ah, options.initial_soc, options.empty_v)
     left_open = all(
         getattr(options, name) is None for name in ("rc_pairs", "time_constants_s", "min_tau_s", "max_tau_s")
     )
@@ -79,7 +89,7 @@ def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, progress: P
         problem.reweigh(problem.solve(structure))
     model = _as_model(problem.solve(structure), problem.knots)
     progress("Mapping the model's error", 0.95)
-    return finish_fit(model, reference, options.name)
+    return with_voltages(finish_fit(model, reference, options.name), options)
 
 
 def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
@@ -96,9 +106,11 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
             | {"activation_energy_j_per_mol": USUAL_ACTIVATION_J_PER_MOL, "coverage": covered_load(reference.tracks)},
         }
     )
-    if cell.empty_v < reference.empty_v:  # an extrapolated OCV is no licence to go where no log went
-        min_cell_v = round(cell.limits.min_cell_v + reference.empty_v - cell.empty_v, 3)
-        cell = cell.replace(limits=dict(cell.limits) | {"min_cell_v": min_cell_v})
+    limits = {  # an extrapolated OCV is no licence to go where no log went
+        "min_cell_v": round(cell.limits.min_cell_v + max(reference.empty_v - cell.empty_v, 0), 3),
+        "max_cell_v": round(cell.limits.max_cell_v + reference.full_v - cell.full_v, 3),
+    }
+    cell = cell.replace(limits=dict(cell.limits) | limits)
     cell = _with_usual_load(with_error_map(cell, reference.tracks), reference.tracks)
     fitted = [FittedLog(track, model_voltage(cell, track)) for track in reference.tracks]
     poor = [
@@ -108,6 +120,54 @@ def finish_fit(model: Model, reference: Reference, name: str) -> Fit:
         if log.rmse_v > POOR_FIT * cell.full_v
     ]
     return Fit(cell, fitted, list(reference.notes), [*reference.warnings, *coverage_warnings(cell, reference), *poor])
+
+
+def with_voltages(fit: Fit, options: FitOptions) -> Fit:
+    """Put in the charge voltage and cut-off that are given, and warn of one that neither they nor the logs show."""
+    cell, tracks = fit.cell, [log.track for log in fit.logs]
+    lowest_v, highest_v = voltage_range(tracks)
+    is_charged = shows_charge_voltage(tracks, cell.capacity_ah)
+    given: dict[str, object] = {}
+    limits, warnings = dict(cell.limits), []
+    _check_against_logs(options, lowest_v, float(cell.ocv_v(0.5)), highest_v)
+    if options.full_v is not None:
+        given["full_v"] = options.full_v
+        del limits["max_cell_v"]
+        if options.full_v < NEAR_TOP * highest_v or (is_charged and highest_v < NEAR_TOP * options.full_v):
+            warnings.append(
+                f"full_v is given as {options.full_v:g} V, but the logs take the cell to {highest_v:g} V. "
+                "Check it against the datasheet: the cell may be charged to it."
+            )
+    elif not is_charged:
+        warnings.append(
+            "The logs never show the charge voltage: no charge in them fills the cell. "
+            f"So max_cell_v is {cell.limits.max_cell_v:g} V, just above the highest voltage that they do show. "
+            "An ordinary charge may pass that, and is then refused or trips. "
+            "Give the datasheet's charge voltage with --full-v, or add a log of a full charge."
+        )
+    if options.empty_v is not None:
+        given["empty_v"] = options.empty_v
+        del limits["min_cell_v"]
+        if lowest_v > OTHER_VOLTAGE * options.empty_v:
+            warnings.append(
+                f"empty_v is given as {options.empty_v:g} V, but the logs stop at {lowest_v:g} V. "
+                "Check it against the datasheet: the cell may be discharged to it."
+            )
+    elif not shows_cut_off(tracks):
+        warnings.append(
+            f"The logs never show the cut-off, so min_cell_v is {cell.limits.min_cell_v:g} V, just below the "
+            "lowest that they do show. An ordinary discharge may pass that, and is then refused or trips. "
+            "Give the datasheet's cut-off with --empty-v, or add a log of a whole discharge."
+        )
+    return replace(fit, cell=cell.replace(**given, limits=limits), warnings=[*fit.warnings, *warnings])
+
+
+def _check_against_logs(options: FitOptions, lowest_v: float, middle_v: float, highest_v: float) -> None:
+    seen = f"the logs span {lowest_v:g} to {highest_v:g} V, and half full is {middle_v:.3g} V"
+    if options.full_v is not None and not max(lowest_v, middle_v) < options.full_v <= OTHER_VOLTAGE * highest_v:
+        raise InputError(f"full_v is {options.full_v:g}, but {seen}. Give the charge voltage of one such cell.")
+    if options.empty_v is not None and options.empty_v >= min(middle_v, highest_v):
+        raise InputError(f"empty_v is {options.empty_v:g}, but {seen}. Give the cut-off of one such cell.")
 
 
 def _with_usual_load(cell: Cell, tracks: Sequence[SocTrack]) -> Cell:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from bms_daemon.cell.tables import MAX_RC_PAIRS
 from bms_daemon.core.errors import InputError
 
+LOWEST_V, HIGHEST_V = 0.01, 1000.0
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -22,6 +24,8 @@ class FitOptions:
     max_resistance_ratio: float | None = None  # from each pair's resistance to the next slower pair's
     hysteresis: bool | None = None
     saturation: bool | None = None  # whether the fastest pair may saturate with current
+    full_v: float | None = None  # the datasheet's charge voltage
+    empty_v: float | None = None  # and its cut-off
 
     def __post_init__(self) -> None:
         positive = ("capacity_ah", "min_tau_s", "max_tau_s", "min_tau_ratio", "max_resistance_ratio")
@@ -36,6 +40,14 @@ class FitOptions:
         if self.min_tau_ratio < 1:
             raise InputError(f"min_tau_ratio is {self.min_tau_ratio:g}. Give 1 or more.")
         self._check_pairs()
+        self._check_voltages()
+
+    def _check_voltages(self) -> None:
+        for name, value in (("full_v", self.full_v), ("empty_v", self.empty_v)):
+            if value is not None and not LOWEST_V <= value <= HIGHEST_V:
+                raise InputError(f"{name} is {value:g}. Give one cell's, in volts, from {LOWEST_V:g} to {HIGHEST_V:g}.")
+        if self.full_v is not None and self.empty_v is not None and self.empty_v >= self.full_v:
+            raise InputError(f"empty_v is {self.empty_v:g} and full_v {self.full_v:g}. The cut-off must be the lower.")
 
     def _check_pairs(self) -> None:
         pairs = self.rc_pairs if self.time_constants_s is None else len(self.time_constants_s)

@@ -43,6 +43,7 @@ def test_a_plain_cell_comes_back_plain_and_ready_to_use(pulsed):
     assert [warning.split(":")[0] for warning in fit.warnings] == [
         "All data is near 25 degC",
         "There is next to no charging",
+        "The logs never show the charge voltage",
     ]
     log = made_log(plain_cell(), drive(plain_cell(), 3000), 0.8)
     assert rms((replayed(Estimator(fit.cell), log)["soc"] - log.soc_ref)[300:]) < 0.005
