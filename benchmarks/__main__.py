@@ -21,6 +21,7 @@ NAMES = (
     "virtual_time",
     "plant_rate",
     "accuracy",
+    "parts",
 )
 
 MOST_STOLEN_SHARE = 0.02

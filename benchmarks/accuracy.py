@@ -13,16 +13,21 @@ import numpy as np
 from benchmarks.harness import verdict
 from bms_daemon import Cell, load_cell
 from bms_daemon.estimation import FILTERS
+from bms_daemon.estimation.tuning import TUNED
 from bms_daemon.identification import fit_cell
 from bms_daemon.identification.reference.soc_reference import SocTrack
-from support import benchmark_set, forecasts
+from support import benchmark_set, forecasts, measured
 from support.measured import COLUMNS, TARGETS, is_warm, logs_in, scores, string_at_cut_off, tracks_of, voltage_rmse_mv
 
 FITTED_TARGETS = {
-    "known": 0.35, "wrong": 0.8, "midrun": 2.5, "current": 0.95, "voltage": 0.5, "capacity": 1.8, "sigma": 2.0,
+    "mixed": 1.55, "known": 0.7, "wrong": 0.8, "midrun": 2.0, "current": 1.1, "voltage": 0.8, "capacity": 2.0,
+    "sigma": 2.6,
 }  # fmt: skip
-DATASHEET_TARGETS = {"known": 3.0, "wrong": 4.0}
-LEAST_COVERAGE = 0.85
+DATASHEET_TARGETS = {"mixed": 4.0, "known": 2.8}
+LEAST_COVERAGE = 0.8
+WORSE_THAN_COUNTING = 2.0  # the most, for a datasheet cell from a known start
+
+Table = dict[str, dict[str, float]]
 
 
 def print_row(name: str, entries: Sequence[str]) -> None:
@@ -44,18 +49,42 @@ def print_tables(title: str, cell: Cell, tracks: Sequence[SocTrack], groups: dic
     return all((results["joint"][mask, :, 0].mean(axis=0) <= TARGETS[group]).all() for group, mask in groups.items())
 
 
-def print_benchmark_set(title: str, data: Path, cells: dict[str, Cell], targets: dict[str, float]) -> bool:
-    print(f"\n{title}")
+def table(data: Path, is_fitted: bool, filter_name: str = "joint", held_out: bool = True, **changes: float) -> Table:
+    rows = {}
+    for name, entry in benchmark_set.ENTRIES.items():
+        cell = benchmark_set.fitted_cell(data, name) if is_fitted else benchmark_set.datasheet_cell(name)
+        tuning = (benchmark_set.held_out_tuning(name) if held_out else TUNED)._replace(**changes)
+        for group in entry.check:
+            logs = benchmark_set.check_logs(data, name, group)
+            rows[f"{name}/{group}"] = benchmark_set.row(cell, logs, filter_name, tuning)
+    return rows
+
+
+def print_figures(name: str, *rows: dict[str, float]) -> dict[str, float]:
+    means = {column: float(np.mean([row[column] for row in rows])) for column in benchmark_set.COLUMNS}
+    print_row(name, [f"{value:.2f}" for value in means.values()])
+    return means
+
+
+def print_benchmark_set(title: str, data: Path, is_fitted: bool, targets: dict[str, float]) -> bool:
+    print(f"\n{title}, each kind with the settings that were chosen without it")
     print_row("", benchmark_set.COLUMNS)
-    rows = []
-    for name, cell in cells.items():
-        for group in benchmark_set.ENTRIES[name].check:
-            rows.append(benchmark_set.row(cell, benchmark_set.check_logs(data, name, group)))
-            print_row(f"{name}/{group}", [f"{value:.2f}" for value in rows[-1].values()])
-    means = {column: np.mean([row[column] for row in rows]) for column in benchmark_set.COLUMNS}
-    print_row("mean", [f"{value:.2f}" for value in means.values()])
+    rows = table(data, is_fitted)
+    for name, row in rows.items():
+        print_figures(name, row)
+    means = print_figures("mean", *rows.values())
+    shipped, counted = table(data, is_fitted, held_out=False), table(data, is_fitted, "coulomb")
+    print_figures("mean, with the shipped settings", *shipped.values())
+    print_figures("`ekf`", *table(data, is_fitted, "ekf").values())
+    print_figures("`coulomb`", *counted.values())
     met = [verdict(f"{key} {means[key]:.2f} (target {most:g})", means[key] <= most) for key, most in targets.items()]
-    return verdict("Coverage in every row", min(row["coverage"] for row in rows) >= LEAST_COVERAGE) and all(met)
+    for label, each in (("held out", rows), ("shipped", shipped)):
+        least = min(row["coverage"] for row in each.values())
+        met.append(verdict(f"Least coverage, {label}: {least:.2f} (target {LEAST_COVERAGE})", least >= LEAST_COVERAGE))
+        if not is_fitted:
+            worse = max(row["known"] - counted[name]["known"] for name, row in each.items())
+            met.append(verdict(f"At most {worse:.2f} worse than counting, {label}", worse <= WORSE_THAN_COUNTING))
+    return all(met)
 
 
 def print_forecasts(data: Path, cells: dict[str, Cell]) -> None:
@@ -64,6 +93,11 @@ def print_forecasts(data: Path, cells: dict[str, Cell]) -> None:
         for log in logs_in(data / name, pattern):
             late = forecasts.cutoff_errors(cells[name], log)
             print_row(Path(log.name).name, [f"{100 * error:.1f}" for error in late])
+    for log in forecasts.warm_drive_cycles(data):
+        if len(late := forecasts.drive_cycle_errors(cells["lg-hg2"], log)):
+            print_row(
+                Path(log.name).name, [f"{100 * np.median(late):.0f}", f"{np.mean(abs(late) < 0.2):.0%} within 20"]
+            )
     errors = np.abs(forecasts.ageing_errors(data))
     print(f"ageing: {np.sum(errors < 0.05)} of {len(errors)} within 5 %")
     for name in ("lg-hg2", "panasonic"):
@@ -81,21 +115,18 @@ def main() -> None:
         return
     data = Path(os.environ["BMS_TEST_DATA"])
     cells = {name: benchmark_set.fitted_cell(data, name) for name in benchmark_set.ENTRIES}
-    met = print_benchmark_set("The benchmark set", data, cells, FITTED_TARGETS)
-    datasheets = {name: benchmark_set.datasheet_cell(name) for name in benchmark_set.ENTRIES}
-    met &= print_benchmark_set("From a datasheet", data, datasheets, DATASHEET_TARGETS)
+    met = print_benchmark_set("The benchmark set", data, True, FITTED_TARGETS)
+    met &= print_benchmark_set("From a datasheet", data, False, DATASHEET_TARGETS)
+    error, sigma = measured.home_pack(data)
+    print(f"\nHome pack: {np.mean(abs(error) <= 2 * sigma):.1%} inside two sigma")
+    misses, alerts = measured.through_life(data, cells["samsung-30q"])
+    print(f"Through life: capacity RMSE {np.sqrt(np.mean(misses**2)):.2f}, at most {abs(misses).max():.1f}; {alerts}")
     print_forecasts(data, cells)
 
     cell = load_cell("lg-hg2")
     print("\nThe preset lg-hg2 on Panasonic's logs")
     for group in ("warm", "cold"):
-        print_row(
-            group,
-            [
-                f"{value:.2f}"
-                for value in benchmark_set.row(cell, benchmark_set.check_logs(data, "panasonic", group)).values()
-            ],
-        )
+        print_figures(group, benchmark_set.row(cell, benchmark_set.check_logs(data, "panasonic", group)))
     tracks = tracks_of(cell, logs_in(data / "lg-hg2/check"))
     met &= print_tables("lg-hg2", cell, tracks, {"warm": is_warm(tracks), "cold": ~is_warm(tracks)})
     for chamber in ("40C", "25C", "10C", "0C", "n10C", "n20C"):

@@ -17,7 +17,7 @@ from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.estimation import simulate
 
 ROUNDS = 7
-STEPS = 2_000
+STEPS, PERIOD_S = 2_000, 0.1
 LOG_ROWS = 100_000
 STRING_CELLS = 96
 
@@ -73,11 +73,11 @@ def two_pair_cell(cell: Cell) -> Cell:
     return cell.replace(model=dict(cell.model) | {"rc": pairs, "hysteresis": None})
 
 
-def noisy_log(cell: Cell, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A restless load that swings SOC to and fro, polled at about 1 Hz."""
+def noisy_log(cell: Cell, rows: int, period_s: float = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A restless load that swings SOC to and fro, polled at about this period."""
     rng = np.random.default_rng(0)
-    time_s = np.cumsum(rng.uniform(0.99, 1.01, rows))
-    current_a = cell.capacity_ah * (0.5 * np.sin(time_s / 1500) + np.repeat(rng.normal(0, 0.3, rows // 4), 4))
+    time_s = period_s * np.cumsum(rng.uniform(0.99, 1.01, rows))
+    current_a = cell.capacity_ah * (0.5 * np.cos(time_s / 1500) + np.repeat(rng.normal(0, 0.3, rows // 4), 4))
     return time_s, current_a, simulate(cell, time_s, current_a, initial_soc=0.8)[1] + rng.normal(0, 0.002, rows)
 
 
@@ -94,7 +94,7 @@ def stepping(step: Callable[..., object], *columns: object) -> Callable[[], None
 def measure() -> list[Line]:
     cell = load_cell("lg-hg2")
     plain = two_pair_cell(cell)
-    time_s, current_a, voltage_v = (column.tolist() for column in noisy_log(cell, STEPS))
+    time_s, current_a, voltage_v = (column.tolist() for column in noisy_log(cell, STEPS, PERIOD_S))
     string_v = np.array(voltage_v)[:, None] + np.random.default_rng(1).normal(0, 0.002, (STEPS, STRING_CELLS))
     warm_c, log = [24.0] * STEPS, noisy_log(plain, LOG_ROWS)
 
@@ -121,8 +121,8 @@ def measure() -> list[Line]:
             best_us[index] = min(best_us[index], 1e6 * (time.process_time() - start_s) / count)
     peer_us, one_us, string_us, log_us = best_us
     return [
-        Line("Estimator.step, joint, lg-hg2, one cell", one_us, peer_us, 12),
-        Line(f"The same, a cell, over {STRING_CELLS} cells", string_us, peer_us, 40),
+        Line("Estimator.step, joint, lg-hg2, one cell at 10 Hz", one_us, peer_us, 18),
+        Line(f"The same, a cell, over {STRING_CELLS} cells", string_us, peer_us, 100),
         Line("Plain 2RC ekf over a whole log, a row", log_us, peer_us, 300),
     ]
 

@@ -1,8 +1,11 @@
-"""How soon `--help` answers, and how soon a daemon with a compiled kernel takes its first sample."""
+"""How soon `--help` answers, how long the first compile takes, and how soon a daemon then takes its first sample."""
 
 import asyncio
+import os
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 
 from benchmarks.harness import harness, running, verdict
@@ -19,6 +22,12 @@ def help_s(program: str) -> float:
     return time.monotonic() - start_s
 
 
+def compile_s() -> float:
+    code = "import time, bms_daemon.estimation.estimator as e; s = time.time(); e.warm_up(); print(time.time() - s)"
+    with tempfile.TemporaryDirectory() as empty:
+        return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": empty}))
+
+
 async def first_sample_s() -> float:
     with harness() as bench:
         async with bench.rig("rig", channels=1, cells=1, period_s=0.1) as (config, (device,)):
@@ -30,6 +39,7 @@ async def first_sample_s() -> float:
 
 if __name__ == "__main__":
     warm_up()
+    print(f"the first compile takes {compile_s():.1f} s")
     results = []
     for name in ("bms-daemon", "bms-sim"):
         median_s = statistics.median(help_s(name) for _ in range(RUNS))

@@ -63,6 +63,8 @@ def typical_model(chemistry: Chemistry, capacity_ah: float, empty_v: float, full
     """The `[model]` table of such a cell, or of a module of several in series."""
     typical = _TYPICAL[chemistry]
     ocv_v, error = _ocv_v(typical, empty_v, full_v)
+    # A charge voltage below the chemistry's rested one cuts the top off its curve.
+    cut_v = 0.0 if typical.slopes_to_full else max(round(full_v / typical.full_v) * typical.ocv_v[-1] - full_v, 0.0)
 
     def resistance(drop: float) -> dict[str, object]:
         ohm = drop * full_v / capacity_ah
@@ -73,9 +75,9 @@ def typical_model(chemistry: Chemistry, capacity_ah: float, empty_v: float, full
         "ocv_v": {"soc": _SOC.tolist(), "values": ocv_v.tolist()},
         "r0_ohm": ohmic,
         "rc": [{"r_ohm": r_ohm, "tau_s": tau_s} for r_ohm, tau_s in zip(pairs, _TIME_CONSTANTS_S, strict=True)],
-        "error_v": {"soc": (0.0, _NEAR_FULL, 1.0), "values": (error * full_v, error * full_v, _ERROR * full_v)},
+        "error_v": {"soc": (0.0, _NEAR_FULL, 1.0), "values": (error * full_v, error * full_v, _ERROR * full_v + cut_v)},
         "activation_energy_j_per_mol": USUAL_ACTIVATION_J_PER_MOL,
-        "coverage": {"discharge_a": 0.0, "charge_a": 0.0},
+        "coverage": {"discharge_a": 0.0, "charge_a": 0.0, "passes": 0.0},
     }
 
 

@@ -1,5 +1,6 @@
 """Cell files on disk, and the presets."""
 
+import logging
 import os
 import re
 import textwrap
@@ -8,12 +9,15 @@ from pathlib import Path
 import tomli_w
 
 from bms_daemon.cell.cell import Cell
+from bms_daemon.cell.filter_settings import RETIRED_SETTINGS, JointSettings
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.output_files import written_whole
 from bms_daemon.core.toml_file import read_toml, validate
 
 _PRESETS = Path(__file__).with_name("presets")
 _ONE_NUMBER_A_LINE = re.compile(r"= \[\n((?: +[-+.\de]+,\n)+) *\]")
+
+_log = logging.getLogger(__name__)
 
 
 def preset_names() -> list[str]:
@@ -30,7 +34,10 @@ def load_cell(name_or_path: str | Path) -> Cell:
             f"{name_or_path}: no such preset or cell file. Give one of {', '.join(preset_names())}, "
             "or the path of a file made by `bms-daemon fit`."
         )
-    return validate(Cell, {"name": path.stem} | read_toml(path), path)
+    cell = validate(Cell, {"name": path.stem} | read_toml(path), path)
+    if retired := [key for key in RETIRED_SETTINGS if key in cell.filters.joint.model_fields_set]:
+        _log.warning("%s: [filters.joint] no longer uses %s. Delete them to end this note.", path, ", ".join(retired))
+    return cell
 
 
 def save_cell(cell: Cell, path: str | Path) -> None:
@@ -47,5 +54,8 @@ def _as_toml(cell: Cell) -> str:
         return "= [\n" + textwrap.fill(numbers, 116, initial_indent="    ", subsequent_indent="    ") + "\n]"
 
     dumped = cell.model_dump(exclude_none=True, exclude={"model"} if cell.is_datasheet else None)
+    for key in RETIRED_SETTINGS:
+        if dumped["filters"]["joint"][key] == JointSettings.model_fields[key].default:
+            del dumped["filters"]["joint"][key]
     written = {key: value for key, value in dumped.items() if value != ""}
     return _ONE_NUMBER_A_LINE.sub(fill, tomli_w.dumps(written))

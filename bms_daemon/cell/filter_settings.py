@@ -44,23 +44,30 @@ class JointSettings(Table):
     capacity_sigma: Sigma = 0.1
     capacity_drift: Sigma = 2e-3  # over one capacity of throughput
     voltage_offset_sigma: Sigma = 0.0018
-    sound_odds: Sigma = 2.0  # that a sensor, or the capacity, is as the file says
+    sound_odds: Sigma = 2.0  # that the sensors and the cell are as the file says
     resistance_sigma: Sigma = 0.15
-    resistance_noise: Sigma = 1e-4
     resistance_swing: Sigma = 0.12
+    white_error: PositiveSigma = 3.1
+    slow_error: Sigma = 0.75
+    slow_error_soc: Span = 0.3
+    usual_c_rate: Sigma = 0.4  # the mean of a changing load
+    # RETIRED_SETTINGS: older files have them, and they do nothing.
+    resistance_noise: Sigma = 1e-4
     resistance_swing_s: Span = 400.0
     polarisation_sigma: Sigma = 0.04
     polarisation_swing: Sigma = 0.12
     hysteresis_swing: Sigma = 0.1
-    white_error: PositiveSigma = 3.1
     fast_error: Sigma = 2.6
     fast_error_s: Span = 2.0
-    slow_error: Sigma = 0.75
-    slow_error_soc: Span = 0.3
-    drop_sigma: Sigma = 0.07  # of the voltage across the resistances
-    current_step_sigma: Sigma = 0.3  # of R0 times a step of current
-    usual_c_rate: Sigma = 0.4  # the mean of a changing load
-    usual_net_share: Annotated[float, Field(strict=True, ge=-1, le=1)] = 0.6  # and that over the mean of its size
+    drop_sigma: Sigma = 0.07
+    current_step_sigma: Sigma = 0.3
+    usual_net_share: Annotated[float, Field(strict=True, ge=-1, le=1)] = 0.6
+
+
+RETIRED_SETTINGS = (
+    "resistance_noise", "resistance_swing_s", "polarisation_sigma", "polarisation_swing", "hysteresis_swing",
+    "fast_error", "fast_error_s", "drop_sigma", "current_step_sigma", "usual_net_share",
+)  # fmt: skip
 
 
 class FilterSettings(Table):

@@ -88,7 +88,7 @@ def fit(
     from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table, with_polynomials
     from bms_daemon.identification.fit.classical.pulse_edges import fit_pulse_edges
     from bms_daemon.identification.fit.fitting import with_voltages
-    from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table
+    from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table, vouched_for
 
     options = FitOptions(
         name=out.stem if name is None else name,
@@ -123,7 +123,7 @@ def fit(
     print(f"{fitted.cell.name}: {headline(fitted.cell)}")
     for table in (parameters_table(fitted.cell), *([forms_table(forms)] if forms else []), logs_table(fitted)):
         print(f"\n{table}")
-    print(f"\nWrote {out}")
+    print(f"\n{vouched_for(fitted)}\n\nWrote {out}")
     if report:
         from bms_daemon.reports.fit import write_fit_report
 

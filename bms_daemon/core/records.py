@@ -53,7 +53,7 @@ class Record(Payload):
     time_to_empty_s: float | None = Field(default=None, description="Null unless discharging")
     time_to_cutoff_s: float | None = Field(
         default=None,
-        description="Until the first cell reaches its cut-off or the step's voltage; null unless discharging",
+        description="Until the first cell reaches its cut-off or the step's voltage; null outside a discharge",
     )
     discharge_limit_a: float | None = Field(default=None, description="What can be held for 10 s inside the limits")
     charge_limit_a: float | None = Field(default=None, description="Likewise, as a positive number")

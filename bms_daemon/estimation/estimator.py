@@ -15,18 +15,15 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.estimation import snapshots
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
+from bms_daemon.estimation.kernel.landmarks import UNKNOWN_SOC_SIGMA
 from bms_daemon.estimation.kernel.layout import IN_VOLTAGE, OUT_ALERTS, OUT_CELL_SOC
-from bms_daemon.estimation.kernel.restart import UNKNOWN_SOC_SIGMA
 from bms_daemon.estimation.kernel.rows import advance
-from bms_daemon.estimation.kernel_records import new_cells, new_channel, new_setups, new_steps
+from bms_daemon.estimation.kernel_records import new_cells, new_channel, new_setup, new_steps, set_soc
 from bms_daemon.estimation.names import DEFAULT_FILTER, FILTERS
+from bms_daemon.estimation.tuning import TUNED, Tuning
 
 SET_SOC_SIGMA = 0.01
 _LEAST_SIGMA = 1e-9
-_OF_THE_OLD_SOC = (
-    "no_initial_soc", "watch_s", "trial_s", "misfit_s", "gated_variance", "soc_shift",
-    "least_soc_sigma", "floor_soc", "counted_down", "counted_up",
-)  # fmt: skip
 _LEAST_ACCURACY_A = 1e-12
 
 
@@ -42,7 +39,8 @@ _ALERTS = {
     ),
     at.SIGN_WRONG: Alert(
         "current_sign_wrong",
-        "The voltage rises with discharge current. Current must be positive on discharge: reverse its sign.",
+        "The voltage rises with discharge current. Current must be positive on discharge: reverse its sign, "
+        "and start the filter afresh with new_cell.",
     ),
     at.MODEL_MISMATCH: Alert(
         "model_mismatch",
@@ -76,6 +74,9 @@ class Estimate(NamedTuple):
 
 
 _ALERTS_FIELD = Estimate._fields.index("alerts")
+_UNKNOWN_TO_JOINT = (
+    at.OUT_INNOVATION, at.OUT_INNOVATION_SIGMA, at.OUT_NIS, at.OUT_TIME_TO_EMPTY, at.OUT_TIME_TO_CUTOFF,
+)  # fmt: skip
 _OF_JOINT_ONLY = (*at.RESULTS[at.OUT_R0 : at.OUT_TIME_TO_EMPTY], *at.RESULTS[at.OUT_TIME_TO_CUTOFF :])
 
 
@@ -92,6 +93,8 @@ class Estimator:
         capacity_ah: float | None = None,
         current_accuracy_a: float | None = None,
         limits: CellLimits | None = None,
+        *,
+        tuning: Tuning = TUNED,
     ) -> None:
         """`current_accuracy_a` is the most that the meter may be out. `limits` stand in for the cell file's."""
         if filter not in FILTERS:
@@ -109,21 +112,23 @@ class Estimator:
             capacity_ah=float(capacity_ah),
             full_v=cell.full_v,
         )
-        self._setups = setups = new_setups(cell, filter, capacity_ah, current_accuracy_a, limits)
-        self._channel, self._cells = new_channel(), new_cells(setups, cells)
-        self._records = (cell.tables.values, setups, self._channel, new_steps(), self._cells)
-        self._cutoff_v = setups["cutoff_v"]
-        self._advance = _kernel()
+        self._setup = setup = new_setup(cell, filter, capacity_ah, current_accuracy_a, limits, tuning)
+        self._channel, self._cells = new_channel(), new_cells(setup, cells)
+        self._records = (cell.tables.values, setup, self._channel, new_steps(), self._cells)
+        self._cutoff_v = setup["cutoff_v"]
+        self._advance = compiled_kernel()
 
         # `step` is `run` on one column; these are its buffers, and the quickest views of them from Python.
         sample, result = np.empty((IN_VOLTAGE + cells, 1)), np.full((OUT_CELL_SOC + cells, 1), np.nan)
         self._step_arguments = (*self._records, sample, result)
         self._sample: Any = sample.ravel().data
         self._voltages = sample[IN_VOLTAGE:, 0]
-        self._summary, self._cell_soc = result[:OUT_CELL_SOC, 0], result[OUT_CELL_SOC:, 0]
+        self._summary: Any = result[:OUT_CELL_SOC, 0].data
+        self._cell_soc: Any = result[OUT_CELL_SOC:, 0].data
+        self._may_be_unknown = _UNKNOWN_TO_JOINT if filter == "joint" else range(OUT_ALERTS)
 
         if initial_soc_sigma is None:
-            initial_soc_sigma = UNKNOWN_SOC_SIGMA if initial_soc is None else float(setups["initial_soc_sigma"][0])
+            initial_soc_sigma = UNKNOWN_SOC_SIGMA if initial_soc is None else float(setup["initial_soc_sigma"][0])
         self.set_soc(0.5 if initial_soc is None else initial_soc, initial_soc_sigma)
         self._cells["no_initial_soc"] = initial_soc is None
         self.last_run_alerts: list[tuple[int, Alert]] = []
@@ -143,7 +148,10 @@ class Estimator:
             self._voltages[:] = self._for_each_cell(voltage_v, ())
         if not self._advance(*self._step_arguments):
             raise self._refusal(time_s, current_a)
-        fields: list[Any] = [None if value != value else value for value in self._summary.tolist()]
+        fields: list[Any] = self._summary.tolist()
+        for index in self._may_be_unknown:
+            if fields[index] != fields[index]:
+                fields[index] = None
         flags = fields.pop()
         fields[_ALERTS_FIELD:_ALERTS_FIELD] = _alerts_of(flags) if flags else (), self._cell_soc.tolist()
         return tuple.__new__(Estimate, fields)
@@ -187,20 +195,16 @@ class Estimator:
             raise InputError(f"an SOC of {soc:g} is outside 0 to 1. Give a share, not a percentage.")
         if not 0 <= sigma <= 1:
             raise InputError(f"an SOC sigma of {sigma:g} is outside 0 to 1. Give a share, not a percentage.")
-        p = self._cells["p"]
-        p[..., at.SOC, :] = p[..., at.SOC] = 0.0
-        p[..., at.SOC, at.SOC] = max(sigma, _LEAST_SIGMA) ** 2
-        self._cells["x"][..., at.SOC] = soc
-        for name in _OF_THE_OLD_SOC:
-            self._cells[name] = 0.0
-        self._cells["variance_factor"] = 1.0
-        self._channel["forecast_load_a"] = 0.0
+        set_soc(self._cells, soc, max(sigma, _LEAST_SIGMA))
+        self._channel["forecast_load_a"], self._channel["limits_until_s"] = 0.0, -np.inf
+        if self.filter == "joint":  # the model's error was judged against the old SOC
+            self._cells["uninitialised"] = 1.0
 
     def set_cutoff_v(self, cell_v: float | None) -> None:
         """Set the cell voltage that `time_to_cutoff_s` runs to. None is the cell's `empty_v`."""
         if cell_v is not None and not math.isfinite(cell_v):
             raise InputError(f"a cut-off of {cell_v} V is no voltage. Give that of one cell, or None for empty_v.")
-        self._cutoff_v[at.TRUSTING] = self.cell.empty_v if cell_v is None else cell_v
+        self._cutoff_v[0] = self.cell.empty_v if cell_v is None else cell_v
 
     def mark_gap(self) -> None:
         """Say that the interval before the next sample was not observed."""
@@ -217,7 +221,7 @@ class Estimator:
         saved = snapshots.parse(snapshot)
         if saved.filter != self.filter and not across_filters:
             raise ValueError(f"the saved filter state has filter {saved.filter!r}, but this one has {self.filter!r}")
-        channel, cells = new_channel(), new_cells(self._setups, self.cells)
+        channel, cells = new_channel(), new_cells(self._setup, self.cells)
         is_whole = snapshots.restore_into(channel, cells, saved, self._identity)
         self._channel[:], self._cells[:] = channel, cells
         return is_whole
@@ -241,7 +245,7 @@ class Estimator:
 
 def warm_up() -> None:
     """Compile the kernel, or load it from its cache, so that no poll has to wait for that."""
-    _kernel()
+    compiled_kernel()
 
 
 def _alerts_of(flags: float) -> tuple[Alert, ...]:
@@ -249,7 +253,7 @@ def _alerts_of(flags: float) -> tuple[Alert, ...]:
 
 
 @cache
-def _kernel() -> Callable[..., int]:
+def compiled_kernel() -> Callable[..., int]:
     records = (np.zeros(1, dtype) for dtype in (at.SETUP, at.CHANNEL, at.STEP))
-    cells, grid = np.zeros((2, 2), at.CELL), np.empty((2, 2))
+    cells, grid = np.zeros(1, at.CELL), np.empty((2, 2))
     return compile_entry(advance, load_cell("cell-b").tables.values, *records, cells, grid, grid)

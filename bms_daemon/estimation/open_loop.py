@@ -12,7 +12,7 @@ from bms_daemon.cell.tables import ROOM_TEMPERATURE_C, likely_hysteresis
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.compiling import compile_entry
 from bms_daemon.estimation.kernel.open_loop import run_model
-from bms_daemon.estimation.kernel_records import new_setups, new_steps
+from bms_daemon.estimation.kernel_records import new_setup, new_steps
 
 
 def simulate(
@@ -29,13 +29,13 @@ def simulate(
     samples = np.empty((at.IN_VOLTAGE, rows))
     samples[at.IN_TIME], samples[at.IN_CURRENT] = time_s, current_a
     samples[at.IN_TEMPERATURE] = filled_temperature_c(temperature_c, rows)
-    track, voltage_v, x = np.full(rows, np.nan if soc is None else soc, np.float64), np.empty(rows), np.zeros(at.STATES)
+    track, voltage_v, x = np.full(rows, np.nan if soc is None else soc, np.float64), np.empty(rows), np.zeros(at.WIDTH)
     if rows:
         x[at.SOC] = start = initial_soc if np.isnan(track[0]) else track[0]
         x[at.HYSTERESIS_V] = (
             likely_hysteresis(start) * cell.tables.at(start, samples[at.IN_TEMPERATURE, 0]).hysteresis_v
         )
-        setup = new_setups(cell, "coulomb", cell.capacity_ah)
+        setup = new_setup(cell, "coulomb", cell.capacity_ah)
         _kernel()(cell.tables.values, setup, new_steps(), x, samples, track, voltage_v)
     return track, voltage_v
 

@@ -10,7 +10,13 @@ from bms_daemon.core.text_table import number
 from bms_daemon.identification.fit.classical.points import Measured
 from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table
 from bms_daemon.identification.fit.fitting import Fit, FittedLog
-from bms_daemon.identification.fit.summary import fitted_temperatures_c, headline, logs_table, parameters_table
+from bms_daemon.identification.fit.summary import (
+    fitted_temperatures_c,
+    headline,
+    logs_table,
+    parameters_table,
+    vouched_for,
+)
 from bms_daemon.logs.log import Floats
 from bms_daemon.reports import charts
 from bms_daemon.reports.charts import Figure, Panel, Series
@@ -20,6 +26,7 @@ from bms_daemon.reports.page import Page
 def write_fit_report(path: Path, fit: Fit, measured: Measured, forms: Sequence[PolynomialForm]) -> None:
     page = Page(f"Fit of {fit.cell.name}")
     page.paragraph(headline(fit.cell))
+    page.paragraph(vouched_for(fit))
     page.notes(fit.warnings, warning=True)
     page.notes(fit.notes)
     page.table(logs_table(fit))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bms_daemon import Estimator
 from bms_daemon.cell import Cell, load_cell, preset_names, save_cell
 from bms_drivers import InputError
 
@@ -114,3 +115,16 @@ def test_an_unknown_name_lists_the_presets():
 def test_loading_a_cell_does_not_import_numba():
     code = "import sys, bms_daemon.estimation.names; bms_daemon.load_cell('lg-hg2'); print('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_a_retired_setting_is_accepted_with_a_note_and_kept_but_changes_nothing(tmp_path, caplog):
+    for name, extra in (("old", "[filters.joint]\nfast_error = 9\ndrop_sigma = 0.07\n"), ("new", "")):
+        (tmp_path / f"{name}.toml").write_text(SMALL + extra)
+    old, new = load_cell(tmp_path / "old.toml"), load_cell(tmp_path / "new.toml")
+    (note,) = caplog.messages
+    assert "old.toml: [filters.joint] no longer uses fast_error, drop_sigma" in note
+    runs = [Estimator(cell).run(np.arange(100.0), 1.0, 3.5)["soc"] for cell in (old, new)]
+    np.testing.assert_array_equal(*runs)
+    save_cell(old, tmp_path / "again.toml")
+    text = (tmp_path / "again.toml").read_text()
+    assert ("fast_error = 9" in text, "drop_sigma" in text) == (True, False)

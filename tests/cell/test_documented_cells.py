@@ -3,6 +3,7 @@ import re
 import pytest
 
 from bms_daemon.cell import JointSettings, load_cell
+from bms_daemon.cell.filter_settings import RETIRED_SETTINGS
 from support import ROOT
 
 
@@ -25,4 +26,5 @@ def test_the_documented_defaults_of_joint_are_its_own():
     documented = {}
     for keys, values in re.findall(r"^\| (`.*?`) \| (.*?) \|", table, re.MULTILINE):
         documented |= dict(zip(re.findall(r"`(\w+)`", keys), map(float, values.split(",")), strict=True))
-    assert documented == JointSettings().model_dump()
+    assert documented == JointSettings().model_dump(exclude=set(RETIRED_SETTINGS))
+    assert all(f"`{key}`" in table for key in RETIRED_SETTINGS)

@@ -27,11 +27,39 @@ def test_time_to_cutoff_is_when_the_voltage_gets_there(temperature_c, share, cut
     assert forecast_s[end] == 0
 
 
-def test_time_to_cutoff_is_there_only_while_discharging():
-    log = made_log(CELL, [(100, 0), (100, 2.0), (100, 0), (100, -1.0)], 0.7)
+def test_time_to_cutoff_is_there_only_once_a_discharge_has_shown_itself():
+    log = made_log(CELL, [(100, 0), (20, 0.07), (100, 2.0), (100, 0), (100, -1.0)], 0.7)
     forecast_s = replayed(Estimator(CELL), log)["time_to_cutoff_s"]
-    np.testing.assert_array_equal(np.isfinite(forecast_s), log.current_a > 0)
-    assert forecast_s[101] == pytest.approx(forecast_s[200] + 99, rel=0.05)
+    assert np.isnan(forecast_s[:125]).all()  # the idle current before it would have lasted for a day
+    assert np.isfinite(forecast_s[140:221]).all()
+    assert np.isnan(forecast_s[221:]).all()
+    assert forecast_s[181] == pytest.approx(forecast_s[220] + 39, rel=0.05)
+
+
+@pytest.mark.parametrize("period_s", [0.1, 1.0])
+def test_time_to_cutoff_is_steady_through_coasts_and_braking_and_allows_for_the_peaks(period_s):
+    lap = [(20, 3.0), (8, 12.0), (25, 0.0), (10, -3.0), (30, 1.5)]
+    log = made_log(PLANT, lap * 60, dt_s=period_s)
+    end_s = log.time_s[np.argmax(log.voltage_v < CELL.empty_v)]
+    run = replayed(Estimator(CELL), log)
+    middle = np.abs(log.time_s - end_s / 2) < end_s / 4
+    assert np.abs(log.time_s + run["time_to_cutoff_s"] - end_s)[middle].max() < 0.1 * end_s
+    assert np.median((log.time_s + run["time_to_empty_s"])[middle]) > 1.1 * end_s
+
+
+def test_a_discharge_like_the_last_is_forecast_to_last_as_long():
+    def discharge(log):
+        """Its voltage collapses early, as the model's never does."""
+        log.voltage_v[:] -= np.interp(log.soc_ref, [0.25, 0.3], [1.0, 0.0]) * (log.current_a > 0)
+        return log
+
+    cycle = [(300, 0), (2680, CELL.capacity_ah), (300, 0), (2680, -CELL.capacity_ah)]
+    log = discharge(made_log(CELL, cycle * 2, dt_s=5, noise_v=0))
+    forecast_s = replayed(Estimator(CELL), log)["time_to_cutoff_s"]
+    first, second = (np.searchsorted(log.time_s, 1300 + start_s) for start_s in (0, 5960))
+    left_s = log.time_s[np.argmax(log.voltage_v < CELL.empty_v)] - 1300
+    assert forecast_s[first] > 1.3 * left_s
+    assert forecast_s[second] == pytest.approx(left_s, rel=0.03)
 
 
 def test_a_cutoff_that_is_no_number_is_refused():

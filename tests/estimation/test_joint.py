@@ -150,3 +150,49 @@ def test_time_to_empty_is_what_is_held_over_the_load():
     time_to_empty_s = replayed(Estimator(cell), log)["time_to_empty_s"]
     assert time_to_empty_s[1000] == pytest.approx(0.8 * cell.capacity_ah * 3600 - 1000, rel=0.03)
     assert np.isnan(time_to_empty_s[[0, 2500, -1]]).all()
+
+
+@pytest.mark.parametrize("soc", np.linspace(0.05, 1, 20).round(2))
+def test_a_rested_cell_is_placed_within_three_points_in_ten_seconds(soc):
+    cell = load_cell("lg-hg2")
+    run = replayed(Estimator(cell), made_log(cell, [(10, 0)], soc, dt_s=0.1))
+    assert abs(run["soc"][-1] - soc) < 2 * run["soc_sigma"][-1] < 0.06
+
+
+@pytest.mark.parametrize("how", ["a pause of days", "a jump", "set_soc"])
+def test_health_outlasts_a_restart_of_soc(how):
+    cell = load_cell("lg-hg2")
+    plant, estimator = aged(cell, capacity=0.7, resistance=1.6), Estimator(cell)
+    log = made_log(plant, cycle(plant) * 2, initial_soc=0.95, dt_s=2)
+    before = replayed(estimator, log)
+    if how == "a pause of days":
+        estimator.mark_gap()
+    elif how == "set_soc":
+        estimator.set_soc(0.4, 0.1)
+    later = made_log(plant, [(120, 0), *drive(plant, 600)], 0.4)
+    after = replayed(estimator, replace(later, time_s=later.time_s + log.time_s[-1] + (3e5 if "days" in how else 1)))
+    assert kinds(estimator) == ["filter_inconsistent"] * (how == "a jump")
+    assert after["soc"][-1] == pytest.approx(later.soc_ref[-1], abs=0.03)
+    assert before["soh"][-1] == pytest.approx(0.7, abs=0.03)
+    assert np.abs(after["soh"] - before["soh"][-1]).max() < 0.02
+
+
+def test_each_sample_has_its_own_innovation_between_updates():
+    cell = load_cell("lg-hg2")
+    log = made_log(cell, drive(cell, 60), 0.8, dt_s=0.1, noise_v=0)
+    log.voltage_v[333] += 0.004
+    innovation_v = replayed(Estimator(cell), log)["innovation_v"]
+    assert np.diff(innovation_v[332:335]) == pytest.approx([0.004, -0.004], abs=2e-4)
+
+
+def test_a_ripple_on_a_held_voltage_is_no_reversed_current():
+    cell, time_s = load_cell("lg-hg2"), np.arange(0, 600, 10.0)
+    estimator = Estimator(cell, "coulomb", initial_soc=0.8)
+    estimator.run(time_s, -2.0, 4.205 - 0.012 * time_s / 360)
+    assert kinds(estimator) == []
+
+
+def test_a_lead_that_is_open_from_the_start_is_reported():
+    estimator = Estimator(load_cell("lg-hg2"))
+    assert estimator.run(np.arange(60.0), 0.0, 0.02)["soc_sigma"].min() > 0.29
+    assert kinds(estimator) == ["filter_inconsistent"]

@@ -3,7 +3,9 @@ import pytest
 from filterpy.kalman import ExtendedKalmanFilter
 
 from bms_daemon import Estimator, load_cell
-from bms_daemon.estimation import FILTERS, trust
+from bms_daemon.estimation import FILTERS
+from bms_daemon.estimation.kernel.bank import WINDOW_S
+from bms_daemon.estimation.tuning import TUNED
 from support.made_logs import aged, drive, load, made_log, pulses, replayed, rms
 
 NOISE = {"initial_rc_sigma_v": 0.01, "soc_noise": 1e-4, "rc_noise_v": 1e-3, "voltage_sigma_v": 0.01}
@@ -92,10 +94,12 @@ def test_covariance_does_not_collapse_under_an_all_but_exact_voltage(name):
         model={"ocv_v": {"polynomial": [3.0, 1.0]}, "r0_ohm": 0.0, "error_v": 1e-17**0.5},
         filters={"ekf": exact, "aekf": exact, "joint": unerring | {"initial_soc_sigma": 0.1, "white_error": 1.0}},
     )
+    no_error = {name: 0.0 for name in TUNED._fields if name.startswith(("doubted", "ocv_", "adaptive", "bend"))}
+    tuning = TUNED._replace(**no_error, white_error_factor=WINDOW_S**0.5)
+    time_s = WINDOW_S * np.arange(5.0) if name == "joint" else np.arange(4.0)  # its first sample only opens a window
     # With H = 1, P is 1e13 times R: (1 - K H) P would have lost all but three digits.
-    run = Estimator(cell, name, initial_soc=0.5, initial_soc_sigma=0.01).run(np.arange(4.0), 0.0, 3.5)
-    noise = 1e-17 * (trust.MODELLED[0].white_error ** 2 if name == "joint" else 1)
-    assert run["soc_sigma"] ** 2 == pytest.approx(noise / np.arange(1, 5), rel=1e-9, abs=0)
+    run = Estimator(cell, name, initial_soc=0.5, initial_soc_sigma=0.01, tuning=tuning).run(time_s, 0.0, 3.5)
+    assert run["soc_sigma"][-4:] ** 2 == pytest.approx(1e-17 / np.arange(1, 5), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("name", ["ekf", "aekf", "joint"])

@@ -89,11 +89,12 @@ def test_a_snapshot_that_does_not_fit_is_refused_whole():
         Estimator(CELL.replace(full_v=3.8)),
     ]
     damaged = [
-        *(own | {"version": version} for version in (1, 3, None)),
+        *(own | {"version": version} for version in (1, 4, None)),
         *(own | {"states": own["states"] | {"soc": soc}} for soc in ([], [float("nan")], ["0.5"], 0.5, [50.0])),
         own | {"covariance": own["covariance"] | {"rc1_v": {"soc": [0.0], "rc1_v": [-1.0]}}},
         own | {"covariance": own["covariance"] | {"rc1_v": {"soc": [5.0], "rc1_v": [1e-4]}}},
         own | {"covariance": {}},
+        own | {"bank": own["bank"] | {"worn": own["bank"]["worn"] | {"covariance": {}}}},
         {},
         [],
     ]

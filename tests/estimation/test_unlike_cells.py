@@ -114,16 +114,23 @@ def test_a_datasheet_cell_stays_full_for_days_at_rest_or_on_float(chemistry, vol
     estimator = Estimator(SHEETS[chemistry], initial_soc=1.0, initial_soc_sigma=0.01)
     run = estimator.run(time_s, np.full_like(time_s, reading_a), np.full_like(time_s, voltage_v))
     assert run["soc"].min() > 0.93
-    assert run["soc_sigma"].max() < 0.04
+    assert (1 - run["soc"] <= 2 * run["soc_sigma"]).all()
+    if reading_a >= 0:  # a charge that goes on for days may as well be filling a cell that was not full
+        assert run["soc_sigma"].max() < 0.04
 
 
-@pytest.mark.parametrize("is_spike", [False, True])
-def test_an_lfp_charge_that_tapers_short_of_full_v_fills_the_cell_and_one_odd_sample_does_not(is_spike):
+def lfp_taper(voltage_v):
     sheet, time_s = SHEETS["lfp"], np.arange(0, 300, 2.0)
     current_a = -sheet.capacity_ah * np.maximum(0.5 * np.exp(-time_s / 25), 0.01)
-    voltage_v = np.where((time_s == 200) | (not is_spike), 0.985 * sheet.full_v, float(sheet.ocv_v(0.6)) + 0.02)
-    soc = Estimator(sheet, initial_soc=0.6, initial_soc_sigma=0.1).run(time_s, current_a, voltage_v)["soc"][-1]
-    assert soc < 0.8 if is_spike else soc > 0.97
+    run = Estimator(sheet, initial_soc=0.6, initial_soc_sigma=0.1).run(time_s, current_a, voltage_v(time_s))
+    return run["soc"][-1], run["soc_sigma"][-1]
+
+
+def test_an_lfp_charge_that_tapers_short_of_full_v_says_less_than_one_at_it_and_one_odd_sample_nothing():
+    assert lfp_taper(lambda time_s: 0 * time_s + 3.6)[0] > 0.99
+    soc, sigma = lfp_taper(lambda time_s: 0 * time_s + 3.546)
+    assert 0.9 < soc < 1 < soc + 2.5 * sigma
+    assert lfp_taper(lambda time_s: np.where(time_s == 200, 3.546, 3.32))[0] < 0.8
 
 
 def test_a_worn_datasheet_cells_capacity_sigma_and_limits_hold():
@@ -146,3 +153,58 @@ def test_a_strings_cells_keep_their_order_when_their_capacities_are_nearly_the_f
     estimator = Estimator(CELL, cells=3, initial_soc=1.0, initial_soc_sigma=0.01)
     soc = estimator.run(logs[0].time_s, logs[0].current_a, voltages_v)["cell_soc"][-1]
     assert soc[1] + 0.005 < soc[0] < soc[2]
+
+
+def test_a_datasheet_cell_of_seven_times_the_typical_resistance_keeps_its_count():
+    samples, plants = cycled(Plant("nmc", 10.0, 0.04), 2.0, 5.0)
+    estimator = Estimator(SHEETS["nmc"], initial_soc=1.0, initial_soc_sigma=0.01)
+    run = estimator.run(*samples)
+    assert estimator.last_run_alerts == []
+    assert np.mean(np.abs(run["soc"] - [each.soc for each in plants]) <= 2 * run["soc_sigma"]) > 0.9
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.2])
+def test_capacity_stays_true_through_hundreds_of_cycles_that_reach_neither_end(loss):
+    estimator, start_s = Estimator(CELL), 0.0
+    for stage in range(10):
+        plant = aged(CELL, 1 - loss * stage / 9, 1.1)
+        half_a = plant.capacity_ah / 2
+        log = made_log(plant, [(4200, half_a), (1200, 0), (4200, -half_a), (1200, 0)] * 50, 0.85, 30, seed=stage)
+        bowed_v = log.voltage_v + 0.004 * np.sin(9 * log.soc_ref) - 0.005 * np.sign(log.current_a)
+        run = estimator.run(start_s + log.time_s, log.current_a, bowed_v)
+        start_s += log.time_s[-1] + 30
+        assert estimator.last_run_alerts == []
+    assert run["capacity_ah"][-1] == pytest.approx(plant.capacity_ah, rel=0.02)
+    assert np.abs(run["soc"] - log.soc_ref).max() < 0.02
+
+
+def test_a_datasheet_cell_learns_a_capacity_well_below_its_rating():
+    samples, _ = cycled(Plant("nmc", 8.0, 0.006), 4.0, 10.0)
+    estimator = Estimator(SHEETS["nmc"])
+    for repeat in range(3):
+        run = estimator.run(samples[0] + repeat * (samples[0, -1] + 10), *samples[1:])
+        assert estimator.last_run_alerts == []
+    assert run["capacity_ah"][-1] == pytest.approx(8.0, rel=0.04)
+
+
+def test_a_slow_test_on_a_datasheet_cell_is_as_good_as_counted():
+    samples, plants = cycled(Plant("nmc", 10.0, 0.006), 0.2, 60.0)
+    run = Estimator(SHEETS["nmc"], initial_soc=1.0, initial_soc_sigma=0.01).run(*samples)
+    assert np.sqrt(np.mean((run["soc"] - [each.soc for each in plants]) ** 2)) < 0.02
+
+
+def test_a_noisy_meter_does_not_move_a_stored_lfp_cell():
+    model = dict(SHEETS["lfp"].model) | {"hysteresis": {"voltage_v": 0.02, "rate": 30}, "coverage": None}
+    cell = SHEETS["lfp"].replace(chemistry=None, model=model)
+    log = made_log(cell, [(3240, 5.0), (14 * 86_400, 0)], dt_s=30, noise_v=0.0005)
+    read_a = log.current_a + np.random.default_rng(0).normal(0.03, 0.01, len(log.time_s))
+    run = Estimator(cell, initial_soc=1.0, initial_soc_sigma=0.01).run(log.time_s, read_a, log.voltage_v)
+    assert np.abs(run["soc"] - log.soc_ref).max() < 0.02
+
+
+def test_a_dead_meter_is_reported_and_soc_follows_the_voltage():
+    log = made_log(CELL, [(60, 0), (5000, 1.4), (3600, 0)], 0.9)
+    estimator = Estimator(CELL)
+    run = estimator.run(log.time_s, log.current_a * (log.time_s < 1000), log.voltage_v)
+    assert {alert.kind for _, alert in estimator.last_run_alerts} == {"filter_inconsistent"}
+    assert run["soc"][-1] == pytest.approx(log.soc_ref[-1], abs=0.05)

@@ -105,7 +105,7 @@ def test_the_time_to_cutoff_half_way_through_a_steady_discharge(data_dir, chambe
 
 @pytest.mark.slow
 def test_the_time_to_cutoff_follows_a_cell_through_its_life(data_dir):
-    assert np.mean(np.abs(forecasts.ageing_errors(data_dir)) < 0.05) > 0.85  # 59 of 66, one short of nine in ten
+    assert np.mean(np.abs(forecasts.ageing_errors(data_dir)) < 0.05) > 0.9
 
 
 def test_the_current_limit_foretells_which_pulses_reach_the_cutoff(data_dir):
@@ -132,3 +132,12 @@ def test_lead_acid_is_within_about_a_point(data_dir):
         for log in measured.logs_in(data_dir / "lead-acid/check")
     ]
     np.testing.assert_array_less([np.sqrt(np.mean(error**2)) for error in errors], [0.0072, 0.011])
+
+
+@pytest.mark.slow
+def test_the_time_to_cutoff_through_the_middle_of_a_drive_cycle(data_dir):
+    errors = [forecasts.drive_cycle_errors(LG, log) for log in forecasts.warm_drive_cycles(data_dir)]
+    errors = [each for each in errors if len(each)]
+    assert len(errors) == 6
+    assert all(np.isfinite(each).all() for each in errors)
+    assert np.mean([np.mean(np.abs(each) < 0.2) for each in errors]) >= 0.9

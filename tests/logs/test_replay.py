@@ -136,7 +136,9 @@ def test_the_meters_accuracy_is_taken_and_the_forecasts_are_written(tmp_path):
     replay("x.csv", "--current-accuracy-a", "0.001", "--out-dir", "out")
     written = pl.read_csv("out/x.csv")
     assert written["current_offset_a"].abs().max() < 0.0011
-    assert (written["time_to_cutoff_s"].is_not_null() == (written["current_a"] > 0)).all()
+    known, loaded = written["time_to_cutoff_s"].is_not_null(), written["current_a"] > 0
+    assert (known <= loaded).all()
+    assert 0 < (loaded & ~known).sum() <= 2  # a discharge's first row says too little
     assert written.select("^.*_limit_[aw]$", "capacity_sigma_ah").null_count().row(0) == (0,) * 5
 
 

@@ -9,6 +9,7 @@ from bms_daemon import Cell, Estimator
 from bms_daemon.identification import fit_cell
 from bms_daemon.logs import Log, read_log
 from bms_daemon.logs.replay import Summary, replay_in_stretches, rows_of
+from support.measured import logs_in
 
 AT_CUTOFF_V = 0.02
 
@@ -51,3 +52,22 @@ def pulses_foretold(cell: Cell, log: Log) -> list[tuple[bool, bool]]:
         if first and length_s < 11 and (reached or length_s > 9):
             pulses.append((bool(reached), bool(log.current_a[rows].max() > limit_a[first - 1])))
     return pulses
+
+
+def drive_cycle_errors(cell: Cell, log: Log) -> np.ndarray:
+    """How late each forecast is through the middle fifth of a run, as a share of its length.
+
+    The run ends where the voltage first reaches the cut-off. There are none if it never does.
+    """
+    reached = np.flatnonzero(log.voltage_v <= cell.empty_v + AT_CUTOFF_V / 2)
+    if not len(reached):
+        return np.empty(0)
+    start_s, end_s = log.time_s[np.argmax(np.abs(log.current_a) > 0.01 * cell.capacity_ah)], log.time_s[reached[0]]
+    middle = np.abs(log.time_s - (start_s + end_s) / 2) < 0.1 * (end_s - start_s)
+    return (log.time_s + replayed_whole(cell, log)["time_to_cutoff_s"] - end_s)[middle] / (end_s - start_s)
+
+
+def warm_drive_cycles(data: Path) -> list[Log]:
+    """Of the LG cell at 10 degC and above: the standard ones, and the mixed ones that it was fitted to."""
+    folder = data / "lg-hg2"
+    return logs_in(folder / "check", "[124][05]C_*") + logs_in(folder / "fit", "[124][05]C_Mixed*")

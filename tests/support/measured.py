@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_daemon import Cell, Estimator
+from bms_daemon import Cell, Estimator, load_cell
 from bms_daemon.identification.fit.error_map import model_voltage
 from bms_daemon.identification.reference.soc_reference import SocTrack, reference_soc
 from bms_daemon.identification.scenarios import SCENARIOS, averaged, loaded_part, score
 from bms_daemon.logs import Log, read_log
+from bms_daemon.logs.replay import Summary, replay_in_stretches
 
 COLUMNS = (*SCENARIOS, "native")
 WARM_C = 5.0
@@ -59,3 +60,20 @@ def string_at_cut_off(cell: Cell, log: Log) -> tuple[int, float]:
     estimator = Estimator(cell, cells=6, capacity_ah=LEAF_STRING_AH)
     run = estimator.run(log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c)
     return int(run["cell_soc"][-1].argmin()) + 1, 100 * float(run["soc"][-1])
+
+
+def through_life(data: Path, cell: Cell) -> tuple[np.ndarray, list[str]]:
+    """By how many points the capacity misses the Samsung cell's, each as a share of its first; and the alerts."""
+    path, summary = data / "samsung-30q/life/21C_life.csv.gz", Summary()
+    runs = replay_in_stretches(read_log(path), Estimator(cell), summary)
+    found_ah = np.concatenate([run["capacity_ah"] for _, run in runs])
+    true_ah = np.loadtxt(path, delimiter=",", skiprows=1, usecols=5)
+    return 100 * (found_ah / found_ah[0] - true_ah / true_ah[0]), [alert.kind for _, alert in summary.alerts]
+
+
+def home_pack(data: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The error and sigma of SOC in a simulated LFP pack of 16 cells, which is charged to only 3.45 V a cell."""
+    log = read_log(data / "misread-2/lfp_home_pack.csv")
+    estimator = Estimator(load_cell(data / "misread-2/lfp_home_pack.cell.toml"), cells=16)
+    run = estimator.run(log.time_s, log.current_a, log.voltage_v)
+    return run["soc"] - log.soc_ref, run["soc_sigma"]

@@ -31,8 +31,9 @@ export function flow(channel, record) {
   return channel.status === "live" ? direction(record) : "";
 }
 
+/** It holds through the coasts and the braking of a changing load, but not once the output is off or the record old. */
 export function timeToCutoffS(channel, record) {
-  return flow(channel, record) === "discharging" ? record.time_to_cutoff_s : null;
+  return ["", "output off"].includes(flow(channel, record)) ? null : record.time_to_cutoff_s;
 }
 
 export function duration(seconds) {

@@ -1,232 +1,147 @@
-"""`joint`'s two filters on one cell, weighed by how well each has foretold the voltage.
-
-The trusting filter takes the model to be as good as its fit says. The cautious one allows it such errors that it does
-little more than count charge, so there is an unspoilt estimate to fall back on when the model proves poor.
-"""
+"""`joint` on one cell: the circuit at each sample, and at the end of each window four filters weighed by likelihood."""
 
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import ERROR, R0
-from bms_daemon.estimation.kernel.circuit import clip, look_up
-from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.full_charge import measure_full, taper_s
+from bms_daemon.cell.tables import ERROR, HYSTERESIS, OCV, PER_PAIR, R0, RC_OHM
+from bms_daemon.estimation.kernel import layout as at
+from bms_daemon.estimation.kernel.circuit import SOC_MARGIN, clip, drop_v, look_up, pairs_of, relax, soc_per_ampere
+from bms_daemon.estimation.kernel.compiling import part
 from bms_daemon.estimation.kernel.joint import (
-    bound_unseen_charge,
-    ignores_current,
-    keep_possible,
-    misfits_joint,
-    predict_joint,
-    update_joint,
+    log_likelihood,
+    observe,
+    predict,
+    update,
 )
-from bms_daemon.estimation.kernel.kalman import forget, measure_state, symmetrise
+from bms_daemon.estimation.kernel.kalman import symmetrise
+from bms_daemon.estimation.kernel.landmarks import take_landmarks
 from bms_daemon.estimation.kernel.layout import (
-    CAUTIOUS,
     CURRENT_OFFSET,
-    FAST_ERROR,
+    HYSTERESIS_V,
     INVERSE_SOH,
-    POLARISATION,
-    RESISTANCE,
-    RESISTANCE_SWING,
-    SLOW_ERROR,
+    MEMBERS,
+    OCV_SHIFT,
+    RC,
+    ROUGH,
     SOC,
     STATES,
-    TRUSTING,
     Record,
-    Records,
 )
-from bms_daemon.estimation.kernel.load import ZERO_C_RATE, reads_zero
-from bms_daemon.estimation.kernel.model_averaging import average_models
-from bms_daemon.estimation.kernel.plateau import cut_to_possible
-from bms_daemon.estimation.kernel.restart import (
-    REST_C_RATE,
-    begin,
-    contradicts_initial_soc,
-    has_misfitted_for_long,
-    load_turns_dynamic,
-    note_gap,
-    reinitialise,
-)
-from bms_daemon.estimation.kernel.sigma_floor import LIKE_RESISTANCE
-from bms_daemon.estimation.kernel.vectors import assign
+from bms_daemon.estimation.kernel.step_resistance import follow_steps, publish_resistance
 
-WEIGHING_PERIOD_S = 10.0
-DECISIVE_ODDS = 100.0  # for the cautious filter
-WRONG_START_SIGMAS = 3.0
-SUSPECT_START_SIGMAS = 2.5
-SUSPECT_LOADED_SIGMAS = 1.0  # a load with an unknown past blurs the first voltage, so a wrong start misses by fewer
-SUSPECT_CAUTION = 0.5  # the cautious filter's weight at which such a start is given up
-EXCUSING_RESISTANCE = 0.7  # factors that are this far from 1 between them put a misfit down to the model
-STUCK_RESISTANCE = 0.5  # a factor below this may be on its way to a stuck voltage
-LIKE_CELL_SIGMAS, UNLIKE_CELL_SIGMAS = 3.0, 0.5  # of the slow error
-BOTH_FAULTS_SIGMAS = 2.0
-KNEE_SOC = 0.25  # below this every model errs
-REFUTING_ERROR = 0.005  # of full_v: if that filter finds less model error, it has only fitted the noise better
-FORGIVING_SOC = 0.5  # over the last of which the trusting filter's weight comes back
-LEAST_VOLTAGE, LARGEST_VOLTAGE = 0.5, 1.5  # of empty_v and of full_v: no cell reads outside these
-CAUTIOUS_ODDS = 0.06  # before any evidence
-LIKELIHOOD_WEIGHT = 0.25  # samples are not independent
-SURPRISE_WEIGHT = 2.6  # the filters overstate their noise, which mutes what a miss says
-EVIDENCE_PER_S = 0.06  # the most that one second adds to the log of the likelihood ratio
-LARGEST_LOG_RATIO = 10.0  # so that no past outweighs a change
-DISTRUST_SOC = 3.0  # the charge, in capacities, for which a fall-back lasts
+WINDOW_S = 10.0
 
 
 @part
-def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
-    """Leaves the parameters at the new SOC in `step`."""
-    if step.dt_s == 0:
-        look_up(tables, step, cell.x[SOC])
-    else:
-        predict_joint(tables, setup, step, cell)
+def run_circuit(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
+    """Move the circuit over the interval, and leave its parameters in `step`."""
+    x, true_a = cell.x, step.counted_a - cell.current_offset_a
+    # Where nothing was read, no offset was either.
+    per_ampere = 0.0 if step.unobserved and step.counted_a == 0 else soc_per_ampere(setup, step, true_a)
+    soc_change = -true_a * per_ampere * cell.inverse_soh
+    x[SOC] = clip(x[SOC] + soc_change, -SOC_MARGIN, 1.0 + SOC_MARGIN)
+    cell.counted_soc -= step.counted_a * per_ampere
+    cell.soc_per_offset_a += per_ampere
+    # The meter's noise at rest would add up, over days, to a charge that wipes out hysteresis.
+    soc_change = soc_change if abs(true_a) > setup.least_current_a else 0.0
+    cell.moved_soc += abs(soc_change)
+    look_up(tables, step, x[SOC])
+    relax(setup, step, x, step.current_a - cell.current_offset_a, soc_change)
+    for state in range(RC, at.CIRCUIT_STATES):
+        cell.past[state] = cell.past[state] * step.decay[state] if cell.past[state] > 1e-12 else 0.0
     cell.r0_ohm = step.value[R0]
 
 
 @part
-def _filter(tables: Floats, setup: Record, step: Record, cell: Record, voltage_v: float) -> bool:
-    """Returns whether the voltage has stopped fitting."""
-    _predict(tables, setup, step, cell)
-    if step.unobserved and step.dt_s > 0 and not cell.uninitialised:
-        # The poorer one reading is, the more SOC must have gone unseen for a fresh start to be worth it.
-        note_gap(step, cell, bound_unseen_charge(tables, setup, step, cell, voltage_v) / setup.floor_factor)
-    begins = cell.uninitialised > 0 or (cell.watch_s > 0 and load_turns_dynamic(setup, step, cell))
-    if begins:
-        begin(tables, setup, step, cell, voltage_v)
-    # Otherwise the likelihood would favour whichever filter's SOC happens to lie where the map is lower.
-    step.value[ERROR] = step.shared_error_v = step.shared_error_v or step.value[ERROR]
-    update_joint(tables, setup, step, cell, voltage_v)
-    if begins:
-        cell.first_misfit = cell.innovation_v**2 / cell.innovation_variance
-    misfits = misfits_joint(setup, cell) or (cell.trial_s > 0 and contradicts_initial_soc(step, cell))
-    return has_misfitted_for_long(step, cell, misfits)
-
-
-@inlined
-def advance_bank(
-    tables: Floats, setups: Records, channel: Record, step: Record, cells: Records, index: int, voltage_v: float
-) -> bool:
-    """Take one cell's voltage, which may be NaN. Returns whether it has stopped fitting."""
-    setup: Record = setups[TRUSTING]
-    trusting: Record = cells[TRUSTING, index]
-    cautious: Record = cells[CAUTIOUS, index]
-    if not LEAST_VOLTAGE * setup.empty_v < voltage_v < LARGEST_VOLTAGE * setup.full_v:
-        for member in range(2):
-            _predict(tables, setups[member], step, cells[member, index])
-            note_gap(step, cells[member, index], step.uncounted_variance)
-            if cells.shape[1] > 1:
-                cells[member, index].x[CURRENT_OFFSET] = channel.current_offset_a
-        trusting.innovation_v = cautious.innovation_v = math.nan
-        return not math.isnan(voltage_v) and has_misfitted_for_long(step, trusting, True)
-
-    step.surprise, step.variance, step.shared_error_v = 0.0, 1.0, 0.0
-    trusting_is_lost = _filter(tables, setup, step, trusting, voltage_v)
-    surprise, variance = step.surprise, step.variance
-    is_lost = _filter(tables, setups[CAUTIOUS], step, cautious, voltage_v)
-    log_ratio = 0.5 * (SURPRISE_WEIGHT * (surprise - step.surprise) + math.log(variance / step.variance))
-    log_ratio = clip(LIKELIHOOD_WEIGHT * log_ratio, -EVIDENCE_PER_S * step.dt_s, EVIDENCE_PER_S * step.dt_s)
-    if not (trusting.gated_variance and cautious.gated_variance):  # what neither can explain favours neither
-        trusting.log_likelihood_ratio = clip(
-            trusting.log_likelihood_ratio + log_ratio, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO
-        )
-
-    is_lost = is_lost or (trusting_is_lost and not setup.is_datasheet and _is_no_model_error(trusting, cautious))
-    is_lost = is_lost or (is_start_suspect(setup, trusting) and trusting.caution > SUSPECT_CAUTION)
-    if is_lost:
-        for member in range(2):
-            reinitialise(tables, setups[member], step, cells[member, index], voltage_v)
-    elif trusting_is_lost and not cautious.gated_variance:
-        _follow_cautious(setup, trusting, cautious)
-        trusting.log_likelihood_ratio = LARGEST_LOG_RATIO
-    charge_a = trusting.x[CURRENT_OFFSET] + trusting.offset_shift_a - step.current_a
-    tau_s = taper_s(setup, step, trusting, voltage_v, charge_a)
-    if tau_s:
-        measure_full(setup, step, trusting, voltage_v, charge_a, tau_s)
-        measure_full(setup, step, cautious, voltage_v, charge_a, tau_s)
-    trusting.since_symmetrised_s += step.dt_s
-    if trusting.since_symmetrised_s >= WEIGHING_PERIOD_S or tau_s:
-        trusting.since_symmetrised_s = 0.0
-        _weigh(tables, setups, channel, step, cells, index)
-    return is_lost
-
-
-@inlined
-def _is_no_model_error(trusting: Record, cautious: Record) -> bool:
-    """Whether what has lost the trusting filter is a wrong start, another cell or a stuck voltage.
-
-    A restart gives up the count, so anything that a poor model could also cause is left to the cautious filter.
-    """
-    x = cautious.x
-    started_wrong = trusting.trial_s > 0 and trusting.first_misfit > WRONG_START_SIGMAS**2
-    is_like = abs(x[RESISTANCE] + x[RESISTANCE_SWING] - 1.0) + abs(x[POLARISATION]) < EXCUSING_RESISTANCE
-    jumped = trusting.gated_variance > 0 and is_like and x[SOC] > KNEE_SOC and not trusting.distrust_soc
-    return bool(started_wrong or jumped or (ignores_current(trusting) and may_be_stuck(cautious)))
-
-
-@inlined
-def is_start_suspect(setup: Record, trusting: Record) -> bool:
-    """Whether a confident start missed the very first voltage. If the model then seems poor, the start is to blame."""
-    was_loaded = abs(trusting.first_current_a) > REST_C_RATE * setup.capacity_ah
-    sigmas = SUSPECT_LOADED_SIGMAS if was_loaded else SUSPECT_START_SIGMAS
-    return bool(trusting.trial_s > 0 and trusting.first_misfit > sigmas**2 and not setup.is_datasheet)
-
-
-@inlined
-def may_be_stuck(cell: Record) -> bool:
-    return bool(cell.x[RESISTANCE] + cell.x[RESISTANCE_SWING] < STUCK_RESISTANCE)
+def expected_voltage(setup: Record, step: Record, cell: Record, x: Floats, current_a: float) -> float:
+    """Of the circuit state `x`, whose parameters are in `step`, with the resistance and error that were identified."""
+    step.drop_v = drop_v(setup, step, x, current_a)
+    return float(step.value[OCV] + x[HYSTERESIS_V] - cell.resistance * step.drop_v + cell.model_error_v)
 
 
 @part
-def _follow_cautious(setup: Record, trusting: Record, cautious: Record) -> None:
-    """Start the trusting filter again from the other, so that it can earn its weight back where the model is good."""
-    assign(trusting.x, 1.0, cautious.x, STATES)
-    for state in range(STATES):
-        assign(trusting.p[state], 1.0, cautious.p[state], STATES)
-    for state in range(FAST_ERROR, STATES):  # their units differ
-        trusting.x[state] = 0.0
-        forget(trusting.p, state, setup.prior_variance[state])
-    trusting.gated_variance = trusting.trial_s = 0.0
-    trusting.since_symmetrised_s = WEIGHING_PERIOD_S
+def describe_circuit(setup: Record, step: Record, cell: Record, sustained_a: float) -> None:
+    """Tell `observe` what it needs beside the parameters and the drop."""
+    step.past_ohm, step.past_hysteresis_v = 0.0, cell.past[HYSTERESIS_V] * step.value[HYSTERESIS]
+    for pair in range(pairs_of(setup)):
+        step.past_ohm += cell.past[RC + pair] * step.value[RC_OHM + PER_PAIR * pair] / setup.parallel
+    step.uncovered_a = sustained_a - clip(sustained_a, -setup.covered_charge_a, setup.covered_discharge_a)
 
 
 @part
-def _weigh(tables: Floats, setups: Records, channel: Record, step: Record, cells: Records, index: int) -> None:
-    for member in range(2):
-        setup: Record = setups[member]
-        cell: Record = cells[member, index]
-        symmetrise(cell.p)
-        if cell.p[CURRENT_OFFSET, CURRENT_OFFSET] > setup.current_accuracy_a**2:  # as after a restore
-            measure_state(cell, step, CURRENT_OFFSET, 0.0, setup.prior_variance[CURRENT_OFFSET])
-        # A typical model errs for hours on end, which would outweigh any odds on a sound meter.
-        zero_variance = (ZERO_C_RATE * setup.capacity_ah) ** 2
-        if setup.is_datasheet and reads_zero(setup, channel) and cell.p[CURRENT_OFFSET, CURRENT_OFFSET] > zero_variance:
-            measure_state(cell, step, CURRENT_OFFSET, channel.steady_a, zero_variance)
-            keep_possible(cell.x)
-        cell.x[CURRENT_OFFSET] = clip(cell.x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
-        average_models(setup, channel, step, cell)
-        cut_to_possible(tables, setup, step, cell)
-    trusting: Record = cells[TRUSTING, index]
-    evidence = clip(cell.log_evidence - trusting.log_evidence, -LARGEST_LOG_RATIO / 2, LARGEST_LOG_RATIO / 2)
-    odds = CAUTIOUS_ODDS * math.exp(trusting.log_likelihood_ratio + LIKELIHOOD_WEIGHT * evidence)
-    # A filter that has taken the model's error for SOC soon fits the voltage again, and is no nearer the truth.
-    is_refuted = odds > DECISIVE_ODDS and abs(cell.model_error_v) > REFUTING_ERROR * setup.full_v
-    if is_refuted or _is_another_cell(setups[TRUSTING], trusting):
-        trusting.distrust_soc = DISTRUST_SOC
-    trusting.caution = max(odds / (1.0 + odds), min(trusting.distrust_soc / FORGIVING_SOC, 1.0))
+def close_window(tables: Floats, setup: Record, channel: Record, step: Record, cell: Record) -> None:
+    """Update each filter with the window's mean voltage, and weigh it by how well it foretold that."""
+    for member in range(MEMBERS):
+        predict(setup, step, cell, member, channel.window_s)
+    seen_s, freedom, mean_square_v = cell.seen_s, setup.freedom, 0.0
+    describe_circuit(setup, step, cell, channel.sustained_a)
+    if seen_s > 0:
+        step.drop_v = cell.drop_vs / seen_s
+        # The model's error is not white, so it is overstated; and the more, the larger innovations have been.
+        noise = (setup.white_error * step.value[ERROR]) ** 2 + setup.adaptive_noise**2 * cell.mean_square_v
+        noise /= min(seen_s, setup.settling_s)
+        for member in range(MEMBERS):
+            x, p = cell.bank_x[member], cell.bank_p[member]
+            depth = clip(1.0 - x[SOC], 0.0, 1.0)
+            soc_variance = p[SOC, SOC] + depth * (2.0 * p[SOC, OCV_SHIFT] + depth * p[OCV_SHIFT, OCV_SHIFT])
+            miss_v = step.value[OCV] + cell.residual_vs / seen_s - observe(tables, setup, step, x, member, soc_variance)
+            variance = update(setup, step, cell, member, miss_v, noise, freedom)
+            cell.log_weight[member] += log_likelihood(setup.sharpness * miss_v**2, variance, freedom)
+            believed = min((freedom + 1.0) / (freedom + miss_v**2 / variance), 1.0)
+            mean_square_v += cell.weight[member] * believed * miss_v**2
+            symmetrise(p, STATES)
+        take_landmarks(tables, setup, channel, step, cell)
+        follow_steps(step, cell, cell.residual_vs / seen_s)
+        cell.mean_square_v += (mean_square_v - cell.mean_square_v) * seen_s / (seen_s + setup.settling_s)
+    publish(tables, setup, step, cell)
 
 
-@inlined
-def _is_another_cell(setup: Record, trusting: Record) -> bool:
-    """Whether the OCV curve does not fit. It takes less to say so if the resistance is not the file's either."""
-    x = trusting.x
-    sigmas = UNLIKE_CELL_SIGMAS if abs(x[RESISTANCE] - 1.0) > LIKE_RESISTANCE else LIKE_CELL_SIGMAS
-    # Or it fits only by way of a bad meter and a bad capacity at once.
-    has_both = x[CURRENT_OFFSET] ** 2 > BOTH_FAULTS_SIGMAS**2 * setup.prior_variance[CURRENT_OFFSET] and (
-        abs(x[INVERSE_SOH] - 1.0) > BOTH_FAULTS_SIGMAS * setup.capacity_sigma
-    )
-    return bool((abs(x[SLOW_ERROR]) > sigmas * setup.slow_error or has_both) and x[SOC] > KNEE_SOC)
+@part
+def _mix(setup: Record, step: Record, cell: Record) -> None:
+    """Weigh the filters, and take the mean and the spread of their SOC, offset and capacity."""
+    best, total, kept = -math.inf, 0.0, 1.0 / (1.0 + cell.moved_soc / setup.forgetting_soc)
+    for member in range(MEMBERS):
+        best = max(best, cell.log_weight[member])
+    for member in range(MEMBERS):
+        cell.log_weight[member] = kept * max(cell.log_weight[member] - best, -setup.largest_log_odds)
+        cell.weight[member] = math.exp(cell.log_weight[member])
+        total += cell.weight[member]
+    mean, heard = step.x, 0.0
+    for member in range(MEMBERS):
+        cell.weight[member] /= total
+        cell.peak_weight[member] = max(cell.weight[member], kept * cell.peak_weight[member])
+        heard += cell.peak_weight[member]
+    for state in range(INVERSE_SOH + 1):
+        mean[state] = first = cell.bank_x[0, state]  # so that filters which agree give just that
+        for member in range(1, MEMBERS):
+            mean[state] += cell.weight[member] * (cell.bank_x[member, state] - first)
+    # An error bar remembers each filter that has led of late. It never counts on a sound bench, which one test
+    # cannot tell from a nearly sound one.
+    spread = step.noise
+    for state in range(INVERSE_SOH + 1):
+        spread[state] = 0.0
+        for member in range(MEMBERS):
+            wary = max(member, ROUGH)
+            square = cell.bank_p[wary, state, state] + (cell.bank_x[wary, state] - mean[state]) ** 2
+            spread[state] += cell.peak_weight[member] / heard * square
+    cell.x[SOC], cell.p[SOC, SOC] = mean[SOC], spread[SOC]
+    cell.current_offset_a, cell.offset_variance = mean[CURRENT_OFFSET], spread[CURRENT_OFFSET]
+    cell.inverse_soh, cell.inverse_soh_variance = mean[INVERSE_SOH], spread[INVERSE_SOH]
 
 
-@inlined
-def leader_of(cells: Records, index: int) -> int:
-    """The filter with the greater weight."""
-    return CAUTIOUS if cells[TRUSTING, index].caution > 0.5 else TRUSTING
+@part
+def publish(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
+    """Make the cell's estimate, and begin a new window. `describe_circuit` comes first."""
+    _mix(setup, step, cell)
+    publish_resistance(setup, cell)
+    cell.last_residual_v += step.value[OCV]
+    look_up(tables, step, cell.x[SOC])
+    cell.last_residual_v -= step.value[OCV]  # a correction of SOC is no change of the voltage
+    # Whatever the filters expect of the voltage beyond the circuit is the model's error, until the next update.
+    circuit_drop_v = drop_v(setup, step, cell.x, step.current_a - cell.current_offset_a)
+    cell.model_error_v = cell.resistance * circuit_drop_v - step.value[OCV]
+    step.drop_v = drop_v(setup, step, cell.x, step.current_a)
+    for member in range(MEMBERS):
+        cell.model_error_v += cell.weight[member] * observe(tables, setup, step, cell.bank_x[member], member, 0.0)
+    cell.counted_soc = cell.soc_per_offset_a = cell.moved_soc = 0.0
+    cell.seen_s = cell.residual_vs = cell.drop_vs = cell.voltage_vs = cell.cutoff_drop_v = 0.0

@@ -68,7 +68,7 @@ def look_up(tables: Floats, step: Record, soc: float) -> None:
         value[OCV], slope[OCV] = value[OCV] + ocv_slope * (share - held) / INTERVALS, ocv_slope
 
 
-@inlined
+@part
 def ocv_at(tables: Floats, step: Record, soc: float) -> float:
     cold, warm, left, share = _locate(step, soc)
     below, above = tables[cold, left, OCV], tables[cold, left + 1, OCV]
@@ -116,7 +116,7 @@ def relax(setup: Record, step: Record, x: Floats, current_a: float, soc_change: 
             by_soc += decay * unsettled_v * step.dt_s * tau_slope / (tau_s * tau_s)
         step.decay[RC + pair] = decay
         step.by_soc[RC + pair] = by_soc
-        step.by_offset[RC + pair] = (decay - 1.0) * r_ohm * by_current / setup.parallel
+        step.by_current[RC + pair] = (1.0 - decay) * r_ohm * by_current / setup.parallel
     if setup.hysteresis_rate > 0:
         decay = math.exp(-setup.hysteresis_rate * abs(soc_change))
         settled_v = math.copysign(value[HYSTERESIS], soc_change)
@@ -125,10 +125,16 @@ def relax(setup: Record, step: Record, x: Floats, current_a: float, soc_change: 
 
 
 @inlined
+def drop_v(setup: Record, step: Record, x: Floats, current_a: float) -> float:
+    """The voltage across the resistances."""
+    total_v = step.value[R0] * current_a / setup.parallel
+    for pair in range(pairs_of(setup)):
+        total_v += x[RC + pair]
+    return float(total_v)
+
+
+@inlined
 def terminal_voltage(setup: Record, step: Record, x: Floats, current_a: float) -> tuple[float, float]:
     """The voltage and its slope in SOC."""
-    cell_current_a = current_a / setup.parallel
-    voltage_v = step.value[OCV] + x[HYSTERESIS_V] - step.value[R0] * cell_current_a
-    for pair in range(pairs_of(setup)):
-        voltage_v -= x[RC + pair]
-    return voltage_v, step.slope[OCV] - step.slope[R0] * cell_current_a
+    voltage_v = step.value[OCV] + x[HYSTERESIS_V] - drop_v(setup, step, x, current_a)
+    return voltage_v, step.slope[OCV] - step.slope[R0] * current_a / setup.parallel

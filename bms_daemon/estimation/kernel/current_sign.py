@@ -10,7 +10,7 @@ STEP_MEMORY = 0.95
 LEAST_STEPS = 4.0
 SURE_CORRELATION = 0.7
 WINDOW_SOC = 0.015
-WINDOW_SWING = 0.0003  # of the full voltage: about 1 mV
+WINDOW_SWING = 0.001  # of the full voltage: more than a held voltage ripples
 CONTRARY_WINDOWS = 4.0
 
 

@@ -5,10 +5,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_daemon.cell import CellLimits, JointSettings
+from bms_daemon.cell import CellLimits
 from bms_daemon.cell.arrhenius import EXTENDED_C
 from bms_daemon.cell.curves import MAX_TEMPERATURES
 from bms_daemon.cell.tables import MAX_RC_PAIRS
+from bms_daemon.estimation.tuning import Tuning
 
 Record: TypeAlias = Any  # an element of an array of one of the dtypes below
 Records: TypeAlias = NDArray[np.void]
@@ -17,40 +18,37 @@ _CACHE_LINE = 64
 
 JOINT, AEKF, EKF, COULOMB = range(4)  # as in names.FILTERS
 
-# `joint` runs two filters on each cell. They are the rows of `cells`, and each has its own setup.
-TRUSTING, CAUTIOUS = range(2)
-
-# A cell's state vector. `ekf` and `aekf` have a covariance over SOC and their RC voltages only.
+# The circuit's state, which moves at each sample. `ekf` and `aekf` have a covariance over SOC and their RC voltages.
 SOC, RC = 0, 1
+HYSTERESIS_V, CIRCUIT_STATES = RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 1
+# What a snapshot calls each state. A state whose meaning changes needs a new name.
+CIRCUIT_NAMES = ("soc", *(f"rc{pair + 1}_v" for pair in range(MAX_RC_PAIRS)), "hysteresis_v")
+
+# The state of each of `joint`'s filters. Those from SWING on belong to the present SOC, and the others outlast it.
 (
-    HYSTERESIS_V,
     CURRENT_OFFSET,  # what the sensor adds, in amperes
     INVERSE_SOH,  # nominal over true capacity, in which SOC is linear
-    RESISTANCE,  # true over nominal resistance: the lasting part
-    POLARISATION,  # what the RC pairs have of that beyond R0
-    RESISTANCE_SWING,  # and the part that comes and goes
     VOLTAGE_OFFSET,
-    FAST_ERROR,  # model error that fades with time, in units of the error map
-    SLOW_ERROR,  # model error that fades as SOC moves, likewise
-    LOAD_ERROR,  # model error that comes with the load, in units of its own sigma
+    RESISTANCE,  # true over nominal resistance
+    CHARGE_RESISTANCE,  # what is added to that while charging
+    OCV_SHIFT,  # how far along SOC the OCV curve lies at empty
+    SWING,  # model error that follows the drop across the resistances; this and the next two have a sigma of 1
+    LOAD_ERROR,  # that which comes with a load beyond the fit
+    SLOW_ERROR,  # that of the OCV
+    PAST_CURRENT,  # by how much the current before the start differed from the guess
+    PAST_HYSTERESIS,  # and the hysteresis then, as a share
     STATES,
-) = range(RC + MAX_RC_PAIRS, RC + MAX_RC_PAIRS + 11)
-# What a snapshot calls each state. A state whose meaning changes needs a new name.
+) = range(1, 13)
 STATE_NAMES = (
-    "soc",
-    *(f"rc{pair + 1}_v" for pair in range(MAX_RC_PAIRS)),
-    "hysteresis_v",
-    "current_offset_a",
-    "inverse_soh",
-    "resistance_factor",
-    "polarisation_factor",
-    "resistance_swing",
-    "voltage_offset_v",
-    "fast_error",
-    "slow_error",
-    "load_error",
-)
-CASES = 12  # of model averaging
+    "soc", "current_offset_a", "inverse_soh", "voltage_offset_v", "resistance_factor", "charge_resistance",
+    "ocv_shift", "swing_error", "uncovered_error", "ocv_error", "past_current_a", "past_hysteresis",
+)  # fmt: skip
+
+# `joint`'s filters, by what each takes to be in error: next to nothing; the sensors and the cell's health; the
+# model too, as in a worn cell; and the whole model, as in a cell of another kind.
+MEMBER_NAMES = ("sound", "rough", "worn", "foreign")
+SOUND, ROUGH, WORN, FOREIGN, MEMBERS = range(5)
+
 WIDTH = 16  # vectors are padded to this, for SIMD
 
 # Rows of `samples`; cell k's voltage is in row IN_VOLTAGE + k.
@@ -128,32 +126,37 @@ SETUP = _record(
     "charge_efficiency",
     "discharge_efficiency",
     "hysteresis_rate",
+    "current_accuracy_a",  # infinite if nobody has said
+    "offset_sigma_a",  # of a rough meter
+    "rest_sigma_a",  # the least to which a rest shows it
+    "least_current_a",  # less may be the meter's noise
+    "initial_soc_sigma",
+    "soc_noise",
+    "usual_c_rate",
+    # The settings of the plain filters.
     "initial_rc_sigma_v",
     "rc_noise_v",
     "voltage_sigma_v",
     "rc_error",
     "voltage_error",
     "noise_ceiling",
-    "current_accuracy_a",  # infinite if nobody has said
-    "is_datasheet",
-    "capacity_odds",  # that the capacity is as configured
+    # And those of `joint`, after their factors.
+    "current_offset_noise",
+    "capacity_drift",
+    "resistance_swing",
+    "white_error",
+    "slow_error",
+    "slow_error_soc",
     # What the model was fitted to.
     "covered_discharge_a",
     "covered_charge_a",
     "coldest_c",
     "warmest_c",
-    # How far this filter doubts the model beyond its error map: see `trust.ModelUncertainty`.
-    "ocv_error",
-    "ocv_soc_error",
-    "polarisation_error",
-    "uncovered_load_error",
-    "uncovered_error_per_c",
-    "fast_load_share",
-    "floor_factor",
     *LIMITS,
-    *JointSettings.model_fields,
-    prior_mean=(WIDTH,),
-    prior_variance=(WIDTH,),
+    *Tuning._fields,
+    prior_variance=(MEMBERS, WIDTH),
+    doubt=(MEMBERS,),  # how poor each filter takes the model to be: 0 for as good as its fit, 1 for a datasheet's
+    prior_log_weight=(MEMBERS,),
     temperature_c=(MAX_TEMPERATURES + len(EXTENDED_C),),
 )
 
@@ -170,36 +173,41 @@ CHANNEL = _record(
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     "mismatch_until_s",  # and that of a model which does not fit
-    "sustained_a",  # a slower mean of the current, and its weight
-    "sustained_weight",
-    "uncovered_a",  # by how much the recent load has passed those that the model was fitted to
-    # The present stretch of steady current, and the reading at the likeliest rest so far.
+    # The window of samples that `joint`'s next update is for: its length, and its charge.
+    "window_s",
+    "window_current_as",
+    "sustained_a",
+    # The discharge that `time_to_cutoff_s` is for.
     "steady_a",
     "steady_s",
-    "steady_rows",
-    "steady_from_step",
-    "has_been_loaded",
-    "rest_a",
-    "has_rested",
-    # The load that `time_to_cutoff_s` is for, and what the cells' `cutoff_soc` was last found for.
-    "load_a",
-    "load_weight",
+    "has_changed",  # the current has not been steady ever since the start
+    "from_load",  # the steady current began with a fall that no offset could be
+    "drawn_as",
+    "drawn_s",
+    "peak_a",
+    # What the cells' `cutoff_soc` was last found for.
     "forecast_load_a",
     "forecast_cutoff_v",
     "forecast_until_s",
-    # The present steady discharge half-way to the cut-off, and by what factor the forecast there has proved wrong.
-    "halfway_s",
-    "halfway_left_s",
-    "halfway_c",
-    "proven_factor",
-    # The same of the last one that reached the cut-off.
-    "last_factor",
+    # The present steady discharge: how it began, and how long it took to the cut-off, once it has got there.
+    "start_soc",
+    "start_c",
+    "reached_s",
+    # The same of the last one that got there.
+    "last_start_soc",
+    "last_reached_s",
     "last_load_a",
     "last_cutoff_v",
     "last_c",
-    # The published innovation's variance, and how large its two parts have proved to be.
-    "innovation_variance",
-    "steady_variance_scale",
+    # The 10 s limits, as last found.
+    "limits_until_s",
+    "discharge_limit_a",
+    "discharge_limit_w",
+    "charge_limit_a",
+    "charge_limit_w",
+    # The variance of one cell's innovation, and its two parts: in V^2, and as a share of a step's drop, squared.
+    "cell_variance",
+    "steady_variance",
     "step_variance_scale",
     # Evidence on the current's sign.
     "voltage_v",
@@ -220,86 +228,82 @@ STEP = _record(
     "current_a",
     "counted_a",  # the mean current over the interval
     "current_step_a",
-    "current_activity",
     "unseen_a",  # the doubt about the current during a gap
     "uncounted_variance",  # of SOC, from what the current may have done unseen
+    "sustained_a",
     "unobserved",
     "weight",  # a sample's share of a second, at most 1
+    "has_siblings",  # the cell is one of a string
     "cold_layer",
     "warm_layer",
     "warmth",
     "capacity_ah",  # nominal, at this temperature
-    "swing_decay",
-    "fast_decay",
-    "sustained_a",
+    # What a voltage is compared with: the circuit's drop, and what is left in it of the unknown past.
+    "drop_v",
+    "past_ohm",
+    "past_hysteresis_v",
     "uncovered_a",
-    "uncovered_c",  # how far the temperature is outside those that the model was fitted to
-    "surprise",  # the last innovation's square over its variance
-    "variance",
-    "cells_differ",  # a string whose cells have each their own voltage
-    "shared_error_v",  # the error map at the trusting filter's SOC
     value=(WIDTH,),  # the parameters at one SOC, in the order of the tables
     slope=(WIDTH,),
     decay=(WIDTH,),  # F's diagonal
-    by_soc=(WIDTH,),  # and three of its columns, off the diagonal
-    by_offset=(WIDTH,),
-    by_inverse_soh=(WIDTH,),
+    by_soc=(WIDTH,),  # and its first column, off the diagonal
+    by_current=(WIDTH,),
     noise=(WIDTH,),  # Q's diagonal
     h=(WIDTH,),
     ph=(WIDTH,),
     gain=(WIDTH,),
     excess=(WIDTH,),
     identity=(STATES, WIDTH),
-    x=(WIDTH,),  # a copy of a cell's state, to run ahead
-    case_mean=(CASES, 4),  # for model averaging
-    case_covariance=(CASES, 4, 4),
-    case_log_weight=(CASES,),
+    x=(WIDTH,),  # a copy of a state, to try out
     pair_tau_s=(MAX_RC_PAIRS,),  # the last time constant and interval, with their exponential
     pair_dt_s=(MAX_RC_PAIRS,),
     pair_decay=(MAX_RC_PAIRS,),
 )
 
+# What a cell adds up for `joint`'s next update: its count, and sums over the time for which it had a voltage.
+WINDOW_SUMS = (
+    "counted_soc", "soc_per_offset_a", "moved_soc", "seen_s", "residual_vs", "drop_vs", "voltage_vs",
+    "cutoff_drop_v",  # the drop at which the voltage reached `empty_v`, if it did
+)  # fmt: skip
+
 CELL = _record(
     "uninitialised",  # the past is unknown, so the next voltage starts the filter
     "no_initial_soc",  # no one has said what the SOC is
-    "watch_s",  # for how much longer the start may be done again, from the next three
-    "first_soc",
-    "first_variance",
-    "first_current_a",
-    "trial_s",  # for how much longer a confident start is on trial
-    "first_misfit",  # the squared innovation at the start, in sigmas
-    "corrected",  # how far the voltage has moved SOC since the start
-    "gated_variance",  # the least innovation variance in the present run of outliers, or 0
-    "innovation_scale",  # how large innovations really are, beside what the cautious noise settings allow
-    "misfit_s",  # for how long the voltage has not fitted
-    "since_symmetrised_s",
-    "mean_square_v",  # of recent innovations
     "voltage_v",
     "innovation_v",
     "innovation_variance",
+    "misfit_s",  # for how long the voltage has not fitted
+    "since_symmetrised_s",
+    # The rest is `joint`'s. First what its filters come to together; SOC and its variance are in `x` and `p`.
+    "current_offset_a",
+    "offset_variance",
+    "inverse_soh",
+    "inverse_soh_variance",
+    "resistance",
+    "resistance_variance",
+    "model_error_v",
     "r0_ohm",  # nominal, at this SOC and temperature
-    "least_soc_sigma",
-    "floor_soc",  # the part of that which has been counted, as SOC
-    "settling_s",  # for how much longer, after a start, the resistance may be yet to show
-    "counted_down",  # how far SOC has been counted below its highest since the start, and above its lowest
-    "counted_up",
-    "open_circuit_v",  # what the last voltage implies, and the variance of that
-    "open_circuit_variance",
-    "model_error_v",  # what the slow and the load error come to
-    "soc_shift",  # from model averaging, as are the next five
-    "variance_factor",
-    "offset_shift_a",
-    "inverse_soh_shift",
-    "inverse_soh_variance_factor",
-    "log_evidence",
-    # The rest is kept by the trusting filter, for both.
-    "log_likelihood_ratio",  # for the cautious filter
-    "caution",  # that filter's share of the estimate
-    "distrust_soc",  # how much charge must yet pass before the trusting filter is heard again
-    "hold_s",  # a charge held at the full voltage: the time since its current was `hold_a`
-    "hold_v",
-    "hold_a",
+    "mean_square_v",  # of recent innovations
+    *WINDOW_SUMS,
+    # The last window, and the regression of the changes from one to the next.
+    "last_drop_v",
+    "last_residual_v",
+    "step_weight",
+    "step_sum",
+    # The last voltage that was believed, and how far from it a run of others has been.
+    "believed_innovation_v",
+    "believed_drop_v",
+    "jump_bound_v",
+    "is_stuck",
+    "unexplained_s",
+    "trial_s",  # for how much longer a confident start may be given up
     "cutoff_soc",  # where the present load will bring the voltage to the cut-off
     x=(WIDTH,),
-    p=(STATES, WIDTH),
+    past=(WIDTH,),  # the share of each of the circuit's states that is still owed to the time before the start
+    p=(CIRCUIT_STATES, WIDTH),
+    bank_x=(MEMBERS, WIDTH),
+    bank_p=(MEMBERS, STATES, WIDTH),
+    log_weight=(MEMBERS,),
+    weight=(MEMBERS,),
+    peak_weight=(MEMBERS,),  # the most that each has had of late
 )

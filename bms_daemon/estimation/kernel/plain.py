@@ -14,11 +14,11 @@ from bms_daemon.estimation.kernel.circuit import (
     terminal_voltage,
 )
 from bms_daemon.estimation.kernel.compiling import inlined, part
-from bms_daemon.estimation.kernel.joint import GATE
-from bms_daemon.estimation.kernel.kalman import correct, project, propagate, symmetrise
+from bms_daemon.estimation.kernel.faults import GATE, has_misfitted_for_long
+from bms_daemon.estimation.kernel.kalman import correct, project, symmetrise
 from bms_daemon.estimation.kernel.layout import AEKF, COULOMB, RC, SOC, Record
-from bms_daemon.estimation.kernel.restart import begin, has_misfitted_for_long, note_gap
-from bms_daemon.estimation.kernel.vectors import add
+from bms_daemon.estimation.kernel.start import SURE_SOC_SIGMA, begin_plain
+from bms_daemon.estimation.kernel.vectors import add, assign, multiply
 
 COUNTING_ERROR = 0.01  # what `coulomb` adds to its sigma, as a share of the charge counted
 SYMMETRY_PERIOD_S = 100.0
@@ -31,17 +31,18 @@ def advance_plain(tables: Floats, setup: Record, step: Record, cell: Record, vol
         look_up(tables, step, cell.x[SOC])
     else:
         _predict(tables, setup, step, cell)
-    note_gap(step, cell, step.uncounted_variance)
+    if step.uncounted_variance > SURE_SOC_SIGMA**2:
+        cell.uninitialised = 1.0
     if math.isnan(voltage_v):
         cell.innovation_v = math.nan
         return False
     if cell.uninitialised:
-        begin(tables, setup, step, cell, voltage_v)
+        begin_plain(tables, setup, step, cell)
     _update(setup, step, cell, voltage_v)
     cell.since_symmetrised_s += step.dt_s
     if cell.since_symmetrised_s >= SYMMETRY_PERIOD_S:
         cell.since_symmetrised_s = 0.0
-        symmetrise(cell.p)
+        symmetrise(cell.p, 1 + pairs_of(setup))
     misfits = cell.innovation_v**2 > GATE**2 * cell.innovation_variance
     return has_misfitted_for_long(step, cell, misfits) and setup.filter != COULOMB
 
@@ -64,10 +65,23 @@ def _predict(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
         step.noise[state] = setup.rc_noise_v**2 * step.dt_s
         if setup.rc_noise_v < 0:
             step.noise[state] = (setup.rc_error * step.value[ERROR]) ** 2 * (1.0 - step.decay[state] ** 2)
-    propagate(p, size, step)
+    _propagate(p, size, step)
     if step.unobserved:
         for state in range(RC, size):
-            p[state, state] += (step.by_offset[state] * step.unseen_a) ** 2
+            p[state, state] += (step.by_current[state] * step.unseen_a) ** 2
+
+
+@inlined
+def _propagate(p: Floats, size: int, step: Record) -> None:
+    """P = F P F' + Q. F is `decay` on its diagonal, and has other entries in the column of SOC only."""
+    for row in range(RC, size):
+        assign(p[row], step.decay[row], p[row], size)
+        add(p[row], step.by_soc[row], p[SOC], size)
+    for row in range(size):
+        with_soc = p[row, SOC]
+        multiply(p[row], 1.0, step.decay, size)
+        add(p[row], with_soc, step.by_soc, size)
+        add(p[row], step.noise[row], step.identity[row], size)
 
 
 @part
@@ -93,7 +107,7 @@ def _update(setup: Record, step: Record, cell: Record, voltage_v: float) -> None
     cell.innovation_v, cell.innovation_variance = voltage_v - expected_v, state_variance + sigma_v**2
     if setup.filter == COULOMB or step.weight == 0:
         return
-    correct(cell, size, step, cell.innovation_v, state_variance, sigma_v**2 / step.weight)
+    correct(x, cell.p, size, step, cell.innovation_v, state_variance, sigma_v**2 / step.weight)
     x[SOC] = clip(x[SOC], -SOC_MARGIN, 1.0 + SOC_MARGIN)
     if setup.filter == AEKF and step.dt_s > 0:
         _adapt(setup, step, cell, cell.innovation_v)

@@ -1,18 +1,19 @@
 """The snapshot's format. Each quantity of a cell is a list, with one number for each cell of the string."""
 
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from bms_daemon.cell.curves import Floats
 from bms_daemon.core.toml_file import refuse_newer
 from bms_daemon.estimation.kernel import layout as at
 from bms_daemon.estimation.kernel.layout import Records
-from bms_daemon.estimation.snapshots import version1
+from bms_daemon.estimation.snapshots import version1, version2
 
-SNAPSHOT_VERSION = 2
+SNAPSHOT_VERSION = 3
 LARGEST_SOC, LARGEST_CORRELATION, ROUNDING = 5.0, 2.0, 1e-9
 
 
@@ -21,6 +22,8 @@ def _numbers_of(dtype: np.dtype[np.void]) -> tuple[str, ...]:
 
 
 CHANNEL_FIELDS, CELL_FIELDS = _numbers_of(at.CHANNEL), _numbers_of(at.CELL)
+MEMBER_FIELDS = ("log_weight", "weight", "peak_weight")
+PAST_FIELDS = {f"past_{name}": state for state, name in enumerate(at.CIRCUIT_NAMES) if state != at.SOC}
 
 
 class Identity(BaseModel):
@@ -72,38 +75,67 @@ class FilterState(BaseModel):
         )
 
 
-class Snapshot(Identity, FilterState):
-    version: Literal[2]
+class _Whole(Identity, FilterState):
     channel_memory: dict[str, float | None]
-    cautious: FilterState | None = None  # `joint`'s second filter
+
+    def others(self) -> list[FilterState]:
+        raise NotImplementedError
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         self.require_whole(self.cells)
-        if self.cautious:
-            self.cautious.require_whole(self.cells)
+        for state in self.others():
+            state.require_whole(self.cells)
         return self
 
 
+class _Version2(_Whole):
+    version: Literal[2]
+    cautious: FilterState | None = None
+
+    def others(self) -> list[FilterState]:
+        return [self.cautious] if self.cautious else []
+
+
+class Snapshot(_Whole):
+    """Its own states are the circuit's, with the published SOC."""
+
+    version: Literal[3]
+    bank: dict[str, FilterState] = {}  # `joint`'s filters
+
+    def others(self) -> list[FilterState]:
+        return list(self.bank.values())
+
+
 def pack(identity: Identity, channel: Records, cells: Records) -> dict[str, Any]:
+    memory = {name: cells[name] for name in CELL_FIELDS}
+    memory |= {name: cells["past"][:, state] for name, state in PAST_FIELDS.items()}
+    bank = {
+        name: _pack_filter(
+            at.STATE_NAMES,
+            cells["bank_x"][:, member],
+            cells["bank_p"][:, member],
+            {field: cells[field][:, member] for field in MEMBER_FIELDS},
+        )
+        for member, name in enumerate(at.MEMBER_NAMES if identity.filter == "joint" else ())
+    }
     return {
         "version": SNAPSHOT_VERSION,
         **identity.model_dump(),
-        **_pack_filter(cells[at.TRUSTING]),
-        **({"cautious": _pack_filter(cells[at.CAUTIOUS])} if len(cells) > at.CAUTIOUS else {}),
+        **_pack_filter(at.CIRCUIT_NAMES, cells["x"], cells["p"], memory),
+        **({"bank": bank} if bank else {}),
         "channel_memory": {name: _with_nulls(channel[name].tolist())[0] for name in CHANNEL_FIELDS},
     }
 
 
-def _pack_filter(cells: Records) -> dict[str, Any]:
-    covariance = np.moveaxis(cells["p"], 0, -1)
+def _pack_filter(names: Sequence[str], x: Floats, p: Floats, memory: dict[str, Any]) -> dict[str, Any]:
+    covariance = np.moveaxis(p, 0, -1)
     return {
-        "states": dict(zip(at.STATE_NAMES, cells["x"][:, : at.STATES].T.tolist(), strict=True)),
+        "states": dict(zip(names, x[:, : len(names)].T.tolist(), strict=True)),
         "covariance": {
-            name: dict(zip(at.STATE_NAMES, covariance[row, : row + 1].tolist(), strict=False))
-            for row, name in enumerate(at.STATE_NAMES)
+            name: dict(zip(names, covariance[row, : row + 1].tolist(), strict=False)) for row, name in enumerate(names)
         },
-        "cell_memory": {name: _with_nulls(cells[name].tolist()) for name in CELL_FIELDS},
+        "cell_memory": {name: _with_nulls(values.tolist()) for name, values in memory.items()},
     }
 
 
@@ -113,7 +145,10 @@ def parse(data: object) -> Snapshot:
         raise ValueError("the saved filter state is damaged: it is not a table")
     refuse_newer(data.get("version"), SNAPSHOT_VERSION, "the saved filter state")
     try:
-        return Snapshot.model_validate(version1.migrate(data) if data.get("version") == 1 else dict(data))
+        table = version1.migrate(data) if data.get("version") == 1 else dict(data)
+        if table.get("version") == 2:
+            table = version2.migrate(_Version2.model_validate(table).model_dump())
+        return Snapshot.model_validate(table)
     except ValidationError as error:
         first = error.errors()[0]
         problem = ": ".join([*map(str, first["loc"][:2]), first["msg"].removeprefix("Value error, ")])

@@ -44,6 +44,7 @@ COARSE_TABLE_SOC = np.array([0, 0.05, 0.12, 0.25, 0.5, 0.8, 1])
 SEARCHED_ROWS = 20_000
 REWEIGHINGS = 3
 USUAL_TIME_CONSTANTS_S = (15.0, 150.0)  # for logs too slow to show any
+RESTED_SHARE = 0.88  # of its charge voltage: a full cell rests above this, even of lead-acid
 POOR_FIT = 0.015  # of the full voltage
 
 
@@ -133,7 +134,10 @@ def with_voltages(fit: Fit, options: FitOptions) -> Fit:
     if options.full_v is not None:
         given["full_v"] = options.full_v
         del limits["max_cell_v"]
-        if options.full_v < NEAR_TOP * highest_v or (is_charged and highest_v < NEAR_TOP * options.full_v):
+        if (
+            options.full_v < NEAR_TOP * highest_v
+            or highest_v < (NEAR_TOP if is_charged else RESTED_SHARE) * options.full_v
+        ):
             warnings.append(
                 f"full_v is given as {options.full_v:g} V, but the logs take the cell to {highest_v:g} V. "
                 "Check it against the datasheet: the cell may be charged to it."
@@ -172,13 +176,10 @@ def _check_against_logs(options: FitOptions, lowest_v: float, middle_v: float, h
 
 def _with_usual_load(cell: Cell, tracks: Sequence[SocTrack]) -> Cell:
     """Tell `joint` what the drive cycles are like, if there are any, for when it starts in the midst of one."""
-    cycles = [
-        (c_rate.mean(), c_rate.mean() / np.abs(c_rate).mean()) for c_rate in drive_cycles(tracks, cell.capacity_ah)
-    ]
-    if not cycles:
+    c_rates = [c_rate.mean() for c_rate in drive_cycles(tracks, cell.capacity_ah)]
+    if not c_rates:
         return cell
-    mean_c_rate, net_share = np.median(cycles, axis=0).round(3).tolist()
-    joint = JointSettings(usual_c_rate=min(max(mean_c_rate, 0.05), 10.0), usual_net_share=net_share)
+    joint = JointSettings(usual_c_rate=min(max(round(float(np.median(c_rates)), 3), 0.05), 10.0))
     return cell.replace(filters=FilterSettings(joint=joint))
 
 

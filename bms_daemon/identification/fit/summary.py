@@ -3,6 +3,7 @@
 import numpy as np
 
 from bms_daemon.cell import Cell
+from bms_daemon.cell.curves import Floats
 from bms_daemon.core.text_table import TextTable, number
 from bms_daemon.identification.fit.fitting import Fit, FittedLog
 
@@ -16,6 +17,22 @@ def headline(cell: Cell) -> str:
     if model.hysteresis:
         parts.append("hysteresis")
     return ", ".join(parts)
+
+
+def vouched_for(fit: Fit) -> str:
+    """What the logs cover. The currents and passes are in the cell file, where `joint` reads them."""
+    coverage, tracks = fit.cell.model.coverage, [log.track for log in fit.logs]
+    assert coverage is not None
+    soc, temperature_c = (
+        np.concatenate([getattr(track, name)[np.isfinite(track.voltage_v)] for track in tracks])
+        for name in ("soc", "temperature_c")
+    )
+    return (
+        f"The logs vouch for {_span(100 * soc.clip(0, 1))} % SOC, crossed {coverage.passes:g} time(s), at "
+        f"{_span(temperature_c)} degC, and for a lasting discharge of {coverage.discharge_a:g} A and charge of "
+        f"{coverage.charge_a:g} A. "
+        "The filter trusts the model less beyond those currents, and the fewer the crossings."
+    )
 
 
 def fitted_temperatures_c(cell: Cell) -> list[float]:
@@ -46,10 +63,13 @@ def _log_row(log: FittedLog) -> list[str]:
     track, used = log.track, np.isfinite(log.track.voltage_v)
     if not used.any():
         return [track.name, "-", "-", "0", "-", "-"]
-    spans = (100 * track.soc[used], track.temperature_c[used])
-    ranges = [" to ".join(dict.fromkeys(number(end, 0) for end in (span.min(), span.max()))) for span in spans]
+    ranges = (_span(100 * track.soc[used]), _span(track.temperature_c[used]))
     largest_v = np.abs(track.voltage_v - log.model_v)[used].max()
     return [track.name, number(1000 * log.rmse_v, 1), number(1000 * largest_v, 0), str(used.sum()), *ranges]
+
+
+def _span(values: Floats) -> str:
+    return " to ".join(dict.fromkeys(number(end, 0) for end in (values.min(), values.max())))
 
 
 def _decimals(largest: float) -> int:

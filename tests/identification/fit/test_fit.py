@@ -7,6 +7,7 @@ from bms_daemon import Cell, Estimator, InputError, load_cell
 from bms_daemon.estimation import simulate
 from bms_daemon.identification import FitOptions, fit_cell
 from bms_daemon.identification.fit.design import temperature_knots
+from bms_daemon.identification.fit.summary import vouched_for
 from support.made_logs import drive, made_log, pulses, replayed, rms
 
 OCV = {"polynomial": [2.993, 3.235, -6.464, 7.246, -2.836]}
@@ -45,6 +46,7 @@ def test_a_plain_cell_comes_back_plain_and_ready_to_use(pulsed):
         "There is next to no charging",
         "The logs never show the charge voltage",
     ]
+    assert "0 to 100 % SOC, crossed 1 time(s), at 25 degC, and for a lasting discharge of 2.5 A" in vouched_for(fit)
     log = made_log(plain_cell(), drive(plain_cell(), 3000), 0.8)
     assert rms((replayed(Estimator(fit.cell), log)["soc"] - log.soc_ref)[300:]) < 0.005
 

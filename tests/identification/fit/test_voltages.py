@@ -32,6 +32,7 @@ def test_discharges_of_an_lfp_cell_ask_for_its_charge_voltage_and_take_it(data_d
     assert (unaided.cell.limits.max_cell_v, told.cell.full_v, told.cell.limits.max_cell_v) == (3.562, 3.65, 3.694)
     assert told.cell.limits.min_cell_v == unaided.cell.limits.min_cell_v
     assert told.cell.model == unaided.cell.model
+    assert said(fitted(logs, full_v=4.2), "Check it against the datasheet")  # another chemistry's
     assert not said(told, "full_v") + said(told, "never show")
 
 

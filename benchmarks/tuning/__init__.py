@@ -1,0 +1,1 @@
+"""Chooses the numbers of `bms_daemon.estimation.tuning`. Start at `__main__`."""
