@@ -47,8 +47,7 @@ def main() -> None:
         print("Skipped: set BMS_TEST_DATA to the folder of measured logs.")
         return
     warm_up()
-    for name in benchmark_set.ENTRIES:  # once, before the workers fork
-        benchmark_set.fitted_cell(Path(os.environ["BMS_TEST_DATA"]), name)
+    table(Path(os.environ["BMS_TEST_DATA"]), True, "coulomb")  # reads and fits all: polars hangs in a forked worker
     print_row("Without", ["mixed", "the other six", "least coverage", "mixed, from a datasheet"])
     with multiprocessing.get_context("fork").Pool() as pool:
         for part, row in zip(PARTS, pool.imap(figures, PARTS), strict=True):

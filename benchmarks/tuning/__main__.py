@@ -22,10 +22,10 @@ from support.benchmark_set import ENTRIES, HELD_OUT, fitted_cell
 
 ROUNDS, STEPS_A_ROUND = 4, 2
 START = Tuning(
-    voltage_offset_factor=0.5, resistance_swing_factor=0.3, white_error_factor=5, slow_error_soc_factor=2.5,
+    voltage_offset_factor=0.5, resistance_swing_factor=0.3, white_error_factor=4, slow_error_soc_factor=2.5,
     sound_odds_factor=2, sound_share=0.08, worn_doubt=0.07, doubt_odds=0.05, sharpness=4, largest_log_odds=15,
     forgetting_soc=3, doubted_ocv=0.035, doubted_level=0.005, doubted_shift=0.05, doubted_resistance=1,
-    doubted_capacity=0.15, ocv_shift=0.015, charge_sigma=0.3, uncovered_error=0.4, mirrored_share=0.3,
+    doubted_capacity=0.12, ocv_shift=0.015, charge_sigma=0.3, uncovered_error=0.4, mirrored_share=0.3,
     load_error_soc=0.3, load_error_s=1500, settling_s=120, adaptive_noise=15, freedom=3, bend_weight=0.6,
     offset_drift_soc=100, past_c_rate=0.1, usual_share=0.5, near_full_soc=0.1, first_drop_sigma=0.6, full_odds=3,
     full_error_share=0.2, rest_c_rate=0.08, rest_s=30, full_c_rate=0.5, empty_share=0.3, landmark_sigma=0.002,

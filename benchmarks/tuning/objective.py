@@ -21,8 +21,8 @@ WEIGHTS = {
 WANTED_COVERAGE, COVERAGE_WEIGHTS = 0.88, {"fitted": 12.0, "datasheet": 15.0, "other": 2.5}
 # A row pays extra for each point above its ceiling. Most users first meet the product on the LG preset.
 PRESET_ROW, PRESET_CEILINGS = "lg-hg2/warm", (0.8, 0.25, 0.25, 0.65, 0.3, 0.48, 0.75)
-ABOVE_COUNTING = 1.4  # the ceiling of a datasheet cell from a known start
-CEILING_WEIGHTS = {"fitted": 3.0, "datasheet": 0.1, "other": 0.0}
+ABOVE_COUNTING = 1.2  # the ceiling of a datasheet cell from a known start
+CEILING_WEIGHTS = {"fitted": 3.0, "datasheet": 0.4, "other": 0.0}
 _SOFTNESS = 0.03
 
 

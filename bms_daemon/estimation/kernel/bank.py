@@ -137,6 +137,8 @@ def publish(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     cell.last_residual_v += step.value[OCV]
     look_up(tables, step, cell.x[SOC])
     cell.last_residual_v -= step.value[OCV]  # a correction of SOC is no change of the voltage
+    # However sure they are of the curve, `full_v` may not fill a cell whose model is in doubt.
+    cell.p[SOC, SOC] = max(cell.p[SOC, SOC], (setup.doubt[ROUGH] * step.value[ERROR] / setup.full_v) ** 2)
     # Whatever the filters expect of the voltage beyond the circuit is the model's error, until the next update.
     circuit_drop_v = drop_v(setup, step, cell.x, step.current_a - cell.current_offset_a)
     cell.model_error_v = cell.resistance * circuit_drop_v - step.value[OCV]
