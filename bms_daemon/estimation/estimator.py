@@ -1,6 +1,7 @@
 """The streaming estimator: a thin wrapper that owns the kernel's arrays."""
 
 import math
+import struct
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -73,6 +74,7 @@ class Estimate(NamedTuple):
     capacity_sigma_ah: float | None = None
 
 
+_unpack_summary = struct.Struct(f"{OUT_CELL_SOC}d").unpack_from  # four times as quick as a view's `tolist`
 _ALERTS_FIELD = Estimate._fields.index("alerts")
 _UNKNOWN_TO_JOINT = (
     at.OUT_INNOVATION, at.OUT_INNOVATION_SIGMA, at.OUT_NIS, at.OUT_TIME_TO_EMPTY, at.OUT_TIME_TO_CUTOFF,
@@ -123,7 +125,7 @@ class Estimator:
         self._step_arguments = (*self._records, sample, result)
         self._sample: Any = sample.ravel().data
         self._voltages = sample[IN_VOLTAGE:, 0]
-        self._summary: Any = result[:OUT_CELL_SOC, 0].data
+        self._result = result.data
         self._cell_soc: Any = result[OUT_CELL_SOC:, 0].data
         self._may_be_unknown = _UNKNOWN_TO_JOINT if filter == "joint" else range(OUT_ALERTS)
 
@@ -148,7 +150,7 @@ class Estimator:
             self._voltages[:] = self._for_each_cell(voltage_v, ())
         if not self._advance(*self._step_arguments):
             raise self._refusal(time_s, current_a)
-        fields: list[Any] = self._summary.tolist()
+        fields = [*_unpack_summary(self._result)]
         for index in self._may_be_unknown:
             if fields[index] != fields[index]:
                 fields[index] = None
