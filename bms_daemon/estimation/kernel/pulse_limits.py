@@ -14,7 +14,7 @@ from bms_daemon.estimation.kernel.start import SURE_SOC_SIGMA
 from bms_daemon.estimation.kernel.vectors import assign
 
 LIMITS_PERIOD_S = 0.5  # between faster samples the limits stand
-MARGIN = 0.92  # the share that is published of the current which would just reach a voltage limit
+MARGIN = 0.89  # the share that is published of the current which would just reach a voltage limit
 UNSURE_RESISTANCE = 0.1  # a sigma of the resistance beyond this share takes from that margin too
 TYPICAL_PULSE_ERROR = 0.6  # the share by which a datasheet cell may drop more in a pulse than its model
 PULSE_ERROR_PER_C = 0.01  # and any cell, for each degree beyond the fit
