@@ -33,7 +33,7 @@ def _open_step(setup: Record, channel: Record, step: Record, time_s: float, curr
     dt_s = time_s - channel.time_s if channel.started else 0.0
     step.dt_s, step.current_a, step.counted_a = dt_s, current_a, current_a
     step.current_step_a = current_a - channel.current_a if channel.started else 0.0
-    channel.current_activity = channel.current_activity * max(1.0 - dt_s, 0.0) + step.current_step_a**2
+    channel.current_activity = channel.current_activity * max(1.0 - dt_s, 0.5) + step.current_step_a**2
     step.weight = min(dt_s, 1.0) if channel.started else 1.0
     step.unobserved = channel.unobserved
     step.unseen_a = step.uncounted_variance = 0.0
