@@ -74,6 +74,7 @@ def close_window(tables: Floats, setup: Record, channel: Record, step: Record, c
     for member in range(MEMBERS):
         predict(setup, step, cell, member, channel.window_s)
     seen_s, freedom, mean_square_v = cell.seen_s, setup.freedom, 0.0
+    step.is_idle = not cell.moved_soc and channel.steady_s > setup.load_error_s
     describe_circuit(setup, step, cell, channel.sustained_a)
     if seen_s > 0:
         step.drop_v = cell.drop_vs / seen_s
@@ -91,7 +92,7 @@ def close_window(tables: Floats, setup: Record, channel: Record, step: Record, c
             mean_square_v += cell.weight[member] * believed * miss_v**2
             symmetrise(p, STATES)
         take_landmarks(tables, setup, channel, step, cell)
-        follow_steps(step, cell, cell.residual_vs / seen_s)
+        follow_steps(setup, step, cell, cell.residual_vs / seen_s)
         cell.mean_square_v += (mean_square_v - cell.mean_square_v) * seen_s / (seen_s + setup.settling_s)
     publish(tables, setup, step, cell)
 
@@ -137,8 +138,9 @@ def publish(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
     cell.last_residual_v += step.value[OCV]
     look_up(tables, step, cell.x[SOC])
     cell.last_residual_v -= step.value[OCV]  # a correction of SOC is no change of the voltage
-    # However sure they are of the curve, `full_v` may not fill a cell whose model is in doubt.
-    cell.p[SOC, SOC] = max(cell.p[SOC, SOC], (setup.doubt[ROUGH] * step.value[ERROR] / setup.full_v) ** 2)
+    # However sure they are of the curve, `full_v` may not fill a cell whose model is in doubt, nor `empty_v` empty it.
+    doubted_soc = step.value[ERROR] / setup.full_v + setup.doubted_shift * clip(1.0 - cell.x[SOC], 0.0, 1.0)
+    cell.p[SOC, SOC] = max(cell.p[SOC, SOC], (setup.doubt[ROUGH] * doubted_soc) ** 2)
     # Whatever the filters expect of the voltage beyond the circuit is the model's error, until the next update.
     circuit_drop_v = drop_v(setup, step, cell.x, step.current_a - cell.current_offset_a)
     cell.model_error_v = cell.resistance * circuit_drop_v - step.value[OCV]

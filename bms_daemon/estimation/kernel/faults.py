@@ -3,10 +3,9 @@
 import math
 
 from bms_daemon.cell.curves import Floats
-from bms_daemon.cell.tables import ERROR
 from bms_daemon.estimation.kernel.circuit import ocv_at
 from bms_daemon.estimation.kernel.compiling import part
-from bms_daemon.estimation.kernel.joint import LARGEST_RESISTANCE
+from bms_daemon.estimation.kernel.joint import LARGEST_RESISTANCE, local_error_v
 from bms_daemon.estimation.kernel.layout import RESISTANCE, ROUGH, SOC, Record
 
 GATE = 4.0  # sigmas
@@ -65,7 +64,7 @@ def has_jumped(tables: Floats, setup: Record, channel: Record, step: Record, cel
 @part
 def stays_unexplained(setup: Record, step: Record, cell: Record) -> bool:
     """Whether the voltage has long been far off while no current is read, as when the meter is dead."""
-    error_v = step.value[ERROR] + setup.doubt[ROUGH] * setup.doubted_ocv * setup.full_v
+    error_v = local_error_v(setup, step, cell) + setup.doubt[ROUGH] * setup.doubted_ocv * setup.full_v
     is_far = abs(cell.innovation_v) > LEAST_JUMP * setup.full_v + GATE * error_v
     is_far = is_far and abs(step.current_a - cell.current_offset_a) < setup.offset_sigma_a
     cell.unexplained_s = cell.unexplained_s + min(step.dt_s, UNEXPLAINED_S / LEAST_BAD_READINGS) if is_far else 0.0

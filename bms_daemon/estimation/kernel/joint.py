@@ -87,6 +87,7 @@ def observe(tables: Floats, setup: Record, step: Record, x: Floats, member: int,
 def update(setup: Record, step: Record, cell: Record, member: int, miss: float, noise: float, freedom: float) -> float:
     """Correct by `step.h`, and return the innovation's variance. A large one counts for less, as in Student's t."""
     x, p = cell.bank_x[member], cell.bank_p[member]
+    inverse_soh, inverse_soh_variance = x[INVERSE_SOH], p[INVERSE_SOH, INVERSE_SOH]
     state_variance = project(p, STATES, step)
     variance = state_variance + noise
     excess = max(miss**2 - variance, 0.0) / (freedom + 1.0)
@@ -95,11 +96,19 @@ def update(setup: Record, step: Record, cell: Record, member: int, miss: float, 
     excess = x[SOC] - clip(x[SOC], -SOC_MARGIN, OVERFULL_SOC)
     if excess:
         add(x, -excess / p[SOC, SOC], p[SOC], STATES)
+    if step.is_idle:  # as in Schmidt's filter, the capacity's doubt still counts, but nothing is learnt of it
+        x[INVERSE_SOH], p[INVERSE_SOH, INVERSE_SOH] = inverse_soh, inverse_soh_variance
     x[SOC] = clip(x[SOC], -SOC_MARGIN, OVERFULL_SOC)
     x[CURRENT_OFFSET] = clip(x[CURRENT_OFFSET], -setup.current_accuracy_a, setup.current_accuracy_a)
     x[INVERSE_SOH] = clip(x[INVERSE_SOH], LEAST_INVERSE_SOH, LARGEST_INVERSE_SOH)
     x[RESISTANCE] = clip(x[RESISTANCE], LEAST_RESISTANCE, LARGEST_RESISTANCE)
     return float(variance)
+
+
+@part
+def local_error_v(setup: Record, step: Record, cell: Record) -> float:
+    """The model's error at the cell's SOC. Where the curve is steep, a slight shift along SOC adds much to it."""
+    return float(step.value[ERROR] + setup.ocv_shift * (1.0 - cell.x[SOC]) * step.slope[OCV])
 
 
 @part

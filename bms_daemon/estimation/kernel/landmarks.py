@@ -7,12 +7,23 @@ import math
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.cell.tables import ERROR
-from bms_daemon.estimation.kernel.circuit import ocv_at
+from bms_daemon.estimation.kernel.circuit import clip, ocv_at
 from bms_daemon.estimation.kernel.compiling import part
-from bms_daemon.estimation.kernel.joint import log_likelihood, update
-from bms_daemon.estimation.kernel.layout import CURRENT_OFFSET, MEMBERS, OCV_SHIFT, ROUGH, SOC, STATES, WORN, Record
+from bms_daemon.estimation.kernel.faults import GATE
+from bms_daemon.estimation.kernel.joint import LARGEST_INVERSE_SOH, log_likelihood, update
+from bms_daemon.estimation.kernel.layout import (
+    CURRENT_OFFSET,
+    INVERSE_SOH,
+    MEMBERS,
+    OCV_SHIFT,
+    ROUGH,
+    SOC,
+    STATES,
+    WORN,
+    Record,
+)
 from bms_daemon.estimation.kernel.load import SETTLED_S
-from bms_daemon.estimation.kernel.vectors import assign
+from bms_daemon.estimation.kernel.vectors import add, assign
 
 UNKNOWN_SOC_SIGMA = 0.3
 _HALVINGS = 10
@@ -25,21 +36,7 @@ def take_landmarks(tables: Floats, setup: Record, channel: Record, step: Record,
     # Windows are not independent, so one counts as its share of the settling time.
     share = min(cell.seen_s / setup.settling_s, 1.0)
     if cell.cutoff_drop_v:
-        # A hard load or the cold leaves charge inside, and the model says roughly how much.
-        left, width = 0.5, 0.25
-        for _ in range(_HALVINGS):
-            left += width if ocv_at(tables, step, left) < setup.empty_v + cell.cutoff_drop_v else -width
-            width *= 0.5
-        variance = (
-            setup.landmark_sigma**2 + (setup.empty_share * left) ** 2 + (setup.doubt[ROUGH] * setup.doubted_shift) ** 2
-        )
-        for member in range(MEMBERS):
-            # Only the cut-off tells a shift of the curve from a loss of capacity, so only here may the shift drift.
-            cell.bank_p[member, OCV_SHIFT, OCV_SHIFT] += 2.0 * setup.capacity_drift**2
-            assign(step.h, 1.0, step.identity[SOC], STATES)
-            miss = -cell.bank_x[member, SOC]
-            total = update(setup, step, cell, member, miss, variance, setup.freedom)
-            cell.log_weight[member] += log_likelihood(setup.sharpness * miss**2, total, setup.freedom)
+        _take_cutoff(tables, setup, step, cell)
     # A charger may also stop short of `full_v`, though above any rested voltage. That says less.
     near_v = max(setup.landmark_band * setup.full_v, setup.full_v - ocv_at(tables, step, 1.0))
     is_held = min(read_a, true_a) < 0 and short_v < near_v
@@ -51,9 +48,35 @@ def take_landmarks(tables: Floats, setup: Record, channel: Record, step: Record,
         for member in range(MEMBERS):
             if cell.bank_p[member, SOC, SOC] > variance:  # however long the hold, it says no more than this
                 update(setup, step, cell, member, 1.0 - cell.bank_x[member, SOC], variance / share, math.inf)
+    could_be_offset = abs(channel.steady_a) < 2.0 * setup.current_accuracy_a  # twice, for the reading's noise
     # A small, steady reading is like a rest only where a load has ended, or none has begun.
-    if channel.steady_s >= setup.rest_s and (not channel.has_changed or (channel.from_load and not is_held)):
+    is_after_load = not channel.has_changed or (channel.from_load and not is_held)
+    if could_be_offset and is_after_load and channel.steady_s >= setup.rest_s:
         _take_rest(setup, channel, step, cell, share)
+
+
+@part
+def _take_cutoff(tables: Floats, setup: Record, step: Record, cell: Record) -> None:
+    # A hard load or the cold leaves charge inside, and the model says roughly how much.
+    left, width = 0.5, 0.25
+    for _ in range(_HALVINGS):
+        left += width if ocv_at(tables, step, left) < setup.empty_v + cell.cutoff_drop_v else -width
+        width *= 0.5
+    variance = setup.landmark_sigma**2 + (setup.empty_share * left) ** 2
+    for member in range(MEMBERS):
+        x, p = cell.bank_x[member], cell.bank_p[member]
+        soc, total = x[SOC], p[SOC, SOC] + variance
+        cell.log_weight[member] += log_likelihood(setup.sharpness * soc**2, total, setup.freedom)
+        # Only the cut-off tells a shift of the curve from a loss of capacity, so only here may the shift drift.
+        p[OCV_SHIFT, OCV_SHIFT] += 2.0 * setup.capacity_drift**2
+        # A miss that nothing allows for is no stray reading: the capacity has changed faster than was thought.
+        surprise = max((soc - clip(soc, 0.0, left)) ** 2 - GATE**2 * total, 0.0)
+        assign(step.h, 1.0, step.identity[SOC], STATES)
+        step.h[INVERSE_SOH] = -x[INVERSE_SOH] / max(1.0 - soc, 1.0 / LARGEST_INVERSE_SOH)
+        add(p[SOC], surprise, step.h, STATES)
+        add(p[INVERSE_SOH], surprise * step.h[INVERSE_SOH], step.h, STATES)
+        step.h[INVERSE_SOH] = 0.0
+        update(setup, step, cell, member, -soc, variance, setup.freedom)
 
 
 @part

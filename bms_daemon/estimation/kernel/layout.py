@@ -169,7 +169,7 @@ CHANNEL = _record(
     "unobserved",  # the next interval is a gap
     "mean_current_a",
     "mean_weight",
-    "current_activity",  # the squared steps of current in the last second or so
+    "current_activity",  # the squared steps of current in the last second, or the last few samples
     "current_offset_a",  # pooled over the cells
     "quiet_until_s",  # the present episode of inconsistency lasts until then
     "mismatch_until_s",  # and that of a model which does not fit
@@ -234,6 +234,7 @@ STEP = _record(
     "unobserved",
     "weight",  # a sample's share of a second, at most 1
     "has_siblings",  # the cell is one of a string
+    "is_idle",  # no charge has moved for long, as in storage or on float
     "cold_layer",
     "warm_layer",
     "warmth",

@@ -67,7 +67,8 @@ def _add_to_window(setup: Record, channel: Record, step: Record, cell: Record, l
     cell.residual_vs += step.dt_s * (cell.voltage_v - step.value[OCV] - cell.x[HYSTERESIS_V])
     cell.drop_vs += step.dt_s * (step.drop_v + step.value[R0] / setup.parallel * cell.current_offset_a)
     reaches_cutoff = cell.voltage_v < setup.empty_v + setup.landmark_band * setup.full_v <= last_voltage_v
-    if reaches_cutoff and step.drop_v > 0 and channel.steady_s >= SETTLED_S:  # a pulse gets there far from empty
+    is_discharging = step.current_a > setup.least_current_a and step.drop_v > 0
+    if reaches_cutoff and is_discharging and channel.steady_s >= SETTLED_S:  # a pulse gets there far from empty
         cell.cutoff_drop_v = step.drop_v
 
 

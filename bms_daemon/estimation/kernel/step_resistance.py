@@ -3,19 +3,18 @@
 The filters' own factor is for a lasting load, and is slow to learn because their noise is overstated.
 """
 
-from bms_daemon.cell.tables import ERROR
 from bms_daemon.estimation.kernel.circuit import clip
 from bms_daemon.estimation.kernel.compiling import part
-from bms_daemon.estimation.kernel.joint import LARGEST_RESISTANCE, LEAST_RESISTANCE
+from bms_daemon.estimation.kernel.joint import LARGEST_RESISTANCE, LEAST_RESISTANCE, local_error_v
 from bms_daemon.estimation.kernel.layout import FOREIGN, RESISTANCE, ROUGH, WORN, Record
 
 LEAST_STEP_SIGMA = 0.02  # older steps make room for new ones
 
 
 @part
-def follow_steps(step: Record, cell: Record, residual_v: float) -> None:
+def follow_steps(setup: Record, step: Record, cell: Record, residual_v: float) -> None:
     """Regress the change of the voltage from window to window on that of the drop."""
-    change_v, error_v = step.drop_v - cell.last_drop_v, step.value[ERROR]
+    change_v, error_v = step.drop_v - cell.last_drop_v, local_error_v(setup, step, cell)
     if abs(change_v) > error_v:
         cell.step_weight += (change_v / error_v) ** 2
         cell.step_sum -= change_v * (residual_v - cell.last_residual_v) / error_v**2

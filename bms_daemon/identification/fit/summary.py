@@ -30,7 +30,7 @@ def vouched_for(fit: Fit) -> str:
     return (
         f"The logs vouch for {_span(100 * soc.clip(0, 1))} % SOC, crossed {coverage.passes:g} time(s), at "
         f"{_span(temperature_c)} degC, and for a lasting discharge of {coverage.discharge_a:g} A and charge of "
-        f"{coverage.charge_a:g} A. "
+        f"{coverage.charge_a:g} A over most of SOC. "
         "The filter trusts the model less beyond those currents, and the fewer the crossings."
     )
 
