@@ -24,6 +24,7 @@ GAP_C_RATE = 0.5  # the least doubt about the current during a gap
 MEAN_CURRENT_S = 120.0
 EPISODE_S = 600.0
 MISMATCH_EPISODE_S = 86_400.0  # a model that is poor in one part of each cycle is reported once
+CLEAR_LEAD = 0.9  # a weight: after a start under load, any filter may be somewhat ahead
 LARGEST_READING = 1e9
 LARGEST_TIME_S = 1e15
 
@@ -82,7 +83,7 @@ def _advance_joint(
             # that is in doubt anyway, nothing better was expected.
             apart = cell.bank_x[ROUGH, SOC] - cell.bank_x[FOREIGN, SOC]
             variance = cell.bank_p[ROUGH, SOC, SOC] + (setup.doubt[ROUGH] * UNKNOWN_SOC_SIGMA) ** 2
-            if closes and cell.peak_weight[FOREIGN] > 0.5 and apart**2 > GATE**2 * variance:
+            if closes and cell.peak_weight[FOREIGN] > CLEAR_LEAD and apart**2 > GATE**2 * variance:
                 alerts |= at.MODEL_MISMATCH
     if closes:
         channel.window_s = channel.window_current_as = 0.0
