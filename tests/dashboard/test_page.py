@@ -94,7 +94,7 @@ def see_the_charts_move(page):
 
 @pytest.mark.slow
 def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_restart(mosquitto, publisher, page):
-    publisher.send("rig/old/state", record(0), retain=True)
+    publisher.send("rig/old/state", record(0, time_to_cutoff_s=900, current_a=1.0), retain=True)
     publisher.send("rig/pack/info", info(cells=3, simulated=True).to_json(), retain=True)
     publisher.running["rig/pack"] = {"cell_soc": [0.8, 0.75, 0.85], "cell_voltage_v": [3.7, 3.6, None]}
     times = {"time_to_empty_s": 1800, "time_to_cutoff_s": 900, "current_a": 1.0}
@@ -104,7 +104,8 @@ def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_rest
         expect(card(page, "rig/plain")).to_contain_text("Live")
         expect(card(page, "rig/plain").locator(".soc")).to_contain_text("80.0 %± 2.0")
         expect(card(page, "rig/plain").locator(".left")).to_contain_text("15 min")
-        expect(card(page, "rig/regen").locator(".left")).to_have_text("")
+        expect(card(page, "rig/regen").locator(".left")).to_contain_text("15 min")
+        expect(card(page, "rig/old").locator(".left")).to_have_text("")
         expect(card(page, "rig/old")).to_contain_text("retained")
         expect(card(page, "rig/pack")).to_contain_text("Simulated")
 

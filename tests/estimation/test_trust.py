@@ -104,6 +104,21 @@ def test_a_long_rest_shows_the_meters_offset_where_the_voltage_cannot():
     assert run["current_offset_a"][-1] == pytest.approx(0.1, abs=0.03)
 
 
+def test_rests_that_all_read_the_same_show_even_a_large_offset():
+    lfp = Cell(name="lfp", chemistry="lfp", capacity_ah=3.0, empty_v=2.0, full_v=3.6)
+    log = made_log(lfp, [(480, 1.0), (180, 0)] * 8, 0.8, dt_s=2)
+    run = replayed(Estimator(lfp, initial_soc=0.8, initial_soc_sigma=0.01), log, current_offset_a=0.15)
+    assert run["current_offset_a"][-1] == pytest.approx(0.15, abs=0.02)
+
+
+@pytest.mark.parametrize("base_a", [0.06, 0.15, 0.3])
+def test_a_small_load_between_pulses_is_no_offset_once_the_meter_has_read_less(base_a):
+    lfp = Cell(name="lfp", chemistry="lfp", capacity_ah=3.0, empty_v=2.0, full_v=3.6)
+    log = made_log(lfp, [(10, 0), *[(60, 3.0), (300, base_a)] * 20], 0.95, dt_s=2)
+    run = replayed(Estimator(lfp, initial_soc=0.95, initial_soc_sigma=0.01), log)
+    assert np.abs(run["soc"] - log.soc_ref).max() < 0.005
+
+
 @pytest.mark.parametrize(("soc_after", "is_kept"), [(0.7, True), (0.4, False)])
 def test_a_gap_widens_sigma_as_far_as_the_voltage_has_moved(soc_after, is_kept):
     estimator = Estimator(DATASHEET, initial_soc=0.7, initial_soc_sigma=0.01)

@@ -48,10 +48,12 @@ def take_landmarks(tables: Floats, setup: Record, channel: Record, step: Record,
         for member in range(MEMBERS):
             if cell.bank_p[member, SOC, SOC] > variance:  # however long the hold, it says no more than this
                 update(setup, step, cell, member, 1.0 - cell.bank_x[member, SOC], variance / share, math.inf)
-    could_be_offset = abs(channel.steady_a) < 2.0 * setup.current_accuracy_a  # twice, for the reading's noise
+    # What is beyond the meter's accuracy, or beyond its quietest rest so far, is a load. Both allow for noise.
+    most_a = min(2.0 * setup.current_accuracy_a, channel.quietest_a + setup.least_current_a)
     # A small, steady reading is like a rest only where a load has ended, or none has begun.
     is_after_load = not channel.has_changed or (channel.from_load and not is_held)
-    if could_be_offset and is_after_load and channel.steady_s >= setup.rest_s:
+    if abs(channel.steady_a) < most_a and is_after_load and channel.steady_s >= setup.rest_s:
+        channel.quietest_a = min(channel.quietest_a, abs(channel.steady_a))
         _take_rest(setup, channel, step, cell, share)
 
 
@@ -95,6 +97,6 @@ def _take_rest(setup: Record, channel: Record, step: Record, cell: Record, share
         own_variance = cell.bank_p[member, CURRENT_OFFSET, CURRENT_OFFSET]
         if is_recent and channel.steady_s >= SETTLED_S:
             cell.log_weight[member] += share * log_likelihood(miss_a**2, own_variance + variance, setup.freedom)
-        # The worn filter allows for a leak that the meter does not see, however long the rest.
-        if own_variance > (variance if member == WORN else load_variance):
+        # Each rest counts anew, but not for ever: the worn filter allows for a leak that the meter does not see.
+        if is_recent or own_variance > (variance if member == WORN else load_variance):
             update(setup, step, cell, member, miss_a, variance / share, math.inf)

@@ -182,6 +182,7 @@ CHANNEL = _record(
     "steady_s",
     "has_changed",  # the current has not been steady ever since the start
     "from_load",  # the steady current began with a fall that no offset could be
+    "quietest_a",  # the least size of the first current and of each rest's
     "drawn_as",
     "drawn_s",
     "peak_a",

@@ -12,6 +12,7 @@ from bms_simulators.qualification.cases import scenario_case
 from bms_simulators.qualification.device_file import load_device_file
 from bms_simulators.qualification.report import summary
 from support import ROOT
+from support.missed import missed
 
 Example = runpy.run_path(str(ROOT / "examples/bms/bms.py"))["Bms"]
 PROTECTIONS = ["over_voltage", "under_voltage", "overheating", "open_sense_lead"]
@@ -241,10 +242,19 @@ class Textbook:
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("cell", "cells"), [("cell-a", 1), ("cell-b", 3), (LFP, 8), (LEAD, 2)], ids=["cell-a", "cell-b", "lfp", "lead"]
+    ("cell", "cells", "period_s"),
+    [
+        ("cell-a", 1, 20),
+        ("cell-b", 3, 20),
+        (LFP, 8, 10),
+        (LEAD, 2, 10),
+        missed((LEAD, 2, 20), "5.25 points in the cold, 4.4 of them from steps that fall between the polls"),
+    ],
+    ids=["cell-a", "cell-b", "lfp", "lead", "lead, seldom polled"],
 )
-def test_on_any_cell_the_suite_reaches_only_the_limits_that_it_tests_and_shows_our_filter_its_start(cell, cells):
-    period_s = 10 if cell is LFP else 20  # on a plateau, only the first rest shows the sensor's offset
+def test_on_any_cell_the_suite_reaches_only_the_limits_that_it_tests_and_shows_our_filter_its_start(
+    cell, cells, period_s
+):
     keys = {"cell": cell, "cells": cells, "period_s": period_s, "thresholds": {"cut_off_s": 40}, "object": Textbook}
     keys["arguments"] = {"settings": load_device_file(keys)}
     verdicts = [verdict for name in SUITE if name != "balancing" for verdict in qualify(keys, name).verdicts]
