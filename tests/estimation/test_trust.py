@@ -112,7 +112,7 @@ def test_rests_that_all_read_the_same_show_even_a_large_offset():
 
 
 @pytest.mark.parametrize("base_a", [0.06, 0.15, 0.3])
-def test_a_small_load_between_pulses_is_no_offset_once_the_meter_has_read_less(base_a):
+def test_a_small_load_between_pulses_is_no_offset_after_a_true_rest(base_a):
     lfp = Cell(name="lfp", chemistry="lfp", capacity_ah=3.0, empty_v=2.0, full_v=3.6)
     log = made_log(lfp, [(10, 0), *[(60, 3.0), (300, base_a)] * 20], 0.95, dt_s=2)
     run = replayed(Estimator(lfp, initial_soc=0.95, initial_soc_sigma=0.01), log)

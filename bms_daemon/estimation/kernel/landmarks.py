@@ -48,12 +48,12 @@ def take_landmarks(tables: Floats, setup: Record, channel: Record, step: Record,
         for member in range(MEMBERS):
             if cell.bank_p[member, SOC, SOC] > variance:  # however long the hold, it says no more than this
                 update(setup, step, cell, member, 1.0 - cell.bank_x[member, SOC], variance / share, math.inf)
-    # What is beyond the meter's accuracy, or beyond its quietest rest so far, is a load. Both allow for noise.
-    most_a = min(2.0 * setup.current_accuracy_a, channel.quietest_a + setup.least_current_a)
+    # An offset drifts but does not jump. So a reading beyond the last rest's is a load, as is one beyond the accuracy.
+    most_a = min(2.0 * setup.current_accuracy_a, channel.last_rest_a + setup.least_current_a)
     # A small, steady reading is like a rest only where a load has ended, or none has begun.
     is_after_load = not channel.has_changed or (channel.from_load and not is_held)
     if abs(channel.steady_a) < most_a and is_after_load and channel.steady_s >= setup.rest_s:
-        channel.quietest_a = min(channel.quietest_a, abs(channel.steady_a))
+        channel.last_rest_a = abs(channel.steady_a)
         _take_rest(setup, channel, step, cell, share)
 
 

@@ -182,7 +182,7 @@ CHANNEL = _record(
     "steady_s",
     "has_changed",  # the current has not been steady ever since the start
     "from_load",  # the steady current began with a fall that no offset could be
-    "quietest_a",  # the least size of the first current and of each rest's
+    "last_rest_a",  # the size of that reading, or else of the first
     "drawn_as",
     "drawn_s",
     "peak_a",

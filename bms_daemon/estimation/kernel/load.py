@@ -26,7 +26,7 @@ def follow_load(setup: Record, channel: Record, step: Record) -> None:
         channel.steady_a += (current_a - channel.steady_a) * dt_s / (dt_s + min(channel.steady_s, PULSE_S))
     moved_soc = abs(step.counted_a) * dt_s / (3600.0 * setup.capacity_ah)
     drift_a = setup.offset_sigma_a * moved_soc / setup.offset_drift_soc
-    channel.quietest_a = channel.quietest_a + drift_a if channel.has_changed else abs(channel.steady_a)
+    channel.last_rest_a = channel.last_rest_a + drift_a if channel.has_changed else abs(channel.steady_a)
     kept = 1.0 / (1.0 + moved_soc / MEMORY_SOC)
     channel.drawn_as = kept * channel.drawn_as + step.counted_a * dt_s
     channel.drawn_s = kept * channel.drawn_s + dt_s
