@@ -49,13 +49,11 @@ def test_a_model_of_one_hppc_follows_it_to_four_millivolts(data_dir):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("with_offset", [2.3, missed(1.5, "it is 2.22")])
-def test_an_lfp_cell_fitted_with_no_options_meets_its_targets(data_dir, with_offset):
+def test_an_lfp_cell_fitted_with_no_options_meets_its_targets(data_dir):
     cell = fit_cell(measured.logs_in(data_dir / "a123-lfp/fit")).cell
     [scores] = measured.scores(cell, "joint", measured.tracks_of(cell, measured.logs_in(data_dir / "a123-lfp/check")))
     assert cell.model.hysteresis
-    targets = dict(zip(measured.COLUMNS, measured.TARGETS["lfp"], strict=True)) | {"current": with_offset}
-    np.testing.assert_array_less(scores[:, 0], list(targets.values()))
+    np.testing.assert_array_less(scores[:, 0], measured.TARGETS["lfp"])
 
 
 @pytest.mark.slow
