@@ -87,7 +87,6 @@ def fit(
     from bms_daemon.identification import FitOptions, fit_cell
     from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table, with_polynomials
     from bms_daemon.identification.fit.classical.pulse_edges import fit_pulse_edges
-    from bms_daemon.identification.fit.fitting import with_voltages
     from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table, vouched_for
 
     options = FitOptions(
@@ -109,8 +108,7 @@ def fit(
     read, options = sources.logs, sources.completed(options)
     with show_progress() as progress:
         if method == "pulse-edges":
-            fitted, measured = fit_pulse_edges(read, replace(options, full_v=None, empty_v=None), progress)
-            fitted = with_voltages(fitted, options)
+            fitted, measured = fit_pulse_edges(read, options, progress)
         else:
             fitted, measured = fit_cell(read, options, progress), {}
     forms: list[PolynomialForm] = []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from bms_daemon.identification import FitOptions
     from bms_daemon.logs import Log
 
-FULL_SOC, EMPTY_SOC = 0.95, 0.1
+EMPTY_SOC = 0.1
 
 
 class Sources(NamedTuple):
@@ -27,6 +27,8 @@ class Sources(NamedTuple):
     def completed(self, options: "FitOptions") -> "FitOptions":
         """Add what the rig knew: its cell's voltages, and the SOC or capacity if a test never filled or emptied it."""
         import numpy as np
+
+        from bms_daemon.identification.fit.coverage import FULL_SOC
 
         cell, log = self.described, self.logs[0]
         if cell is None:

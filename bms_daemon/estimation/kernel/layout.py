@@ -182,7 +182,7 @@ CHANNEL = _record(
     "steady_s",
     "has_changed",  # the current has not been steady ever since the start
     "from_load",  # the steady current began with a fall that no offset could be
-    "last_rest_a",  # the size of that reading, or else of the first
+    "last_rest_a",  # the size of the current that was read at the last rest, or else at the start
     "drawn_as",
     "drawn_s",
     "peak_a",

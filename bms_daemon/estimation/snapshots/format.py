@@ -1,6 +1,7 @@
 """The snapshot's format. Each quantity of a cell is a list, with one number for each cell of the string."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence, Sized
 from typing import Annotated, Any, Literal, Self
 
@@ -78,8 +79,9 @@ class FilterState(BaseModel):
 class _Whole(Identity, FilterState):
     channel_memory: dict[str, float | None]
 
+    @abstractmethod
     def others(self) -> list[FilterState]:
-        raise NotImplementedError
+        """The further filters that this version keeps."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

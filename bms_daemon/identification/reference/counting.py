@@ -81,8 +81,13 @@ def _top_v(log: Log, size_ah: float) -> float:
     return float(np.quantile(gentle_v, 0.999) if len(gentle_v) else np.nanmax(log.voltage_v))
 
 
+def row_charge_as(log: Log) -> Floats:
+    """What was seen to flow up to each row, which is nothing across a gap."""
+    return log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_gaps(log)
+
+
 def span_ah(log: Log) -> float:
-    return float(np.ptp(np.cumsum(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_gaps(log)))) / 3600
+    return float(np.ptp(np.cumsum(row_charge_as(log)))) / 3600
 
 
 def _count(log: Log, size_ah: float, top_v: float) -> Counted:

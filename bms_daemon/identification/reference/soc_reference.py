@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.estimation.open_loop import filled_temperature_c
-from bms_daemon.identification.reference.counting import Counted, count_from_full, span_ah
+from bms_daemon.identification.reference.counting import Counted, count_from_full, row_charge_as, span_ah
 from bms_daemon.logs.gaps import find_gaps
 from bms_daemon.logs.log import Log
 
@@ -140,7 +140,7 @@ def _check_one_cell(logs: Sequence[Log]) -> None:
 def _working_v(log: Log) -> float:
     """The median over the charge that flows. One over rows would be that of a long hold or rest at either end."""
     known = np.isfinite(log.voltage_v)
-    charge_as = np.abs(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_gaps(log))[known]
+    charge_as = np.abs(row_charge_as(log))[known]
     weights = charge_as if charge_as.any() else None
     return float(np.quantile(log.voltage_v[known], 0.5, weights=weights, method="inverted_cdf"))
 

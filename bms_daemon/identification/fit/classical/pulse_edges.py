@@ -14,7 +14,7 @@ from bms_daemon.identification.fit.classical.phases import Stretch, stretches_of
 from bms_daemon.identification.fit.classical.points import Measured, Points, by_temperature, clusters
 from bms_daemon.identification.fit.classical.pulses import Pulse, measure_pulses
 from bms_daemon.identification.fit.error_map import table
-from bms_daemon.identification.fit.fitting import Fit, finish_fit
+from bms_daemon.identification.fit.fitting import Fit, finish_fit, with_voltages
 from bms_daemon.identification.fit.options import FitOptions
 from bms_daemon.identification.reference.soc_reference import reference_soc
 from bms_daemon.logs.log import Log
@@ -39,7 +39,8 @@ def fit_pulse_edges(
 ) -> tuple[Fit, Measured]:
     """Return the fit, and the points that its tables go through."""
     options = options or FitOptions()
-    plain = FitOptions(name=options.name, capacity_ah=options.capacity_ah, initial_soc=options.initial_soc)
+    taken = ("name", "capacity_ah", "initial_soc", "full_v", "empty_v")
+    plain = FitOptions(**{key: getattr(options, key) for key in taken})
     if options not in (plain, replace(plain, rc_pairs=1)):
         raise InputError(
             "the pulse-edge method measures one plain RC pair, and searches nothing. Drop the options on pairs, "
@@ -66,7 +67,7 @@ def fit_pulse_edges(
         fits.append((finish_fit(candidate.model, reference, options.name), candidate))
     fit, best = min(fits, key=lambda pair: np.nanmean([log.rmse_v for log in pair[0].logs]))
     warnings = [*fit.warnings, *_unmeasured(best.measured)]
-    return replace(fit, notes=[*fit.notes, best.note], warnings=warnings), best.measured
+    return with_voltages(replace(fit, notes=[*fit.notes, best.note], warnings=warnings), options), best.measured
 
 
 def _by_length(pulses: Sequence[Pulse]) -> list[list[Pulse]]:
