@@ -54,9 +54,9 @@ def test_the_fall_back_outlasts_a_restart(other_cells_log):
     log = other_cells_log
     columns = np.array([log.time_s, log.current_a, log.voltage_v])
     first, second = Estimator(CELL), Estimator(CELL)
-    first.run(*columns[:, :4003])
+    first.run(*columns[:, :3003])
     assert second.restore(json.loads(json.dumps(first.snapshot())))
-    expected, got = first.run(*columns[:, 4003:]), second.run(*columns[:, 4003:])
+    expected, got = first.run(*columns[:, 3003:]), second.run(*columns[:, 3003:])
     for key in expected:
         np.testing.assert_allclose(got[key], expected[key], rtol=1e-7, atol=1e-12, err_msg=key)
     assert second.last_run_alerts == []

@@ -9,6 +9,7 @@ import pytest
 
 from bms_daemon import Cell, Estimator, load_cell
 from support.made_logs import aged, drive, made_log
+from support.missed import missed
 
 CELL = load_cell("lg-hg2")
 SOC = (0.0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 1.0)
@@ -115,8 +116,7 @@ def test_a_datasheet_cell_stays_full_for_days_at_rest_or_on_float(chemistry, vol
     run = estimator.run(time_s, np.full_like(time_s, reading_a), np.full_like(time_s, voltage_v))
     assert run["soc"].min() > 0.93
     assert (1 - run["soc"] <= 2 * run["soc_sigma"]).all()
-    if reading_a >= 0:  # a charge that goes on for days may as well be filling a cell that was not full
-        assert run["soc_sigma"].max() < 0.04
+    assert run["soc_sigma"].max() < 0.04
 
 
 def lfp_taper(voltage_v):
@@ -126,10 +126,11 @@ def lfp_taper(voltage_v):
     return run["soc"][-1], run["soc_sigma"][-1]
 
 
-def test_an_lfp_charge_that_tapers_short_of_full_v_says_less_than_one_at_it_and_one_odd_sample_nothing():
+@pytest.mark.parametrize("least", [0.9, missed(0.97, "it is 0.95")])
+def test_an_lfp_charge_that_tapers_short_of_full_v_says_less_than_one_at_it_and_one_odd_sample_nothing(least):
     assert lfp_taper(lambda time_s: 0 * time_s + 3.6)[0] > 0.99
     soc, sigma = lfp_taper(lambda time_s: 0 * time_s + 3.546)
-    assert 0.9 < soc < 1 < soc + 2.5 * sigma
+    assert least < soc < 1 < soc + 2.5 * sigma
     assert lfp_taper(lambda time_s: np.where(time_s == 200, 3.546, 3.32))[0] < 0.8
 
 
