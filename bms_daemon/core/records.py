@@ -17,6 +17,7 @@ EventKind = Literal[
     "test_started", "test_ended", "cycler_idle",
     "journal_nearly_full", "journal_full", "journal_failed", "journal_recovered", "journal_damaged",
     "journal_held", "state_dir_lost", "output_found_on", "auto_resumed",
+    "operator_needed", "block_done", "procedure_queued", "note", "cell_id_corrected",
 ]  # fmt: skip
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 Report = Callable[[EventKind, str], None]  # raises an event with its message
@@ -73,6 +74,13 @@ class Record(Payload):
     step_wh: float | None = None
     set_point_a: float | None = Field(default=None, description="What drove this sample; null if the daemon did not")
     reported_soc: float | None = Field(default=None, description="The device's own SOC, 0 to 1; never used to estimate")
+    block: str | None = Field(default=None, description="The innermost named block that the procedure is in")
+    block_path: str | None = Field(
+        default=None, description="Each named block that it is in, outermost first, with its pass: rpt#2/check#2"
+    )
+    polls: int | None = Field(
+        default=None, description="In a step with a period: how many samples it stands for; `current_a` is their mean"
+    )
 
 
 class TripReading(BaseModel):

@@ -58,6 +58,7 @@ class _Reader:
     def __init__(self, connection: sqlite3.Connection, state_dir: Path) -> None:
         self._connection = connection
         self._state_dir = state_dir
+        self._version = schema.version_of(connection, state_dir)
 
     def boots_at(self, last_id: int) -> list[str]:
         query = "SELECT boot FROM records WHERE id <= ? ORDER BY id DESC LIMIT 1"
@@ -104,7 +105,7 @@ class _Reader:
                 self._file(channel)
 
     def _file(self, channel: _Channel) -> None:
-        query = f"SELECT {','.join(schema.RECORD_COLUMNS)} FROM records WHERE id = ?"
+        query = f"SELECT {schema.record_selection(self._version)} FROM records WHERE id = ?"
         record = None
         with suppress(*FAILURES):  # it may be damaged, or have been dropped meanwhile
             record = schema.row_to_record(self._connection.execute(query, (channel.last_record_id,)).fetchone())

@@ -66,6 +66,11 @@ class CellTest:
         earlier = [*json.loads(self.earlier or "[]"), before | {"end_unix_s": unix_s}]
         return replace(self, earlier=json.dumps(earlier), **set_up)
 
+    def with_cell_id(self, cell_id: str) -> "CellTest":
+        """From its start, as against an edit part-way."""
+        earlier = self.earlier and json.dumps([part | {"cell_id": cell_id} for part in json.loads(self.earlier)])
+        return replace(self, cell_id=cell_id, earlier=earlier)
+
     def ended(self, status: Status, last_id: int, unix_s: float) -> "CellTest":
         """One that never got past its trip has ended by that, whatever clears it away."""
         status = "tripped" if self.status == "tripped" else status

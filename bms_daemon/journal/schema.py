@@ -13,7 +13,7 @@ from bms_daemon.core.toml_file import refuse_newer
 from bms_daemon.journal import cell_tests
 
 FILE_NAME = "journal.sqlite3"
-VERSION = 3
+VERSION = 4
 TESTS_SINCE_VERSION = 3  # which also adds the reading of a trip
 
 # The first version, which `upgrade` takes further. Records and events draw their ids from one counter, so
@@ -53,6 +53,7 @@ _ADDED_COLUMNS = {
     ),
     3: {"test": "TEXT", "cell_id": "TEXT", "cycle": "INTEGER"}
     | dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), "REAL"),
+    4: {"block": "TEXT", "block_path": "TEXT", "polls": "INTEGER"},
 }
 
 ARRAYS = ("cell_voltage_v", "cell_soc")

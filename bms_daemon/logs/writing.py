@@ -34,6 +34,9 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "cycle": pl.Int64,
     **dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), pl.Float64),
     "trip": pl.String,
+    "block": pl.String,
+    "block_path": pl.String,
+    "polls": pl.Int64,
 }
 # All that is read back from an export.
 MEASUREMENTS = (

@@ -12,6 +12,7 @@ from bms_drivers.toml_file import validate
 MAX_COMMAND_BYTES = 16_384
 MAX_NESTING = 24
 MAX_ID_CHARACTERS = 128
+MAX_NOTE_CHARACTERS = 2000
 
 
 class Command(BaseModel):
@@ -62,6 +63,20 @@ class EndTest(Command):
     """End the test that `begin_test` began. It changes nothing on the instrument."""
 
     command: Literal["end_test"]
+
+
+class SetCellId(Command):
+    """Correct the name of the cell, for the whole of the open test too. Read-only channels obey it as well."""
+
+    command: Literal["set_cell_id"]
+    cell_id: Label
+
+
+class Note(Command):
+    """Keep a remark with the open test, or else among the channel's events. Read-only channels obey it too."""
+
+    command: Literal["note"]
+    text: str = Field(min_length=1, max_length=MAX_NOTE_CHARACTERS)
 
 
 class StartProcedure(StartsTest):
@@ -120,9 +135,11 @@ COMMANDS: dict[str, type[Command]] = {
     "new_cell": NewCell,
     "begin_test": BeginTest,
     "end_test": EndTest,
+    "set_cell_id": SetCellId,
+    "note": Note,
     "ping": Ping,
 }
-TEXT_FIELDS = ("test", "cell_id")  # which may look like numbers
+TEXT_FIELDS = ("test", "cell_id", "text")  # which may look like numbers
 
 
 def decode_object(payload: bytes) -> dict[str, Any]:

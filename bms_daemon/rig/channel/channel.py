@@ -160,6 +160,10 @@ class Channel(ABC):
                 self.logbook.begin(command.test, command.cell_id)
             case commands.EndTest():
                 self.logbook.end_by_command()
+            case commands.SetCellId():
+                self.logbook.correct_cell_id(command.cell_id)
+            case commands.Note():
+                self.publisher.event("note", command.text)
 
     def why_in_use(self, edited: ChannelPlan | None) -> str | None:
         """Why a reload may not change it so, or with None remove it."""

@@ -72,6 +72,12 @@ class Logbook:
             raise InputError(self.why_busy() if self.test else "no test is running. Send begin_test first.")
         self.end("done")
 
+    def correct_cell_id(self, cell_id: str) -> None:
+        was, self.labels.cell_id = self.labels.cell_id, cell_id
+        if self.test:
+            self._keep(self.test.with_cell_id(cell_id))
+        self._report("cell_id_corrected", f"The cell is {cell_id}" + (f", and not {was}." if was else "."))
+
     def why_busy(self) -> str:
         return f"the test {self.test and self.test.name} is open. Send {'stop' if self.has_procedure else 'end_test'}."
 

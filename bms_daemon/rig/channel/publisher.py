@@ -19,6 +19,7 @@ Listener = Callable[[str, Record | Event | ChannelInfo], None]
 ROUTINE_EVENTS = {
     "device_back", "output_off", "limits_ok", "command", "reloaded", "chamber_set", "cycler_idle",
     "procedure_started", "procedure_resumed", "step_done", "procedure_done", "test_started", "test_ended",
+    "block_done", "procedure_queued", "note", "cell_id_corrected",
 }  # fmt: skip
 
 log = logging.getLogger(__name__)

@@ -34,6 +34,7 @@ USUAL_EVENTS: tuple[EventKind, ...] = (
     "trip", "still_tripped", "output_off_failed", "guard_lost", "device_lost", "chamber_failed",
     "test_ended", "cycler_idle", "procedure_paused", "journal_nearly_full", "journal_full", "journal_failed",
     "journal_held", "state_dir_lost", "output_found_on", "auto_resumed", "procedure_refused", "subscription_refused",
+    "operator_needed",
 )  # fmt: skip
 
 

@@ -21,7 +21,8 @@ LONGEST_LIFETIME_S = 3600.0
 IDS_REMEMBERED = 10_000
 MAX_ERROR_CHARACTERS = 1000
 ENDING = "the daemon is ending, and switches every output off."
-LABELLING = (commands.NewCell, commands.BeginTest, commands.EndTest)  # these touch no instrument
+# These touch no instrument.
+LABELLING = (commands.NewCell, commands.BeginTest, commands.EndTest, commands.SetCellId, commands.Note)
 
 Answer = Coroutine[Any, Any, Reply]
 
