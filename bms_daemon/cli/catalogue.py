@@ -6,7 +6,7 @@ import textwrap
 def catalogue() -> None:
     """List the cell presets, device profiles and procedures."""
     from bms_daemon.cell import load_cell, preset_names
-    from bms_daemon.rig.procedures.procedure import shipped_procedures
+    from bms_daemon.rig.procedures.outline import shipped_procedures
     from bms_drivers.registry import list_profiles
 
     cells = {name: load_cell(name) for name in preset_names()}

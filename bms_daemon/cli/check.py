@@ -93,7 +93,7 @@ def _describe(plan: "ChannelPlan", drives: bool, unenforced: list[str]) -> str:
         *(f"  {note}" for note in unenforced),
     ]
     if plan.launch:
-        lines.append(f"  starts by itself: {plan.launch.name}, {len(plan.launch.steps)} steps")
+        lines.append(f"  starts by itself: {plan.launch.name}, {plan.launch.root.steps} steps")
     return "\n".join(lines)
 
 

@@ -129,6 +129,8 @@ class Journal:
             self._state_due_s.pop(channel, None)
             self._urgent = True
             self._commit_soon()
+        elif not self._work.is_set() and asyncio.get_running_loop().time() >= self._state_due_s.get(channel, 0.0):
+            self._work.set()  # in a step with a period, no record may come for hours
 
     def retire_state(self, channel: str, text: str) -> None:
         self._retired_states.append((channel, text))

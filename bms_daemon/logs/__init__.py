@@ -4,12 +4,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bms_daemon.logs.options import ReadOptions
+from bms_daemon.core.errors import InputError
+from bms_daemon.logs.options import PowerAsCurrent, ReadOptions
 
 if TYPE_CHECKING:
     from bms_daemon.logs.log import Floats, Log
 
-__all__ = ["Log", "ReadOptions", "read_current_profile", "read_log"]
+__all__ = ["Log", "ReadOptions", "read_current_profile", "read_log", "read_profile"]
 
 _NO_OPTIONS = ReadOptions()
 
@@ -30,6 +31,18 @@ def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -
 
     log = read(Path(path), options, needs_voltage=False)
     return log.time_s, log.current_a
+
+
+def read_profile(path: str | Path, in_watts: bool) -> tuple["Floats", "Floats", bool]:
+    """Its times, its currents or else its powers, and whether they are powers. `in_watts` passes over any current."""
+    problem = None
+    for options in [PowerAsCurrent(overrules_current=True)] if in_watts else [_NO_OPTIONS, PowerAsCurrent()]:
+        try:
+            return *read_current_profile(path, options), isinstance(options, PowerAsCurrent)
+        except InputError as error:
+            problem = problem or error
+    cure = " For a profile in watts, head its column power_w." if "current" in str(problem) else ""
+    raise InputError(f"{problem}{cure}")
 
 
 def __getattr__(name: str) -> object:

@@ -22,3 +22,10 @@ class ReadOptions:
     sheet: str | None = None
     skip_bad_rows: bool = False
     id: str | None = None  # of the cell or test to read, in a table of several
+
+
+@dataclass(frozen=True)
+class PowerAsCurrent(ReadOptions):
+    """For a profile in watts: its column of power is read as a current would be."""
+
+    overrules_current: bool = False  # else a file that has both is refused

@@ -79,14 +79,44 @@ class Note(Command):
     text: str = Field(min_length=1, max_length=MAX_NOTE_CHARACTERS)
 
 
-class StartProcedure(StartsTest):
-    """Run `procedure` or `steps`, as a new test; with neither, the config's own procedure."""
-
-    command: Literal["start_procedure"]
+class NamesProcedure(StartsTest):
     procedure: str | None = Field(default=None, description="A shipped or configured name, or a .toml file")
     steps: list[Any] | str | None = Field(default=None, description="A list, or one text with `;` between steps")
     profile: str | None = Field(default=None, description="The file of currents for `drive-cycle`")
     repeat: int = Field(default=1, ge=1)
+    until: str | None = Field(default=None, description="What ends the repeat sooner, such as `2.8 V`")
+    period: str | None = Field(default=None, description="Of the records, for the steps that state none")
+
+
+class StartProcedure(NamesProcedure):
+    """Run `procedure` or `steps`, as a new test; with neither, the config's own procedure."""
+
+    command: Literal["start_procedure"]
+
+
+class QueueProcedure(NamesProcedure):
+    """Likewise, once the channel's procedure and those queued before are done. With none, it starts at once."""
+
+    command: Literal["queue_procedure"]
+
+
+class ClearQueue(Command):
+    """Drop the queued procedures. The present one goes on."""
+
+    command: Literal["clear_queue"]
+
+
+class Skip(Command):
+    """End the present step. A paused procedure stays paused."""
+
+    command: Literal["skip"]
+
+
+class Goto(Command):
+    """Move to the start of a named block. A paused procedure stays paused."""
+
+    command: Literal["goto"]
+    block: str = Field(max_length=100)
 
 
 class Pause(Command):
@@ -128,6 +158,10 @@ COMMANDS: dict[str, type[Command]] = {
     "set_current": SetCurrent,
     "stop": Stop,
     "start_procedure": StartProcedure,
+    "queue_procedure": QueueProcedure,
+    "clear_queue": ClearQueue,
+    "skip": Skip,
+    "goto": Goto,
     "pause": Pause,
     "resume": Resume,
     "reset": Reset,
@@ -139,7 +173,7 @@ COMMANDS: dict[str, type[Command]] = {
     "note": Note,
     "ping": Ping,
 }
-TEXT_FIELDS = ("test", "cell_id", "text")  # which may look like numbers
+TEXT_FIELDS = ("test", "cell_id", "text", "block")  # which may look like numbers
 
 
 def decode_object(payload: bytes) -> dict[str, Any]:

@@ -40,6 +40,16 @@ class ChannelInfo(Payload):
     problem_kind: ProblemKind | None = Field(
         default=None, description="The device is silent; its readings are not believed; it has nothing new"
     )
+    done_share: float | None = Field(
+        default=None, description="Of the procedure, 0 to 1: by its steps, or by the capacity that is to end it"
+    )
+    retention: dict[str, float] = Field(
+        default_factory=dict, description="The last capacity of each named block that has one, over its first"
+    )
+    awaits_operator: str | None = Field(
+        default=None, description="The step that has asked for somebody, until `resume`"
+    )
+    queue: list[str] = Field(default_factory=list, description="The procedures that are to follow")
 
 
 class Reply(Payload):

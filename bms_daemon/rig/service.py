@@ -22,6 +22,7 @@ from bms_daemon.rig.channel.polling import FirstPolls
 from bms_daemon.rig.channel.publisher import Listener, Publisher
 from bms_daemon.rig.channel.recorder import warm_up
 from bms_daemon.rig.channel.store import Store
+from bms_daemon.rig.channel.unattended import Unattended
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config.devices import DeviceOpener, OpenDevice
 from bms_daemon.rig.config.output_list import OutputList, forget_outputs, saved_outputs
@@ -276,7 +277,7 @@ class Rig:
             device, simulated = draft.devices[name], self._simulated or plan.config.device.profile == "simulator"
             parts = Parts(plan, device, self._publishers[name], self._store, self._clock, Tasks(self._fail), simulated)
             if plan.config.control and device.output:
-                channels[name] = (CyclerWatch if runs_own_schedule(device.output) else Driven)(parts, device.output)
+                channels[name] = (CyclerWatch if runs_own_schedule(device.output) else Unattended)(parts, device.output)
             else:
                 channels[name] = Monitor(parts)
             await asyncio.sleep(0)

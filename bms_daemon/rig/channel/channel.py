@@ -19,7 +19,7 @@ from bms_daemon.rig.channel.polling import Poller
 from bms_daemon.rig.channel.publisher import Publisher
 from bms_daemon.rig.channel.recorder import NO_DRIVE, Drive, Recorder
 from bms_daemon.rig.channel.state import ChannelState
-from bms_daemon.rig.channel.status import ChannelStatus
+from bms_daemon.rig.channel.status import SHOWN_OF_INFO, ChannelStatus
 from bms_daemon.rig.channel.store import Store, Stored
 from bms_daemon.rig.channel.supervisor import Supervisor
 from bms_daemon.rig.clock import Clock
@@ -123,7 +123,9 @@ class Channel(ABC):
             resume(self._recorder.timebase.bookmark())
         self.logbook.restore(self.state.labels, list(saved.tests))
         is_time_known, place = latched.move_to(self._clock), latched.procedure
-        if "stopped" in stored.marks or (place and place.intent == "start"):
+        if "stopped" in stored.marks:
+            latched.abandon()
+        elif place and place.intent == "start":
             latched.procedure = None
         elif place and ("paused" in stored.marks or not self.plan.config.auto_resume):
             place.intent = "wait"
@@ -191,7 +193,7 @@ class Channel(ABC):
             return ChannelStatus(online=False, starting=True)
         info, run, supervisor = self._info(), self.run, self.supervisor
         return ChannelStatus(
-            **info.model_dump(include={"output", "procedure", "steps", "cycles", "test", "cell_id", "trip"}),
+            **info.model_dump(include=SHOWN_OF_INFO),
             online=supervisor.online,
             problem=None if supervisor.online else supervisor.problem,
             problem_kind=None if supervisor.online else supervisor.problem_kind,
@@ -199,6 +201,7 @@ class Channel(ABC):
             step=run and run.step.text,
             step_number=self.place and self.place.index + 1,
             cycle=run and run.cycle,
+            block=run and run.block,
             record=self._recorder.latest if supervisor.online else None,
         )
 
@@ -307,7 +310,7 @@ class Channel(ABC):
             self._set_aside("the cell was changed", self._state_text())
         self._recorder.change_cell(command.soc, command.soc_sigma)
         self.state.labels.cell_id = command.cell_id
-        self.state.control.procedure = None  # the old cell's, which would wait for control to come back
+        self.state.control.abandon()  # the old cell's, which would wait for control to come back
 
     def _set_aside(self, reason: str, text: str) -> None:
         """Keep a state that the filter cannot carry on from."""
@@ -331,12 +334,13 @@ class Channel(ABC):
 
     def _info(self) -> ChannelInfo:
         plan, run, test, trip = self.plan, self.run, self.logbook.test, self.trip
+        period = run.period if run and self.activity == "running" else None
         return ChannelInfo(
             cell=plan.cell.name,
             filter=plan.config.filter,
             cells=self.supervisor.cells,
             period_s=plan.config.period_s,
-            stale_after_s=plan.stale_after_s,
+            stale_after_s=plan.stale_after_s + (period.time_s if period else 0.0),
             control=plan.config.control,
             simulated=self._simulated,
             min_cell_v=plan.limits.min_cell_v,
@@ -345,8 +349,8 @@ class Channel(ABC):
             procedure=self.place and self.place.name,
             activity=self.activity,
             output=self.output_state,
-            steps=run and len(run.procedure.steps),
-            cycles=run and run.procedure.cycles,
+            steps=run and run.procedure.root.steps,
+            cycles=run and run.procedure.root.cycles,
             test=test and test.name,
             test_start_unix_s=test and test.start_unix_s,
             cell_id=self.state.labels.cell_id,
@@ -354,4 +358,8 @@ class Channel(ABC):
             trip_reading=trip and trip.reading,
             problem=self._problem and self._problem[1],
             problem_kind=self._problem and self._problem[0],
+            done_share=run and round(run.done_share, 2),
+            retention=self.place.retention if self.place else {},
+            awaits_operator=run.step.text if run and run.place.has_called_operator else None,
+            queue=[each.name for each in self.state.control.queue] if self.output_state else [],
         )

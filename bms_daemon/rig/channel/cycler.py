@@ -13,6 +13,10 @@ from bms_drivers import Reading
 from bms_drivers.cyclers.channel import ChannelStop
 
 _HANDS_OFF = Drive(Demand(is_held_off=True))
+_DRIVING = (
+    *(commands.SetCurrent, commands.NamesProcedure, commands.ClearQueue),
+    *(commands.Pause, commands.Resume, commands.Skip, commands.Goto),
+)
 
 
 class CyclerWatch(Controlled):
@@ -22,7 +26,7 @@ class CyclerWatch(Controlled):
         """Its test goes on."""
 
     async def obey(self, command: commands.Command, ticket: Ticket) -> None:
-        if isinstance(command, commands.SetCurrent | commands.StartProcedure | commands.Pause | commands.Resume):
+        if isinstance(command, _DRIVING):
             self.interlock.check(ticket, self._clock.monotonic_s())  # which says why not
         await super().obey(command, ticket)
 

@@ -16,7 +16,7 @@ from bms_daemon.rig.channel.recovery import as_edited, read_again, recover, set_
 from bms_daemon.rig.config.output_list import Mark
 from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
-from bms_daemon.rig.procedures.place import Place
+from bms_daemon.rig.procedures.place import NewTest, Place
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.runner import Runner
@@ -27,17 +27,16 @@ from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_drivers import ControlRange, InputError, Output, Reading, SafeWindow, SetPointError
 from bms_drivers.toml_file import validate
 
-START_TRIES = 3
-RETRY_S = 1.0
-GOOD_FOR_S = 10.0  # the readings, before a procedure goes on by itself
-DAY_S = 86_400
+MAX_QUEUED = 20
+
+News = list[tuple[EventKind, str]]  # events that are raised only if the command is obeyed
 
 
 class Driven(Controlled):
     def __init__(self, parts: Parts, output: Output) -> None:
         super().__init__(parts, output)
         self.runner = Runner(self.plan.context, self.switch, self._clock, self.publisher.event, self._note_step)
-        self._off_since_s = self._good_since_s = math.inf
+        self._off_since_s = math.inf
         self.switch.request_off()  # nothing is known of it
 
     @property
@@ -63,7 +62,7 @@ class Driven(Controlled):
 
     def start(self, delay_s: float) -> None:
         super().start(delay_s)
-        for job in (self.switch.watch_state(), self.runner.end_overruns(), self._start_own_procedure()):
+        for job in (self.switch.watch_state(), self.runner.end_overruns()):
             self.tasks.spawn(job)
 
     def stop(self, command: StopCommand) -> None:
@@ -72,6 +71,7 @@ class Driven(Controlled):
             self._wait_for_resume()
             if command == "stop":
                 self._hold(None)
+                self.state.control.abandon()
                 if self.logbook.has_procedure:
                     self.logbook.end("stopped")
             self.commit()
@@ -86,15 +86,20 @@ class Driven(Controlled):
             case commands.SetCurrent():
                 await self._set_current(command.current_a, ticket)
             case commands.StartProcedure():
-                await self._start_procedure(command, ticket)
+                self._require_ready(ticket)
+                await self._run(await self._new_run(command), ticket, "procedure_started", [])
+            case commands.QueueProcedure():
+                await self._queue(command, ticket)
+            case commands.ClearQueue():
+                self.state.control.queue = ()
+            case commands.Skip() | commands.Goto():
+                await self._move(command.block if isinstance(command, commands.Goto) else None, ticket)
             case commands.Pause():
                 if not (self.runner.run or self._may_auto_resume):
                     raise InputError("no procedure is running. To switch the output off, send stop.")
-                self._wait_for_resume()
-                self.interlock.withdraw()
-                await self.switch.confirm_off()
+                await self._pause()
             case commands.Resume():
-                await self._resume(ticket, "procedure_resumed")
+                await self._resume_as_edited(ticket)
             case commands.Reset():
                 was_tripped = self.trip is not None
                 await super().obey(command, ticket)
@@ -179,67 +184,6 @@ class Driven(Controlled):
         if self.place:
             self.place.intent = "wait"
 
-    def _await_good_readings(self, is_good: bool, now_s: float) -> None:
-        self._good_since_s = min(self._good_since_s, now_s) if is_good else math.inf
-        if now_s >= self._good_since_s + GOOD_FOR_S and not self.commands_turn.locked():
-            self._good_since_s = math.inf
-            self.tasks.spawn(self._auto_resume())
-
-    async def _auto_resume(self) -> None:
-        """Each try counts towards the day's number, so that nothing is tried without end."""
-        async with self.commands_turn:
-            latched, now_s = self.state.control, self._clock.monotonic_s()
-            most = self.plan.config.max_auto_resumes_per_day
-            if not (self.place and self._may_auto_resume):
-                return
-            recent_s = [each for each in latched.auto_resumes_s if each > now_s - DAY_S]
-            if len(recent_s) >= most:
-                self._wait_for_resume()
-                message = f"It has gone on by itself max_auto_resumes_per_day = {most} times, and now waits for resume."
-                self.publisher.event("procedure_paused", message)
-                self.commit()
-                return
-            latched.auto_resumes_s, why = [*recent_s, now_s], latched.trip.reason if latched.trip else "a restart"
-            self.commit()
-            try:
-                await self._resume(self.interlock.ticket(now_s), "procedure_resumed", is_automatic=True)
-            except (InputError, *DEVICE_FAILURES) as error:
-                self.publisher.event("procedure_refused", f"It could not go on by itself: {error}")
-            else:
-                message = f"It has gone on by itself, {len(recent_s) + 1} of {most} times in a day, after: {why}."
-                self.publisher.event("auto_resumed", message)
-            self.commit()
-
-    async def _start_own_procedure(self) -> None:
-        await self.poller.has_polled.wait()
-        while self._starts_itself and self.supervisor.inhibit_reason():
-            await self._clock.sleep(min(self.plan.config.period_s, RETRY_S))
-        async with self.commands_turn:
-            if not self._starts_itself:
-                return None
-            place, ticket = self.place, self.interlock.ticket(self._clock.monotonic_s())
-            self._wait_for_resume()
-            self.commit()
-            if not await asyncio.shield(self._store.save()):  # or the next daemon might start it again
-                message = "The procedure waits for resume, as its start cannot be saved. Free some disk."
-                return self.publisher.event("procedure_paused", message)
-        for tries in range(1, START_TRIES + 1):
-            async with self.commands_turn:
-                if self.place is not place or self.activity != "paused":  # a command came first
-                    return None
-                try:
-                    await self._resume(ticket, "procedure_started")
-                    return self.commit()
-                except (InputError, *DEVICE_FAILURES) as error:
-                    is_final = isinstance(error, InputError) or tries == START_TRIES
-                    if is_final or tries == 1:
-                        advice = "Mend that, and send resume." if is_final else "Trying again."
-                        self.publisher.event("procedure_refused", f"{str(error).rstrip('.')}. {advice}")
-                    if is_final:
-                        return None
-            await self._clock.sleep(RETRY_S)
-        return None
-
     async def _set_current(self, current_a: float, ticket: Ticket) -> None:
         self._require_ready(ticket)
         limits = self.plan.limits
@@ -264,56 +208,117 @@ class Driven(Controlled):
         finally:
             expiry.cancel()
 
-    async def _start_procedure(self, command: commands.StartProcedure, ticket: Ticket) -> None:
-        """One that names nothing starts the config's own."""
+    async def _new_run(self, command: commands.NamesProcedure) -> ProcedureRun:
+        """One that names nothing is of the config's own procedure."""
         keys = command.model_dump(include=set(ProcedureTable.model_fields), exclude_defaults=True)
         own = None if keys else self.plan.config.procedure
-        table = own or validate(ProcedureTable, keys, command.command)
-        self._require_ready(ticket)
+        table = own or validate(ProcedureTable, keys, "the procedure")
         procedure = await asyncio.to_thread(self.plan.library.build, table, trusted=table is own)
-        await self._run(ProcedureRun(procedure, self.plan.context), ticket, "procedure_started")
-        self.logbook.begin(command.test or (self.plan.config.test if own else None), command.cell_id, procedure)
+        test = NewTest(command.test or (self.plan.config.test if own else None), command.cell_id)
+        return ProcedureRun(procedure, self.plan.context, Place("", "", new_test=test))
 
-    async def _resume(self, ticket: Ticket, event_kind: EventKind, is_automatic: bool = False) -> None:
+    async def _queue(self, command: commands.QueueProcedure, ticket: Ticket) -> None:
+        """It is vetted now, and again when its turn comes."""
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        if len(self.state.control.queue) >= MAX_QUEUED:
+            raise InputError(f"{MAX_QUEUED} procedures are queued already. Put several into one.")
+        run = await self._new_run(command)
+        await self._vet(run.procedure, self.runner.instrument if self.runner.run else None)
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        if self.place is None:
+            return await self._run(run, ticket, "procedure_started", [])
+        self.state.control.queue += (run.place,)
+        ahead = len(self.state.control.queue)
+        return self.publisher.event("procedure_queued", f"{run.procedure.name} has {ahead} ahead of it.")
+
+    async def _move(self, block: str | None, ticket: Ticket) -> None:
+        """A running procedure is switched off, and started again at its new place like any other."""
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        was_running, change = self.runner.run is not None, None
+        if run := self.runner.run:
+            self._vet_next_step(run.moved_on(block)[0], self.runner.instrument)
+            await self._pause()
+        else:
+            run, change = await self._as_edited()
+            await self._vet(run.procedure)
+            self.interlock.check(ticket, self._clock.monotonic_s())
+        moved, said = run.moved_on(block)
+        how = "it was skipped" if block is None else f"it was left for {block}"
+        news: News = [("procedure_changed", change)] if change else []
+        news += [("step_done", f"{run.step.text}: {how}."), *(("block_done", each) for each in said)]
+        if was_running:
+            try:
+                return await self._run(moved, ticket, "procedure_resumed", news)
+            except (InputError, *DEVICE_FAILURES) as error:
+                raise InputError(f"{str(error).rstrip('.')}. The procedure has not moved, and is paused.") from None
+        self._wait_for_resume()
+        moved.place.intent = "wait"
+        return self._arrive(moved, news, goes_on=False)
+
+    async def _pause(self) -> None:
+        self._wait_for_resume()
+        self.interlock.withdraw()
+        await self.switch.confirm_off()
+
+    async def _as_edited(self) -> tuple[ProcedureRun, str | None]:
         if (place := self.place) is None:
-            raise InputError("there is no procedure to resume.")
-        if not is_automatic:
-            self._require_ready(ticket)
+            raise InputError("there is no procedure to resume or to move in.")
         if self.interlock.phase is Phase.STOPPING:
             await self.switch.confirm_off()  # which ends the step's time
-        run, change = await asyncio.to_thread(as_edited, self.plan, place)
-        if is_automatic:
-            marks = await asyncio.to_thread(self._store.marks_of, self.plan.name)  # left by a stop that went unheard
-            if run.place.intent != "go on" or marks.keys() & {"stopped", "paused"}:
-                self._wait_for_resume()
-                raise InputError(f"{place.name} has been edited or stopped. Send reset and resume if it is to go on.")
-            self.interlock.reset(ticket, self._clock.monotonic_s())
-        chamber, step = self.runner.chamber, run.step
-        if chamber and (step.chamber_c, step.until_within_c) == (None, None) and (asked_c := run.chamber_c) is not None:
-            await chamber.require(asked_c, self.supervisor.latest, run.has_waited_for_chamber)
-        await self._run(run, ticket, event_kind, change)
-        self.logbook.note_resume(run.procedure)
+        return await asyncio.to_thread(as_edited, self.plan, place)
 
-    async def _run(self, run: ProcedureRun, ticket: Ticket, event_kind: EventKind, change: str | None = None) -> None:
-        instrument, procedure, index = await self._arm(ticket), run.procedure, run.place.index
+    async def _resume_as_edited(self, ticket: Ticket) -> None:
+        if self.place:
+            self._require_ready(ticket)
+        run, change = await self._as_edited()
+        await self._resume(run, change, ticket, "procedure_started" if run.place.new_test else "procedure_resumed")
+
+    async def _resume(self, run: ProcedureRun, change: str | None, ticket: Ticket, event_kind: EventKind) -> None:
+        news: News = [("procedure_changed", change)] if change else []
+        if run.place.has_called_operator:
+            news.append(("step_done", f"{run.step.text}: resume has come."))
+            run, said = run.moved_on()
+            news += [("block_done", each) for each in said]
+        chamber, step, place = self.runner.chamber, run.step, run.place
+        is_after_setting = not run.is_done and (step.chamber_c, step.until_within_c) == (None, None)
+        if chamber and place.chamber_c is not None and is_after_setting:
+            await chamber.require(place.chamber_c, self.supervisor.latest, place.has_waited_for_chamber)
+        await self._run(run, ticket, event_kind, news)
+
+    async def _run(self, run: ProcedureRun, ticket: Ticket, event_kind: EventKind, news: News) -> None:
+        """Nothing has changed if it raises."""
+        if run.is_done:
+            self._require_ready(ticket)
+            return self._arrive(run, news, goes_on=True)
+        instrument, procedure = await self._arm(ticket), run.procedure
         await self._vet(procedure, instrument)
-        vet_next_step(
-            procedure, index, self.plan.limits, self.supervisor.cells or 1, instrument, self.supervisor.latest
-        )
+        self._vet_next_step(run, instrument)
         set_up = await asyncio.to_thread(set_up_of, self.plan, procedure) if self.plan.config.auto_resume else None
         self.interlock.grant(ticket, self._clock.monotonic_s())
         self._wait_for_resume()
-        self._hold(run)
+        new_test, run.place.new_test = run.place.new_test, None
         run.place.intent, run.place.set_up = "go on" if set_up else "wait", set_up
         self._store.settle_marks(self.plan.name)
         self.runner.start(run, instrument)
         if procedure.is_own:
             self._note_launch(procedure)
-        if change:
-            self.publisher.event("procedure_changed", change)
-        self.publisher.event(
-            event_kind, f"{procedure.name}, step {index + 1} of {len(procedure.steps)}: {run.step.text}."
-        )
+        where = f"{procedure.name}, step {run.place.index + 1} of {procedure.root.steps}: {run.step.text}."
+        self._hold(run)
+        for event in (*news, (event_kind, where)):
+            self.publisher.event(*event)
+        return self.logbook.note_run(procedure, new_test)
+
+    def _arrive(self, run: ProcedureRun, news: News, goes_on: bool) -> None:
+        """At a place that needs no current for now."""
+        self._hold(run)
+        for event in news:
+            self.publisher.event(*event)
+        self._note_step(run, goes_on)
+
+    def _vet_next_step(self, run: ProcedureRun, instrument: ControlRange) -> None:
+        if not run.is_done:
+            cells, reading = self.supervisor.cells or 1, self.supervisor.latest
+            vet_next_step(run.procedure, run.place.index, self.plan.limits, cells, instrument, reading)
 
     async def _vet(self, procedure: Procedure, instrument: ControlRange | None = None) -> None:
         chamber, cells, has_probe = self.runner.chamber, self.supervisor.cells or 1, self.supervisor.has_probe
@@ -345,13 +350,6 @@ class Driven(Controlled):
         if reading.current_a is not None:
             self.interlock.see_current(reading.current_a, now_s)
         self.switch.note_poll(now_s)
-        if self._may_auto_resume:
-            is_believed = self._judged is not None and self._judged[1] is reading
-            self._await_good_readings(is_believed and self.supervisor.is_clear and self.output_state == "off", now_s)
-
-    def _note_failure(self, error: Exception) -> None:
-        super()._note_failure(error)
-        self._good_since_s = math.inf
 
     def _see_overdue(self, overdue: str | None, now_s: float) -> None:
         if overdue and not self.trip:
@@ -361,22 +359,28 @@ class Driven(Controlled):
     def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
         return self.runner.follow(record, sample, now_s)
 
-    def _note_step(self, run: ProcedureRun) -> None:
+    def _note_step(self, run: ProcedureRun, goes_on: bool = True) -> None:
+        """`goes_on` is false for a paused procedure that has been moved."""
         if run.is_done:
             self._hold(None)
             self.state.control.launch_is_done |= run.procedure.is_own
             self.interlock.withdraw()
             self.publisher.event("procedure_done", f"{run.procedure.name} is done.")
-            self.logbook.end("done")
+            if self.logbook.has_procedure:
+                self.logbook.end("done")
+        elif run.place.has_called_operator:
+            self._wait_for_resume()
+            self.interlock.withdraw()
+            self.publisher.event("operator_needed", f"{run.step.text.rstrip('.')}. Send resume to go on.")
         self.commit()
 
     def _go_off(self, withdrawal: Withdrawal) -> None:
         place, trip = self.place, withdrawal.trip
         if place and place.timed_to_s is not None and trip and trip.cause in ("found_off", "current_lost"):
-            place.moved.add(place.driven_a, place.driven_v, self.plan.config.period_s)  # no reading showed that poll
+            place.assume_flow(self.plan.config.period_s)  # no reading showed that poll
         self.runner.pause()
+        self.publisher.flush()
         self.logbook.note_pause()
-        self._good_since_s = math.inf
         if self.place and withdrawal.off_since_s is not None:
             self.place.note_off(withdrawal.off_since_s)
         if self._starts_itself:

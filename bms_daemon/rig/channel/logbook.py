@@ -9,7 +9,7 @@ from bms_daemon.journal.journal import Journal
 from bms_daemon.rig.channel.plan import ChannelPlan
 from bms_daemon.rig.channel.state import LabelState
 from bms_daemon.rig.clock import Clock
-from bms_daemon.rig.procedures.place import Throughput
+from bms_daemon.rig.procedures.place import NewTest, Throughput
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_drivers import InputError
 
@@ -85,8 +85,10 @@ class Logbook:
         if self.test and self.has_procedure and self.test.status == "running":
             self._keep(replace(self.test, status="paused"))
 
-    def note_resume(self, procedure: Procedure) -> None:
-        if self.test and self.has_procedure:
+    def note_run(self, procedure: Procedure, new_test: NewTest | None) -> None:
+        if new_test:
+            self.begin(new_test.name, new_test.cell_id, procedure)
+        elif self.test and self.has_procedure:
             self._keep(
                 replace(self.test.going_on_with(self._set_up(procedure), self._clock.unix_s()), status="running")
             )

@@ -11,8 +11,10 @@ from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
 from bms_daemon.mqtt.outbox import Outbox
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.mqtt.topics import OFFLINE, ONLINE, ChannelLeaf, channel_topic
+from bms_daemon.rig.channel.thinning import Thinner
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config.tables import RigConfig
+from bms_daemon.rig.procedures.quantities import Period
 
 Listener = Callable[[str, Record | Event | ChannelInfo], None]
 
@@ -48,6 +50,7 @@ class Publisher:
         self._state_topic = self._topic("state")
         self._info: ChannelInfo | None = None
         self._summary_due_s = -math.inf
+        self._thinner = Thinner()
 
     def _topic(self, leaf: ChannelLeaf) -> str:
         return channel_topic(self._config.rig, self._channel, leaf)
@@ -57,19 +60,31 @@ class Publisher:
         self._info = None
         self.availability(False)
 
-    def record(self, record: Record, is_live: bool = True) -> None:
-        """One that is not live is left to `backfill`."""
+    def sample(self, sample: Record, is_live: bool, period: Period | None) -> None:
+        """One that is not live is left to `backfill`. With a period, only some become records."""
+        for record in self._thinner.take(sample, period):
+            self._record(record, is_live)
+        home_assistant = self._config.home_assistant
+        if self._outbox and is_live and home_assistant and (now_s := self._clock.monotonic_s()) >= self._summary_due_s:
+            self._summary_due_s = now_s + home_assistant.period_s
+            self._outbox.send(self._topic("summary"), sample.to_json())
+
+    def flush(self) -> None:
+        """Record the last sample, if a period has held it back."""
+        for record in self._thinner.flush():
+            self._record(record, True)
+
+    def _record(self, record: Record, is_live: bool) -> None:
+        if record.seq != self.records:
+            record.seq = self.records
         entry_id = self._journal.append(self._channel, record)
         self.records += 1
         if self._outbox and is_live:
-            payload = record.to_json()
-            self._outbox.send(self._state_topic, payload, entry_id)
-            if self._config.home_assistant and (now_s := self._clock.monotonic_s()) >= self._summary_due_s:
-                self._summary_due_s = now_s + self._config.home_assistant.period_s
-                self._outbox.send(self._topic("summary"), payload)
+            self._outbox.send(self._state_topic, record.to_json(), entry_id)
         self._listener(self._channel, record)
 
     def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
+        self.flush()  # so that a step's end, a trip or a silence follows the sample that came before it
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
         seq = next(self._event_numbers)
         event = Event(
@@ -81,6 +96,7 @@ class Publisher:
         self._listener(self._channel, event)
 
     def availability(self, online: bool) -> None:
+        self.flush()
         if self._outbox:
             self._outbox.retain(self._topic("availability"), (ONLINE if online else OFFLINE).encode())
 

@@ -153,9 +153,11 @@ class Recorder:
             step_wh=moved.energy_wh if moved else None,
             set_point_a=drive.demand.set_point_a,
             reported_soc=sample.reported_soc,
+            block=drive.run.block if test and drive.run else None,
+            block_path=drive.run.block_path if test and drive.run else None,
         )
         self.latest = record if age_s <= MAX_LIVE_ROW_AGE_S else None
-        self._publisher.record(record, is_live=self.latest is not None)
+        self._publisher.sample(record, self.latest is not None, driver.period if driver else None)
         for kind, message in estimate.alerts:
             self._publisher.event(cast(EventKind, kind), message)
         return record

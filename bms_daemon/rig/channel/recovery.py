@@ -4,7 +4,7 @@ These functions read files, so they are called off the loop.
 """
 
 import hashlib
-from collections import Counter
+from dataclasses import replace
 
 from bms_daemon.core.records import EventKind
 from bms_daemon.rig.channel.plan import ChannelPlan
@@ -13,7 +13,6 @@ from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.run import ProcedureRun
-from bms_daemon.rig.procedures.steps import Step
 from bms_drivers import InputError
 
 Recovery = tuple[ProcedureRun | None, list[tuple[EventKind, str]]]  # no run for a place that cannot go on for now
@@ -41,8 +40,12 @@ def recover(plan: ChannelPlan, latched: LatchedState) -> Recovery:
 def read_again(plan: ChannelPlan, place: Place) -> Procedure:
     """The procedure as its config and its files have it now. Raises `InputError`."""
     if place.is_own and plan.config.procedure:
-        return plan.library.build(plan.config.procedure, trusted=True)
-    return plan.library.build(place.source, trusted=False) if place.source else _as_saved(plan, place)
+        return plan.library.build(plan.config.procedure, trusted=True, version=place.version)
+    return (
+        plan.library.build(place.source, trusted=False, version=place.version)
+        if place.source
+        else _as_saved(plan, place)
+    )
 
 
 def as_edited(plan: ChannelPlan, place: Place) -> tuple[ProcedureRun, str | None]:
@@ -54,22 +57,24 @@ def as_edited(plan: ChannelPlan, place: Place) -> tuple[ProcedureRun, str | None
         )
     try:
         edited = read_again(plan, place)
-        is_same = edited.outline_json == place.outline
-        old = edited if is_same or not (place.index or place.elapsed_s) else _as_saved(plan, place)
+        has_begun = place.index or place.steps_done or place.elapsed_s or place.has_called_operator
+        old = edited if edited.outline_json == place.outline or not has_begun else _as_saved(plan, place)
+        run = ProcedureRun(old, plan.context, place if has_begun else place.at_start())
     except InputError as error:
         raise InputError(f"{place.name} cannot go on: {str(error).rstrip('.')}. Mend that, and send resume.") from None
-    if not _keeps_place(old, edited, place.index):
-        raise InputError(
-            f"{place.name} has been edited so that its place, step {place.index + 1}, is lost: steps up to there were "
-            "added, removed or moved, or changed while others were. Undo that and send resume, or send "
-            "start_procedure to begin again."
-        )
-    run = ProcedureRun(edited, plan.context, place)
+    if old is not edited:
+        try:
+            run = run.in_edited(edited)
+        except ValueError as error:
+            raise InputError(
+                f"{place.name} has been edited so that its place, step {place.index + 1}, is lost: {error}. "
+                "Undo that and send resume, or send start_procedure to begin again."
+            ) from None
     if place.intent == "go on" and place.set_up != set_up_of(plan, edited):
         run.place.intent = "wait"  # nobody has asked for it like this
-    if is_same or (old is not edited and old.fingerprint == edited.fingerprint):
+    if edited.outline_json == place.outline or (old is not edited and old.root == edited.root):
         return run, None
-    return run, f"{edited.name} has been edited. It goes on from step {place.index + 1}: {run.step.text}."
+    return run, f"{edited.name} has been edited. It goes on from step {run.place.index + 1}: {run.step.text}."
 
 
 def set_up_of(plan: ChannelPlan, procedure: Procedure) -> str:
@@ -80,9 +85,10 @@ def set_up_of(plan: ChannelPlan, procedure: Procedure) -> str:
 
 def _as_saved(plan: ChannelPlan, place: Place) -> Procedure:
     try:
-        return plan.library.rebuild(place.name, ProcedureTable.model_validate_json(place.outline), place.source)
+        saved = plan.library.rebuild(place.name, ProcedureTable.model_validate_json(place.outline), place.source)
     except ValueError as error:
         raise InputError(str(error)) from None
+    return replace(saved, version=place.version)
 
 
 def _interrupted(plan: ChannelPlan, place: Place) -> Recovery:
@@ -91,27 +97,3 @@ def _interrupted(plan: ChannelPlan, place: Place) -> Recovery:
     except InputError as error:
         return None, [("procedure_refused", f"For now, resume will be refused: {error}")]
     return run, [("procedure_changed", change)] if change else []
-
-
-def _keeps_place(old: Procedure, new: Procedure, index: int) -> bool:
-    """Steps still to come may change freely. One that has begun or is done may get other numbers, if none is added.
-
-    A step that differs from the old one at its position has been edited if the old text has become rarer, and the new
-    one more common. Otherwise it has only moved.
-    """
-    if not 0 <= index < min(len(old.steps), len(new.steps)):
-        return False
-    before, after = (Counter(step.text for step in each.steps) for each in (old, new))
-    is_same_shape = old.outline_json.count('"step":') == new.outline_json.count('"step":')
-    return all(
-        is_same_shape
-        and _job(was) == _job(now)
-        and after[was.text] < before[was.text]
-        and after[now.text] > before[now.text]
-        for was, now in zip(old.steps[: index + 1], new.steps, strict=False)
-        if was.text != now.text
-    )
-
-
-def _job(step: Step) -> tuple[bool, ...]:
-    return step.kind == "hold", step.kind == "follow", step.kind == "chamber", step.level > 0, step.level < 0

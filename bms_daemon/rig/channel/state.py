@@ -33,6 +33,7 @@ class LatchedState(BaseModel):
     probe_of: str | None = None  # the devices that have given a temperature, and so must go on doing so
     # These follow the channel's name. Their times are on the monotonic clock that `saved_at` shows.
     procedure: Place | None = None
+    queue: tuple[Place, ...] = ()  # each starts when the one before it is done
     auto_resumes_s: list[float] = Field(default_factory=list)  # those of the last day
     stop_due_s: float | None = None  # a cycler's test that had begun by then is still to be stopped
     saved_at: Moment | None = None
@@ -40,15 +41,20 @@ class LatchedState(BaseModel):
     def progress(self) -> tuple[object, ...] | None:
         """How far the step has come follows from this, the records and the time."""
         place = self.procedure
-        return (place, place.index, place.intent, place.timed_to_s is None) if place else None
+        if place is None:
+            return None
+        return place, place.steps_done, place.intent, place.timed_to_s is None, place.has_called_operator
 
     def decisions(self) -> tuple[object, ...]:
         """A change of any of these is saved at once."""
         launch = self.launched, self.launched_as, self.launch_is_done
-        return self.trip, self.progress(), launch, self.probe_of, self.auto_resumes_s, self.stop_due_s
+        return self.trip, self.progress(), self.queue, launch, self.probe_of, self.auto_resumes_s, self.stop_due_s
+
+    def abandon(self) -> None:
+        self.procedure, self.queue = None, ()
 
     def has_launched(self, own: Procedure) -> bool:
-        return own.fingerprint == self.launched or own.written == self.launched_as
+        return self.launched in (own.fingerprint, own.earlier_fingerprint) or own.written == self.launched_as
 
     def move_to(self, clock: Clock) -> bool:
         """Put its times on this daemon's clock. Returns false if the time since it was saved is not known."""

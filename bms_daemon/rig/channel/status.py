@@ -5,6 +5,10 @@ from pydantic import BaseModel
 from bms_daemon.core.records import Record
 from bms_daemon.mqtt.payloads import Activity, OutputState, ProblemKind
 
+SHOWN_OF_INFO = {
+    "output", "procedure", "steps", "cycles", "test", "cell_id", "trip", "retention", "awaits_operator", "queue"
+}  # fmt: skip
+
 
 class ChannelStatus(BaseModel):
     online: bool
@@ -19,6 +23,10 @@ class ChannelStatus(BaseModel):
     steps: int | None = None
     cycle: int | None = None
     cycles: int | None = None
+    block: str | None = None
+    retention: dict[str, float] = {}
+    awaits_operator: str | None = None
+    queue: list[str] = []
     test: str | None = None
     cell_id: str | None = None
     trip: str | None = None
@@ -37,7 +45,10 @@ class ChannelStatus(BaseModel):
         if self.procedure:
             cycle = f" cycle {self.cycle} of {self.cycles}," if self.cycle and self.cycles != 1 else ""
             step = f"of {self.steps}: {self.step}" if self.step else "and resume would be refused"
-            parts.append(f"{self.activity} {self.procedure},{cycle} step {self.step_number} {step}")
+            block = f" block {self.block}," if self.block else ""
+            parts += [f"{name} at {100 * share:.1f} %" for name, share in self.retention.items()]
+            parts.append(f"{self.activity} {self.procedure},{block}{cycle} step {self.step_number} {step}")
+            parts += [f"then {', '.join(self.queue)}"] if self.queue else []
         elif self.activity and self.output != "unknown":
             parts.append("output on" if self.activity == "current" else "idle")
         return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))

@@ -227,6 +227,8 @@ def _parse(saved: SavedState) -> Stored:
     except ValueError:
         trip = _unknown_past("the channel's saved state is damaged")
         return Stored(ChannelState(control=LatchedState(trip=trip)), saved, is_damaged=True)
+    if state.time:  # a period may have held a sample back until after the state that follows it
+        saved = saved._replace(later_records=[each for each in saved.later_records if each.time_s >= state.time.time_s])
     if state.time and saved.later_records:
         place, last = state.control.procedure, saved.later_records[-1]
         moved = Throughput(last.step_ah or 0.0, last.step_wh or 0.0)
@@ -265,5 +267,5 @@ def _leftover(entry: LatchedState, starting: Mapping[str, Identity]) -> LatchedS
     if any(identity & set(entry.instruments) for identity in starting.values()):
         return None
     if entry.channel in starting:
-        return entry.model_copy(update={"channel": None, "procedure": None}) if entry.instruments else None
+        return entry.model_copy(update={"channel": None, "procedure": None, "queue": ()}) if entry.instruments else None
     return entry if entry.channel or entry.instruments or not starting else None

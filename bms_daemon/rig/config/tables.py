@@ -24,9 +24,10 @@ from bms_drivers.toml_file import Table, read_toml, require_utf8_path, validate
 from bms_drivers.versions import format_version
 
 CONFIG_VERSION = 3  # each adds keys to the one before
-PROCEDURE_VERSION = 2  # adds ends of steps to version 1
+PROCEDURE_VERSION = 3  # each adds keys and steps to the one before
 MAX_STEPS = 100_000  # with the repeats written out
 MAX_DEPTH = 8
+BLOCK_NAME = r"\w[\w.-]{0,63}"
 MIN_PERIOD_S = 0.001
 MAX_PERIOD_S = 3600.0
 DEVICE_KEYS = ("device", "current_device", "temperature_device", "control_device", "charge_device")
@@ -44,7 +45,14 @@ def _check_name(name: str) -> str:
     return name
 
 
+def _check_block_name(name: str) -> str:
+    if not re.fullmatch(BLOCK_NAME, name):
+        raise ValueError("a block's name is one word, such as capacity_check. Use up to 64 letters, digits and `_`.")
+    return name
+
+
 Name = Annotated[str, AfterValidator(_check_name)]
+BlockName = Annotated[str, AfterValidator(_check_block_name)]
 
 
 class ProcedureTable(Table):
@@ -57,6 +65,10 @@ class ProcedureTable(Table):
     procedure: str | None = Field(default=None, max_length=1000)
     profile: str | None = None  # the file that `{profile}` stands for
     repeat: int = Field(default=1, ge=1, le=MAX_STEPS)
+    name: BlockName | None = None
+    until: str | None = Field(default=None, max_length=300)  # ends the repeat
+    capacity: BlockName | None = None  # the block whose last capacity is 1C in here
+    period: str | None = Field(default=None, max_length=300)  # for the steps in here that have none
 
     _check_version = format_version(PROCEDURE_VERSION)
 

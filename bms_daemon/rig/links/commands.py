@@ -124,7 +124,8 @@ class CommandQueue:
             self._waiting -= 1
         text = command.model_dump_json(exclude_none=True, exclude={"expires_unix_s"})
         self._channel.publisher.event("command", text[:MAX_ERROR_CHARACTERS])
-        begun = self._channel.logbook.test if isinstance(command, commands.StartsTest) else None
+        is_queued = isinstance(command, commands.QueueProcedure) and self._channel.state.control.queue
+        begun = self._channel.logbook.test if isinstance(command, commands.StartsTest) and not is_queued else None
         return Reply(id=command.id, ok=True, test=begun.name if begun else None)
 
     async def _take_turn(self, ticket: Ticket) -> None:

@@ -1,10 +1,13 @@
-"""When a step has met its voltage, SOC, charge or temperature. One odd sample never ends a step."""
+"""When a step has met its voltage, current, SOC, charge or temperature. One odd sample never ends a step."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from bms_daemon.core.records import Record
+from bms_daemon.rig.procedures.blocks import Block, UntilVoltage
 from bms_daemon.rig.procedures.place import Throughput
+from bms_daemon.rig.procedures.quantities import ABOVE, BELOW
+from bms_daemon.rig.procedures.route import End
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.safety.limits import Limits
 
@@ -30,44 +33,97 @@ def cell_voltages_v(record: Record) -> list[float]:
     return [record.voltage_v / len(record.cell_soc or [record.soc])]
 
 
-class Ends:
-    """`direction` is +1 on discharge, -1 on charge, and 0 where only the step's first record can say."""
+class VoltageEnd(NamedTuple):
+    voltage_v: float
+    side: int
+    limits: Limits
+    depth: int | None = None  # of the block that it ends, if it is not the step's own
 
-    def __init__(self, step: Step, direction: int, first: Record, limits: Limits) -> None:
-        self._step = step
-        self._limits = limits
-        self._soc_direction = direction or (1 if first.soc > (step.until_soc or 0) else -1)
-        first_v = min(cell_voltages_v(first), default=(limits.min_cell_v + limits.max_cell_v) / 2)
-        self._voltage_direction = direction or (1 if first_v > (step.until_v or 0) else -1)
-        if not direction and step.until_v is not None and step.kind == "follow":
-            self._voltage_direction = 1 if step.until_v < (limits.min_cell_v + limits.max_cell_v) / 2 else -1
+    def leading_v(self, record: Record) -> float | None:
+        return (min if self.side == BELOW else max)(cell_voltages_v(record), default=None)
 
-    def reason(self, samples: Sequence[Sample], moved: Throughput) -> str | None:
-        if self._step.until_soc is not None and _is_confirmed(samples, self._soc_to_go, TREND_BAND_SOC):
-            return f"SOC is {100 * samples[-1].record.soc:.1f}%"
-        if self._step.until_v is not None and _is_confirmed(samples, self._voltage_to_go_v, TREND_BAND_V):
-            return f"a cell is at {self._leading_v(samples[-1].record):.4f} V"
-        if self._step.ends_on_temperature and _is_confirmed(samples, self._temperature_to_go_c, TREND_BAND_C):
-            return f"the cell is at {samples[-1].record.temperature_c:.1f} degC"
-        if self._step.until_ah and abs(moved.charge_ah) >= MET_SHARE * self._step.until_ah:
-            return f"it has moved {abs(moved.charge_ah):.4g} Ah"
-        if self._step.until_wh and abs(moved.energy_wh) >= MET_SHARE * self._step.until_wh:
-            return f"it has moved {abs(moved.energy_wh):.4g} Wh"
-        return None
+    def to_go_v(self, sample: Sample) -> float | None:
+        if (leading_v := self.leading_v(sample.record)) is None:
+            return None
+        to_go_v = self.side * (leading_v - self.voltage_v)
+        if not 0 < to_go_v < TAPER_BAND_V:
+            return to_go_v
+        # An instrument that guards a limit itself cuts its current there, so the voltage may never get past it.
+        is_at_limit = min(leading_v - self.limits.min_cell_v, self.limits.max_cell_v - leading_v) < TAPER_BAND_V
+        tapers = abs(sample.record.current_a) < TAPERED_SHARE * abs(sample.set_point_a or 0.0)
+        return -TAPER_BAND_V if is_at_limit and tapers else to_go_v
+
+    def is_shown_by(self, sample: Sample) -> bool:
+        return (to_go_v := self.to_go_v(sample)) is not None and to_go_v <= 0
 
     def has_overshot(self, record: Record) -> bool:
-        """Whether the step's own voltage was passed so far that one more such reading would trip."""
-        leading_v = self._leading_v(record)
-        if self._step.until_v is None or leading_v is None:
+        if (leading_v := self.leading_v(record)) is None:
             return False
-        return (
-            leading_v < self._limits.min_cell_v if self._voltage_direction > 0 else leading_v > self._limits.max_cell_v
-        )
+        return leading_v < self.limits.min_cell_v if self.side == BELOW else leading_v > self.limits.max_cell_v
+
+
+class Ends:
+    """Those of a step, and of the blocks around it."""
+
+    def __init__(self, step: Step, chain: Sequence[Block], direction: int, first: Record, limits: Limits) -> None:
+        """`direction` is +1 on discharge, -1 on charge, and 0 where only the step's first record can say."""
+        self._step = step
+        self._soc_direction = direction or (1 if first.soc > (step.until_soc or 0) else -1)
+        from_v = middle_v = (limits.min_cell_v + limits.max_cell_v) / 2
+        if step.kind != "follow":
+            from_v = min(cell_voltages_v(first), default=middle_v)
+        side = direction or (BELOW if from_v > (step.until_v or 0) else ABOVE)
+        own = ((step.until_v, side), (step.until_below_v, BELOW), (step.until_above_v, ABOVE))
+        self._own = [VoltageEnd(voltage_v, side, limits) for voltage_v, side in own if voltage_v is not None]
+        # A charge that sets out from below a cut-off has not reached it.
+        self._outer = [
+            VoltageEnd(*block.until, limits, depth)
+            for depth, block in enumerate(chain)
+            if isinstance(block.until, UntilVoltage) and (block.until.side != -direction or step.kind == "follow")
+        ]
+        self.voltages = [*self._outer, *self._own]
+        is_down = direction > 0 and step.kind != "hold"
+        self.cutoff_v = max((each.voltage_v for each in self.voltages if is_down and each.side == BELOW), default=None)
+
+    def find(self, samples: Sequence[Sample], moved: Throughput, known: str | None) -> End | None:
+        """`known` is a reason that the caller has found itself."""
+        end = self._own_end(samples, moved, known)
+        for outer in self._outer:
+            # No reading can follow to confirm a step's last, and the next pulse would go further still.
+            is_last = end and samples and samples[-1].set_point_a is not None and outer.is_shown_by(samples[-1])
+            if is_last or _is_confirmed(samples, outer.to_go_v, TREND_BAND_V):
+                reason = f"a cell is at {outer.leading_v(samples[-1].record):.4f} V, which ends the repeat"
+                return End(reason, bool(end and end.is_at_voltage), outer.depth)
+        return end
+
+    def has_overshot(self, record: Record) -> bool:
+        """Whether a voltage was passed so far that one more such reading would trip."""
+        return any(each.has_overshot(record) for each in self.voltages)
 
     def is_met_at_rest(self, record: Record) -> bool:
-        """A cell that is past the step's voltage with no current need not be tried under load again."""
-        to_go_v = self._voltage_to_go_v(Sample(record, None))
-        return to_go_v is not None and to_go_v <= 0 and not self.has_overshot(record)
+        """A cell that is past the voltage with no current need not be tried under load again."""
+        return any(each.is_shown_by(Sample(record, None)) for each in self.voltages) and not self.has_overshot(record)
+
+    def _own_end(self, samples: Sequence[Sample], moved: Throughput, known: str | None) -> End | None:
+        for own in self._own:
+            if _is_confirmed(samples, own.to_go_v, TREND_BAND_V):
+                return End(f"a cell is at {own.leading_v(samples[-1].record):.4f} V", own.side == BELOW)
+        reason = known or self._other_reason(samples, moved)
+        return End(reason) if reason else None
+
+    def _other_reason(self, samples: Sequence[Sample], moved: Throughput) -> str | None:
+        step = self._step
+        if step.until_soc is not None and _is_confirmed(samples, self._soc_to_go, TREND_BAND_SOC):
+            return f"SOC is {100 * samples[-1].record.soc:.1f}%"
+        if step.ends_on_temperature and _is_confirmed(samples, self._temperature_to_go_c, TREND_BAND_C):
+            return f"the cell is at {samples[-1].record.temperature_c:.1f} degC"
+        if (step.until_a or step.until_above_a) and _is_confirmed(samples, self._current_to_go_a, 0):
+            return f"the current is {abs(samples[-1].record.current_a):.4g} A"
+        if step.until_ah and abs(moved.charge_ah) >= MET_SHARE * step.until_ah:
+            return f"it has moved {abs(moved.charge_ah):.4g} Ah"
+        if step.until_wh and abs(moved.energy_wh) >= MET_SHARE * step.until_wh:
+            return f"it has moved {abs(moved.energy_wh):.4g} Wh"
+        return None
 
     def _soc_to_go(self, sample: Sample) -> float:
         return self._soc_direction * (sample.record.soc - (self._step.until_soc or 0.0))
@@ -78,18 +134,13 @@ class Ends:
         ends = ((1, self._step.until_above_c), (-1, self._step.until_below_c))
         return min((sign * (end_c - temperature_c) for sign, end_c in ends if end_c is not None), default=None)
 
-    def _leading_v(self, record: Record) -> float | None:
-        return (min if self._voltage_direction > 0 else max)(cell_voltages_v(record), default=None)
-
-    def _voltage_to_go_v(self, sample: Sample) -> float | None:
-        leading_v = self._leading_v(sample.record)
-        if leading_v is None or self._step.until_v is None:
+    def _current_to_go_a(self, sample: Sample) -> float | None:
+        """A hold judges its own taper. The current of another step says nothing of this one."""
+        step, size_a = self._step, abs(sample.record.current_a)
+        if sample.record.step != step.text:
             return None
-        to_go_v = self._voltage_direction * (leading_v - self._step.until_v)
-        # An instrument that guards a limit itself cuts its current there, so the voltage may never get past it.
-        is_at_limit = min(leading_v - self._limits.min_cell_v, self._limits.max_cell_v - leading_v) < TAPER_BAND_V
-        tapers = abs(sample.record.current_a) < TAPERED_SHARE * abs(sample.set_point_a or 0.0)
-        return -TAPER_BAND_V if 0 < to_go_v < TAPER_BAND_V and is_at_limit and tapers else to_go_v
+        ends = ((1, step.until_above_a), (-1, None if step.kind == "hold" else step.until_a))
+        return min((sign * (end_a - size_a) for sign, end_a in ends if end_a is not None), default=None)
 
 
 def _is_confirmed(samples: Sequence[Sample], to_go: Callable[[Sample], float | None], trend_band: float) -> bool:

@@ -24,16 +24,17 @@ LARGEST_ERROR_V = 0.02  # once it holds, a larger error is more likely an odd sa
 
 
 class Hold:
-    """After a step that led to its voltage, it keeps that step's direction. Otherwise it finds the way itself."""
+    """After a step that led to its voltage, it keeps that step's direction. Unless told, any other finds its way."""
 
-    def __init__(self, steps: tuple[Step, ...], index: int, context: RunContext) -> None:
-        self._step = steps[index]
-        self._before = led_to_hold(steps, index)
+    def __init__(self, step: Step, before: Step | None, context: RunContext) -> None:
+        self._step = step
+        self._before = led_to_hold(step, before)
         self._context = context
         self._most_a = (
             abs(self._before.level) if self._before and self._before.kind == "current" else context.capacity_ah
         )
-        self.direction = hold_direction(steps, index, context.limits)
+        self.direction = hold_direction(step, before, context.limits)
+        self._is_one_way = bool(self._before or step.direction)
         self._gain = self._most_gain = min(context.period_s / RESPONSE_S, MOST_GAIN)
         self._same_sign_polls = 0
         self._polls_beyond = 0
@@ -63,7 +64,7 @@ class Hold:
         current_a = min(measured_a, max(abs(set_point_a), measured_a - offset_a))
         is_beyond = set_point_a == 0 and self.direction * error_v < -BAND_V  # with no current left to cut
         voltages_v = cell_voltages_v(record)
-        may_stay = self._before is not None or min(voltages_v) <= self._step.level <= max(voltages_v)
+        may_stay = self._is_one_way or min(voltages_v) <= self._step.level <= max(voltages_v)
         self._polls_beyond = self._polls_beyond + 1 if is_beyond and may_stay and current_a <= (until_a or 0) else 0
         self._wrong_way = self._wrong_way + 1 if is_beyond and not may_stay else 0
         if until_a and current_a <= NEAR_END * until_a:

@@ -1,12 +1,13 @@
 """How far a procedure has come: the part of a run that outlasts a pause and a restart."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
 from bms_daemon.rig.config.tables import ProcedureTable
+from bms_daemon.rig.procedures.blocks import StepPath
 
 
 @dataclass(slots=True)
@@ -22,6 +23,30 @@ class Throughput:
         self.energy_wh += charge_ah * (voltage_v or 0.0)
 
 
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    """What a discharge to a voltage was seen to move. Whatever follows it thus errs on the gentle side."""
+
+    seen_ah: float
+    unseen_ah: float = 0.0  # the most that may have flowed besides, while no reading came
+
+
+@dataclass(frozen=True, slots=True)
+class Tally:
+    """Of the blocks of one name. A pass is one run through a block, its own repeats included."""
+
+    passes: int = 0  # begun
+    largest: Capacity | None = None  # so far in this pass
+    first_ah: float | None = None
+    last_ah: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class NewTest:
+    name: str | None = None
+    cell_id: str | None = None
+
+
 def _from_version_1(outline: object) -> object:
     return json.dumps(outline) if isinstance(outline, dict) else outline
 
@@ -32,9 +57,19 @@ class Place:
     outline: Annotated[str, BeforeValidator(_from_version_1)]  # its steps as JSON, made once: it may be large
     source: ProcedureTable | None = None  # as it was asked for, to be read again
     is_own: bool | None = None  # the config's own; version 1 does not say
-    index: int = 0
+    version: int = 2  # of the shipped procedures in it
+    new_test: NewTest | None = None  # to begin when it starts
+    path: StepPath | None = None  # empty once it is done. Where there is none yet, it follows from `index`.
+    index: int = 0  # among the steps written out
+    steps_done: int = 0
+    cycles_begun: int = 0
+    tallies: dict[str, Tally] = field(default_factory=dict)  # replaced and never changed, so a copy may share it
+    chamber_c: float | None = None  # what the procedure last set the chamber to
+    has_waited_for_chamber: bool = False  # since then
+    has_called_operator: bool = False  # in this step
     elapsed_s: float = 0.0  # for which the output has been driven in this step
     moved: Throughput = field(default_factory=Throughput)  # by this step
+    unseen_ah: float = 0.0  # of that, what is only taken to have flowed
     # While it does not run, it is to start by itself, to go on by itself, or to wait for `resume`.
     intent: Literal["start", "go on", "wait"] = "wait"
     set_up: str | None = None  # with which it may go on by itself
@@ -44,6 +79,15 @@ class Place:
     driven_v: float = 0.0
     timed_to_s: float | None = None  # None while the step's clock stands
     metered_to_s: float = 0.0
+
+    @property
+    def retention(self) -> dict[str, float]:
+        tallies = self.tallies.items()
+        return {name: each.last_ah / each.first_ah for name, each in tallies if each.last_ah and each.first_ah}
+
+    def at_start(self) -> "Place":
+        """Of one that has yet to begin, whatever its steps have become."""
+        return replace(self, path=None, tallies={})
 
     def time(self, now_s: float) -> None:
         if self.timed_to_s is not None:
@@ -58,5 +102,9 @@ class Place:
         """What may have flowed unseen until now counts against the step, so that it is not moved again."""
         if self.timed_to_s is not None:
             self.time(now_s)
-            self.meter(self.driven_a, self.driven_v, now_s)
-            self.timed_to_s = None
+            self.assume_flow(max(now_s - self.metered_to_s, 0.0))
+            self.metered_to_s, self.timed_to_s = max(self.metered_to_s, now_s), None
+
+    def assume_flow(self, interval_s: float) -> None:
+        self.moved.add(self.driven_a, self.driven_v, interval_s)
+        self.unseen_ah += self.driven_a * interval_s / 3600

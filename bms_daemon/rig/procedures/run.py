@@ -4,15 +4,15 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import takewhile
-
-import numpy as np
 
 from bms_daemon.core.records import Record
+from bms_daemon.rig.procedures.blocks import Block, UntilCapacity, names_in
+from bms_daemon.rig.procedures.edits import path_after_edit
 from bms_daemon.rig.procedures.ends import READINGS_KEPT, Ends, Sample, cell_voltages_v
 from bms_daemon.rig.procedures.hold import Hold
 from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.procedure import Procedure
+from bms_daemon.rig.procedures.route import End, Route
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.limits import POLLS_WATCHED
@@ -28,10 +28,12 @@ class ProcedureRun:
         self.procedure = procedure
         self.place = replace(
             place or Place("", ""),
+            moved=replace(place.moved) if place else Throughput(),
             name=procedure.name,
             outline=procedure.outline_json,
             source=procedure.source,
             is_own=procedure.is_own,
+            version=procedure.version,
         )
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
         self.is_confirmed = False  # the instrument has taken it
@@ -44,18 +46,12 @@ class ProcedureRun:
         self._polls_to_rest = 0
         self._seen_ohm = 0.0
         self._before: tuple[float, float] | None = None  # the last current and mean cell voltage
+        self.route = Route(procedure.root, self.place)
+        self._arrive()
 
     @property
     def is_done(self) -> bool:
-        return self.place.index >= len(self.procedure.steps)
-
-    @property
-    def step(self) -> Step:
-        return self.procedure.steps[self.place.index]
-
-    @property
-    def cycle(self) -> int | None:
-        return self.procedure.step_cycles[self.place.index]
+        return not self.place.path
 
     @property
     def held_v(self) -> float | None:
@@ -64,21 +60,31 @@ class ProcedureRun:
     @property
     def cutoff_v(self) -> float | None:
         """The voltage at which this step ends, if it is heading down."""
-        step = self.step
-        direction = self.procedure.profiles[step.file].direction if step.kind == "follow" else step.level
-        return step.until_v if direction > 0 else None
+        return self._ends.cutoff_v if self._ends else None
 
     @property
-    def chamber_c(self) -> float | None:
-        """What the last step before this one set the chamber to."""
-        asked_c = (self.procedure.steps[index].chamber_c for index in reversed(range(self.place.index)))
-        return next((each for each in asked_c if each is not None), None)
+    def done_share(self) -> float:
+        """By its steps, or by how near a capacity is to ending it, whichever is further."""
+        shares = [self.place.index / self.procedure.root.steps]
+        for until in (block.until for block in self.route.chain):
+            tally = self.place.tallies.get(until.block) if isinstance(until, UntilCapacity) else None
+            if isinstance(until, UntilCapacity) and tally and tally.first_ah and tally.last_ah:
+                to_lose_ah = tally.first_ah - until.below * (tally.first_ah if until.is_share else 1.0)
+                shares.append((tally.first_ah - tally.last_ah) / to_lose_ah if to_lose_ah > 0 else 0.0)
+        return min(max(shares), 1.0)
 
-    @property
-    def has_waited_for_chamber(self) -> bool:
-        """Since it last set that."""
-        done = takewhile(lambda step: step.chamber_c is None, reversed(self.procedure.steps[: self.place.index]))
-        return any(step.until_within_c is not None for step in done)
+    def moved_on(self, block: str | None = None) -> tuple["ProcedureRun", list[str]]:
+        """A copy at the start of that block, or else of the next step, and what there is to say of the blocks left."""
+        run = ProcedureRun(self.procedure, self._context, self.place)
+        said = run.route.advance(End("", is_skipped=True)) if block is None else run.route.go_to(block)
+        run._arrive()
+        return run, said
+
+    def in_edited(self, edited: Procedure) -> "ProcedureRun":
+        """A copy in the same step. Raises `ValueError` with the reason if the edit has lost that."""
+        place = replace(self.place, path=path_after_edit(self.procedure.root, edited.root, self.place))
+        Route(edited.root, place).adopt(self.route.chain)
+        return ProcedureRun(edited, self._context, place)
 
     def begin(self, recent: Iterable[Record]) -> None:
         """Start or resume, with the channel's last records to confirm an end that is met already."""
@@ -117,13 +123,14 @@ class ProcedureRun:
             self._polls_to_rest = POLLS_WATCHED - 1
             self.place.elapsed_s = driven_from_s if self.step.kind == "follow" else self.place.elapsed_s
 
-    def end_reason(self) -> str | None:
-        if (left_s := self.left_s) is not None and left_s <= self._context.period_s / 2:
-            return "its time is up"
+    def end(self, known: str | None = None) -> End | None:
+        """Whether the step is over. `known` is a reason that lies outside the records."""
         ends = self._ends or self._enter_step()
-        if self._hold and self._hold.is_done:
-            return f"the current is {abs(self._record.current_a):.4g} A"
-        return ends.reason(self._samples, self.place.moved)
+        if (left_s := self.left_s) is not None and left_s <= self._context.period_s / 2:
+            known = known or "its time is up"
+        elif self._hold and self._hold.is_done:
+            known = f"the current is {abs(self._record.current_a):.4g} A"
+        return ends.find(self._samples, self.place.moved, known)
 
     @property
     def left_s(self) -> float | None:
@@ -140,15 +147,17 @@ class ProcedureRun:
         dues_s = [3600 * (math.copysign(end, rate) - moved) / rate for end, moved, rate in amounts if end and rate]
         return min([math.inf if left_s is None else left_s, *dues_s])
 
-    def next_step(self) -> None:
-        self.place.timed_to_s, self.is_confirmed = None, False
-        self.place.index, self.place.moved = self.place.index + 1, Throughput()
-        self.place.elapsed_s, self.is_driving, self._ends, self._hold = 0.0, False, None, None
+    def next_step(self, end: End) -> list[str]:
+        """Returns what there is to say of the blocks that have ended."""
+        said = self.route.advance(end)
+        self.is_confirmed, self.is_driving, self._ends, self._hold = False, False, None, None
+        self._arrive()
+        return said
 
     def set_point_a(self, now_s: float, instrument: ControlRange) -> float:
-        """Call after `end_reason` has found none."""
+        """Call after `end` has found none."""
         self.is_driving, place = True, self.place
-        if self._polls_to_rest and (self.step.until_v is not None or self._hold):
+        if self._polls_to_rest and ((self._ends and self._ends.voltages) or self._hold):
             if self._hold:
                 self._current_a = 0.0  # the last current was too much, so it works its way up
             place.timed_to_s = None
@@ -170,24 +179,47 @@ class ProcedureRun:
         step, record = self.step, self._record
         if self._hold:
             return self._hold.current_a(record, self._current_a, self._seen_ohm)
+        level, in_watts = step.level, step.kind == "power"
         if step.kind == "follow":
-            return self.procedure.profiles[step.file].mean_current_a(self.place.elapsed_s, self._context.period_s)
-        if step.kind == "power":
-            return step.level / record.voltage_v if record.voltage_v else self._current_a
-        return step.level
+            profile = self.procedure.profile_of(step)
+            level, in_watts = profile.mean(self.place.elapsed_s, self._context.period_s), profile.in_watts
+        if not (in_watts or step.kind == "resistance"):
+            return level
+        if not record.voltage_v:
+            return self._current_a
+        return level / record.voltage_v if in_watts else record.voltage_v / level
+
+    def _arrive(self) -> None:
+        """Work out once what each record of the step needs."""
+        if self.is_done:
+            return
+        chain, place = self.route.chain, self.place
+        self.step, names = self._as_measured(chain), names_in(chain)
+        self.cycle = place.cycles_begun if any(block.is_cycle for block in chain) else None
+        self.block = names[-1] if names else None
+        self.block_path = "/".join(f"{name}#{place.tallies[name].passes}" for name in names) or None
+        self.period = self.step.period or next((block.period for block in reversed(chain) if block.period), None)
+
+    def _as_measured(self, chain: list[Block]) -> Step:
+        """Its last block's step, with the C-rates and shares that the capacities so far give it."""
+
+        def factor(name: str | None) -> float:
+            last_ah = self.place.tallies[name].last_ah if name in self.place.tallies else None
+            return last_ah / self._context.capacity_ah if last_ah else 1.0
+
+        step, rated_by = chain[-1].step, next((block.capacity for block in reversed(chain) if block.capacity), None)
+        assert step is not None
+        return step.scaled(factor(rated_by), factor(step.share_of))
 
     def _enter_step(self) -> Ends:
-        step, record = self.step, self._record
+        step, record, root, index = self.step, self._record, self.procedure.root, self.place.index
         if step.kind == "hold":
-            self._hold = Hold(self.procedure.steps, self.place.index, self._context)
-            direction = self._hold.direction
-        elif step.kind == "follow":
-            direction = self.procedure.profiles[step.file].direction
-        else:
-            direction = int(np.sign(step.level))
-            # A gentler step after a harder one gets its chance: the voltages so far are the harder one's.
-            previous_level = record.current_a * ((record.voltage_v or 0) if step.kind == "power" else 1)
-            if step.until_v is not None and direction * previous_level > EASIER * abs(step.level):
-                self._samples.clear()
-        self._ends = Ends(step, direction, record, self._context.limits)
+            before = self._as_measured(root.along(root.path_of(index - 1))) if index else None
+            self._hold = Hold(step, before, self._context)
+        direction = self._hold.direction if self._hold else step.direction
+        self._ends = Ends(step, self.route.chain, direction, record, self._context.limits)
+        # A gentler step after a harder one gets its chance: the voltages so far are the harder one's.
+        is_steady = step.kind in ("current", "power", "resistance")
+        if is_steady and self._ends.voltages and direction * record.current_a > EASIER * abs(self._wanted_a()):
+            self._samples.clear()
         return self._ends

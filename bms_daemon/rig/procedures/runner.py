@@ -11,6 +11,7 @@ from bms_daemon.core.records import Record, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.ends import READINGS_KEPT
+from bms_daemon.rig.procedures.route import End
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
@@ -39,7 +40,7 @@ class Runner:
         self._clock = clock
         self._report = report
         self._progressed = progressed
-        self._instrument = ControlRange(0.0, 0.0)
+        self.instrument = ControlRange(0.0, 0.0)  # as of the last start
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._acting = asyncio.Lock()
         self._failures_s: list[float] = []  # of the set points since the last that was taken
@@ -51,7 +52,7 @@ class Runner:
 
     def start(self, run: ProcedureRun, instrument: ControlRange) -> None:
         """Needs the interlock's grant. The first set point follows the next record."""
-        self.run, self._instrument, self._failures_s = run, instrument, []
+        self.run, self.instrument, self._failures_s = run, instrument, []
         self._temperature_due_s = math.inf
         run.begin(self._recent)
 
@@ -73,7 +74,7 @@ class Runner:
         run.take(record, now_s)
         self._previous, self._latest = self._latest, reading
         self._require_temperature(run, record, now_s)
-        if run.is_driving and self._end_reason(run):
+        if run.is_driving and self._end_of(run):
             return self._end_step(run, now_s)
         current_a = self._next_set_point_a(run, now_s)
         return None if current_a is None else self._send(run, current_a)
@@ -101,7 +102,7 @@ class Runner:
         """None if there is none to send."""
         if not self._advance(run):
             return None
-        current_a = run.set_point_a(now_s, self._instrument)
+        current_a = run.set_point_a(now_s, self.instrument)
         self._set_overrun_timer(run.due_in_s)
         if current_a < 0 and self._context.limits.charge_breach(self._latest):
             current_a = 0.0  # it trips once the temperature is confirmed
@@ -115,24 +116,29 @@ class Runner:
         for _ in range(MOST_STEPS_A_POLL):
             if run is not self.run:
                 return False
-            if not (reason := self._end_reason(run)):
+            if run.step.kind == "operator":
+                run.place.has_called_operator = True
+                self._progressed(run)
+                return False
+            if not (end := self._end_of(run)):
                 return True
-            self._report("step_done", f"{run.step.text}: {reason}.")
-            run.next_step()
+            self._report("step_done", f"{run.step.text}: {end.reason}.")
+            for message in run.next_step(end):
+                self._report("block_done", message)
             self._leave_chamber()
             self._progressed(run)
         self._overrun.set()
         return False
 
-    def _end_reason(self, run: ProcedureRun) -> str | None:
+    def _end_of(self, run: ProcedureRun) -> End | None:
         step, chamber, name = run.step, self.chamber, self._context.channel
         if chamber and step.chamber_c is not None and chamber.ask(name, step.chamber_c):
-            return "it is set"
+            return run.end("it is set")
         if chamber and (within_c := step.until_within_c) is not None:
             readings = (self._previous, self._latest)
-            if all(chamber.has_reached(name, reading, within_c, run.chamber_c) for reading in readings):
-                return f"the cell is at {self._latest.temperature_c:.1f} degC"
-        return run.end_reason()
+            if all(chamber.has_reached(name, reading, within_c, run.place.chamber_c) for reading in readings):
+                return run.end(f"the cell is at {self._latest.temperature_c:.1f} degC")
+        return run.end()
 
     def _require_temperature(self, run: ProcedureRun, record: Record, now_s: float) -> None:
         """The limits may do without a probe, but this step would then run on past its end."""

@@ -2,58 +2,43 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
-Kind = Literal["current", "power", "hold", "follow", "chamber"]
+from bms_daemon.rig.procedures.quantities import ABOVE, BELOW, DEGREES, Period, Quantity, parse_period, parse_quantity
+
+Kind = Literal["current", "power", "resistance", "hold", "follow", "chamber", "operator"]
 
 MAX_CHARACTERS = 300
 
-_NUMBER = r"(\d{1,9}(?:\.\d*)?(?:e[-+]?\d{1,2})?|\.\d+)"
-_UNITS = {
-    "a": ("A", 1.0),
-    "ma": ("A", 1e-3),
-    "ua": ("A", 1e-6),
-    "w": ("W", 1.0),
-    "mw": ("W", 1e-3),
-    "v": ("V", 1.0),
-    "mv": ("V", 1e-3),
-    "ah": ("Ah", 1.0),
-    "mah": ("Ah", 1e-3),
-    "uah": ("Ah", 1e-6),
-    "wh": ("Wh", 1.0),
-    "mwh": ("Wh", 1e-3),
-    "kwh": ("Wh", 1e3),
-    "%soc": ("SOC", 0.01),
-    "%": ("SOC", 0.01),
-    **dict.fromkeys(("s", "sec", "second", "seconds"), ("s", 1.0)),
-    **dict.fromkeys(("m", "min", "minute", "minutes"), ("s", 60.0)),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), ("s", 3600.0)),
-    **dict.fromkeys(("day", "days"), ("s", 86_400.0)),
-}
 _STEP = re.compile(
-    r"(?:(?P<verb>discharge|charge|hold) at (?P<level>.+?)|rest|follow (?P<file>.+?)(?: (?P<times>\d{1,6}) times)?)"
-    r"(?P<ends> (?:for|until) .+)?",
+    r"(?:(?P<verb>discharge|charge|hold) at (?P<level>.+?)|rest"
+    r"|follow (?P<file>.+?)(?P<watts> in (?:w|watts))?(?: (?P<times>\d{1,6}) times)?)"
+    r"(?P<ends> (?:or )?(?:for|until) .+?)?(?: ?\( ?(?P<period>[^()]+?) period ?\))?",
     re.IGNORECASE | re.ASCII,
 )
-_DEGREES = r"([-+]?\d{1,3}(?:\.\d+)?) ?(?:deg ?c|\xb0c)"
-_SET_CHAMBER = re.compile(rf"set (?:the )?chamber to {_DEGREES}", re.IGNORECASE | re.ASCII)
-_NEAR_CHAMBER = re.compile(rf"(?:the )?cell is within {_DEGREES} of (?:the )?chamber", re.ASCII)
-_TEMPERATURE = re.compile(rf"(?:(?:the )?(?:cell|temperature) (?:is )?)?(?:(above|below|[<>]) ?)?{_DEGREES}", re.ASCII)
-_SIDES = {"above": "above", ">": "above", "below": "below", "<": "below", None: "degC"}
+_SET_CHAMBER = re.compile(rf"set (?:the )?chamber to {DEGREES}", re.IGNORECASE | re.ASCII)
+_WAIT = re.compile(r"wait for (?:the )?operator(?:(?: ?:| to) .+)?", re.IGNORECASE)
+_KINDS: dict[str, Kind] = {"A": "current", "C": "current", "W": "power", "Ohm": "resistance", "V": "hold"}
+# By unit and side.
 _END_FIELDS = {
-    "s": "duration_s",
-    "V": "until_v",
-    "A": "until_a",
-    "SOC": "until_soc",
-    "Ah": "until_ah",
-    "Wh": "until_wh",
-    "within": "until_within_c",
-    "above": "until_above_c",
-    "below": "until_below_c",
+    ("s", 0): "duration_s",
+    ("V", 0): "until_v",
+    ("V", BELOW): "until_below_v",
+    ("V", ABOVE): "until_above_v",
+    ("A", 0): "until_a",
+    ("A", BELOW): "until_a",
+    ("A", ABOVE): "until_above_a",
+    ("SOC", 0): "until_soc",
+    ("Ah", 0): "until_ah",
+    ("Wh", 0): "until_wh",
+    ("within", 0): "until_within_c",
+    ("degC", 0): "until_above_c",  # as a current heats the cell
+    ("degC", ABOVE): "until_above_c",
+    ("degC", BELOW): "until_below_c",
 }
 _EXAMPLES = (
     '"Discharge at 1C until 2.8 V", "Charge at 500 mA for 1 hour or until 80% SOC", "Hold at 4.2 V until C/25", '
-    '"Rest for 2 hours", "Set chamber to 10 degC" or "Follow drive.csv 3 times"'
+    '"Rest for 2 hours (1 minute period)", "Set chamber to 10 degC", "Follow drive.csv 3 times" or "Wait for operator"'
 )
 
 
@@ -63,12 +48,17 @@ class Step:
 
     text: str
     kind: Kind
-    level: float = 0.0  # amperes or watts, positive on discharge; volts for a hold; 0 for the others
+    level: float = 0.0  # amperes, watts or ohms, positive on discharge; volts for a hold; 0 for the others
+    direction: int = 0  # +1 on discharge, -1 on charge, and 0 where it has none or does not say
     file: str = ""
+    in_watts: bool = False
     times: int = 1
     duration_s: float | None = None
-    until_v: float | None = None
-    until_a: float | None = None
+    until_v: float | None = None  # on its way
+    until_below_v: float | None = None
+    until_above_v: float | None = None
+    until_a: float | None = None  # either way, and falling
+    until_above_a: float | None = None
     until_soc: float | None = None
     chamber_c: float | None = None  # what a step of that kind sets it to
     until_within_c: float | None = None  # of the chamber
@@ -76,10 +66,23 @@ class Step:
     until_wh: float | None = None
     until_above_c: float | None = None
     until_below_c: float | None = None
+    period: Period | None = None
+    c_rates: tuple[str, ...] = ()  # the fields that were written so
+    share_of: str | None = None  # the block whose capacity `until_ah` is a share of
 
     @property
     def ends_on_temperature(self) -> bool:
         return (self.until_within_c, self.until_above_c, self.until_below_c) != (None, None, None)
+
+    @property
+    def end_voltages_v(self) -> list[float]:
+        return [each for each in (self.until_v, self.until_below_v, self.until_above_v) if each is not None]
+
+    def scaled(self, c_rate_factor: float, share_factor: float) -> "Step":
+        """For capacities that are so many times the one that it was read with."""
+        factors = dict.fromkeys(self.c_rates, c_rate_factor) | ({"until_ah": share_factor} if self.share_of else {})
+        values: dict[str, Any] = {name: factor * getattr(self, name) for name, factor in factors.items()}
+        return replace(self, **values)
 
 
 def parse_step(text: str, capacity_ah: float) -> Step:
@@ -89,73 +92,66 @@ def parse_step(text: str, capacity_ah: float) -> Step:
         raise ValueError(f"longer than the limit of {MAX_CHARACTERS} characters")
     if match := _SET_CHAMBER.fullmatch(text):
         return Step(text, "chamber", chamber_c=float(match[1]))
+    if _WAIT.fullmatch(text):
+        return Step(text, "operator")
     match = _STEP.fullmatch(text)
     if match is None:
         raise ValueError(f"not a step. Write it like {_EXAMPLES}")
     if match["file"]:
-        step = Step(text, "follow", file=match["file"], times=int(match["times"] or 1))
+        step = Step(text, "follow", file=match["file"], in_watts=bool(match["watts"]), times=int(match["times"] or 1))
     elif match["verb"]:
-        step = _driven_step(text, match["verb"].lower(), *_quantity(match["level"], capacity_ah))
+        step = _driven_step(text, match["verb"].lower(), parse_quantity(match["level"]), capacity_ah)
     else:
         step = Step(text, "current")
     if step.times == 0:
         raise ValueError("it would run 0 times")
-    if match["ends"] is None and step.kind != "follow":
+    ends = [*map(parse_quantity, re.split(r"(?i) (?:or )?(?:until|for) | or ", match["ends"] or "")[1:])]
+    if step.kind != "follow" and all(end.unit == "V" and end.side * step.direction < 0 for end in ends):
         raise ValueError(
-            'it would never end. Add "for" a time or "until" a voltage, current, SOC, charge or temperature'
+            'it would never end. Add "for" a time or "until" a voltage on its way, current, SOC, charge or temperature'
         )
-    for end in re.split(r" (?:or )?(?:until|for) | or ", (match["ends"] or "").lower())[1:]:
-        step = _with_end(step, *_quantity(end, capacity_ah))
-    return step
+    for end in ends:
+        _check_end(step, end)
+        step = _with_end(step, end, capacity_ah)
+    return replace(step, period=parse_period(match["period"])) if match["period"] else step
 
 
-def _driven_step(text: str, verb: str, unit: str, level: float) -> Step:
-    if verb == "hold":
-        if unit != "V":
-            raise ValueError("a hold needs a voltage")
-        return Step(text, "hold", level)
-    if unit not in ("A", "W") or level == 0:
-        raise ValueError(f"a {verb} needs a current, C-rate or power above 0")
-    return Step(text, "current" if unit == "A" else "power", level if verb == "discharge" else -level)
+def _driven_step(text: str, verb: str, level: Quantity, capacity_ah: float) -> Step:
+    kind, direction = _KINDS.get(level.unit), {"discharge": 1, "charge": -1, "hold": 0}[verb]
+    if verb == "hold" and kind != "hold":
+        raise ValueError('a hold needs a voltage. For a current, say "Charge" or "Discharge"')
+    if kind is None or level.value == 0 or level.side:
+        raise ValueError(f"a {verb} needs a current, C-rate, power, resistance or voltage above 0")
+    if level.unit == "C":
+        return Step(text, kind, direction * level.value * capacity_ah, direction, c_rates=("level",))
+    return Step(text, kind, level.value if kind == "hold" else direction * level.value, direction)
 
 
-def _with_end(step: Step, unit: str, value: float) -> Step:
-    if unit == "W" or (unit == "A" and step.kind != "hold"):
-        raise ValueError("only a hold can end on a current, and no step on a power")
+def _check_end(step: Step, end: Quantity) -> None:
+    unit, value, is_rest = end.unit, end.value, step.kind == "current" and not step.level
+    if unit in ("W", "Ohm") or (unit in ("A", "C") and step.kind in ("current", "follow")):
+        raise ValueError("only a hold, a power or a resistance can end on a current, and no step on one of those two")
     if unit == "V" and step.kind == "hold":
         raise ValueError("a hold cannot end on a voltage. Give it a current, a time or an SOC")
-    is_rest = step.kind == "current" and not step.level
-    if unit == "degC":
-        if is_rest:
-            raise ValueError(f'a rest may warm the cell or cool it. Write "until below {value:g} degC", or "above"')
-        unit = "above"  # as a current heats it
-    if unit in ("Ah", "Wh") and is_rest:
+    if unit == "degC" and is_rest and not end.side:
+        raise ValueError(f'a rest may warm the cell or cool it. Write "until below {value:g} degC", or "above"')
+    if unit in ("Ah", "Wh", "share") and is_rest:
         raise ValueError("a rest moves no charge. Give it a time, a voltage or a temperature")
     if unit == "within" and (not is_rest or value < 0):
         raise ValueError("only a rest can wait for the chamber, to within a positive number of degrees")
     if unit == "SOC" and value > 1:
         raise ValueError("an SOC runs from 0 to 100%")
-    if value == 0 and unit not in ("SOC", "above", "below"):
+    if value == 0 and unit not in ("SOC", "degC"):
         raise ValueError("an end of 0 is never met")
-    field = _END_FIELDS[unit]
+
+
+def _with_end(step: Step, end: Quantity, capacity_ah: float) -> Step:
+    unit, scale = {"C": ("A", capacity_ah), "share": ("Ah", capacity_ah)}.get(end.unit, (end.unit, 1.0))
+    is_on_its_way = unit in ("V", "SOC") and end.side == step.direction
+    if (field := _END_FIELDS.get((unit, 0 if is_on_its_way else end.side))) is None:
+        raise ValueError("only a voltage, a current or a temperature can be above or below. Leave that word out")
     if getattr(step, field) is not None:
         raise ValueError("it has two ends of one kind. Keep one")
-    return replace(step, **{field: value})  # type: ignore[arg-type]
-
-
-def _quantity(text: str, capacity_ah: float) -> tuple[str, float]:
-    if match := _NEAR_CHAMBER.fullmatch(text):
-        return "within", float(match[1])
-    if match := _TEMPERATURE.fullmatch(text):
-        return _SIDES[match[1]], float(match[2])
-    compact = text.lower().replace(" ", "").replace("a.h", "ah").replace("w.h", "wh")
-    if (match := re.fullmatch(rf"{_NUMBER}?c(?:/{_NUMBER})?", compact)) and float(match[2] or 1) > 0:
-        return "A", capacity_ah * float(match[1] or 1) / float(match[2] or 1)
-    if match := re.fullmatch(rf"soc{_NUMBER}(%?)", compact):
-        return "SOC", float(match[1]) * (0.01 if match[2] else 1)
-    if (match := re.fullmatch(rf"{_NUMBER}(\D+)", compact)) and match[2] in _UNITS:
-        unit, scale = _UNITS[match[2]]
-        return unit, float(match[1]) * scale
-    raise ValueError(
-        f"{text!r} is not understood. Write it like 1C, C/3, 0.5 A, 5 W, 4.2 V, 80% SOC, 1.5 Ah, 45 degC or 30 minutes"
-    )
+    values: dict[str, Any] = {field: scale * end.value}
+    c_rates = (*step.c_rates, field) if end.unit == "C" else step.c_rates
+    return replace(step, c_rates=c_rates, share_of=end.block or step.share_of, **values)

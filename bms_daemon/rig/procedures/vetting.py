@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 
 from bms_daemon.cell import Cell
+from bms_daemon.rig.procedures.blocks import UntilVoltage
 from bms_daemon.rig.procedures.procedure import Procedure
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.safety.limits import Limits
 from bms_daemon.rig.safety.plausibility import cell_voltages_v
 from bms_drivers import ControlRange, InputError, Reading
+from bms_drivers.device import MAX_CELLS
 
 HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
 END_MARGIN_C = 1.0
@@ -43,36 +45,42 @@ def current_refusal(current_a: float, limits: Limits, instrument: ControlRange |
 def vet_procedure(
     procedure: Procedure,
     context: RunContext,
-    cells: int,
+    cells: int | None,
     range_c: tuple[float, float] | None,
     has_temperature: bool = True,
     instrument: ControlRange | None = None,
 ) -> None:
     """Raise an `InputError` for the first step that cannot be served. `range_c` is the chamber's, if there is one."""
-    vetted, limits = set(), context.limits
-    for index, step in enumerate(procedure.steps):
-        case = step, step.kind == "hold" and hold_direction(procedure.steps, index, limits)
+    vetted, limits, root = set(), context.limits, procedure.root
+    for _, block in root.walk():
+        if isinstance(block.until, UntilVoltage) and (refusal := _window_refusal(block.until.voltage_v, limits)):
+            raise InputError(f"until: {refusal}.")
+    steps = root.written_out()
+    for index, (step, before) in enumerate(zip(steps, [None, *steps], strict=False)):
+        case = id(step), step.kind == "hold" and hold_direction(step, before, limits)
         if case in vetted:
             continue
         vetted.add(case)
         refusals = [_chamber_refusal(step, limits, range_c), _voltage_refusal(step, limits)]
         refusals += [_temperature_refusal(step, limits, has_temperature)]
-        refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, index, limits, cells)]
+        refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, step, before, limits, cells)]
         if step.duration_s is not None and step.duration_s < 0.999 * context.period_s:
             refusals.append(f"it is shorter than period_s = {context.period_s:g}. Poll faster")
-        _refuse(procedure, index, refusals)
+        _refuse(index, step, refusals)
 
 
 def vet_next_step(
     procedure: Procedure, index: int, limits: Limits, cells: int, instrument: ControlRange, reading: Reading
 ) -> None:
     """Likewise for what only the cell's present state shows: that it is too cold to charge, or where a hold leads."""
-    step, needed_a = procedure.steps[index], currents_a(procedure, index, limits, cells)
+    steps = procedure.root.written_out()
+    step, before = steps[index], steps[index - 1] if index else None
+    needed_a = currents_a(procedure, step, before, limits, cells)
     known_v = [voltage_v for voltage_v in cell_voltages_v(reading, cells) if voltage_v is not None]
     if step.kind == "hold" and not needed_a and known_v:
         needed_a = (SOME_CURRENT_A if min(known_v) > step.level else -SOME_CURRENT_A,)
     refusals = [current_refusal(a, limits, instrument) or charge_refusal(a, limits, reading) for a in needed_a]
-    _refuse(procedure, index, refusals)
+    _refuse(index, step, refusals)
 
 
 def charge_refusal(current_a: float, limits: Limits, reading: Reading) -> str | None:
@@ -80,18 +88,23 @@ def charge_refusal(current_a: float, limits: Limits, reading: Reading) -> str | 
     return breach and f"{breach}. {LIFTED_BY}"
 
 
-def _refuse(procedure: Procedure, index: int, refusals: list[str | None]) -> None:
+def _refuse(index: int, step: Step, refusals: list[str | None]) -> None:
     if refusal := next(filter(None, refusals), None):
-        raise InputError(f'step {index + 1}, "{procedure.steps[index].text}": {refusal}.')
+        raise InputError(f'step {index + 1}, "{step.text}": {refusal}.')
+
+
+def _window(limits: Limits) -> str:
+    return f"min_cell_v = {limits.min_cell_v:g} to max_cell_v = {limits.max_cell_v:g} (voltages are one cell's)"
+
+
+def _window_refusal(end_v: float, limits: Limits) -> str | None:
+    return None if limits.min_cell_v <= end_v <= limits.max_cell_v else f"{end_v:g} V is outside {_window(limits)}"
 
 
 def _voltage_refusal(step: Step, limits: Limits) -> str | None:
-    window = f"min_cell_v = {limits.min_cell_v:g} to max_cell_v = {limits.max_cell_v:g} (voltages are one cell's)"
     if step.kind == "hold" and not limits.min_cell_v + HOLD_MARGIN_V <= step.level <= limits.max_cell_v - HOLD_MARGIN_V:
-        return f"a hold must lie {1000 * HOLD_MARGIN_V:g} mV inside {window}"
-    if step.until_v is not None and not limits.min_cell_v <= step.until_v <= limits.max_cell_v:
-        return f"{step.until_v:g} V is outside {window}"
-    return None
+        return f"a hold must lie {1000 * HOLD_MARGIN_V:g} mV inside {_window(limits)}"
+    return next(filter(None, (_window_refusal(end_v, limits) for end_v in step.end_voltages_v)), None)
 
 
 def _chamber_refusal(step: Step, limits: Limits, range_c: tuple[float, float] | None) -> str | None:
@@ -118,29 +131,33 @@ def _temperature_refusal(step: Step, limits: Limits, has_temperature: bool) -> s
     return None
 
 
-def currents_a(procedure: Procedure, index: int, limits: Limits, cells: int) -> tuple[float, ...]:
-    """The largest currents that a step may ask for, or for a hold the least that it needs."""
-    step = procedure.steps[index]
-    if step.kind == "follow":
-        return procedure.profiles[step.file].extremes_a
-    if step.kind == "power":
-        lowest_v = step.until_v if step.level > 0 and step.until_v else limits.min_cell_v
-        return (step.level / (cells * max(lowest_v, 0.1)),)
+def currents_a(
+    procedure: Procedure, step: Step, before: Step | None, limits: Limits, cells: int | None
+) -> tuple[float, ...]:
+    """The largest currents that a step may ask for. For a hold, or until the cells are counted, the least it needs."""
     if step.kind == "hold":
-        direction = hold_direction(procedure.steps, index, limits)
+        direction = hold_direction(step, before, limits)
         return (direction * (step.until_a or SOME_CURRENT_A),) if direction else ()
-    return (step.level,)
+    if step.kind == "resistance":
+        return ((cells or 1) * limits.max_cell_v / step.level,)
+    profile = procedure.profile_of(step) if step.kind == "follow" else None
+    levels = profile.extremes if profile else (step.level,)
+    if step.kind != "power" and not (profile and profile.in_watts):
+        return levels
+    lowest_v = (step.direction > 0 and (step.until_v or step.until_below_v)) or limits.min_cell_v
+    return tuple(power_w / ((cells or MAX_CELLS) * max(lowest_v, 0.1)) for power_w in levels)
 
 
-def led_to_hold(steps: tuple[Step, ...], index: int) -> Step | None:
-    """The step that drove the cell to this hold's voltage, as in CC-CV."""
-    before = steps[index - 1]
-    return before if index > 0 and before.until_v == steps[index].level and before.level != 0 else None
+def led_to_hold(hold: Step, before: Step | None) -> Step | None:
+    """The step before, if it drove the cell to this hold's voltage, as in CC-CV."""
+    return before if before and before.until_v == hold.level and before.level != 0 else None
 
 
-def hold_direction(steps: tuple[Step, ...], index: int, limits: Limits) -> int:
-    """+1 if the hold at `index` discharges, -1 if it charges, and 0 if that depends on the cell."""
-    if before := led_to_hold(steps, index):
-        return 1 if before.level > 0 else -1
-    share = (steps[index].level - limits.min_cell_v) / (limits.max_cell_v - limits.min_cell_v)
+def hold_direction(hold: Step, before: Step | None, limits: Limits) -> int:
+    """+1 if it discharges, -1 if it charges, and 0 if that depends on the cell."""
+    if hold.direction:
+        return hold.direction
+    if led := led_to_hold(hold, before):
+        return led.direction
+    share = (hold.level - limits.min_cell_v) / (limits.max_cell_v - limits.min_cell_v)
     return 1 if share < HOLD_END_SHARE else -1 if share > 1 - HOLD_END_SHARE else 0

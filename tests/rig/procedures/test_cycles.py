@@ -4,7 +4,9 @@ import pytest
 
 from bms_daemon import load_cell
 from bms_daemon.rig.config.tables import ProcedureTable
+from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.procedure import Library
+from bms_daemon.rig.procedures.route import End, Route
 
 CELL = load_cell("lg-hg2")
 CYCLE = ["Discharge at 1C until 3 V", "Charge at 1C until 4.1 V"]
@@ -31,7 +33,12 @@ def build(outline):
     ],
 )
 def test_steps_are_numbered_by_their_repeat(outline, cycles):
-    assert build(outline).step_cycles == cycles
+    root, place = build(outline).root, Place("", "")
+    route, counted = Route(root, place), []
+    while place.path:
+        counted.append(place.cycles_begun if any(block.is_cycle for block in route.chain) else None)
+        route.advance(End("its time is up"))
+    assert tuple(counted) == cycles
 
 
 @pytest.mark.parametrize(
@@ -39,4 +46,4 @@ def test_steps_are_numbered_by_their_repeat(outline, cycles):
     [("capacity", 3), ("hppc", 1), ({"procedure": "hppc", "repeat": 2}, 2), ("characterise", 1), ("ageing.toml", 530)],
 )
 def test_pulses_are_not_cycles(outline, cycles):
-    assert build(outline).cycles == cycles
+    assert build(outline).root.cycles == cycles

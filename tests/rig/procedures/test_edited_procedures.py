@@ -47,10 +47,13 @@ async def test_a_file_with_a_typo_or_none_is_refused_until_it_is_mended(tmp_path
         ([GENTLER, UP], 200, True),
         ([DOWN, UP], 5, True),
         ([DOWN, UP], 2, False),
-        ([DOWN, REST, UP], 100, False),
-        ([DOWN, REST, UP, REST], 50, False),
+        ([DOWN, REST, UP], 100, True),
+        ([DOWN, REST, UP, REST], 50, True),
         ([UP, DOWN], 100, False),
-        ([DOWN], 100, False),
+        ([DOWN], 100, True),
+        ([REST, GENTLER, UP], 100, True),
+        ([UP], 100, False),
+        ([{"steps": [DOWN, UP], "repeat": 2}], 100, False),
     ],
 )
 async def test_an_edit_keeps_the_cycle_or_is_refused(tmp_path, steps, repeat, keeps_place, is_restarted):

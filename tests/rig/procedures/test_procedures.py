@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bms_daemon.rig.procedures.procedure import shipped_procedures
+from bms_daemon.rig.procedures.outline import shipped_procedures
 from bms_daemon.rig.procedures.steps import Step, parse_step
 from bms_drivers import ControlRange, DeviceError
 from support.instrument import Instrument
@@ -43,7 +43,10 @@ def by_step(records):
     ],
 )
 def test_step_wording(text, fields):
-    assert vars(parse_step(text, capacity_ah=2)) == pytest.approx(vars(Step(text, **fields)))
+    found, wanted = (
+        vars(step) | {"direction": 0, "c_rates": 0} for step in (parse_step(text, 2), Step(text, **fields))
+    )
+    assert found == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +55,12 @@ def test_step_wording(text, fields):
         "Discharge at 1C",
         "Discharge at -1 A for 1 hour",
         "Discharge at C/0 for 1 hour",
-        "Discharge at 4 V for 1 hour",
+        "Discharge at 4 Ah for 1 hour",
+        "Charge at 1C until < 3 V",
+        "Rest for > 1 hour",
+        "Rest for 1 hour (0 second period)",
+        "Rest for 1 hour (5 mV period)",
+        "Rest until 5% of check",
         "Discharge at 1,5 A for 1 hour",
         "Discharge at 1C until 50 mA",
         "Charge at 1C until 120% SOC",

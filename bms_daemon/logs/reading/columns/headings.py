@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from bms_daemon.logs.reading.columns.units import Unit, find_unit, says_no_unit
-from bms_daemon.logs.reading.columns.vocabulary import BARE_UNITS, COLUMNS, CYCLERS, NEEDS_UNIT, Quantity
+from bms_daemon.logs.reading.columns.vocabulary import BARE_UNITS, COLUMNS, CYCLERS, NEEDS_UNIT, POWER, Quantity
 
 LONGEST_HEADING = 80
 _LOST_CHARACTER_IN_CP1252 = "\ufffd".encode().decode("cp1252")
@@ -60,6 +60,14 @@ def with_unit(quantity: Quantity, heading: str, unit_below: str) -> Meaning:
         return Meaning(quantity, 0, known.unit, known.unknown_unit)
     spellings = [*(unit for _, unit in _splits(unicodedata.normalize("NFKC", tidy(heading))) if unit), unit_below]
     return Meaning(quantity, 0, next(filter(None, (find_unit(dimension, unit) for unit in spellings)), None))
+
+
+def power_unit(heading: str, unit_below: str) -> Unit | None:
+    """None unless the column holds a power."""
+    for name, unit in _splits(unicodedata.normalize("NFKC", tidy(heading))):
+        if re.fullmatch(POWER, _key(name)):
+            return find_unit("power", unit or unit_below or "W")
+    return None
 
 
 def cycler_of(headings: Sequence[str]) -> str | None:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from bms_daemon.core.errors import InputError
-from bms_daemon.logs.options import ReadOptions
-from bms_daemon.logs.reading.columns.headings import Meaning, recognise, tidy, with_unit
-from bms_daemon.logs.reading.columns.layout import listed
+from bms_daemon.logs.options import PowerAsCurrent, ReadOptions
+from bms_daemon.logs.reading.columns.headings import Meaning, power_unit, recognise, tidy, with_unit
+from bms_daemon.logs.reading.columns.layout import TIMES, listed
 from bms_daemon.logs.reading.columns.units import find_unit, symbols
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
 from bms_daemon.logs.reading.limits import MAX_COLUMNS
@@ -46,6 +46,11 @@ def meanings_of(headings: Sequence[str], units: Sequence[str], options: ReadOpti
     for (quantity, cell), heading in named.items():
         if (position := _position_named(heading, headings)) is not None and position < len(pairs):
             meanings[position] = replace(with_unit(quantity, *pairs[position]), cell=cell)
+    if isinstance(options, PowerAsCurrent):
+        powers = {at: Meaning("current", 0, unit) for at, pair in enumerate(pairs) if (unit := power_unit(*pair))}
+        if not options.overrules_current and any(each.quantity == "current" for each in meanings.values()):
+            powers = {}
+        return {at: each for at, each in meanings.items() if each.quantity in (*TIMES, "voltage", "state")} | powers
     return _with_one_current(meanings, may_pair="current" not in overruled)
 
 

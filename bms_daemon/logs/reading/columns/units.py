@@ -50,6 +50,7 @@ _SPELLINGS: dict[str, dict[Unit, str]] = {
         Unit("nA", over=1e9): "na",
         Unit("kA", 1e3): "ka",
     },
+    "power": {Unit("W"): "w watt watts", Unit("mW", over=1e3): "mw", Unit("kW", 1e3): "kw"},
     "voltage": {
         Unit("V"): "v volt volts 伏 в",
         MILLIVOLT: "mv mvolt mvolts millivolt millivolts 毫伏 мв",

@@ -168,6 +168,8 @@ DERIVED = (
 # The heading of a column that numbers the samples.
 RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|index|(数据|记录)?序号)"
 
+POWER = rf"(?:cell|pack|battery|{_MEASURED})?power|p|watts|leistung|puissance|功率"  # only a profile's is read
+
 # Headings that are a unit and nothing else, as Maccor's are.
 BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
 

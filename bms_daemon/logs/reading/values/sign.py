@@ -28,6 +28,15 @@ from bms_daemon.logs.strays import stray_current_rows
 STEPS_TO_OVERRULE = 5
 DRIFT_TO_OVERRULE_V = 0.02
 _POSITIVE = {1: "discharge", -1: "charge"}
+_DISCHARGE_POSITIVE = (
+    "current_a",
+    "current_ma",
+    "current_function_[a]",
+    "power_w",
+    "power_mw",
+    "power_kw",
+    "power_[w]",
+)
 _BY_NAME = "going by its name alone. If it is not, give --current-sign charge-positive"
 
 
@@ -120,7 +129,7 @@ def _sign_of_whole(
         return response.sign, "going by the voltage's response to its steps"
     if drift and not response.sign:
         return drift, "going by the voltage's drift alone. If it is not, give --current-sign"
-    if column.heading.casefold().replace(" ", "_") in ("current_a", "current_ma", "current_function_[a]"):
+    if column.heading.casefold().replace(" ", "_") in _DISCHARGE_POSITIVE:
         return 1, _BY_NAME
     raise InputError(
         f"nothing shows whether {column} is positive on charge or on discharge. Give --current-sign "

@@ -1,0 +1,152 @@
+"""Moves a place through a procedure's blocks, and keeps count of its cycles and of what its named blocks measure."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in
+from bms_daemon.rig.procedures.place import Capacity, Place, Tally, Throughput
+from bms_daemon.rig.procedures.steps import Step
+from bms_drivers import InputError
+
+
+class End(NamedTuple):
+    """Why a step is over."""
+
+    reason: str
+    is_at_voltage: bool = False  # its own
+    depth: int | None = None  # of the block whose repeat ends with it
+    is_skipped: bool = False
+
+
+class Route:
+    """Each move returns a sentence for every named block that it has left."""
+
+    def __init__(self, root: Block, place: Place) -> None:
+        self._root, self._place = root, place
+        if place.path is None:
+            self._locate()
+
+    @property
+    def path(self) -> StepPath:
+        return self._place.path or ()
+
+    @property
+    def chain(self) -> list[Block]:
+        return self._root.along(self.path) if self.path else []
+
+    def advance(self, end: End) -> list[str]:
+        chain, path, ending = self.chain, self.path, end.depth
+        self._note_end(chain, end)
+        said: list[str] = []
+        for depth in reversed(range(len(path))):
+            block, (part, repeat) = chain[depth], path[depth]
+            if ending is None and repeat + 1 < block.repeat:
+                self._enter((*path[:depth], Position(part, repeat + 1)))
+                return said
+            if block.name:
+                fallen = self._fallen_to(block.name, chain[:depth])
+                said.append(self._close(block.name) + " That ends the repeat." * (fallen is not None))
+                ending = min((each for each in (ending, fallen) if each is not None), default=None)
+            ending = None if ending == depth else ending
+            if ending is None and depth and part + 1 < len(chain[depth - 1].parts):
+                self._enter((*path[:depth], Position(part + 1)))
+                return said
+        self._place.path, self._place.index = (), self._root.steps
+        return said
+
+    def go_to(self, name: str) -> list[str]:
+        """The repeats around both places keep their pass. Of several blocks it takes the nearest, and then the next."""
+        here, chain = [position.part for position in self.path], self.chain
+        named = [(path, block.name) for path, block in self._root.walk() if block.name]
+        targets = [[position.part for position in path] for path, each in named if each == name]
+        if not targets:
+            names = ", ".join(dict.fromkeys(each for _, each in named))
+            raise InputError(f"no block is named {name}. " + (f"Give one of {names}." if names else "None has a name."))
+
+        def shared(target: list[int]) -> int:
+            return next((depth for depth, part in enumerate(target) if part != here[depth]), len(target))
+
+        target = max(targets, key=lambda each: (shared(each), each > here))
+        depth = min(shared(target), len(target) - 1)
+        self._note_end(chain, End("", is_skipped=True))
+        said = [self._close(each) for each in reversed(names_in(chain[depth:]))]
+        self._enter((*self.path[:depth], *map(Position, target[depth:])), depth)
+        return said
+
+    def adopt(self, old_chain: list[Block]) -> None:
+        """Its path leads to the same step as before an edit, though the blocks around that may be others."""
+        place, path = self._place, self.path
+        place.index = self._root.index_of(path)
+        for name in set(names_in(self.chain)) - set(names_in(old_chain)):
+            self._open(name)
+        if any(each.is_cycle for each in self.chain) != any(each.is_cycle for each in old_chain):
+            place.cycles_begun = self._root.cycles_by(path)
+
+    def _locate(self) -> None:
+        """At the start, or where a release that kept only an index left off."""
+        place, root = self._place, self._root
+        if not 0 <= place.index < root.steps:
+            raise InputError(f"it has no step {place.index + 1}")
+        place.path = root.path_of(place.index)
+        place.steps_done, place.cycles_begun = place.index, root.cycles_by(place.path)
+        for name in names_in(self.chain):
+            self._open(name)
+        for step in root.written_out()[: place.index] if place.index else ():
+            self._note_chamber(step)
+
+    def _note_end(self, chain: list[Block], end: End) -> None:
+        place, step = self._place, chain[-1].step
+        if step and not end.is_skipped:
+            self._note_chamber(step)
+        seen_ah = place.moved.charge_ah - place.unseen_ah
+        if end.is_at_voltage and step and step.direction > 0:
+            for name in names_in(chain):
+                largest = place.tallies[name].largest
+                if seen_ah > (largest.seen_ah if largest else 0.0):
+                    self._keep(name, replace(place.tallies[name], largest=Capacity(seen_ah, max(place.unseen_ah, 0.0))))
+        place.moved, place.unseen_ah, place.elapsed_s, place.timed_to_s = Throughput(), 0.0, 0.0, None
+        place.steps_done, place.has_called_operator = place.steps_done + 1, False
+
+    def _note_chamber(self, done: Step) -> None:
+        if done.chamber_c is not None:
+            self._place.chamber_c, self._place.has_waited_for_chamber = done.chamber_c, False
+        elif done.until_within_c is not None:
+            self._place.has_waited_for_chamber = True
+
+    def _enter(self, path: StepPath, from_depth: int | None = None) -> None:
+        """Begin the blocks of `path` from that depth, or else its last, and go down to the first step."""
+        from_depth = len(path) - 1 if from_depth is None else from_depth
+        while self._root.along(path)[-1].parts:
+            path = (*path, Position(0))
+        self._place.path, self._place.index = path, self._root.index_of(path)
+        for block, position in zip(self.chain[from_depth:], path[from_depth:], strict=True):
+            self._place.cycles_begun += block.is_cycle
+            if block.name and not position.repeat:
+                self._open(block.name)
+
+    def _open(self, name: str) -> None:
+        tally = self._place.tallies.get(name, Tally())
+        self._keep(name, replace(tally, passes=tally.passes + 1, largest=None))
+
+    def _close(self, name: str) -> str:
+        tally = self._place.tallies[name]
+        if (found := tally.largest) is None:
+            return f"{name}, pass {tally.passes}, is over."
+        first_ah = tally.first_ah or found.seen_ah
+        self._keep(name, Tally(tally.passes, None, first_ah, found.seen_ah))
+        unseen = f" Up to {found.unseen_ah:.2g} Ah more flowed while no reading came." if found.unseen_ah else ""
+        retention = f"{100 * found.seen_ah / first_ah:.1f} % of its first"
+        return f"{name}, pass {tally.passes}: {found.seen_ah:.4g} Ah, {retention}.{unseen}"
+
+    def _fallen_to(self, name: str, outer: list[Block]) -> int | None:
+        """The depth of the outermost repeat whose `until` the pass that now ends has surely met."""
+        tally = self._place.tallies[name]
+        for depth, until in enumerate(block.until for block in outer):
+            if isinstance(until, UntilCapacity) and until.block == name and tally.largest:
+                end_ah = until.below * ((tally.first_ah or 0.0) if until.is_share else 1.0)
+                if tally.largest.seen_ah + tally.largest.unseen_ah < end_ah:
+                    return depth
+        return None
+
+    def _keep(self, name: str, tally: Tally) -> None:
+        self._place.tallies = self._place.tallies | {name: tally}
