@@ -34,6 +34,13 @@ SOC_SIGMA_OFFSET_A_AND_CAPACITY_AH = {
     "fc8f555": (0.69131, 0.00968, -0.00600, 2.7795),
     "86acc4f": (0.69401, 0.01004, 0.0, 2.7809),
 }
+LAUNCHED = {
+    "capacity": "ee7cf0ccdb75b63c",
+    "characterise": "d3b55767a0c7123c",
+    "hppc": "1e6e7d6f9e372863",
+    "ocv": "9c4c15204f5c7834",
+    "pulsed-discharge": "6d91b0b7896bc3ac",
+}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -163,6 +170,39 @@ async def test_the_journal_brings_back_its_trip_its_procedure_and_the_soc(releas
     assert [{key: row[key] for key in old[0]} for row in both[: len(old)]] == old
     assert both[0]["discharge_limit_a"] == old[0].get("discharge_limit_a", "")
     assert float(both[-1]["discharge_limit_a"]) > 0
+
+
+def with_shipped(release, name, place, launched):
+    """Its state, had it been running or finished a shipped procedure as the config's own."""
+    path = release / "rig.toml"
+    path.write_text(path.read_text().replace("control = true", f'control = true\nprocedure = "{name}"'))
+    (release / "state/interlock.json").unlink(missing_ok=True)
+    with contextlib.closing(sqlite3.connect(release / "state/journal.sqlite3")) as journal, journal:
+        state = json.loads(journal.execute("SELECT state FROM states").fetchone()[0])
+        state["control"] = {"trip": None, "procedure": place, "launched": launched, "launch_is_done": not place}
+        journal.execute("UPDATE states SET state = ?", (json.dumps(state),))
+
+
+@pytest.mark.parametrize(("name", "launched"), LAUNCHED.items())
+async def test_a_finished_procedure_does_not_start_again_because_it_has_been_rewritten(
+    release, virtual_time, name, launched
+):
+    with_shipped(release, name, None, launched)
+    async with restarted(release) as (seen, device):
+        assert (device.on, seen.infos[-1].activity) == (False, "idle")
+
+
+async def test_an_interrupted_shipped_procedure_goes_on_with_the_steps_that_it_began_with(release, virtual_time):
+    steps = [{"step": "Discharge at 1C for 3 minutes or until 2.8 V"}, {"step": "Rest for 30 minutes"}]
+    outline = {"steps": [{"steps": steps, "repeat": 21}]}
+    place = {"name": "pulsed-discharge", "outline": outline, "index": 8, "elapsed_s": 179}
+    with_shipped(release, "pulsed-discharge", place, LAUNCHED["pulsed-discharge"])
+    async with restarted(release) as (seen, _):
+        await seen.obey("resume")
+        await asyncio.sleep(2)
+    driven = {(record.step_index, record.cycle, record.step) for record in seen.records if record.step}
+    assert driven == {(8, 5, steps[0]["step"]), (9, 5, steps[1]["step"])}
+    assert (seen.infos[-1].steps, seen.messages("procedure_changed")) == (42, [])
 
 
 @each_release_with("state/interlock.json")

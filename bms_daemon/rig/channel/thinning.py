@@ -6,55 +6,56 @@ from bms_daemon.rig.procedures.quantities import Period
 
 
 class Thinner:
-    """A record's current is the mean since the record before it, so whoever sums a log gets the exact charge."""
+    """A record's current is the mean since the record before it, so whoever sums a log gets the exact charge.
+
+    The latest sample is held back until the next, so that a step's last record can be a single sample, as its first is.
+    """
 
     def __init__(self) -> None:
         self._kept: Record | None = None  # the last that was given out, while its step goes on
-        self._kept_v: list[float] = []
-        self._held: list[Record] = []  # the latest two samples since, so that a step's last is a true one
+        self._latest: Record | None = None
+        self._between: Record | None = None  # the one before the latest, which stands for all since the kept one
         self._polls = 0
-        self._charge_as = 0.0  # since the kept record
+        self._charge_as = 0.0
 
     def take(self, sample: Record, period: Period | None) -> list[Record]:
         """The records that are now due, oldest first."""
         kept = self._kept
         if kept is None and period is None:
             return [sample]
-        if (
-            kept is None
-            or period is None
-            or (kept.step_index, kept.block_path) != (sample.step_index, sample.block_path)
-        ):
-            earlier, sample.polls = self.flush(), 1 if period else None
-            self._kept, self._kept_v = sample if period else None, cell_voltages_v(sample)
+        if not (kept and period and (kept.step_index, kept.block_path) == (sample.step_index, sample.block_path)):
+            earlier = self.flush()
+            self._kept, sample.polls = (sample, 1) if period else (None, None)
             return [*earlier, sample]
-        interval_s = sample.time_s - (self._held[-1] if self._held else kept).time_s
-        self._held, self._polls = [*self._held[-1:], sample], self._polls + 1
-        self._charge_as += sample.current_a * interval_s
-        voltages_v = cell_voltages_v(sample)
-        is_due = sample.time_s - kept.time_s >= period.time_s - interval_s / 2 or len(voltages_v) != len(self._kept_v)
-        if not (
-            is_due or any(abs(now - was) >= period.change_v for now, was in zip(voltages_v, self._kept_v, strict=True))
-        ):
+        before, self._latest = self._latest, sample
+        if before is None:
             return []
-        self._kept, self._kept_v = _standing_for(sample, kept, self._polls, self._charge_as), voltages_v
-        self._held, self._polls, self._charge_as = [], 0, 0.0
-        return [self._kept]
+        interval_s = before.time_s - (self._between or kept).time_s
+        self._between, self._polls = before, self._polls + 1
+        self._charge_as += before.current_a * interval_s
+        is_due = before.time_s - kept.time_s >= period.time_s - interval_s / 2
+        return self._fold() if is_due or _has_moved(kept, before, period.change_v) else []
 
     def flush(self) -> list[Record]:
         """What is held back. The next sample becomes a record too."""
-        kept, held, polls, charge_as = self._kept, self._held, self._polls, self._charge_as
-        self._kept, self._held, self._polls, self._charge_as = None, [], 0, 0.0
-        if kept is None or not held:
+        records = self._fold()
+        if self._latest:
+            self._latest.polls = 1
+            records.append(self._latest)
+        self._kept = self._latest = None
+        return records
+
+    def _fold(self) -> list[Record]:
+        if not (self._kept and self._between):
             return []
-        *earlier, last = held
-        last.polls = 1
-        for before in earlier:
-            charge_as -= last.current_a * (last.time_s - before.time_s)
-        return [*(_standing_for(before, kept, polls - 1, charge_as) for before in earlier), last]
+        span_s = self._between.time_s - self._kept.time_s
+        current_a = self._charge_as / span_s if self._polls > 1 and span_s else self._between.current_a
+        self._kept = self._between.model_copy(update={"current_a": current_a, "polls": self._polls})
+        self._between, self._polls, self._charge_as = None, 0, 0.0
+        return [self._kept]
 
 
-def _standing_for(sample: Record, after: Record, polls: int, charge_as: float) -> Record:
-    span_s = sample.time_s - after.time_s
-    current_a = charge_as / span_s if polls > 1 and span_s else sample.current_a
-    return sample.model_copy(update={"current_a": current_a, "polls": polls})
+def _has_moved(was: Record, now: Record, change_v: float) -> bool:
+    """A voltage that is lost or found has moved too."""
+    old_v, new_v = cell_voltages_v(was), cell_voltages_v(now)
+    return len(old_v) != len(new_v) or any(abs(new - old) >= change_v for old, new in zip(old_v, new_v, strict=True))
