@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until, describe
+from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until
+from bms_daemon.cli.progress import printing_warnings
 from bms_daemon.cli.rig_arguments import ConfigPath
 
 
@@ -19,11 +20,7 @@ def export(
     journal: JournalFile = None,
 ) -> None:
     """Write the journalled records of a channel or a test to a file, also while the daemon runs."""
-    from bms_daemon.core.output_files import check_outputs
-    from bms_daemon.logs.writing import write_records
-    from bms_daemon.rig.config import load_config
-
-    rig, choice = load_config(config), Choice(channel, test, since, until, journal)
-    check_outputs([out], [choice.journal_of(rig), config])
-    records = choice.one_range(rig)
-    print(f"{out}: {write_records(out, records.batches(), records.cells)} records of {describe(records)}")
+    choice = Choice(channel, test, since, until, journal)
+    with printing_warnings():
+        selection = choice.open(config).select_one(**choice.keywords)
+    print(f"{out}: {selection.export(out)} records of {selection.title}")

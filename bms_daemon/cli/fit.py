@@ -1,18 +1,29 @@
 """`bms-daemon fit`."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from bms_daemon.cli.fit_sources import read_sources
-from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until
-from bms_daemon.cli.log_options import with_log_options
+from bms_daemon.cli.journal_options import (
+    ChannelName,
+    Choice,
+    JournalFile,
+    Since,
+    TestName,
+    Until,
+    is_config,
+    options_for_journal,
+)
+from bms_daemon.cli.log_options import read_log_aloud, with_log_options
 from bms_daemon.cli.output_names import spare_other_files
-from bms_daemon.cli.progress import print_remarks, show_progress
+from bms_daemon.cli.progress import print_remarks, printing_warnings, show_progress
 from bms_daemon.core.output_files import check_outputs
 from bms_daemon.logs import ReadOptions
+
+if TYPE_CHECKING:
+    from bms_daemon.logs import Log
 
 
 @with_log_options
@@ -83,47 +94,46 @@ def fit(
     spare_other_files("--out", out, ".toml")
     spare_other_files("--report", report, ".html")
 
-    from bms_daemon.cell import save_cell
-    from bms_daemon.identification import FitOptions, fit_cell
-    from bms_daemon.identification.fit.classical.polynomial_form import PolynomialForm, forms_table, with_polynomials
-    from bms_daemon.identification.fit.classical.pulse_edges import fit_pulse_edges
-    from bms_daemon.identification.fit.summary import headline, logs_table, parameters_table, vouched_for
+    from bms_daemon.api.fitting import fit_cell
 
-    options = FitOptions(
-        name=out.stem if name is None else name,
-        capacity_ah=capacity_ah,
-        initial_soc=initial_soc,
-        rc_pairs=rc_pairs,
-        time_constants_s=tuple(tau_s) if tau_s else None,
-        min_tau_s=min_tau_s,
-        max_tau_s=max_tau_s,
-        min_tau_ratio=min_tau_ratio,
-        max_resistance_ratio=max_resistance_ratio,
-        hysteresis=hysteresis,
-        saturation=saturation,
-        full_v=full_v,
-        empty_v=empty_v,
-    )
-    sources = read_sources(logs, read_options, Choice(channel, test, since, until, journal))
-    read, options = sources.logs, sources.completed(options)
+    read = _read(logs, read_options, Choice(channel, test, since, until, journal))
     with show_progress() as progress:
-        if method == "pulse-edges":
-            fitted, measured = fit_pulse_edges(read, options, progress)
-        else:
-            fitted, measured = fit_cell(read, options, progress), {}
-    forms: list[PolynomialForm] = []
-    if degree is not None or ocv_degree is not None:
-        fitted, forms = with_polynomials(fitted, degree, ocv_degree, measured)
-    fitted = replace(fitted, cell=sources.with_limits(fitted.cell))
-    save_cell(fitted.cell, out)
-
+        fitted = fit_cell(
+            read,
+            name=out.stem if name is None else name,
+            capacity_ah=capacity_ah,
+            initial_soc=initial_soc,
+            full_v=full_v,
+            empty_v=empty_v,
+            method=method,
+            rc_pairs=rc_pairs,
+            tau_s=tau_s or None,
+            min_tau_s=min_tau_s,
+            max_tau_s=max_tau_s,
+            min_tau_ratio=min_tau_ratio,
+            max_resistance_ratio=max_resistance_ratio,
+            hysteresis=hysteresis,
+            saturation=saturation,
+            degree=degree,
+            ocv_degree=ocv_degree,
+            progress=progress,
+        )
+    fitted.save(out)
     print_remarks(fitted.notes, fitted.warnings)
-    print(f"{fitted.cell.name}: {headline(fitted.cell)}")
-    for table in (parameters_table(fitted.cell), *([forms_table(forms)] if forms else []), logs_table(fitted)):
-        print(f"\n{table}")
-    print(f"\n{vouched_for(fitted)}\n\nWrote {out}")
+    print(f"{fitted.summary}\n\nWrote {out}")
     if report:
-        from bms_daemon.reports.fit import write_fit_report
-
-        write_fit_report(report, fitted, measured, forms)
+        fitted.write_report(report)
         print(f"Wrote {report}")
+
+
+def _read(paths: list[Path], options: ReadOptions, choice: Choice) -> Iterator["Log"]:
+    """Each in its turn, so that a bad option is refused before a long log is read."""
+    if not any(map(is_config, paths)):
+        choice.require_config()
+    for path in paths:
+        if is_config(path):
+            with printing_warnings():
+                selection = choice.open(path).select_one(**choice.keywords)
+            yield selection.log(options_for_journal(paths, options), labels=False)
+        else:
+            yield read_log_aloud(path, options)

@@ -1,5 +1,6 @@
 """The `bms-daemon` command."""
 
+from bms_daemon.cli.backup import backup
 from bms_daemon.cli.catalogue import catalogue
 from bms_daemon.cli.check import check
 from bms_daemon.cli.dashboard import dashboard
@@ -18,7 +19,7 @@ from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
 app = new_app("bms-daemon", "Estimate a battery's state of charge, live from instruments or from logs.")
-on_a_rig = (run, check, status, reload, send, stop, off, tests, export)
+on_a_rig = (run, check, status, reload, send, stop, off, tests, export, backup)
 for command in (*on_a_rig, replay, results, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)

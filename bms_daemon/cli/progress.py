@@ -2,9 +2,11 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
+from bms_daemon.core.errors import DataWarning
 from bms_daemon.core.progress import Progress
 
 LINE_PERIOD_S = 3.0
@@ -45,6 +47,14 @@ def progress_lines(monotonic_s: Callable[[], float] = time.monotonic) -> Progres
             print(f"{share:4.0%} {doing}", file=sys.stderr, flush=True)
 
     return report
+
+
+@contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Python's warnings as plain lines, without the place in the source."""
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        yield
 
 
 def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,7 +20,7 @@ from bms_drivers import InputError
 from bms_drivers.device import MAX_CELLS
 
 if TYPE_CHECKING:
-    from bms_daemon.estimation import Estimator
+    from bms_daemon.api.replaying import Replay
     from bms_daemon.logs import Log
     from bms_daemon.logs.replay import Excerpt, Summary
 
@@ -57,44 +57,34 @@ def replay(
     check_outputs([*outputs, report], [*logs, cell])
     spare_other_files("--report", report, ".html")
 
-    from bms_daemon import Estimator, load_cell
-    from bms_daemon.logs.replay import Excerpt, without_gap_note, without_impossible_currents
+    from bms_daemon.api.replaying import Replay
+    from bms_daemon.cell import load_cell
+    from bms_daemon.logs.replay import Excerpt
 
     model = load_cell(cell)
+    settings = filter_name, cells, initial_soc, initial_soc_sigma, capacity_ah, current_accuracy_a
     runs = []
     with show_progress() as progress:
         for index, (path, output) in enumerate(zip(logs, outputs, strict=True)):
             progress(f"reading {path.name}", index / len(logs))
-            log = without_gap_note(read_log(path, read_options))
-            log = without_impossible_currents(log, model.checked_capacity_ah(capacity_ah))
-            _remark(path, log.notes)
-            in_series = _cells_in_series(log, cells)
-            estimator = Estimator(
-                model, filter_name, in_series, initial_soc, initial_soc_sigma, capacity_ah, current_accuracy_a
-            )
-            doubts = list(_doubts(log, estimator, capacity_ah or model.capacity_ah))
-            _remark(path, doubts)
-            excerpt = Excerpt(log, in_series, REPORT_VALUES // len(logs)) if report else None
-            share = part_of(progress, index / len(logs), (index + 1) / len(logs))
-            summary = _run(log, estimator, output, excerpt, share)
+            played = Replay(read_log(path, read_options), model, *settings)
+            log = played.log
+            for remark in played.remarks:
+                print(f"{path}: {remark}", file=sys.stderr)
+            excerpt = Excerpt(log, played.estimator.cells, REPORT_VALUES // len(logs)) if report else None
+            _run(played, output, excerpt, part_of(progress, index / len(logs), (index + 1) / len(logs)))
             print(f"{path}: {len(log.time_s):,} rows over {(log.time_s[-1] - log.time_s[0]) / 3600:.2f} h")
-            for line in (*_results(log, summary), *_alerts(summary), *([f"wrote {output}"] if output else [])):
+            for line in (*_results(log, played.summary), *played.alerts(), *([f"wrote {output}"] if output else [])):
                 print(f"  {line}")
             if excerpt:
                 thinned = [f"Plots and figures are from one row in {excerpt.stride}."] if excerpt.stride > 1 else []
-                notes = (*log.notes, *doubts, *_alerts(summary), *thinned)
-                runs.append((replace(excerpt.log, notes=notes), excerpt.run))
-            del log  # before the next one is read
+                runs.append((replace(excerpt.log, notes=(*played.remarks, *played.alerts(), *thinned)), excerpt.run))
+            del log, played  # before the next one is read
     if report:
         from bms_daemon.reports.replay import write_replay_report
 
         write_replay_report(report, model, filter_name, runs)
         print(f"wrote {report}")
-
-
-def _remark(path: Path, remarks: Sequence[str]) -> None:
-    for remark in remarks:
-        print(f"{path}: {remark}", file=sys.stderr)
 
 
 def _output_paths(logs: list[Path], out_dir: Path | None) -> list[Path | None]:
@@ -114,52 +104,18 @@ def _output_paths(logs: list[Path], out_dir: Path | None) -> list[Path | None]:
     return outputs
 
 
-def _cells_in_series(log: "Log", given: int | None) -> int:
-    if log.cell_voltage_v is None:
-        return given or 1
-    logged: int = log.cell_voltage_v.shape[1]
-    if given not in (None, logged):
-        raise InputError(f"{log.name}: has the voltages of {logged} cells, not {given}. Leave out --cells.")
-    return logged
-
-
-def _doubts(log: "Log", estimator: "Estimator", capacity_ah: float) -> Iterator[str]:
-    """What only the cell can show to be a wrong unit or a wrong count of cells."""
-    import numpy as np
-
-    from bms_daemon.logs.replay import UNLIKELY_C_RATE
-
-    cell = estimator.cell
-    typical_v = float(np.median(log.voltage_v[np.isfinite(log.voltage_v)])) / estimator.cells
-    if not 0.7 * cell.empty_v <= typical_v <= 1.2 * cell.full_v:
-        yield (
-            f"A cell is typically at {typical_v:.4g} V, and {cell.name} runs from {cell.empty_v:g} to "
-            f"{cell.full_v:g} V. Check --cell, and give --cells for a string."
-        )
-    peak_a = max(log.current_a.max(), -log.current_a.min())
-    if peak_a > UNLIKELY_C_RATE * capacity_ah:
-        yield (
-            f"Current reaches {peak_a:.4g} A, which is {peak_a / capacity_ah:.0f}C. "
-            "Check --cell, or give --unit current=mA."
-        )
-
-
-def _run(
-    log: "Log", estimator: "Estimator", output: Path | None, excerpt: "Excerpt | None", progress: Progress
-) -> "Summary":
-    from bms_daemon.logs.replay import Run, Summary, estimates_table, replay_in_stretches
+def _run(played: "Replay", output: Path | None, excerpt: "Excerpt | None", progress: Progress) -> None:
+    from bms_daemon.logs.replay import Run, estimates_table
     from bms_daemon.logs.writing import write_csv
-
-    summary = Summary()
 
     def stretches() -> Iterator[tuple["Log", Run]]:
         done = 0
-        for stretch, run in replay_in_stretches(log, estimator, summary):
+        for stretch, run in played.stretches():
             if excerpt:
                 excerpt.add(run)
             yield stretch, run
             done += len(stretch.time_s)
-            progress(f"replaying {log.name}", done / len(log.time_s))
+            progress(f"replaying {played.log.name}", done / len(played.log.time_s))
 
     if output:
         with written_whole(output) as scratch:
@@ -167,7 +123,6 @@ def _run(
     else:
         for _ in stretches():
             pass
-    return summary
 
 
 def _results(log: "Log", summary: "Summary") -> Iterator[str]:
@@ -185,11 +140,3 @@ def _results(log: "Log", summary: "Summary") -> Iterator[str]:
             f"cell{summary.emptiest_cell + 1} empties first of {log.cell_voltage_v.shape[1]}: "
             f"down to {summary.emptiest_cell_soc:z.1%} at {summary.emptiest_time_s:.1f} s"
         )
-
-
-def _alerts(summary: "Summary") -> Iterator[str]:
-    for time_s, alert in summary.alerts:
-        cure = " For a log, give --current-sign." if alert.kind == "current_sign_wrong" else ""
-        yield f"{alert.kind} at {time_s:.1f} s: {alert.message}{cure}"
-    if summary.alert_count > len(summary.alerts):
-        yield f"and {summary.alert_count - len(summary.alerts):,} more alerts"

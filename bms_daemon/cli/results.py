@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,19 +18,17 @@ from bms_daemon.cli.journal_options import (
     Since,
     TestName,
     Until,
-    as_log,
-    describe,
     is_config,
+    options_for_journal,
 )
 from bms_daemon.cli.log_options import with_log_options
 from bms_daemon.cli.output_names import file_stem, spare_other_files, stem_of
-from bms_daemon.cli.progress import show_progress
+from bms_daemon.cli.progress import printing_warnings, show_progress
 from bms_daemon.core.output_files import check_outputs, written_whole
 from bms_daemon.logs import ReadOptions, read_log
 from bms_drivers import InputError
 
 if TYPE_CHECKING:
-    from bms_daemon.journal.cell_tests import CellTest
     from bms_daemon.logs import Log
     from bms_daemon.results import Results
 
@@ -44,7 +42,7 @@ class Source:
     stem: str  # of its output files; one that is taken gets a number
     read: Callable[[], "Log"]  # called in its turn, so that one log is in memory at a time
     name: str = ""  # in the report, where it is not the stem
-    warnings: tuple[str, ...] = ()
+    analyse: Callable[["Log", float | None, int | None], "Results"] | None = None  # where more is known than the log
 
 
 @with_log_options
@@ -78,29 +76,21 @@ def results(
     choice, files = Choice(channel, test, since, until, journal), [path for path in logs if not is_config(path)]
     if len(files) == len(logs):
         choice.require_config()
-    sources = [source for path in filter(is_config, logs) for source in _journalled(path, choice)]
+    of_journal = options_for_journal(logs, read_options)
+    sources = [source for path in filter(is_config, logs) for source in _journalled(path, choice, of_journal)]
     inputs = [*logs, *filter(None, [journal])]
     present(sources + _files(files, read_options), inputs, out_dir, report, rest_current_a, reference_cycle)
 
 
-def _journalled(config: Path, choice: Choice) -> list[Source]:
-    from bms_daemon.rig.config import load_config
-
-    rig = load_config(config)
-    ranges = choice.ranges(rig)
+def _journalled(config: Path, choice: Choice, options: ReadOptions) -> list[Source]:
+    with printing_warnings():
+        selections = choice.open(config).select(**choice.keywords)
     sources = []
-    for records in ranges:
-        parts = [choice.test, records.channel if len(ranges) > 1 or not choice.test else None]
+    for each in selections:
+        parts = [choice.test, each.channel if len(selections) > 1 or not choice.test else None]
         stem, name = file_stem("-".join(filter(None, parts))), " on ".join(filter(None, parts))
-        warnings = _doubts_about(records.test) if records.test else ()
-        sources.append(Source(describe(records), stem, partial(as_log, rig, records, labels=True), name, warnings))
+        sources.append(Source(each.title, stem, partial(each.log, options), name, each.analyse))
     return sources
-
-
-def _doubts_about(test: "CellTest") -> tuple[str, ...]:
-    if test.status == "running":  # or its daemon has died, which the journal does not show
-        return ("The test has not ended.",)
-    return (f"The test's status is {test.outcome.rstrip('.')}.",) if test.outcome != "done" else ()
 
 
 def _files(paths: Sequence[Path], options: ReadOptions) -> list[Source]:
@@ -140,8 +130,7 @@ def present(
         for index, (source, stem, paths) in enumerate(zip(sources, stems, outputs, strict=True)):
             progress(f"reading {source.title}", index / len(sources))
             log = source.read()
-            found = analyse(log, rest_current_a, reference_cycle)
-            found = replace(found, warnings=(*source.warnings, *found.warnings))
+            found = (source.analyse or analyse)(log, rest_current_a, reference_cycle)
             for note in found.notes:
                 print(f"{source.title}: {note}", file=sys.stderr)
             for warning in found.warnings:

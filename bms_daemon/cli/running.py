@@ -8,6 +8,7 @@ import typer
 
 from bms_daemon import __version__
 from bms_daemon.core.errors import RunError
+from bms_daemon.core.wording import naming_flags
 from bms_drivers import DeviceError, InputError
 
 
@@ -18,11 +19,12 @@ def new_app(program: str, help_text: str) -> typer.Typer:
             raise typer.Exit
 
     def options(
+        context: typer.Context,
         _: Annotated[
             bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version and exit.")
         ] = False,
     ) -> None:
-        pass
+        context.with_resource(naming_flags())
 
     return typer.Typer(
         callback=options,

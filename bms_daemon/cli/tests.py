@@ -3,13 +3,12 @@
 import json
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, TestName
+from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until
 from bms_daemon.cli.rig_arguments import ConfigPath
 from bms_drivers import InputError
 
@@ -28,28 +27,25 @@ def tests(
     out_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="With --test: write the cell file and steps that it ran with.")
     ] = None,
+    cell_id: Annotated[str | None, typer.Option(metavar="ID", help="Only the tests of this cell.")] = None,
+    since: Since = None,
+    until: Until = None,
 ) -> None:
-    """List past and running tests, oldest first. The daemon need not run."""
-    from bms_daemon.rig.config import load_config
-    from bms_daemon.rig.config.salvage import salvage_config
-    from bms_daemon.rig.links.local_socket import ask_daemon
-
+    """List past and running tests with their notes, oldest first. The daemon need not run."""
     if out_dir and test is None:
         raise InputError("--out-dir: name the test with --test.")
-    rig, choice = load_config(config), Choice(channel, test, journal=journal)
-    found = choice.tests(rig) if journal or test or choice.journal_of(rig).exists() else []
-    is_open = journal is None and any(each.last_id is None for each in found)
-    live = ask_daemon(salvage_config(config), "status").get("channels", {}) if is_open else {}
-    found = [
-        replace(each, status="unfinished")
-        if each.status == "running" and live.get(each.channel, {}).get("test") != each.name
-        else each
-        for each in found
-    ]
+    opened = Choice(journal=journal).open(config)
+    if test is not None:
+        opened.find_test(test, channel)  # a name that is unknown is a mistake, and not an empty list
+    found = opened.tests(cell_id=cell_id, channel=channel, name=test, since=since, until=until)
     if as_json:
         print(json.dumps([_fields(each) for each in found], indent=2))
+    elif found:
+        print(_table(found))
+    elif opened.tests():
+        print("No test fits. Widen --cell-id, --channel, --since or --until.")
     else:
-        print(_table(found) if found else "No test has run yet. Start a procedure, or send begin_test.")
+        print("No test has run yet. Start a procedure, or send begin_test.")
     if out_dir:
         for each in found:
             for number, part in enumerate(each.earlier_parts, 1):
@@ -60,6 +56,7 @@ def tests(
 def _fields(test: "CellTest") -> dict[str, Any]:
     shown = ("name", "channel", "cell_id", "procedure", "start_unix_s", "end_unix_s", "status", "trip", "capacity_ah")
     fields = {name: getattr(test, name) for name in (*shown, "auto_resumes_unix_s")}
+    fields["notes"] = [note._asdict() for note in test.notes]
     cell = json.loads(test.cell_file).get("name") if test.cell_file else None
     fields |= {"cell": cell, "steps": json.loads(test.steps) if test.steps else None}
     return fields | {"before_edits": [*map(_fields, test.earlier_parts)]} if test.earlier else fields
@@ -68,14 +65,25 @@ def _fields(test: "CellTest") -> dict[str, Any]:
 def _table(found: list["CellTest"]) -> str:
     rows = [HEADER, *map(_row, found)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    heading, *lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    table = [heading]
+    for test, line in zip(found, lines, strict=True):
+        table += [line, *(f"    {_local_time(note.time_unix_s)}  {_one_line(note.text)}" for note in test.notes)]
+    return "\n".join(table)
 
 
 def _row(test: "CellTest") -> tuple[str, ...]:
-    moments_s = test.start_unix_s, test.end_unix_s
-    times = (time.strftime("%Y-%m-%d %H:%M", time.localtime(each)) if each else None for each in moments_s)
-    texts = (test.name, test.channel, test.cell_id, test.procedure, *times, test.outcome)
-    return tuple("".join(letter if letter.isprintable() else " " for letter in text or "-") for text in texts)
+    times = map(_local_time, (test.start_unix_s, test.end_unix_s))
+    return tuple(map(_one_line, (test.name, test.channel, test.cell_id, test.procedure, *times, test.outcome)))
+
+
+def _local_time(unix_s: float | None) -> str | None:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(unix_s)) if unix_s else None
+
+
+def _one_line(text: str | None) -> str:
+    """With nothing that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text or "-")
 
 
 def _write_files(test: "CellTest", folder: Path, suffix: str) -> None:

@@ -4,11 +4,12 @@ import json
 import sqlite3
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import chain, count
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 Status = Literal["running", "paused", "tripped", "done", "stopped", "replaced", "abandoned", "unfinished"]
 
@@ -25,6 +26,11 @@ CREATE TABLE tests (
 """
 
 
+class Note(NamedTuple):
+    time_unix_s: float
+    text: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class CellTest:
     """Its records are those of its channel whose ids lie between its own two."""
@@ -39,11 +45,13 @@ class CellTest:
     status: Status = "running"
     trip: str | None = None  # the last one
     procedure: str | None = None  # None for a test that was begun by command
-    steps: str | None = None  # a procedure file, as JSON
+    steps: str | None = field(default=None, repr=False)  # a procedure file, as JSON
     capacity_ah: float | None = None
-    earlier: str | None = None  # as JSON: the values of `SET_UP` that it ran with before each edit, and until when
-    cell_file: str | None = None  # as JSON
-    auto_resumes_unix_s: tuple[float, ...] = ()  # no column: `with_auto_resumes` finds them among the events
+    earlier: str | None = field(default=None, repr=False)  # as JSON: its `SET_UP` before each edit, and until when
+    cell_file: str | None = field(default=None, repr=False)  # as JSON
+    # These have no column: `with_events` finds them.
+    auto_resumes_unix_s: tuple[float, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def outcome(self) -> str:
@@ -53,6 +61,10 @@ class CellTest:
         if self.trip is None:
             return status
         return f"{status}: {self.trip}" if self.status == "tripped" else f"{status}, after a trip: {self.trip}"
+
+    @property
+    def ids(self) -> range:
+        return range(self.first_id, self.last_id or sys.maxsize)
 
     @property
     def earlier_parts(self) -> list["CellTest"]:
@@ -81,7 +93,7 @@ class CellTest:
         return replace(self, first_id=self.first_id + ids, last_id=last_id)
 
 
-_NAMES = [field.name for field in fields(CellTest) if field.name != "auto_resumes_unix_s"]
+_NAMES = [each.name for each in fields(CellTest) if each.name not in ("auto_resumes_unix_s", "notes")]
 
 
 def free_name(wanted: str | None, channel: str, start_unix_s: float, taken: Container[str]) -> str:
@@ -113,14 +125,36 @@ def stored_tests(connection: sqlite3.Connection) -> list[CellTest]:
     return tests
 
 
-def with_auto_resumes(connection: sqlite3.Connection, tests: Iterable[CellTest]) -> list[CellTest]:
-    events = connection.execute("SELECT id, channel, time_unix_s FROM events WHERE kind = 'auto_resumed'").fetchall()
+def with_events(connection: sqlite3.Connection, tests: Iterable[CellTest]) -> list[CellTest]:
+    events = defaultdict(list)
+    for channel, kind, *event in connection.execute(
+        "SELECT channel, kind, id, time_unix_s, message FROM events WHERE kind IN ('auto_resumed', 'note') ORDER BY id"
+    ):
+        events[channel, kind].append(event)
 
-    def moments_s(test: CellTest) -> tuple[float, ...]:
-        ids = range(test.first_id, test.last_id or sys.maxsize)
-        return tuple(unix_s for event_id, channel, unix_s in events if channel == test.channel and event_id in ids)
+    def during(test: CellTest, kind: str) -> tuple[Note, ...]:
+        return tuple(Note(*event) for event_id, *event in events[test.channel, kind] if event_id in test.ids)
 
-    return [replace(test, auto_resumes_unix_s=moments_s(test)) for test in tests]
+    return [
+        replace(
+            test,
+            auto_resumes_unix_s=tuple(each.time_unix_s for each in during(test, "auto_resumed")),
+            notes=during(test, "note"),
+        )
+        for test in tests
+    ]
+
+
+def corrected_cell_ids(connection: sqlite3.Connection, channel: str) -> dict[range, str | None]:
+    """The ids of the records that a test had made before its cell id was last corrected, and the right cell id."""
+    query = "SELECT id FROM events WHERE kind = 'cell_id_corrected' AND channel = ?"
+    event_ids = [event_id for (event_id,) in connection.execute(query, (channel,))]
+    corrected = {}
+    for test in stored_tests(connection) if event_ids else ():
+        if test.channel == channel and (own := [each for each in event_ids if each in test.ids]):
+            # A correction reaches every part so far. A later edit may give the last part another cell.
+            corrected[range(test.first_id, max(own))] = (*test.earlier_parts, test)[0].cell_id
+    return corrected
 
 
 def tests_from_events(connection: sqlite3.Connection) -> list[CellTest]:

@@ -13,7 +13,7 @@ from typing import Any
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.records import Event
 from bms_daemon.journal import schema
-from bms_daemon.journal.cell_tests import CellTest, with_auto_resumes
+from bms_daemon.journal.cell_tests import CellTest, corrected_cell_ids, with_events
 from bms_daemon.journal.database import FAILURES
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
@@ -29,7 +29,14 @@ def read_tests(path: Path) -> list[CellTest]:
     """Oldest first."""
     with _connect(path) as connection:
         tests = schema.tests_of(connection, schema.version_of(connection, path))
-        return tests and with_auto_resumes(connection, tests)
+        return tests and with_events(connection, tests)
+
+
+def read_channels(path: Path) -> list[str]:
+    """Those that have ever run: each has saved a state."""
+    with _connect(path) as connection:
+        query = "SELECT channel FROM states ORDER BY channel"
+        return [name for (name,) in connection.execute(query)] if schema.version_of(connection, path) else []
 
 
 class RecordRange:
@@ -50,6 +57,7 @@ class RecordRange:
             ends = "SELECT (SELECT min(id) FROM records), (SELECT max(id) FROM records), (SELECT min(id) FROM events)"
             self._version = schema.version_of(connection, path)
             first_id, last_id, first_event_id = connection.execute(ends).fetchone() if self._version else (0, 0, 0)
+            self._cell_id_sql = _corrected_cell_id_sql(connection, channel) if first_id else None
         self._last_event_id = test.last_id if test and test.last_id else math.inf
         self._ids = range(first_id, last_id + 1) if first_id else range(0)
         if test:
@@ -65,7 +73,7 @@ class RecordRange:
         trips = self._trips()
         batch: list[Row] = []
         name = self.test.name if self.test else None  # the records of an older journal lack it
-        for stored in filter(None, self._select(f"id,{schema.record_selection(self._version)}")):
+        for stored in filter(None, self._select(f"id,{self._selection(schema.RECORD_COLUMNS)}")):
             previous = batch[-1] if batch else None
             if batch:
                 yield batch
@@ -99,7 +107,7 @@ class RecordRange:
 
     def _runs(self, varying: Sequence[str], labels: Sequence[str]) -> Iterator[tuple[list[Any], Sequence[Any]]]:
         """Rows of `varying`, a few at a time, with the labels that they share."""
-        plain, joined = (schema.record_selection(self._version, part) for part in (varying, labels))
+        plain, joined = self._selection(varying), self._selection(labels)
         marks = ",".join("?" * len(labels))
         alike = f"SELECT {plain} FROM records WHERE {_CHOSEN} AND ({joined}) IS ({marks}) ORDER BY id"
         whole = f"SELECT {plain},{joined} FROM records WHERE {_CHOSEN} ORDER BY id"
@@ -114,6 +122,11 @@ class RecordRange:
                     stored = connection.execute(whole, choice).fetchall()
                     for shared, run in groupby(stored, itemgetter(slice(len(varying), None))):
                         yield [row[: len(varying)] for row in run], shared
+
+    def _selection(self, names: Sequence[str]) -> str:
+        """Every reading of a column comes through here, so that none misses a correction."""
+        corrected = {"cell_id": self._cell_id_sql}
+        return ",".join(corrected.get(name) or schema.record_selection(self._version, [name]) for name in names)
 
     def _trips(self) -> deque[tuple[int, Event]]:
         if not self._ids:
@@ -133,6 +146,14 @@ class RecordRange:
             for start in self._ids[::ids_per_read]:
                 stop = min(start + ids_per_read, self._ids.stop)
                 yield connection.execute(query, (start, stop, *self._choice)).fetchall()
+
+
+def _corrected_cell_id_sql(connection: sqlite3.Connection, channel: str) -> str | None:
+    cases = [
+        f"WHEN id >= {ids.start} AND id < {ids.stop} THEN {connection.execute('SELECT quote(?)', [text]).fetchone()[0]}"
+        for ids, text in corrected_cell_ids(connection, channel).items()
+    ]
+    return f"CASE {' '.join(cases)} ELSE cell_id END" if cases else None
 
 
 def _mark_trip(trip: Event, previous: Row | None, following: Row | None) -> list[Row]:

@@ -1,8 +1,11 @@
 """What a user can say about a log where the file itself leaves doubt. This module imports nothing heavy."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypedDict, get_args
+
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 
 CurrentSign = Literal["discharge-positive", "charge-positive"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -22,6 +25,38 @@ class ReadOptions:
     sheet: str | None = None
     skip_bad_rows: bool = False
     id: str | None = None  # of the cell or test to read, in a table of several
+
+    def __post_init__(self) -> None:
+        for name, kind in (("current_sign", CurrentSign), ("date_order", DateOrder), ("decimal", DecimalMark)):
+            if (value := getattr(self, name)) not in (None, *get_args(kind)):
+                raise InputError(f"{option(name, value)}: unknown value. Give {option(name, *get_args(kind))}.")
+        for name, example in (("columns", "HEADING"), ("units", "mA")):
+            if not isinstance(entries := getattr(self, name) or {}, Mapping):
+                raise InputError(f"{option(name)} takes a dict. Give one such as {option(name, {'current': example})}.")
+            # A column, like a cell, is often known by a number.
+            object.__setattr__(self, name, {str(key): str(value) for key, value in entries.items()})
+        if self.id is not None:
+            object.__setattr__(self, "id", str(self.id))
+
+    def with_keywords(self, keywords: Mapping[str, Any]) -> "ReadOptions":
+        if unknown := keywords.keys() - vars(self).keys():
+            known = ", ".join(vars(self))
+            raise InputError(f"{option(min(unknown))}: unknown argument. Those for reading a log are {known}.")
+        return replace(self, **keywords)
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of `ReadOptions`, for each function that may read a log."""
+
+    current_sign: CurrentSign | None
+    columns: Mapping[str, str | int]
+    units: Mapping[str, str]
+    date_order: DateOrder | None
+    decimal: DecimalMark | None
+    encoding: str | None
+    sheet: str | None
+    skip_bad_rows: bool
+    id: str | int | None
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], ce
     name = path.name.lower()
     if not name.endswith((".csv", ".parquet")):
         raise InputError(f"{path}: unknown format. End the name in .csv, .bdf.csv or .parquet.")
-    tables = _tables(batches, cells)
+    tables = record_tables(batches, cells)
     if name.endswith(".bdf.csv"):
         tables = map(_as_battery_data_format, tables)
     write: Callable[[Path, Iterator[pl.DataFrame]], int] = write_csv if name.endswith(".csv") else _write_parquet
@@ -82,7 +82,7 @@ def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:
     return rows
 
 
-def _tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Iterator[pl.DataFrame]:
+def record_tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Iterator[pl.DataFrame]:
     yield _table([], cells)  # so that a file with no rows still has its headings
     for batch in batches:
         yield _table(batch, cells)

@@ -63,7 +63,7 @@ async def request(
 
 async def _ask(client: aiomqtt.Client, topic: str, fields: Mapping[str, Any]) -> Reply:
     message = {"id": secrets.token_hex(6), **fields}
-    await client.publish(topic, json.dumps(message), qos=1)
+    await client.publish(topic, json.dumps(message, ensure_ascii=False), qos=1)
     while True:
         answer = await anext(client.messages)
         with suppress(ValueError):

@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 import polars as pl
 
 from bms_daemon.core.errors import InputError
-from bms_daemon.logs import Log, read_log
+from bms_daemon.core.wording import option
+from bms_daemon.logs import Log, as_log
+from bms_daemon.logs.options import ReadKeywords
 from bms_daemon.results import remarks
 from bms_daemon.results.boundaries import find_steps
 from bms_daemon.results.curves import Curve, find_curves
@@ -32,15 +35,21 @@ class Results:
     warnings: tuple[str, ...] = ()  # what may make the figures mislead
 
 
-def analyse(log: Log | str | Path, rest_current_a: float | None = None, reference_cycle: int | None = None) -> Results:
+def analyse(
+    log: Log | str | Path,
+    rest_current_a: float | None = None,
+    reference_cycle: int | None = None,
+    **reading: Unpack[ReadKeywords],
+) -> Results:
     """Tables by step and by cycle, for a log or for the file that holds one.
 
     A current of up to `rest_current_a` is a rest. Unless given, that is found from the log's offset and noise.
     Retention is counted from `reference_cycle`, or else from the first whole discharge.
+    The other keywords are those of `read_log`.
     """
     if rest_current_a is not None and not 0 <= rest_current_a < math.inf:
-        raise InputError(f"--rest-current-a {rest_current_a:g}: give a number of amperes, 0 or more.")
-    log = without_blind_rows(without_stray_currents(log if isinstance(log, Log) else read_log(log, labels=True)))
+        raise InputError(f"{option('rest_current_a', rest_current_a)}: give a number of amperes, 0 or more.")
+    log = without_blind_rows(without_stray_currents(as_log(log, reading, labels=True)))
     trace = Trace.of(log, rest_current_a)
     steps = find_steps(trace)
     gap_rows, unlogged_rests = find_gap_rows(trace, steps)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.half_cycles import HalfCycle
 from bms_daemon.results.runs import Mask
@@ -25,7 +26,10 @@ def number_cycles(steps: pl.DataFrame, halves: Sequence[HalfCycle], is_new_test:
     cycles = table.select(pl.when("is_usable").then(given).when(is_driven).then("paired")).to_series()
     notes = []
     if table["is_usable"].any():
-        notes.append("Cycles are numbered as in the log. To pair them by the current, give --column cycle=none.")
+        notes.append(
+            "Cycles are numbered as in the log. "
+            f"To pair them by the current, give {option('columns', {'cycle': 'none'})}."
+        )
     if directions := {way for test, way in first_directions.items() if not table["is_usable"][test]}:
         orders = {1: "a discharge and the charge after it", -1: "a charge and the discharge after it"}
         notes.append(f"A cycle was taken to be {', or '.join(orders[way] for way in sorted(directions))}.")

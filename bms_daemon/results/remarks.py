@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from bms_daemon.core.wording import option
 from bms_daemon.logs import Log
 from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats
@@ -55,7 +56,7 @@ def on_rests(trace: Trace, steps: Steps, timing: Timing, by_step: pl.DataFrame) 
     most = f", {left_out_ah.max():.2g} Ah of it in step {left_out_ah.argmax() + 1}" if is_large else ""
     return LeftOut(
         f"A current of up to {trace.rest_a:.2g} A was taken as a rest, which leaves out "
-        f"{left_out_ah.sum():.2g} Ah{most}. To change that, give --rest-current-a.",
+        f"{left_out_ah.sum():.2g} Ah{most}. To change that, give {option('rest_current_a')}.",
         is_large,
     )
 
@@ -78,7 +79,10 @@ def _reversed_sign(trace: Trace, cycles: pl.DataFrame) -> Iterator[str]:
     closed = cycles.drop_nulls("energy_efficiency")
     gains = (closed["mean_discharge_voltage_v"] > SWAPPED_RATIO * closed["mean_charge_voltage_v"]).sum()
     if 2 * gains > len(closed) and trace.lowest_v > 0:
-        yield "The voltage is higher on discharge than on charge, so the two may be swapped. Check --current-sign."
+        yield (
+            "The voltage is higher on discharge than on charge, so the two may be swapped. "
+            f"Check {option('current_sign')}."
+        )
 
 
 def _against_counters(log: Log, steps: Steps, table: pl.DataFrame) -> Iterator[str]:
@@ -111,7 +115,7 @@ def _last_digit_ah(rises_ah: Floats) -> float:
 
 def _missing_reference(cycles: pl.DataFrame, number: int | None) -> Iterator[str]:
     if number is not None and cycles.filter(cycle=number, retention=1).is_empty():
-        yield f"--reference-cycle {number} was not used, as the log has no whole discharge in such a cycle."
+        yield f"{option('reference_cycle', number)} was not used, as the log has no whole discharge in such a cycle."
 
 
 def _unlogged(trace: Trace, rows: Rows) -> Iterator[str]:
@@ -130,7 +134,7 @@ def on_reference(cycles: pl.DataFrame) -> Iterator[str]:
     if 2 * len(others) > len(discharged):
         yield (
             f"{len(others):,} of {len(discharged):,} discharges span another range of voltage, and have no "
-            f"retention. To count from the first of those, give --reference-cycle {others['cycle'][0]}."
+            f"retention. To count from the first of those, give {option('reference_cycle', others['cycle'][0])}."
         )
 
 

@@ -55,10 +55,10 @@ def test_retention_can_be_counted_from_the_end_of_formation():
     for capacity_ah in (1.0, 0.95, 0.9):
         cycler.capacity_ah = capacity_ah
         cycler.cycles(1, top=0.9, bottom=0.3)
-    assert any("--reference-cycle 3" in note for note in analyse(cycler.log()).notes)
+    assert any("reference_cycle=3" in note for note in analyse(cycler.log()).notes)
     chosen = analyse(cycler.log(), reference_cycle=3)
     assert (chosen.cycles["retention"][2:].to_list(), chosen.warnings) == (approx([1, 0.95, 0.9]), ())
-    assert "--reference-cycle 9 was not used" in analyse(cycler.log(), reference_cycle=9).warnings[0]
+    assert "reference_cycle=9 was not used" in analyse(cycler.log(), reference_cycle=9).warnings[0]
 
 
 def test_a_cycle_that_is_lost_between_two_rests_is_marked_by_the_steps_that_it_skips():

@@ -88,7 +88,7 @@ def test_nor_does_a_cold_cycle_that_reaches_the_same_cut_off_sooner():
 def test_charge_and_discharge_the_wrong_way_round_are_a_warning():
     log = Cycler(0.1).rest().cycles(2).log()
     assert not analyse(log).warnings
-    assert "--current-sign" in analyse(replace(log, current_a=-log.current_a)).warnings[0]
+    assert "current_sign=" in analyse(replace(log, current_a=-log.current_a)).warnings[0]
 
 
 @pytest.mark.parametrize(("row", "is_gap"), [(30, False), (380, False), (200, True)])

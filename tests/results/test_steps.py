@@ -59,7 +59,7 @@ def test_a_slow_step_beside_large_pulses_is_no_rest_unless_the_user_says_so():
     cycler = Cycler(0.9).rest().load(10, 30, 1).rest().load(0.02, 36000).rest().to(0.1).rest()
     assert net_ah(analyse(cycler.log()).steps) == approx(cycler.step_ah)
     assert analyse(cycler.log(), rest_current_a=0.03).steps["kind"].to_list().count("discharge") == 2
-    with pytest.raises(InputError, match="--rest-current-a nan"):
+    with pytest.raises(InputError, match="rest_current_a=nan"):
         analyse(cycler.log(), rest_current_a=float("nan"))
 
 

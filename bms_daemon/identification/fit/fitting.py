@@ -11,6 +11,7 @@ from bms_daemon.cell.arrhenius import USUAL_ACTIVATION_J_PER_MOL
 from bms_daemon.cell.curves import SOC_GRID, Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.progress import Progress, part_of, silent
+from bms_daemon.core.wording import option
 from bms_daemon.identification.fit.coverage import (
     SLOW_C_RATE,
     coverage_warnings,
@@ -147,7 +148,7 @@ def with_voltages(fit: Fit, options: FitOptions) -> Fit:
             "The logs never show the charge voltage: no charge in them fills the cell. "
             f"So max_cell_v is {cell.limits.max_cell_v:g} V, just above the highest voltage that they do show. "
             "An ordinary charge may pass that, and is then refused or trips. "
-            "Give the datasheet's charge voltage with --full-v, or add a log of a full charge."
+            f"Give the datasheet's charge voltage with {option('full_v')}, or add a log of a full charge."
         )
     if options.empty_v is not None:
         given["empty_v"] = options.empty_v
@@ -161,7 +162,7 @@ def with_voltages(fit: Fit, options: FitOptions) -> Fit:
         warnings.append(
             f"The logs never show the cut-off, so min_cell_v is {cell.limits.min_cell_v:g} V, just below the "
             "lowest that they do show. An ordinary discharge may pass that, and is then refused or trips. "
-            "Give the datasheet's cut-off with --empty-v, or add a log of a whole discharge."
+            f"Give the datasheet's cut-off with {option('empty_v')}, or add a log of a whole discharge."
         )
     return replace(fit, cell=cell.replace(**given, limits=limits), warnings=[*fit.warnings, *warnings])
 

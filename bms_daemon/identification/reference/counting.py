@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.identification.reference.alignment import Piece, place
 from bms_daemon.logs.gaps import find_gaps
 from bms_daemon.logs.log import Log
@@ -166,7 +167,7 @@ def _assume_full(pieces: Sequence[Piece], warnings: list[str]) -> None:
     fullest = max(pieces, key=fullest_v)
     warnings.append(
         f"No log shows a full cell, so {fullest.label} is taken as full at {fullest_v(fullest):.3f} V. "
-        "If it was not, give --initial-soc and --capacity-ah."
+        f"If it was not, give {option('initial_soc')} and {option('capacity_ah')}."
     )
     fullest.depth_ah -= fullest.depth_ah.min()
     fullest.pinned = True
@@ -184,13 +185,14 @@ def _deepest_ah(
     if last_v > FAR_FROM_EMPTY * top_v or np.abs(deepest.current_a).max() > FASTEST_C_RATE * capacity_ah:
         raise InputError(
             f"{deepest.label}: no log takes the cell from full to empty, so its capacity is not known. "
-            "Add one that does, or give --capacity-ah, and --initial-soc if the logs do not start full."
+            f"Add one that does, or give {option('capacity_ah')}, "
+            f"and {option('initial_soc')} if the logs do not start full."
         )
     notes.append(f"The capacity is taken as {capacity_ah:.5g} Ah, the deepest discharge ({deepest.label}).")
     if (c_rate := _ending_c_rate(deepest, np.flatnonzero(last), capacity_ah, empty_v)) > HARD_C_RATE:
         warnings.append(
             f"That discharge ended at {c_rate:.1f}C, so the cell may hold more. "
-            "Add a slow discharge to cut-off, or give --capacity-ah."
+            f"Add a slow discharge to cut-off, or give {option('capacity_ah')}."
         )
     return capacity_ah
 

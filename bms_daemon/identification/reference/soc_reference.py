@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.estimation.open_loop import filled_temperature_c
 from bms_daemon.identification.reference.counting import Counted, count_from_full, row_charge_as, span_ah
 from bms_daemon.logs.gaps import find_gaps
@@ -202,7 +203,9 @@ def _check_sign(log: Log) -> None:
     large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~find_gaps(log)[1:-1]
     steps_a, steps_v = steps_a[large], steps_v[large]
     if len(steps_a) >= 4 and steps_a @ steps_v > 0.5 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
-        raise InputError(f"{log.name}: the voltage rises with discharge current. Reverse it with --current-sign.")
+        raise InputError(
+            f"{log.name}: the voltage rises with discharge current. Reverse it with {option('current_sign')}."
+        )
 
 
 def _without_overcharge(log: Log, notes: list[str]) -> Floats:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.gaps import LONG_GAP_NOTE
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
@@ -32,7 +33,7 @@ def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except UnicodeError as error:
-        raise InputError(f"{path}: {error}. Give another --encoding, or none.") from None
+        raise InputError(f"{path}: {error}. Give another {option('encoding')}, or none.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from None
 
@@ -43,7 +44,9 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     time_s = build_time(samples, time_column, request.options, adds_pauses=request.needs_voltage)
     voltage_v, cell_voltage_v = sensors.voltages(samples)
     if request.needs_voltage and np.isnan(voltage_v).all():
-        raise InputError("has no voltage in any row. Give its column with --column voltage=HEADING.")
+        raise InputError(
+            f"has no voltage in any row. Give its column with {option('columns', {'voltage': 'HEADING'})}."
+        )
     current_a = current_in_amperes(samples, time_s, request.options)
     current_a = discharge_positive(samples, time_s, current_a, voltage_v, request.options.current_sign)
     probe, temperature_c = temperature(samples)

@@ -28,7 +28,7 @@ def test_discharges_of_an_lfp_cell_ask_for_its_charge_voltage_and_take_it(data_d
     logs = logs_in(data_dir / "ae-lfp/fit")
     unaided, told = fitted(logs), fitted(logs, full_v=3.65)
     [warning] = said(unaided, "never show the charge voltage")
-    assert all(words in warning for words in ("max_cell_v is 3.562 V", "refused", "--full-v"))
+    assert all(words in warning for words in ("max_cell_v is 3.562 V", "refused", "`full_v=`"))
     assert (unaided.cell.limits.max_cell_v, told.cell.full_v, told.cell.limits.max_cell_v) == (3.562, 3.65, 3.694)
     assert told.cell.limits.min_cell_v == unaided.cell.limits.min_cell_v
     assert told.cell.model == unaided.cell.model
@@ -53,7 +53,7 @@ def test_only_a_charge_to_full_shows_the_charge_voltage(steps, initial_soc, warn
 def test_logs_of_the_middle_ask_for_both_voltages_and_the_limits_stay_where_they_went():
     log = made_log(CELL, [(60, 0), *pulses(CELL, 4)], 0.7, dt_s=10.0)
     fit = fitted([log])
-    assert (len(said(fit, "--full-v")), len(said(fit, "--empty-v"))) == (1, 1)
+    assert (len(said(fit, "`full_v=`")), len(said(fit, "`empty_v=`"))) == (1, 1)
     assert fit.cell.limits.max_cell_v == pytest.approx(log.voltage_v.max() + 0.05, abs=0.01)
     assert fit.cell.limits.min_cell_v == pytest.approx(log.voltage_v.min() - 0.05, abs=0.01)
     told = fitted([log], full_v=4.2, empty_v=2.8)

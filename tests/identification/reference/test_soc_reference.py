@@ -98,11 +98,11 @@ def test_a_gap_that_the_log_itself_declares_is_not_counted(whole):
 def test_logs_that_cannot_be_fitted_are_refused_by_name(whole):
     cases = {
         "sign": [replace(whole, current_a=-whole.current_a)],
-        "--current-sign": [bare(replace(whole, current_a=np.r_[0, 1.0, -whole.current_a[2:]]))],
+        "current_sign=": [bare(replace(whole, current_a=np.r_[0, 1.0, -whole.current_a[2:]]))],
         "percentages": [replace(whole, soc_ref=100 * whole.soc_ref)],
         "rows with a voltage": [without(whole, 5, len(whole.time_s))],
         "one cell": [whole, replace(whole, voltage_v=6 * whole.voltage_v)],
-        "--capacity-ah": [bare(without(whole, 30, len(whole.time_s)))],
+        "capacity_ah=": [bare(without(whole, 30, len(whole.time_s)))],
         "no current": [bare(replace(whole, current_a=0 * whole.current_a))],
     }
     for message, logs in cases.items():

@@ -42,7 +42,7 @@ def test_a_log_is_found_among_other_sheets_and_joined_over_several(tmp_path):
 @pytest.mark.parametrize("names", [("Channel_1", "Channel_2"), ("cold", "warm")])
 def test_two_logs_in_a_workbook_need_a_choice(tmp_path, names):
     path = workbook(tmp_path, {names[0]: [ARBIN, *ROWS[:50]], names[1]: [ARBIN, *ROWS]})
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="sheet="):
         read_log(path)
     assert_is_the_test(read_log(path, ReadOptions(sheet=names[1])))
 
@@ -134,7 +134,7 @@ def test_temperatures_on_other_sheets_are_matched_or_named(tmp_path, key):
 def test_sheets_of_two_cells_are_not_joined_even_if_time_runs_on(tmp_path, names, lower_v):
     later = [[n, s + 5000, i, v - lower_v, c] for n, s, i, v, c in ROWS]
     path = workbook(tmp_path, {names[0]: [ARBIN, *ROWS], names[1]: [ARBIN, *later]})
-    with pytest.raises(InputError, match=r"different cells.*--sheet"):
+    with pytest.raises(InputError, match=r"different cells.*sheet="):
         read_log(path)
     assert len(read_log(path, ReadOptions(columns={"id": "none"})).time_s) == 2 * len(ROWS)
 

@@ -95,7 +95,7 @@ def test_a_label_under_any_heading_tells_cells_apart(tmp_path, labels, later_s):
     columns = {name: np.tile(values, 2) for name, values in FOREIGN.items()} | {"Specimen": np.repeat(labels, 96)}
     columns["Voltage (V)"][:96] -= 0.2
     columns["Test Time (s)"][96:] += later_s
-    with pytest.raises(InputError, match=r"'Specimen' tells apart 2.*--id"):
+    with pytest.raises(InputError, match=r"'Specimen' tells apart 2.* id="):
         read_text(tmp_path, csv(columns))
     assert_is_the_test(read_text(tmp_path, csv(columns), id=labels[1]), has_temperature=False)
 
@@ -123,7 +123,7 @@ def test_short_pulses_and_a_flickering_digit_are_one_cells(tmp_path, seed):
 
 def test_a_second_cells_columns_need_a_choice(tmp_path):
     text = csv(FOREIGN | {"Current (A).1": -CURRENT_A, "Voltage (V).1": VOLTAGE_V - 0.2})
-    with pytest.raises(InputError, match="--column current=4 --column voltage=5"):
+    with pytest.raises(InputError, match=r'columns={"current": 4, "voltage": 5}'):
         read_text(tmp_path, text)
     assert_is_the_test(read_text(tmp_path, text, columns={"current": "2", "voltage": "3"}), has_temperature=False)
 

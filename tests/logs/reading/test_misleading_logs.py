@@ -119,7 +119,7 @@ def two_cells(label, is_interleaved):
 @pytest.mark.parametrize("label", ["Test_ID", "Channel", "Cell ID"])
 def test_two_cells_in_one_table_need_a_choice(tmp_path, label, is_interleaved):
     text = two_cells(label, is_interleaved)
-    with pytest.raises(InputError, match=f"'{label}'.*'A', 'B'.*--id"):
+    with pytest.raises(InputError, match=f"'{label}'.*'A', 'B'.* id="):
         read_text(tmp_path, text)
     with pytest.raises(InputError, match="one of 'A', 'B'"):
         read_text(tmp_path, text, id="C")
@@ -127,7 +127,7 @@ def test_two_cells_in_one_table_need_a_choice(tmp_path, label, is_interleaved):
 
 
 def test_two_cells_under_an_unknown_label_show_in_the_voltage(tmp_path):
-    with pytest.raises(InputError, match=r"'Slot' tells apart 2 cells.*--id NAME"):
+    with pytest.raises(InputError, match=r"'Slot' tells apart 2 cells.*id=.NAME."):
         read_text(tmp_path, two_cells("Slot", True))
     log = read_text(tmp_path, two_cells("Slot", True), columns={"id": "Slot"}, id="B")
     assert_is_the_test(log, has_temperature=False)

@@ -18,7 +18,7 @@ def steady(headings, current_a, slope_v):
 def test_our_own_names_are_never_flipped(tmp_path):
     log = read_text(tmp_path, table("time_s,current_a,voltage_v,state", "{s},{in},{v},{state}"))
     assert log.current_a.tolist() == (-CURRENT_A).tolist()
-    assert "--current-sign charge-positive" in said(log)
+    assert 'current_sign="charge-positive"' in said(log)
 
 
 def test_the_option_overrules_everything(tmp_path):
@@ -46,7 +46,7 @@ def test_drift_settles_the_sign_of_a_steady_current(tmp_path, headings, slope_v,
 
 def test_without_evidence_the_cyclers_custom_decides_or_the_user_must(tmp_path):
     assert set(read_text(tmp_path, steady(MACCOR, 2, 0)).current_a) == {-2}
-    with pytest.raises(InputError, match="--current-sign"):
+    with pytest.raises(InputError, match="current_sign="):
         read_text(tmp_path, steady(FOREIGN, 2, 0))
 
 
@@ -76,12 +76,12 @@ def test_a_drive_cycle_without_sign_or_state_is_refused(tmp_path):
 
 
 def test_a_large_current_without_a_unit_needs_one(tmp_path):
-    with pytest.raises(InputError, match="--unit current=mA"):
+    with pytest.raises(InputError, match=r'units={"current": "mA"}'):
         read_text(tmp_path, table("Time,Current,Voltage", "{s},{in_ma},{v}"))
 
 
 def test_millivolts_under_a_heading_of_volts_are_refused(tmp_path):
-    with pytest.raises(InputError, match="--unit voltage=mV"):
+    with pytest.raises(InputError, match=r'units={"voltage": "mV"}'):
         read_text(tmp_path, table("time_s,current_a,voltage_v", "{s},{out},{mv}"))
 
 
@@ -151,5 +151,5 @@ def test_a_place_with_a_unit_of_temperature_is_a_probe(tmp_path, headings, expec
 
 def test_two_cells_under_unknown_headings_are_named_as_the_choice(tmp_path):
     headings = "Time (s),Cell A Current (A),Cell A Voltage (V),Cell B Current (A),Cell B Voltage (V)"
-    with pytest.raises(InputError, match=r"Cell B Current \(A\)' could each be the current.*--column voltage="):
+    with pytest.raises(InputError, match=r"Cell B Current \(A\)' could each be the current.*columns={.*.voltage.: "):
         read_text(tmp_path, table(headings, "{s},{out},{v},{in},{v}"))

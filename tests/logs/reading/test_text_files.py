@@ -107,7 +107,7 @@ BAD_ROWS = {
 @pytest.mark.parametrize("row", BAD_ROWS)
 def test_a_bad_row_is_named_and_can_be_skipped(tmp_path, row):
     text = with_row(plain(), 20, row)
-    with pytest.raises(InputError, match=f"log.csv: {BAD_ROWS[row]}.*--skip-bad-rows"):
+    with pytest.raises(InputError, match=f"log.csv: {BAD_ROWS[row]}.*skip_bad_rows=True"):
         read_text(tmp_path, text)
     log = read_text(tmp_path, text, skip_bad_rows=True)
     assert log.time_s.tolist() == np.delete(TIME_S, 18).tolist()
@@ -118,16 +118,18 @@ REFUSED = {
     "is empty": "",
     "no rows of data": HEADINGS,
     "no row of headings": plain().partition("\n")[2],
-    "no column for voltage among 'time_s', 'current_a', 'e'.*--column voltage=": table("time_s,current_a,e", "{s},1,4"),
+    "no column for voltage among 'time_s', 'current_a', 'e'.*columns={\"voltage\": ": table(
+        "time_s,current_a,e", "{s},1,4"
+    ),
     "no column for voltage among 'time_s', 'current_a', 'x'": table("time_s;current_a;x", "{s};1;4"),
     "row 2: has more or fewer fields.*semicolons": plain().replace(".", ","),
     "row 20: a quotation mark opens": with_row(plain(), 20, '225.0,1.5,3.8,"25'),
     "row 98: a table with other columns": plain() + table("time_s,voltage_v,current_a,temperature_c", "{s},{v},1,25"),
-    "'1,500' in the column 'current_ma'.*--decimal": "time_s\tcurrent_ma\tvoltage_mv\n0\t1,500\t3,700\n",
+    "'1,500' in the column 'current_ma'.*decimal=": "time_s\tcurrent_ma\tvoltage_mv\n0\t1,500\t3,700\n",
     "'A/kg' in the heading 'I\\[A/kg\\]' is no unit of current": table("t[s],I[A/kg],U[V]", "{s},{in},{v}"),
     "no unit of current": table("t(s),I(?A),U(V)", "{s},{in_ua},{v}"),
-    "disagree.*--unit current": table("t(s),I(A),U(V)\ns,mA,V", "{s},{in},{v}"),
-    "could each be the voltage.*--column voltage=3 or --column voltage=4": table("t,I,U,U", "{s},{in},{v},7.4"),
+    'disagree.*units={"current"': table("t(s),I(A),U(V)\ns,mA,V", "{s},{in},{v}"),
+    'could each be the voltage.*columns={"voltage": 3} or columns={"voltage": 4}': table("t,I,U,U", "{s},{in},{v},7.4"),
     "row 2: has 3 fields between spaces, for 4 headings": table("Step Time Current Voltage", "{s} {in} {v}"),
     "neither text nor": bytes(range(256)) * 20,
     "damaged gzip": gzip.compress(plain().encode())[:-40],
@@ -164,9 +166,9 @@ def test_an_option_settles_the_decimal_mark(tmp_path, mark, current_a):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"columns": {"amps": "I"}}, "--column amps: unknown quantity"),
-        ({"columns": {"current": "I"}}, "no column 'I' for --column current"),
-        ({"units": {"current": "V"}}, "--unit current=V: unknown unit"),
+        ({"columns": {"amps": "I"}}, 'columns={"amps": "I"}: unknown quantity'),
+        ({"columns": {"current": "I"}}, 'no column \'I\' for columns={"current": "I"}'),
+        ({"units": {"current": "V"}}, 'units={"current": "V"}: unknown unit'),
         ({"encoding": "rot13"}, "unknown encoding"),
     ],
 )

@@ -53,7 +53,7 @@ def test_a_date_that_could_be_either_is_read_so_that_time_runs_on(tmp_path):
 
 def test_a_date_that_stays_in_doubt_needs_its_option(tmp_path):
     stamps = ["01/02/2024 10:00", "11/03/2024 10:00"]
-    with pytest.raises(InputError, match="--date-order"):
+    with pytest.raises(InputError, match="date_order="):
         times_of(tmp_path, "Date", stamps)
     assert times_of(tmp_path, "Date", stamps, date_order="dmy")[0] == [0, 39 * 86400]
 
@@ -77,7 +77,7 @@ def test_the_end_of_summer_time_is_undone_and_its_start_is_pointed_out(tmp_path)
 
 def test_two_fields_need_their_option(tmp_path):
     stamps = ["00:00", "00:30", "01:00"]
-    with pytest.raises(InputError, match="--unit time=mm:ss or --unit time=hh:mm"):
+    with pytest.raises(InputError, match=r'units={"time": "mm:ss"} or units={"time": "hh:mm"}'):
         times_of(tmp_path, "Time", stamps)
     assert times_of(tmp_path, "Time", stamps, units={"time": "mm:ss"})[0] == [0, 30, 60]
     assert times_of(tmp_path, "Time", stamps, units={"time": "hh:mm"})[0] == [0, 1800, 3600]
@@ -124,7 +124,7 @@ def test_skipping_drops_a_stamp_far_ahead_and_not_all_that_follows(tmp_path):
 
 def test_two_tests_in_one_file_are_refused_unless_said_to_be_steps(tmp_path):
     text = plain() + plain().partition("\n")[2]
-    with pytest.raises(InputError, match=r"row 98: time .* goes back.*step_time=time_s"):
+    with pytest.raises(InputError, match=r'row 98: time .* goes back.*columns={"step_time": "time_s"}'):
         read_text(tmp_path, text, skip_bad_rows=True)
     assert read_text(tmp_path, text, columns={"step_time": "time_s"}).time_s[-1] == 2 * TIME_S[-1]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from bms_daemon.core.bounds import MAX_CELLS
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.contents import (
     Content,
@@ -57,7 +58,7 @@ def check_units_agree(columns: Sequence[Column], units: Sequence[str]) -> None:
         if below and column.unit and below != column.unit and not column.unit_is_given:
             raise InputError(
                 f"the heading {column} and the unit '{units[column.position]}' below it disagree. "
-                f"Give --unit {column.quantity}=UNIT."
+                f"Give {option('units', {column.quantity: 'UNIT'})}."
             )
 
 
@@ -97,6 +98,6 @@ def _check_one_cell_across(layout: Layout, contents: Sequence[Content], options:
     if len(twins) == 2:
         raise InputError(
             f"the columns {listed([layout.headings[at] for at in twins])} look like a second cell's. Choose with "
-            + " or ".join(f"--column current={i + 1} --column voltage={v + 1}" for i, v in (firsts, twins))
+            + " or ".join(option("columns", {"current": i + 1, "voltage": v + 1}) for i, v in (firsts, twins))
             + "."
         )

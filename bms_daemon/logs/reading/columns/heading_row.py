@@ -5,6 +5,7 @@ from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
 from bms_daemon.logs.reading.columns.layout import COUNTERS, TIMES, Rows, listed
@@ -88,14 +89,14 @@ def _may_rest(headings: Sequence[str], request: ColumnRequest) -> bool:
 def no_headings(candidate: Candidate) -> InputError:
     own_names = {"time": "time_s", "current": "current_a", "voltage": "voltage_v"}
     headings = ", ".join(own_names[name] for name in candidate.missing)
-    cure = f"Write {headings} above the data, or give --column {candidate.missing[0]}=HEADING."
+    cure = f"Write {headings} above the data, or give {option('columns', {candidate.missing[0]: 'HEADING'})}."
     if candidate.missing == ("current",):
-        cure += " If the cell rests throughout, give --column current=none."
+        cure += f" If the cell rests throughout, give {option('columns', {'current': 'none'})}."
     if not any(text.strip() for row in candidate.rows for text in row):
         return InputError("is empty. Export it again.")
     row, first = candidate.rows[candidate.index] if candidate.rows else (), candidate.missing[0]
     if len(likely := [text for text in row if first in text.casefold()]) > 1 and candidate.quantities:
-        choices = " ".join(f"--column {name}=HEADING" for name in candidate.missing)
+        choices = option("columns", dict.fromkeys(candidate.missing, "HEADING"))
         return InputError(f"row {candidate.index + 1}: {listed(likely)} could each be the {first}. Give {choices}.")
     if not candidate.quantities:
         return InputError(f"has no row of headings that can be recognised. {cure}")

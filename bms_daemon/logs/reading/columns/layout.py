@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.reading.columns.headings import tidy
 from bms_daemon.logs.reading.columns.units import Unit, symbols
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
@@ -39,8 +40,9 @@ class Column:
         if self.unknown_unit:
             dimension = COLUMNS[self.quantity].dimension
             raise InputError(
-                f"'{self.unknown_unit}' in the heading {self} is no unit of {dimension}. Give --unit "
-                f"{self.quantity}=UNIT ({symbols(dimension)}), or --column {self.quantity}=HEADING for another column."
+                f"'{self.unknown_unit}' in the heading {self} is no unit of {dimension}. Give "
+                f"{option('units', {self.quantity: 'UNIT'})} ({symbols(dimension)}), "
+                f"or {option('columns', {self.quantity: 'HEADING'})} for another column."
             )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import PowerAsCurrent, ReadOptions
 from bms_daemon.logs.reading.columns.headings import Meaning, power_unit, recognise, tidy, with_unit
 from bms_daemon.logs.reading.columns.layout import TIMES, listed
@@ -25,19 +26,19 @@ class ColumnRequest:
     needs_labels: bool = False
 
     def __post_init__(self) -> None:
-        for name in self.options.columns:
-            _quantity_named(name, "--column")
+        for name, heading in self.options.columns.items():
+            _quantity_named(name, heading, "columns")
         for name, text in self.options.units.items():
-            dimension = COLUMNS[_quantity_named(name, "--unit")[0]].dimension
+            dimension = COLUMNS[_quantity_named(name, text, "units")[0]].dimension
             if not dimension:
-                raise InputError(f"--unit {name}={text}: {name} has no unit. Leave this out.")
+                raise InputError(f"{option('units', {name: text})}: {name} has no unit. Leave this out.")
             if not find_unit(dimension, text):
-                raise InputError(f"--unit {name}={text}: unknown unit. Give one of {symbols(dimension)}.")
+                raise InputError(f"{option('units', {name: text})}: unknown unit. Give one of {symbols(dimension)}.")
 
 
 def meanings_of(headings: Sequence[str], units: Sequence[str], options: ReadOptions) -> dict[int, Meaning]:
     pairs = list(zip_longest(headings[:MAX_COLUMNS], units[: len(headings)], fillvalue=""))
-    named = {_quantity_named(name, "--column"): heading for name, heading in options.columns.items()}
+    named = {_quantity_named(name, heading, "columns"): heading for name, heading in options.columns.items()}
     overruled = {quantity for quantity, _ in named}
     if any(named.get((quantity, 0), "none").casefold() != "none" for quantity in ("step_time", "clock")):
         overruled.add("time")
@@ -67,14 +68,18 @@ def _with_one_current(meanings: dict[int, Meaning], *, may_pair: bool) -> dict[i
 def check_named_columns(headings: Sequence[str], options: ReadOptions) -> None:
     for name, heading in options.columns.items():
         if heading.casefold() != "none" and _position_named(heading, headings) is None:
-            raise InputError(f"has no column '{heading}' for --column {name}. Its headings are {listed(headings)}.")
+            raise InputError(
+                f"has no column '{heading}' for {option('columns', {name: heading})}. "
+                f"Its headings are {listed(headings)}."
+            )
 
 
-def _quantity_named(name: str, flag: str) -> tuple[Quantity, int]:
+def _quantity_named(name: str, value: str, argument: str) -> tuple[Quantity, int]:
     if match := re.fullmatch(r"cell(\d{1,4})", name):
         return "cell", int(match[1])
     if name not in COLUMNS:
-        raise InputError(f"{flag} {name}: unknown quantity. Give one of {', '.join(COLUMNS)}, or cell1, cell2...")
+        given = option(argument, {name: value})
+        raise InputError(f"{given}: unknown quantity. Give one of {', '.join(COLUMNS)}, or cell1, cell2...")
     return name, 0
 
 

@@ -15,6 +15,7 @@ from typing import IO, TextIO, cast
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.toml_file import encoding_of
+from bms_daemon.core.wording import option
 from bms_daemon.logs.reading import limits
 from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
 from bms_daemon.logs.reading.columns.laying_out import lay_out
@@ -99,7 +100,9 @@ def _encodings(head: bytes, given: str | None) -> tuple[str, ...]:
         try:
             "a".encode(given).decode(given, errors="replace")
         except (LookupError, ValueError):
-            raise InputError(f"--encoding {given}: unknown encoding. Give one such as utf-8 or cp1252.") from None
+            raise InputError(
+                f"{option('encoding', given)}: unknown encoding. Give one such as utf-8 or cp1252."
+            ) from None
         return (given,)
     marked = encoding_of(head)
     if marked == "utf-8-sig" and not head.startswith(codecs.BOM_UTF8):

@@ -10,6 +10,7 @@ import fastexcel
 import polars as pl
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
 from bms_daemon.logs.reading.columns.headings import tidy
 from bms_daemon.logs.reading.columns.laying_out import lay_out
@@ -75,9 +76,11 @@ def _sheets_of_the_log(book: fastexcel.ExcelReader, request: ColumnRequest) -> d
     if (wanted := request.options.sheet) is not None:
         names = [name for name in names if name.casefold() == wanted.casefold()]
         if not names:
-            raise InputError(f"has no sheet '{wanted}'. Give --sheet with one of {_listed(book.sheet_names)}.")
+            raise InputError(
+                f"has no sheet '{wanted}'. Give {option('sheet')} with one of {_listed(book.sheet_names)}."
+            )
     if not 1 <= len(names) <= MAX_SHEETS:
-        raise InputError(f"has {len(names)} sheets, and the limit is {MAX_SHEETS}. Give --sheet NAME.")
+        raise InputError(f"has {len(names)} sheets, and the limit is {MAX_SHEETS}. Give {option('sheet', 'NAME')}.")
     sheets = {name: find_headings(_first_rows(book, name), request) for name in names}
     logs = {name: sheet for name, sheet in sheets.items() if not sheet.missing}
     logs = {name: sheet for name, sheet in logs.items() if not _SUMMARY_SHEET.search(name)} or logs
@@ -85,7 +88,9 @@ def _sheets_of_the_log(book: fastexcel.ExcelReader, request: ColumnRequest) -> d
         return dict([max(sheets.items(), key=lambda item: item[1].merit)])  # whose headings the error will show
     stems = {re.sub(r"[\d_\-\s()]+$", "", name) for name in logs}
     if len(stems) > 1 or len({tuple(sheet.rows[sheet.index]) for sheet in logs.values()}) > 1:
-        raise InputError(f"has a log on each of the sheets {_listed(list(logs))}. Choose one with --sheet NAME.")
+        raise InputError(
+            f"has a log on each of the sheets {_listed(list(logs))}. Choose one with {option('sheet', 'NAME')}."
+        )
     return logs
 
 

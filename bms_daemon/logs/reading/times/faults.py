@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import Column
@@ -70,9 +71,12 @@ def repair(samples: Samples, column: Column, clock_s: Floats | None, options: Re
     can_skip = is_astray.sum() <= max(1, MOST_ROWS_SKIPPED * len(time_s))
     if not (options.skip_bad_rows and can_skip):
         row = int(falls.argmax())
-        cure = "Mend the row, or give --skip-bad-rows."
+        cure = f"Mend the row, or give {option('skip_bad_rows', True)}."
         if not can_skip:
-            cure = f'Split the file there, or for the time in each step give --column "step_time={column.heading}".'
+            cure = (
+                "Split the file there, or for the time in each step give "
+                f"{option('columns', {'step_time': column.heading})}."
+            )
         fall_s = time_s[row - 1] - time_s[row]
         raise InputError(f"{samples.place(row)}: time in the column {column} goes back by {fall_s:.6g} s. {cure}")
     samples.notes.append(f"Left out {samples.name_rows(is_astray)}, whose time is out of order.")
@@ -86,7 +90,7 @@ def _falls(time_s: Floats) -> Mask:
 def _check_sheets_follow(samples: Samples, time_s: Floats) -> None:
     for first in np.searchsorted(samples.rows, list(samples.sheets)[1:], side="right"):
         if 0 < first < len(time_s) and time_s[first] < time_s[first - 1]:
-            raise InputError(f"{samples.place(first)}: a second log begins. Choose one with --sheet NAME.")
+            raise InputError(f"{samples.place(first)}: a second log begins. Choose one with {option('sheet', 'NAME')}.")
 
 
 def _is_newest_first(time_s: Floats) -> bool:

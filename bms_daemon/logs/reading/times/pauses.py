@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.times.faults import HOUR_S
@@ -36,7 +37,7 @@ def with_pauses(time_s: Floats, clock_s: Floats, samples: Samples, column: Colum
     samples.notes.append(
         f"The wall clock shows {pauses_s[is_pause].sum() / HOUR_S:.3g} h of pause that {column} leaves out, the "
         f"longest before {samples.place(int((pauses_s * is_pause).argmax()))}. It was added, with no charge counted. "
-        "To leave it out, give --column clock=none."
+        f"To leave it out, give {option('columns', {'clock': 'none'})}."
     )
     samples.pause_rows = np.flatnonzero(is_pause).tolist()
     return np.asarray(time_s + np.cumsum(np.where(is_pause, pauses_s, 0)))

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import DateOrder
 from bms_daemon.logs.reading.columns.layout import Column
@@ -184,7 +185,9 @@ def days_of(
             readings.setdefault(tuple(ordinal - ordinals[rows[0]] for ordinal in ordinals), order)
     if not readings:
         cure = (
-            "Give another --date-order." if given else "Mend them, or give another column with --column time=HEADING."
+            f"Give another {option('date_order')}."
+            if given
+            else f"Mend them, or give another column with {option('columns', {'time': 'HEADING'})}."
         )
         raise InputError(f"the dates in the column {column} are not all real dates in one order. {cure}")
     if len(readings) > 1:
@@ -197,7 +200,7 @@ def days_of(
         if len(readings) != 1:
             raise InputError(
                 f"the dates in the column {column} may have the day or the month first. "
-                "Give --date-order dmy, mdy or ymd."
+                f"Give {option('date_order', 'dmy', 'mdy', 'ymd')}."
             )
         notes.append(f"Dates were read as {next(iter(readings.values()))}, the one order in which time runs on.")
     return np.array(next(iter(readings)), dtype=np.float64)[rows]

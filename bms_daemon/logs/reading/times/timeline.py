@@ -3,6 +3,7 @@
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns import units
@@ -43,7 +44,9 @@ def build_time(samples: Samples, column: Column, options: ReadOptions, *, adds_p
             samples.values[column] = with_pauses(samples.values[column], clock_s, samples, column)
     time_s = samples.values[column]
     if len(time_s) > 2 and time_s[-1] == time_s[0]:
-        raise InputError(f"time stands still in the column {column}. Give another with --column time=HEADING.")
+        raise InputError(
+            f"time stands still in the column {column}. Give another with {option('columns', {'time': 'HEADING'})}."
+        )
     return time_s
 
 
@@ -68,7 +71,10 @@ def _is_time_of_day(samples: Samples, column: Column) -> bool:
 
 def _from_wall_clock(samples: Samples, column: Column, options: ReadOptions) -> Floats:
     if column.quantity == "clock" and column in samples.dates and not samples.values[column].any():
-        raise InputError(f"the column {column} has dates but no time of day. Give another with --column time=HEADING.")
+        raise InputError(
+            f"the column {column} has dates but no time of day. "
+            f"Give another with {option('columns', {'time': 'HEADING'})}."
+        )
     samples.values[column] = without_setting(_clock_seconds(samples, column, options, samples.notes), samples, column)
     repair(samples, column, None, options)
     time_s = samples.values[column]
@@ -88,7 +94,9 @@ def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes
         return unwrap(values, (DAY_S, DAY_S / 2, HOUR_S), samples, column, notes)
     unit = None if column.unit_is_given else _unit_of_a_date(values, column)
     if column.unit is None and unit is None:
-        notes.append(f"{column} has no unit and was taken as seconds. If it is not, give --unit clock=UNIT.")
+        notes.append(
+            f"{column} has no unit and was taken as seconds. If it is not, give {option('units', {'clock': 'UNIT'})}."
+        )
     if unit == units.DAY:
         return np.round(unit.convert(values), 3)
     return unit.convert(values) if unit else values
@@ -126,7 +134,7 @@ def _second_opinion(samples: Samples, time: Column, options: ReadOptions) -> Flo
         if samples.layout.is_plain:
             samples.notes.append(
                 f"{clock} was passed over, so a pause that only it shows is not added: a plain log's time is taken as "
-                f'it stands. To use it in its place, give --column "clock={clock.heading}".'
+                f"it stands. To use it in its place, give {option('columns', {'clock': clock.heading})}."
             )
             return None
         clock_s = _read_clock(samples, clock, options)
@@ -184,7 +192,9 @@ def _in_seconds(values: Floats, samples: Samples, column: Column, clock_s: Float
     if pace is not None and not 0.5 < pace < 2:
         samples.notes.append(f"The wall clock runs {pace:.3g} times as fast as {column}, which was used.")
     elif unit is None and column.unit is None and column not in samples.stamped:
-        samples.notes.append(f"{column} has no unit and was taken as seconds. If it is not, give --unit time=UNIT.")
+        samples.notes.append(
+            f"{column} has no unit and was taken as seconds. If it is not, give {option('units', {'time': 'UNIT'})}."
+        )
     return values
 
 
@@ -192,7 +202,7 @@ def _check_two_fields(samples: Samples, column: Column) -> None:
     if samples.stamped.get(column):
         raise InputError(
             f"times such as 12:30 in the column {column} may be minutes and seconds, or hours and minutes. "
-            f"Give --unit {column.quantity}=mm:ss or --unit {column.quantity}=hh:mm."
+            f"Give {option('units', {column.quantity: 'mm:ss'})} or {option('units', {column.quantity: 'hh:mm'})}."
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
@@ -36,12 +37,17 @@ def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -
     if counted and counted.over > 1:
         samples.notes.append(
             f"{column} comes to {counted.over:,.0f} times the charge that the counters show. "
-            "If its unit is wrong, give --unit current=UNIT."
+            f"If its unit is wrong, give {option('units', {'current': 'UNIT'})}."
         )
     if column.unit is None:
         if (peak := np.abs(current_a).max()) >= LARGEST_UNITLESS_CURRENT_A:
-            raise InputError(f"{column} has no unit and reaches {peak:g}. Give --unit current=mA or --unit current=A.")
-        samples.notes.append(f"{column} has no unit and was taken as amperes. If it is not, give --unit current=mA.")
+            raise InputError(
+                f"{column} has no unit and reaches {peak:g}. "
+                f"Give {option('units', {'current': 'mA'})} or {option('units', {'current': 'A'})}."
+            )
+        samples.notes.append(
+            f"{column} has no unit and was taken as amperes. If it is not, give {option('units', {'current': 'mA'})}."
+        )
     return current_a
 
 
@@ -90,7 +96,11 @@ def _from_charge(samples: Samples, columns: list[Column], charges_ah: Floats, ti
     named = " and ".join(map(str, columns))
     bare = next((column for column in columns if column.unit is None), None)
     if bare or len(ends) < 2:
-        cure = f"Give --unit {bare.quantity}=mAh or another unit." if bare else "Export it with the current."
+        cure = (
+            f"Give {option('units', {bare.quantity: 'mAh'})} or another unit."
+            if bare
+            else "Export it with the current."
+        )
         raise InputError(f"has no column for current, and none follows from {named}. {cure}")
     current_a = HOUR_S * np.add.reduceat(charges_ah, ends[:-1] + 1) / np.diff(time_s[ends])
     samples.notes.append(f"It has no column for current, so that was worked out from {named} and the time.")
@@ -103,7 +113,7 @@ def _at_rest(samples: Samples, *, is_given: bool) -> Floats:
         if not is_given and (is_driven := samples.values[mode] != 0).any():
             raise InputError(
                 f"has no column for current, and {mode} is not that of a rest in {samples.name_rows(is_driven)}. "
-                "Export it again with the current or dq, or give --column current=HEADING."
+                f"Export it again with the current or dq, or give {option('columns', {'current': 'HEADING'})}."
             )
     samples.notes.append("It has no column for current, and was read as a rest at open circuit.")
     return np.zeros(len(samples.rows))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import recognise
@@ -43,9 +44,12 @@ def keep_one_cell(samples: Samples, time: Column, options: ReadOptions) -> None:
         if column.rank != TEST_ID_RANK or takes_turns or not _time_runs_on(samples, time, starts):
             raise InputError(
                 f"{samples.place(starts[0])}: the column {column} tells apart {len(present)} cells or tests: {listed}. "
-                "Choose one with --id NAME, or split the file. If all are of one cell, give --column id=none."
+                f"Choose one with {option('id', 'NAME')}, or split the file. "
+                f"If all are of one cell, give {option('columns', {'id': 'none'})}."
             )
-        samples.notes.append(f"The tests {listed} in {column} were read as of one cell. To read one, give --id NAME.")
+        samples.notes.append(
+            f"The tests {listed} in {column} were read as of one cell. To read one, give {option('id', 'NAME')}."
+        )
     if not samples.layout.of("boot") and options.columns.get("id", "").casefold() != "none":
         _check_unlabelled(samples, time)
         _check_sheets(samples, time)
@@ -78,8 +82,12 @@ def _keep(samples: Samples, columns: list[Column], wanted: str) -> None:
             samples.keep(is_kept)
             return
     names = list(dict.fromkeys(name for column in columns for name in samples.ids[column]))
-    cure = f"Give one of {_listed(names)}." if names else "Give the column that holds it with --column id=HEADING."
-    raise InputError(f"has no rows for --id {wanted}. {cure}")
+    cure = (
+        f"Give one of {_listed(names)}."
+        if names
+        else f"Give the column that holds it with {option('columns', {'id': 'HEADING'})}."
+    )
+    raise InputError(f"has no rows for {option('id', wanted)}. {cure}")
 
 
 def _listed(names: list[str]) -> str:
@@ -95,7 +103,8 @@ def _is_of_cells(samples: Samples, time: Column, label: Column, starts: NDArray[
     is_break, is_other_cell = _breaks(samples, time, starts)
     if is_break.all() and is_other_cell.mean() <= 0.5:
         samples.notes.append(
-            f"{_listed(samples.ids[label])} in {label} were read as of one cell. To read one, give --id NAME."
+            f"{_listed(samples.ids[label])} in {label} were read as of one cell. "
+            f"To read one, give {option('id', 'NAME')}."
         )
     return bool(is_other_cell.mean() > 0.5)
 
@@ -155,8 +164,9 @@ def _check_sheets(samples: Samples, time: Column) -> None:
     cells = {match[2] for match in numbered if (m := recognise(match[1])) and (m.quantity, m.rank) == ("id", 0)}
     if len(cells) > 1 or _breaks(samples, time, starts)[1].any():
         raise InputError(
-            f"the sheets {_listed(names)} look like the logs of different cells. Choose one with --sheet NAME. "
-            "If all are of one cell, give --column id=none."
+            f"the sheets {_listed(names)} look like the logs of different cells. "
+            f"Choose one with {option('sheet', 'NAME')}. "
+            f"If all are of one cell, give {option('columns', {'id': 'none'})}."
         )
 
 
@@ -167,10 +177,10 @@ def _check_unlabelled(samples: Samples, time: Column) -> None:
         cells = cells_in_turn(values[time], current_a, values[voltage], may_share_times=not layout.is_plain)
         if cells > 1:
             labels = [column for column in layout.of("id") if len(samples.ids[column]) == cells]
-            cure = "--column id=HEADING and --id NAME, or split the file"
+            cure = f"{option('columns', {'id': 'HEADING'})} and {option('id', 'NAME')}, or split the file"
             if labels:
-                cure = f"--id NAME, from {labels[0]}: {_listed(samples.ids[labels[0]])}"
+                cure = f"{option('id', 'NAME')}, from {labels[0]}: {_listed(samples.ids[labels[0]])}"
             raise InputError(
                 f"{voltage} zigzags from row to row, as if {cells} cells took turns. Choose one with {cure}. "
-                "If all are of one cell, give --column id=none."
+                f"If all are of one cell, give {option('columns', {'id': 'none'})}."
             )

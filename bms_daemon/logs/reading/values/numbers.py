@@ -3,6 +3,7 @@
 import polars as pl
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import DecimalMark
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import MILLIVOLT, find_unit
@@ -75,7 +76,7 @@ class NumberReader:
             return "comma"
         raise InputError(
             f"'{doubtful[0]}' in the column {column} may have a decimal comma or a thousands comma. "
-            "Give --decimal comma or --decimal point."
+            f"Give {option('decimal', 'comma')} or {option('decimal', 'point')}."
         )
 
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import TIMES, Column
 from bms_daemon.logs.reading.columns.vocabulary import NO_READING
@@ -24,14 +25,17 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
     current, voltage = layout.lead, next(iter(layout.of("voltage")), None)
     current.check_unit()
     if not np.isfinite(values[current]).any():
-        _refuse(samples, current, 0, cure=f"Give another column with --column {current.quantity}=HEADING.")
+        _refuse(
+            samples, current, 0, cure=f"Give another column with {option('columns', {current.quantity: 'HEADING'})}."
+        )
     _drop_text(samples, time, current, voltage)
     keep_one_cell(samples, time, options)
     is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
     if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
         raise InputError(
             f"{samples.place(int(is_misshapen.argmax()))}: has more or fewer fields than there are headings. Mend it, "
-            "or give --skip-bad-rows. If numbers have commas in them, save the file with semicolons between fields."
+            f"or give {option('skip_bad_rows', True)}. "
+            "If numbers have commas in them, save the file with semicolons between fields."
         )
     _drop(samples, is_misshapen, "with too many or too few fields")
     faults = {time: ~(np.abs(values[time]) < LATEST_TIME_S), current: ~(np.abs(values[current]) < LARGEST_CURRENT_A)}
@@ -44,9 +48,12 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
         first = int(is_bad.argmax())
         if not options.skip_bad_rows or is_bad.all():
             column = next(column for column, fault in faults.items() if fault[first])
-            cure = "Mend the row, or give --skip-bad-rows."
+            cure = f"Mend the row, or give {option('skip_bad_rows', True)}."
             if faults[column].all():
-                cure = f"No row has one. Export it again, or give another with --column {column.quantity}=HEADING."
+                cure = (
+                    "No row has one. Export it again, "
+                    f"or give another with {option('columns', {column.quantity: 'HEADING'})}."
+                )
             _refuse(samples, column, first, cure)
         _drop(samples, is_bad, "whose time, current or voltage cannot be read")
     _drop_dead_rows(samples)
@@ -125,5 +132,5 @@ def _check_equals_agree(samples: Samples, columns: list[Column]) -> None:
         quantity = columns[0].quantity
         raise InputError(
             f"the columns {columns[0]} and {columns[1]} could each be the {quantity}, and they differ. "
-            f"Choose with {' or '.join(f'--column {quantity}={column.position + 1}' for column in columns)}."
+            f"Choose with {' or '.join(option('columns', {quantity: column.position + 1}) for column in columns)}."
         )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import MILLIVOLT, PERCENT
@@ -70,7 +71,7 @@ def _subtract_counter_electrode(samples: Samples, working: Column) -> None:
             samples.values[working] = np.where(is_lost, 0.0, working_v - counter_v)  # so that it is still seen as one
             samples.notes.append(
                 f"The voltage is {working} less {counter}. "
-                "For the working electrode alone, give --column counter_electrode=none."
+                f"For the working electrode alone, give {option('columns', {'counter_electrode': 'none'})}."
             )
 
 
@@ -109,7 +110,9 @@ def _volts(samples: Samples, column: Column, highest_v: float) -> tuple[Floats, 
     usual_v = usual_voltage_v(values)
     if abs(usual_v) > highest_v and not column.unit_is_given:
         if column.unit is not None or abs(usual_v) > 1000 * highest_v:
-            raise InputError(f"{column} is typically {usual_v:.6g} V. Give its unit with --unit {column.quantity}=mV.")
+            raise InputError(
+                f"{column} is typically {usual_v:.6g} V. Give its unit with {option('units', {column.quantity: 'mV'})}."
+            )
         if column.quantity == "voltage" or column == samples.layout.of("cell")[0]:
             samples.notes.append(f"{column} has no unit and was taken as millivolts, going by its size.")
         values, usual_v = MILLIVOLT.convert(values), MILLIVOLT.convert(usual_v)
@@ -147,7 +150,9 @@ def _cell_voltages(samples: Samples, cells: list[Column]) -> Floats:
     if numbers != list(range(numbers[0], numbers[0] + len(cells))):
         fault = f"{cells[0]} to {cells[-1]} are not numbered in one run"
         if samples.layout.has_own_names:
-            raise InputError(f"{fault}. Add the missing cell, or give --column cell=none to use their sum alone.")
+            raise InputError(
+                f"{fault}. Add the missing cell, or give {option('columns', {'cell': 'none'})} to use their sum alone."
+            )
         samples.notes.append(f"{fault}. They were numbered again from cell1.")
     cell_v = np.empty((len(samples.rows), len(cells)), order="F")  # memory is taken up as each column is given back
     lost = []

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import CurrentSign
 from bms_daemon.logs.reading.columns.layout import COUNTERS
@@ -28,16 +29,9 @@ from bms_daemon.logs.strays import stray_current_rows
 STEPS_TO_OVERRULE = 5
 DRIFT_TO_OVERRULE_V = 0.02
 _POSITIVE = {1: "discharge", -1: "charge"}
-_DISCHARGE_POSITIVE = (
-    "current_a",
-    "current_ma",
-    "current_function_[a]",
-    "power_w",
-    "power_mw",
-    "power_kw",
-    "power_[w]",
-)
-_BY_NAME = "going by its name alone. If it is not, give --current-sign charge-positive"
+_DISCHARGE_POSITIVE = (  # by their headings
+    "current_a", "current_ma", "current_function_[a]", "power_w", "power_mw", "power_kw", "power_[w]",
+)  # fmt: skip
 
 
 def discharge_positive(
@@ -72,7 +66,7 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
             if _is_reversed(response_to_steps(signed_a, voltage_v)):
                 notes.append(
                     f"The voltage rises with what is a discharge by {witness}. "
-                    "If the file has charge and discharge the wrong way round, give --current-sign."
+                    f"If the file has charge and discharge the wrong way round, give {option('current_sign')}."
                 )
             return signed_a
     is_reversed = _is_reversed(response) or (
@@ -82,10 +76,10 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
         if is_reversed:
             notes.append(
                 f"{column} means positive on discharge and was read so, but the voltage rises with it. "
-                "If it is positive on charge, give --current-sign charge-positive."
+                f"If it is positive on charge, give {option('current_sign', 'charge-positive')}."
             )
         elif not samples.layout.is_plain and response.sign != 1:
-            notes.append(f"{column} is positive on discharge, {_BY_NAME}.")
+            notes.append(f"{column} is positive on discharge, {_by_name()}.")
         return current_a
     if samples.layout.cycler in (None, *MAY_LACK_SIGN) and current_a.min() >= -IDLE_SHARE / 10 * current_a.max():
         if (signed_a := directions_of_steps(current_a, voltage_v)) is not None:
@@ -94,7 +88,7 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
         if flows_both_ways(time_s, current_a, voltage_v, response):
             raise InputError(
                 f"{column} has no sign, yet the voltage shows both charge and discharge. Export it with a sign or a "
-                "state column; or, if it flows one way only, give --current-sign."
+                f"state column; or, if it flows one way only, give {option('current_sign')}."
             )
     sign, reason = _sign_of_whole(samples, time_s, current_a, voltage_v, response)
     notes.append(f"{column} is positive on {_POSITIVE[sign]}, {reason}.")
@@ -123,17 +117,22 @@ def _sign_of_whole(
         is_unsigned_discharge = is_unsigned and (response.sign or drift) == 1 and drift != -1
         if is_unsigned_discharge or (response.sign == 1 and response.steps >= STEPS_TO_OVERRULE):
             return 1, f"going by the voltage's response, although {cycler} files mostly have it on charge"
-        doubt = ". If it has no sign and discharges, give --current-sign" if is_unsigned and not response.sign else ""
+        doubt = (
+            f". If it has no sign and discharges, give {option('current_sign')}"
+            if is_unsigned and not response.sign
+            else ""
+        )
         return -1, f"as is usual in {cycler} files{doubt}"
     if response.sign and (response.steps >= STEPS_TO_OVERRULE or drift != -response.sign):
         return response.sign, "going by the voltage's response to its steps"
     if drift and not response.sign:
-        return drift, "going by the voltage's drift alone. If it is not, give --current-sign"
+        return drift, f"going by the voltage's drift alone. If it is not, give {option('current_sign')}"
     if column.heading.casefold().replace(" ", "_") in _DISCHARGE_POSITIVE:
-        return 1, _BY_NAME
+        return 1, _by_name()
     raise InputError(
-        f"nothing shows whether {column} is positive on charge or on discharge. Give --current-sign "
-        "charge-positive or discharge-positive, or head it current_a if it is in amperes, positive on discharge."
+        f"nothing shows whether {column} is positive on charge or on discharge. Give "
+        f"{option('current_sign', 'charge-positive', 'discharge-positive')}, "
+        "or head it current_a if it is in amperes, positive on discharge."
     )
 
 
@@ -170,3 +169,7 @@ def _signed_by(state: str, direction: Floats, current_a: Floats, samples: Sample
         return None
     samples.notes.append(f"{column} is positive on {_POSITIVE[sign]}, going by {state}.")
     return 0.0 + sign * current_a
+
+
+def _by_name() -> str:
+    return f"going by its name alone. If it is not, give {option('current_sign', 'charge-positive')}"

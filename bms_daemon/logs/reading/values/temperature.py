@@ -3,6 +3,7 @@
 import numpy as np
 
 from bms_daemon.core.bounds import PLAUSIBLE_TEMPERATURES_C
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.units import KELVIN
@@ -20,7 +21,9 @@ def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
     """The best probe that works: one on the cell before one in the chamber, and then the leftmost."""
     columns = samples.layout.of("temperature")
     if columns and columns[0].unknown_unit:  # those come last, so all of them have one
-        samples.notes.append(f"{columns[0]} has an unknown unit and was not read. Give --unit temperature=UNIT.")
+        samples.notes.append(
+            f"{columns[0]} has an unknown unit and was not read. Give {option('units', {'temperature': 'UNIT'})}."
+        )
     probes = {column: _celsius(samples, column) for column in columns if not column.unknown_unit}
     probes = {column: values for column, values in probes.items() if not np.isnan(values).all()}
     sound = {column: _is_temperature(values, samples, column) for column, values in probes.items()}
@@ -39,13 +42,15 @@ def temperature(samples: Samples) -> tuple[Column, Floats] | tuple[None, None]:
         samples.notes.append(f"{best} is of the surroundings, and was taken for the cell's temperature.")
     is_assumed = best.unit is None and probes[best] is samples.values[best]
     if is_assumed and (not samples.layout.cycler or typical(probes[best]) > HOTTEST_USUAL_C):
-        samples.notes.append(f"{best} has no unit and was taken as degC. If it is not, give --unit temperature=F.")
+        samples.notes.append(
+            f"{best} has no unit and was taken as degC. If it is not, give {option('units', {'temperature': 'F'})}."
+        )
     peaks_c = {c: probes[c][sound[c]].max() for c in (best, *working) if c == best or c.rank != AMBIENT_RANK}
     hottest = max(peaks_c, key=peaks_c.__getitem__)
     if peaks_c[hottest] > peaks_c[best] + HOTTER_K:
         samples.notes.append(
             f"{hottest} reaches {peaks_c[hottest]:.1f} degC, and {best}, which was used, only {peaks_c[best]:.1f}. "
-            f"To use the hotter one, give --column temperature={hottest.position + 1}."
+            f"To use the hotter one, give {option('columns', {'temperature': hottest.position + 1})}."
         )
     return best, only_sound(probes[best], sound[best], samples, best, "temperature")
 

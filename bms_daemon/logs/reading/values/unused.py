@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from bms_daemon.core.wording import option
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import Column, listed
 from bms_daemon.logs.reading.columns.vocabulary import MAY_BE_TEMPERATURE
@@ -22,5 +23,6 @@ def note_unused(samples: Samples, probe: Column | None, options: ReadOptions) ->
         others = [heading for heading in others if not re.search(MAY_BE_TEMPERATURE, heading.casefold())]
     if headings := [heading for heading in dict.fromkeys([*probes, *others]) if f"'{heading}'" not in spoken_of]:
         samples.notes.append(
-            f"Passed over {listed(headings)}. To use one, give --column QUANTITY=HEADING, such as temperature or clock."
+            f"Passed over {listed(headings)}. "
+            f"To use one, give {option('columns', {'QUANTITY': 'HEADING'})}, such as temperature or clock."
         )

@@ -1,0 +1,83 @@
+"""Some records of one channel of a journal, as a table, a file, a log or results."""
+
+import json
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bms_daemon.cell import Cell, load_cell
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.output_files import check_outputs
+from bms_daemon.journal.reading import RecordRange
+from bms_daemon.logs import Log, ReadOptions, read_log
+from bms_daemon.rig.config import RigConfig
+
+if TYPE_CHECKING:  # these are slow to import, and listing tests needs neither
+    import polars as pl
+
+    from bms_daemon.results import Results
+
+
+@dataclass(frozen=True, kw_only=True)
+class JournalLog(Log):
+    """With what the rig knew of the cell, which a fit draws on."""
+
+    cell: Cell | str | None  # that the test ran with, or else that the channel has now
+    first_soc: float | None = None  # the filter's, in a test
+    capacity_ah: float | None = None  # that the test ran with
+
+    def load_cell(self) -> Cell | None:
+        return load_cell(self.cell) if isinstance(self.cell, str) else self.cell
+
+
+class Selection:
+    def __init__(self, records: RecordRange, journal: Path, config: RigConfig | None) -> None:
+        self.channel, self.test = records.channel, records.test
+        self.title = f"the test {self.test.name} on {self.channel}" if self.test else self.channel
+        self._records, self._journal, self._config = records, journal, config
+        self._source = config.path if config else journal
+
+    def table(self) -> "pl.DataFrame":
+        import polars as pl
+
+        from bms_daemon.logs.writing import record_tables
+
+        return pl.concat(record_tables(self._records.batches(), self._records.cells))
+
+    def export(self, out: Path) -> int:
+        from bms_daemon.logs.writing import write_records
+
+        check_outputs([out], [self._journal, self._source])
+        return write_records(out, self._records.batches(), self._records.cells)
+
+    def log(self, options: ReadOptions, labels: bool = True) -> JournalLog:
+        from bms_daemon.logs.writing import MEASUREMENTS, write_measurements
+
+        with tempfile.TemporaryDirectory(prefix="bms-log-") as folder:
+            # Through a file, so that the records are screened just as an export of them would be.
+            exported = Path(folder, "records.parquet")
+            write_measurements(exported, self._records.columns(MEASUREMENTS), self._records.cells)
+            try:
+                log = read_log(exported, options, labels=labels)
+            except InputError as error:
+                raise InputError(str(error).replace(str(exported), f"{self._source}, {self.title}")) from None
+        test, config = self.test, self._config
+        owner = test.name if test else config.rig if config else self._journal.stem
+        fields: dict[str, Any] = vars(log) | {"name": f"{owner}/{self.channel}"}
+        if test and test.cell_file:
+            cell = Cell.model_validate(json.loads(test.cell_file))
+            (first_soc, *_) = next(self._records.columns(["soc", "boot"]))["soc"]
+            return JournalLog(**fields, cell=cell, first_soc=first_soc, capacity_ah=test.capacity_ah)
+        channel = config.channels.get(self.channel) if config else None
+        return JournalLog(**fields, cell=channel.cell if channel else None)
+
+    def analyse(self, log: Log, rest_current_a: float | None, reference_cycle: int | None) -> "Results":
+        from bms_daemon.results import analyse
+
+        found, test = analyse(log, rest_current_a, reference_cycle), self.test
+        if test is None or test.outcome == "done":
+            return found
+        is_open = test.status == "running"  # or its daemon has died, which the journal does not show
+        doubt = "The test has not ended." if is_open else f"The test's status is {test.outcome.rstrip('.')}."
+        return replace(found, warnings=(doubt, *found.warnings))
