@@ -6,6 +6,7 @@ and the last one takes all else: the copy is the journal as it then stood.
 """
 
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -13,8 +14,11 @@ from bms_daemon.core.errors import RunError
 from bms_daemon.core.progress import Progress, silent
 from bms_daemon.core.toml_file import refuse_newer
 from bms_daemon.journal import schema
-from bms_daemon.journal.files import LOG
+from bms_daemon.journal.database import LOG_BYTES
+from bms_daemon.journal.files import LOG, JournalFiles
 from bms_daemon.journal.reading import IDS_PER_READ
+
+FOLDING_S = 1.0  # a few of the daemon's commits
 
 
 def copy_journal(source: Path, target: Path, progress: Progress = silent) -> None:
@@ -52,7 +56,7 @@ def _copy(source: Path, access: str, target: Path, progress: Progress) -> None:
         for sql in tables.values():
             copy.execute(sql)
         if "records" in tables:
-            _copy_records(copy, progress)
+            _copy_records(copy, JournalFiles(source), progress)
         if copy.execute(listing).fetchall() != parts:
             raise RunError(f"{source}: a daemon has upgraded it during the copy. Try again.")
         for name in tables.keys() - {"records"}:
@@ -64,16 +68,26 @@ def _copy(source: Path, access: str, target: Path, progress: Progress) -> None:
         copy.execute("COMMIT")
 
 
-def _copy_records(copy: sqlite3.Connection, progress: Progress) -> None:
+def _copy_records(copy: sqlite3.Connection, files: JournalFiles, progress: Progress) -> None:
     """Leaves open the transaction in which it caught up."""
     ends = "SELECT (SELECT ifnull(min(id), 0) FROM {0}.records), (SELECT ifnull(max(id), 0) FROM {0}.records)"
     some = "INSERT INTO main.records SELECT * FROM live.records WHERE id > ? ORDER BY id LIMIT ?"
-    copied_id = 0
+    copied_id, is_log_stuck = 0, False
     while copy.execute(some, (copied_id, IDS_PER_READ)).rowcount == IDS_PER_READ:
         first_id, last_id = copy.execute(ends.format("live")).fetchone()
         _, copied_id = copy.execute(ends.format("main")).fetchone()
         copy.execute("COMMIT")
         progress("copying the journal", (copied_id - first_id) / (last_id - first_id))
+        # Waiting again would not help a log that something else keeps long.
+        is_log_stuck = not _is_log_folded(files, 0 if is_log_stuck else FOLDING_S)
         copy.execute("BEGIN")
     # What a full journal has dropped meanwhile goes here too, or the copy might have a hole after it.
     copy.execute("DELETE FROM main.records WHERE id < (SELECT min(id) FROM live.records)")
+
+
+def _is_log_folded(files: JournalFiles, within_s: float) -> bool:
+    """The daemon can begin a long write-ahead log again only while nobody reads, however short each read is."""
+    deadline_s = time.monotonic() + within_s
+    while (is_long := files.size_bytes(LOG) > LOG_BYTES) and time.monotonic() < deadline_s:
+        time.sleep(0.01)
+    return not is_long

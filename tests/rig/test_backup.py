@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import time
 from asyncio import sleep
 
 import pytest
@@ -138,6 +139,18 @@ async def test_a_writer_is_neither_held_up_nor_waited_for(state, tmp_path, monke
         back_up(state, tmp_path / "copy", write_and_drop)  # the file is at rest at first, as if a daemon then started
     assert len(turns) > 20 and set(turns) == {(0, 0, 0)}
     assert dump(tmp_path / "copy/journal.sqlite3") == dump(state / "journal.sqlite3")
+
+
+async def test_the_copy_pauses_once_for_a_long_log_to_be_folded(state, tmp_path, monkeypatch):
+    monkeypatch.setattr(copying, "IDS_PER_READ", 5)
+    monkeypatch.setattr(copying, "FOLDING_S", 0.3)
+    moments_s = []
+    with contextlib.closing(sqlite3.connect(state / "journal.sqlite3", isolation_level=None)) as writer:
+        writer.execute("PRAGMA wal_autocheckpoint = 0")
+        writer.execute("INSERT INTO retired_states VALUES ('a', zeroblob(5000000))")
+        back_up(state, tmp_path / "copy", lambda *_: moments_s.append(time.monotonic()))
+    assert moments_s[1] - moments_s[0] >= 0.3
+    assert len(moments_s) > 8 and moments_s[-1] - moments_s[1] < 1
 
 
 @pytest.mark.parametrize("release", ["fc8f555", "86acc4f"])
