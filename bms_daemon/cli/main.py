@@ -9,6 +9,7 @@ from bms_daemon.cli.fit import fit
 from bms_daemon.cli.reload import reload
 from bms_daemon.cli.replay import replay
 from bms_daemon.cli.results import results
+from bms_daemon.cli.resume import resume
 from bms_daemon.cli.run import run
 from bms_daemon.cli.running import new_app, run_app
 from bms_daemon.cli.send import send
@@ -19,7 +20,7 @@ from bms_daemon.cli.tests import tests
 from bms_daemon.cli.tune import tune
 
 app = new_app("bms-daemon", "Estimate a battery's state of charge, live from instruments or from logs.")
-on_a_rig = (run, check, status, reload, send, stop, off, tests, export, backup)
+on_a_rig = (run, check, status, reload, send, resume, stop, off, tests, export, backup)
 for command in (*on_a_rig, replay, results, fit, tune, study, dashboard):
     app.command()(command)
 app.command("list")(catalogue)

@@ -16,8 +16,8 @@ def send(
         str,
         typer.Argument(
             metavar="COMMAND",
-            help="set_current, stop, start_procedure, pause, resume, reset, set_soc, new_cell, begin_test, end_test, "
-            "note, set_cell_id",
+            help="set_current, stop, start_procedure, queue_procedure, clear_queue, pause, resume, skip, goto, reset, "
+            "set_soc, new_cell, begin_test, end_test, note, set_cell_id",
         ),
     ],
     pairs: Annotated[

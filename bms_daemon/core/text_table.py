@@ -26,3 +26,8 @@ class TextTable:
 def number(value: float | None, decimals: int) -> str:
     """A table's entry: a dash where the value is not known."""
     return "-" if value is None or not math.isfinite(value) else f"{value:z.{decimals}f}"
+
+
+def one_line(text: str) -> str:
+    """With nothing in it that a terminal would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

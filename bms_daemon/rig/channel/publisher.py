@@ -6,6 +6,7 @@ from collections.abc import Callable
 from itertools import count
 
 from bms_daemon.core.records import Event, EventKind, Record, TripReading
+from bms_daemon.core.text_table import one_line
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
 from bms_daemon.mqtt.outbox import Outbox
@@ -85,7 +86,8 @@ class Publisher:
 
     def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
         self.flush()  # so that a step's end, a trip or a silence follows the sample that came before it
-        log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, message)
+        shown = one_line(message)  # a note is a user's text
+        log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, shown)
         seq = next(self._event_numbers)
         event = Event(
             boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message, reading=reading
