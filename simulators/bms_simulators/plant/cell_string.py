@@ -28,6 +28,8 @@ HYSTERESIS_RATE = 50.0
 REFERENCE_WH = 11.0
 REFERENCE_J_PER_K = 45.0
 REFERENCE_W_PER_K = 0.08
+GAS_J_PER_MOL_K = 8.314
+FADE_CYCLES = 100  # that the keys of fade are given for
 
 Equations = tuple[Callable[..., float], Callable[..., float]]
 
@@ -56,6 +58,9 @@ class CellString:
         states = [self._at_rest(soc, start_c, cell.tables.rc_pairs) for soc, _, _ in starts]
         self._states, self._afters = rows(states), rows([list(state) for state in states])
         self._traits = rows([[0.0] * eq.TRAIT_COLUMNS for _ in states])
+        if settings.capacity_loss_per_100_cycles or settings.resistance_rise_per_100_cycles:
+            for trait, (capacity, _) in zip(self._traits, self._sound_factors, strict=True):
+                trait[eq.WEAR_PER_AS] = 1 / (FADE_CYCLES * 2 * 3600 * self.one_c_a * capacity)  # out and in again
         self._soc_changes = [0.0] * self.cells
         self.suffer(())
 
@@ -91,7 +96,7 @@ class CellString:
             for fault in faults:
                 match fault if fault.reaches(index) else None:
                     case CapacityLoss(share=share):
-                        capacity = max(capacity * (1 - share), 1e-4)
+                        capacity = max(capacity * (1 - share), eq.LEAST_CAPACITY_SHARE)
                     case ResistanceRise(share=share):
                         resistance = min(resistance * (1 + share), 1e9)
                     case InternalShort(resistance_ohm=ohm):
@@ -106,7 +111,7 @@ class CellString:
             if jump := soc_change - self._soc_changes[index]:
                 state, self._soc_changes[index] = self._states[index], soc_change
                 state[eq.SOC] = min(max(state[eq.SOC] + jump, 0.0), 1.0)
-                eq.look_up(state, self._tables, self._known_c)
+                eq.look_up(state, self._shared, self._tables, self._known_c)
         self._shifts_v, self._string_shift_v = shifts_v if any(shifts_v) else None, sum(shifts_v)
 
     def socs(self) -> list[float]:
@@ -138,7 +143,7 @@ class CellString:
     def _at_rest(self, soc: float, temperature_c: float, pairs: int) -> Row:
         state = [0.0] * (eq.FIRST_PAIR + (eq.PER_PAIR + 1) * pairs + eq.STATE_COLUMNS)
         state[eq.SOC], state[eq.TEMPERATURE] = soc, temperature_c
-        eq.look_up(state, self._tables, self._known_c)
+        eq.look_up(state, self._shared, self._tables, self._known_c)
         state[eq.HYSTERESIS] = float(likely_hysteresis(soc)) * state[eq.FULL_HYSTERESIS]
         return state
 
@@ -170,6 +175,9 @@ def _shared(cell: Cell, settings: PlantSettings, energy_wh: float) -> list[float
         eq.SELF_HEATING: settings.self_heating,
         eq.COOLING: cooling_w_per_k,
         eq.THERMAL_TAU: (settings.heat_capacity_j_per_k or REFERENCE_J_PER_K * size) / cooling_w_per_k,
+        eq.CAPACITY_KEPT: 1 - settings.capacity_loss_per_100_cycles,
+        eq.RESISTANCE_RISE: settings.resistance_rise_per_100_cycles,
+        eq.FADE_ACTIVATION_K: settings.fade_activation_j_per_mol / GAS_J_PER_MOL_K,
     }
     return [float(by_column[column]) for column in range(len(by_column))]
 

@@ -1,4 +1,4 @@
-"""The simulated cells' Thevenin equations, with hysteresis, heat and damage.
+"""The simulated cells' Thevenin equations, with hysteresis, heat, fade and damage.
 
 They share the cell file's tables with the filter, but none of its mathematics. They use only indexing and floats, so
 they run as they stand on lists, and compiled on arrays. Keep them in this one file, which is all that numba watches.
@@ -14,14 +14,19 @@ Rows = Any
 OCV, R0, CAPACITY, FULL_HYSTERESIS, FIRST_PAIR = range(5)
 OHM, TAU, SATURATION, PER_PAIR = range(4)
 # The rest of a state, from its end. The pairs' voltages lie in between.
-SOC, TEMPERATURE, HYSTERESIS, PAIRS_V, VOLTAGE = range(-5, 0)
-STATE_COLUMNS = 5
+# WEAR counts hundreds of equivalent full cycles, each weighted by its temperature.
+WEAR, SOC, TEMPERATURE, HYSTERESIS, PAIRS_V, VOLTAGE = range(-6, 0)
+STATE_COLUMNS = 6
 # What sets one cell apart from the others, and no step changes.
-CAPACITY_FACTOR, RESISTANCE_FACTOR, SHORT_SIEMENS, OVERHEAT_C, OVERHEAT_C_PER_S, TAP_A, TRAIT_COLUMNS = range(7)
+CAPACITY_FACTOR, RESISTANCE_FACTOR, SHORT_SIEMENS, OVERHEAT_C, OVERHEAT_C_PER_S, TAP_A = range(6)
+WEAR_PER_AS, TRAIT_COLUMNS = range(6, 8)
 # What all cells share.
-PAIRS, HYSTERESIS_RATE, CHARGE_EFFICIENCY, DISCHARGE_EFFICIENCY, AMBIENT_C, SELF_HEATING, COOLING, THERMAL_TAU = range(
-    8
-)
+PAIRS, HYSTERESIS_RATE, CHARGE_EFFICIENCY, DISCHARGE_EFFICIENCY, AMBIENT_C, SELF_HEATING, COOLING = range(7)
+THERMAL_TAU, CAPACITY_KEPT, RESISTANCE_RISE, FADE_ACTIVATION_K = range(7, 11)
+
+ZERO_CELSIUS_K = 273.15
+FADE_REFERENCE_K = ZERO_CELSIUS_K + 25
+LEAST_CAPACITY_SHARE = 1e-4  # the SOC's equation divides by it
 
 MAX_SOC_STEP = 0.002
 MAX_TEMPERATURE_STEP_C = 0.2
@@ -62,8 +67,8 @@ def longest_step_s(states: Rows, traits: Rows, shared: Row, current_a: float) ->
     return step_s
 
 
-def look_up(state: Row, tables: Rows, known_c: Row) -> None:
-    """Fill in the parameters at its SOC and temperature. Beyond the grid they hold, but the OCV keeps its slope."""
+def look_up(state: Row, shared: Row, tables: Rows, known_c: Row) -> None:
+    """Fill in the parameters at its SOC, temperature and wear. Beyond the grid they hold; the OCV keeps its slope."""
     intervals, temperature_c = len(tables[0]) - 1, state[TEMPERATURE]
     position = state[SOC] * intervals
     left = intervals - 1 if position >= intervals else int(position) if position > 0 else 0
@@ -85,6 +90,16 @@ def look_up(state: Row, tables: Rows, known_c: Row) -> None:
             state[column] += (low + (above[column] - low) * held - state[column]) * warmth
         ocv_v += (below[OCV] + (above[OCV] - below[OCV]) * share - ocv_v) * warmth
     state[OCV] = max(ocv_v, 0.0)
+    if state[WEAR]:
+        state[CAPACITY] *= _capacity_share(shared, state[WEAR])
+        growth = 1 + shared[RESISTANCE_RISE] * state[WEAR]
+        state[R0] *= growth
+        for pair in range(int(shared[PAIRS])):
+            state[FIRST_PAIR + PER_PAIR * pair + OHM] *= growth
+
+
+def _capacity_share(shared: Row, wear: float) -> float:
+    return max(math.pow(shared[CAPACITY_KEPT], wear), LEAST_CAPACITY_SHARE)
 
 
 def _step_cell(
@@ -95,9 +110,15 @@ def _step_cell(
         current_a += _leak_a(before, trait, pairs, current_a, step_s)
     efficiency = shared[DISCHARGE_EFFICIENCY] if current_a > 0 else shared[CHARGE_EFFICIENCY]
     soc_drop = efficiency * current_a * step_s / (3600 * before[CAPACITY] * trait[CAPACITY_FACTOR])
-    after[SOC] = before[SOC] - soc_drop
     after[TEMPERATURE] = _temperature_after_c(before, trait, shared, current_a, step_s)
-    look_up(after, tables, known_c)
+    if trait[WEAR_PER_AS]:
+        # Temperature and capacity are those of the step's middle, so that its length does not matter.
+        middle_k = ZERO_CELSIUS_K + (before[TEMPERATURE] + after[TEMPERATURE]) / 2
+        arrhenius = math.exp(shared[FADE_ACTIVATION_K] * (1 / FADE_REFERENCE_K - 1 / middle_k))
+        after[WEAR] = before[WEAR] + trait[WEAR_PER_AS] * abs(current_a) * step_s * arrhenius
+        soc_drop *= _capacity_share(shared, before[WEAR]) / _capacity_share(shared, (before[WEAR] + after[WEAR]) / 2)
+    after[SOC] = before[SOC] - soc_drop
+    look_up(after, shared, tables, known_c)
 
     settled_v = -math.copysign((before[FULL_HYSTERESIS] + after[FULL_HYSTERESIS]) / 2, current_a)
     closing = math.expm1(-shared[HYSTERESIS_RATE] * abs(soc_drop))
@@ -155,4 +176,5 @@ def _settled_v(state: Row, at: int, current_a: float) -> float:
     return settled_v
 
 
-PARTS = (look_up, _step_cell, _voltage_v, _leak_a, _temperature_after_c, _settled_v)  # what the first two call
+# What the first two call.
+PARTS = (look_up, _capacity_share, _step_cell, _voltage_v, _leak_a, _temperature_after_c, _settled_v)

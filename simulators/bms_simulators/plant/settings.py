@@ -78,6 +78,10 @@ class PlantSettings(Table):
     cooling_w_per_k: float | None = Field(default=None, ge=1e-6, le=1e6)
     hysteresis_v: float | None = Field(default=None, ge=0, le=10)
     hysteresis_rate: float | None = Field(default=None, ge=0, le=1e4)
+    # Shares, in 100 equivalent full cycles at 25 degC.
+    capacity_loss_per_100_cycles: float = Field(default=0.0, ge=0, lt=1)
+    resistance_rise_per_100_cycles: float = Field(default=0.0, ge=0, le=100)
+    fade_activation_j_per_mol: float = Field(default=30e3, ge=0, le=200e3)
 
     def count_cells(self) -> int:
         """`cells`, or else the length of the lists. Raises `InputError` where they disagree."""

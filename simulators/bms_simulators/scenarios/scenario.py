@@ -14,7 +14,7 @@ from bms_simulators.plant import Setup
 from bms_simulators.plant.faults import MAX_FAULTS, MAX_TIME_S, BaseFault, Seconds
 from bms_simulators.scenarios.expectations import Expectation
 
-VERSION = 2  # adds keys and expectations to version 1
+VERSION = 3  # each adds keys to the one before
 SETTLING_S = 10.0
 
 

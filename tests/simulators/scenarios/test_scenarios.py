@@ -87,7 +87,7 @@ def test_a_channels_own_table_goes_over_the_common_one_key_by_key(tmp_path):
     ("text", "message"),
     [
         ("# nothing", "empty"),
-        ("version = 3\nnew_key = 1", "version: 3 is newer"),
+        ("version = 4\nnew_key = 1", "version: 4 is newer"),
         ("[plant]\ninitial_soc = 80", "plant.initial_soc"),
         ("[plant]\ninital_soc = 0.8", "plant.inital_soc: unknown key"),
         ("[load]\ncurrent_a = 1\nc_rate = 1", "load: give only one"),
