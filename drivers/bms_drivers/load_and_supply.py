@@ -52,6 +52,8 @@ class LoadAndSupply:
 class _Changeover:
     def __init__(self, load: Output, supply: Output) -> None:
         self._load, self._supply = load, supply
+        # Found once, as a check against a protocol costs more than a request.
+        self._watched = {id(each): each for each in (load, supply) if isinstance(each, WatchedOutput)}
         self._active: Output | None = None  # the one that was last switched on
         self._turn = asyncio.Lock()
         self._offs = 0
@@ -71,11 +73,11 @@ class _Changeover:
         offs = self._offs
         async with self._turn:
             wanted, active = self._side_for(current_a), self._active
-            if active is wanted and isinstance(active, WatchedOutput) and not self._is_between:
-                await active.adjust_current(current_a)
+            if active is wanted and (watched := self._watched.get(id(active))) and not self._is_between:
+                await watched.adjust_current(current_a)
             elif self._is_between:
                 await self._change_to(wanted, current_a, offs)
-            elif active is None or await _state_of(active) is False:
+            elif active is None or await self._state_of(active) is False:
                 raise OutputOffError("the output is off.")
             elif active is wanted:
                 await active.set_current(current_a)
@@ -87,7 +89,7 @@ class _Changeover:
             if self._is_between:
                 return None
             active = self._active
-            load, supply = await _both(_state_of(self._load), _state_of(self._supply))
+            load, supply = await _both(self._state_of(self._load), self._state_of(self._supply))
             own, other = (supply, load) if active is self._supply else (load, supply)
             if active is None:
                 return load or supply or (None if None in (load, supply) else False)
@@ -114,9 +116,8 @@ class _Changeover:
         await wanted.set_current(current_a)
         self._active, self._is_between = wanted, False
 
-
-async def _state_of(output: Output) -> bool | None:
-    return await output.is_on() if isinstance(output, WatchedOutput) else None
+    async def _state_of(self, output: Output) -> bool | None:
+        return await watched.is_on() if (watched := self._watched.get(id(output))) else None
 
 
 async def _both(of_load: Awaitable[Result], of_supply: Awaitable[Result]) -> tuple[Result, Result]:

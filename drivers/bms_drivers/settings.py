@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from pydantic import ConfigDict
 
@@ -30,6 +30,18 @@ class Takeover:
     ignore_lock: bool = False  # the other side: open a serial port even if it is locked
 
 
+class Wire(Protocol):
+    """Stands in for an open port."""
+
+    def write(self, data: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+Dial = Callable[[str, Callable[[bytes], None]], Wire]
+"""Takes a port's name, and what to call with each arrival, which is empty at a hang-up. Raises `DeviceError`."""
+
+
 @dataclass(frozen=True)
 class DeviceContext:
     """Where a device table stands, and the channel that it serves."""
@@ -43,6 +55,7 @@ class DeviceContext:
     shared: dict[Any, Any] = field(default_factory=dict)  # one for each rig, so that channels can share a link
     takeover: Takeover = Takeover()
     needs_current: bool = False  # whether the channel takes its current from this table
+    dial: Dial | None = None  # opens serial and TCP ports in the system's place, for emulators in this process
 
     def path(self, text: str | Path) -> Path:
         return self.config_path.parent / text

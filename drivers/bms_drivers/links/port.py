@@ -15,7 +15,7 @@ from bms_drivers.errors import DeviceError
 from bms_drivers.links.backoff import Backoff
 from bms_drivers.links.causes import why_not_connected, why_not_opened
 from bms_drivers.links.settings import Endpoint, SerialLine, TcpAddress, sharing_key
-from bms_drivers.settings import DeviceContext, Takeover
+from bms_drivers.settings import DeviceContext, Dial, Takeover, Wire
 
 CHUNK_BYTES = 4096
 
@@ -32,6 +32,8 @@ class Port(ABC):
         self.losses = 0
         self.heard_bytes = 0
         self.takeover = Takeover()
+        self.dial: Dial | None = None
+        self._wire: Wire | None = None  # in place of a handle
         self.users: set[object] = set()
         self._handle: socket.socket | serial.Serial | None = None
         self._fd = -1
@@ -48,7 +50,7 @@ class Port(ABC):
 
     @property
     def is_open(self) -> bool:
-        return self._handle is not None
+        return self._handle is not None or self._wire is not None
 
     async def open(self, timeout_s: float, urgent: bool = False) -> None:
         async with self._opening:
@@ -56,7 +58,9 @@ class Port(ABC):
                 return
             await self.backoff.admit(urgent)
             try:
-                if isinstance(self.endpoint, SerialLine):
+                if self.dial:
+                    self._wire = self.dial(str(self.endpoint), self._take)
+                elif isinstance(self.endpoint, SerialLine):
                     self._handle = _open_serial(self.endpoint, lock=not self.takeover.ignore_lock)
                 else:
                     self._handle = await _connect(self.endpoint, timeout_s)
@@ -65,13 +69,17 @@ class Port(ABC):
             except DeviceError as error:
                 self.backoff.cause = str(error)
                 raise
-            self._fd = self._handle.fileno()
             self._loop = asyncio.get_running_loop()
-            self._loop.add_reader(self._fd, self._read)
+            if self._handle is not None:
+                self._fd = self._handle.fileno()
+                self._loop.add_reader(self._fd, self._read)
             self.opened()
 
     def write(self, data: bytes) -> None:
         """Requests are far smaller than the kernel's buffer, so a full one means that the other end is dead."""
+        if self._wire:
+            self._wire.write(data)
+            return
         try:
             if os.write(self._fd, data) == len(data):
                 return
@@ -90,19 +98,13 @@ class Port(ABC):
     def drop(self, cause: str) -> DeviceError:
         """Close the port, and tell whoever is waiting on it."""
         error = DeviceError(cause)
-        handle, self._handle = self._handle, None
-        if handle is None:
+        handle, wire, self._handle, self._wire = self._handle, self._wire, None, None
+        if wire:
+            wire.close()
+        elif handle is not None:
+            self._close(handle)
+        else:
             return error
-        self._loop.remove_reader(self._fd)
-        # Closing a serial port waits for unsent bytes. On a dead one, each call fails in its own way.
-        with contextlib.suppress(termios.error):
-            termios.tcflush(self._fd, termios.TCOFLUSH)
-        if isinstance(handle, socket.socket):
-            with contextlib.suppress(OSError):
-                handle.shutdown(socket.SHUT_RDWR)  # a copy in another process would keep it open
-        with contextlib.suppress(OSError):
-            handle.close()
-        self._fd = -1
         self.losses += 1
         self.backoff.cause = cause
         self.lost(error)
@@ -113,6 +115,18 @@ class Port(ABC):
         if not self.users:
             self.drop(f"{self.endpoint}: closed.")
 
+    def _close(self, handle: socket.socket | serial.Serial) -> None:
+        self._loop.remove_reader(self._fd)
+        # Closing a serial port waits for unsent bytes. On a dead one, each call fails in its own way.
+        with contextlib.suppress(termios.error):
+            termios.tcflush(self._fd, termios.TCOFLUSH)
+        if isinstance(handle, socket.socket):
+            with contextlib.suppress(OSError):
+                handle.shutdown(socket.SHUT_RDWR)  # a copy in another process would keep it open
+        with contextlib.suppress(OSError):
+            handle.close()
+        self._fd = -1
+
     def _read(self) -> None:
         try:
             data = os.read(self._fd, CHUNK_BYTES)
@@ -120,6 +134,9 @@ class Port(ABC):
             return
         except OSError:
             data = b""
+        self._take(data)
+
+    def _take(self, data: bytes) -> None:
         if data:
             self.heard_bytes += len(data)
             self.received(data)
@@ -138,6 +155,7 @@ def shared_link(endpoint: Endpoint, protocol: str, context: DeviceContext, make:
     if key not in context.shared:
         context.shared[key] = make()
         context.shared[key].takeover = context.takeover
+        context.shared[key].dial = context.dial
     link: Link = context.shared[key]
     ours, theirs = _spoken(endpoint, protocol), _spoken(link.endpoint, link.protocol)
     if ours != theirs:

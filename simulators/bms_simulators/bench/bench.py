@@ -11,6 +11,7 @@ from typing import Any, Self
 from bms_daemon.core.records import Event, Record
 from bms_daemon.mqtt.payloads import ChannelInfo, Reply
 from bms_daemon.rig.channel.plan import ChannelPlan, plan_channels
+from bms_daemon.rig.channel.status import ChannelStatus
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.config import ChannelConfig, RigConfig
 from bms_daemon.rig.service import Rig
@@ -19,6 +20,7 @@ from bms_simulators.bench.chambers import emulate_chambers
 from bms_simulators.bench.device_slots import DeviceSlot, default_setup, find_slots
 from bms_simulators.bench.emulation import Emulation
 from bms_simulators.emulators import directions
+from bms_simulators.emulators.memory_port import Switchboard
 from bms_simulators.plant.settings import LoadSettings
 from bms_simulators.plant.simulation import MAX_CURRENT_A
 from bms_simulators.scenarios.expectations import Verdict
@@ -35,6 +37,7 @@ class Bench:
     """`async with Bench(...)` runs the service on the scenario's plants. The config's `state_dir` is never used.
 
     With `emulate`, the real drivers talk to emulators; without it, the service reads the plants directly.
+    With `in_memory`, that talk passes through no port: it is far quicker in virtual time, and closed to other clients.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Bench:
         use_broker: bool,
         state_dir: Path | None = None,
         clock: Clock | None = None,
+        in_memory: bool = False,
     ) -> None:
         scenario.require_channels_among(config.channels)
         if not emulate:  # the plant itself works both ways
@@ -54,11 +58,13 @@ class Bench:
         self.config = config
         self.player = ScenarioPlayer(scenario)
         self.latest: dict[str, Record] = {}
+        self.infos: dict[str, ChannelInfo] = {}
         self.rig: Rig | None = None
         self._emulate = emulate
         self._use_broker = use_broker
         self._state_dir = state_dir
         self._clock = clock
+        self._switchboard = Switchboard() if in_memory else None
         self._stack = AsyncExitStack()
         self._tasks: list[asyncio.Task[None]] = []
         self._first_record = {name: asyncio.Event() for name in config.channels}
@@ -67,7 +73,7 @@ class Bench:
         slots = find_slots(config)
         for plan in plan_channels(config):
             self._add_plant(plan, [slot for slot in slots if slot.channel == plan.name])
-        self._emulation = Emulation(config, slots, self.player.plants, scenario.seed)
+        self._emulation = Emulation(config, slots, self.player.plants, scenario.seed, self._switchboard)
 
     def _add_plant(self, plan: ChannelPlan, slots: list[DeviceSlot]) -> None:
         ammeter = next((slot for slot in slots if slot.role == "current_device"), slots[0])
@@ -93,7 +99,7 @@ class Bench:
             self.config = self.config.model_copy(
                 update={"state_dir": self._state_dir or folder / "state", "channels": channels}
             )
-            self.config = await emulate_chambers(self.config, self.player.plants, stack)
+            self.config = await emulate_chambers(self.config, self.player.plants, stack, self._switchboard)
             if self._emulate:
                 await self._emulation.start_emulators(stack, folder)
             await self.start_daemon()
@@ -142,6 +148,21 @@ class Bench:
         finally:
             passing.cancel()
 
+    async def wait_for(self, job: Coroutine[Any, Any, None]) -> None:
+        """Like `wait`, for as long as the job takes."""
+        tasks = [asyncio.create_task(job), asyncio.create_task(self.wait(None))]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+        finally:
+            await cancel_tasks(tasks)
+
+    async def statuses(self) -> dict[str, ChannelStatus]:
+        """As `bms-daemon status` has them."""
+        answer = await self.rig.answer({"command": "status", "rig": self.config.rig}) if self.rig else {}
+        return {name: ChannelStatus.model_validate(each) for name, each in answer.get("channels", {}).items()}
+
     async def command(self, channel: str, command: Mapping[str, Any]) -> Reply:
         if self.rig is None:
             return Reply(id=None, ok=False, error="the daemon is stopped")
@@ -171,6 +192,8 @@ class Bench:
             self.player.see_record(channel, payload)
         elif isinstance(payload, Event):
             self.player.see_event(channel, payload)
+        else:
+            self.infos[channel] = payload
 
     async def _operate(self, channel: str) -> None:
         """Do what an operator would: switch the load on through the daemon, then send the scenario's commands."""

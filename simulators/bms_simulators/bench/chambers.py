@@ -1,4 +1,4 @@
-"""Swaps each chamber of a config for an emulator on loopback, which holds the plants of its channels."""
+"""Swaps each chamber of a config for an emulator, which holds the plants of its channels."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
@@ -6,8 +6,9 @@ from contextlib import AsyncExitStack
 from bms_daemon.rig.config import RigConfig
 from bms_drivers import Reading
 from bms_drivers.settings import DeviceSettings
-from bms_simulators.emulators import serve_emulator
+from bms_simulators.emulators import EmulatedDevice, serve_bus
 from bms_simulators.emulators.chambers import CHAMBERS
+from bms_simulators.emulators.memory_port import Switchboard
 from bms_simulators.plant import Plant
 
 ANY_OTHER_CHAMBER = "watlow-f4t"
@@ -40,13 +41,16 @@ class _Shelf:
         pass
 
 
-async def emulate_chambers(config: RigConfig, plants: Mapping[str, Plant], stack: AsyncExitStack) -> RigConfig:
+async def emulate_chambers(
+    config: RigConfig, plants: Mapping[str, Plant], stack: AsyncExitStack, switchboard: Switchboard | None
+) -> RigConfig:
     chambers = {}
     for name, settings in config.chambers.items():
         inside = [plants[each] for each, channel in config.channels.items() if channel.chamber == name]
         profile = settings.profile if settings.profile in CHAMBERS else ANY_OTHER_CHAMBER
         start = {"temperature_c": inside[0].truth().temperature_c} if inside else {}
-        served = await stack.enter_async_context(serve_emulator(profile, _Shelf(inside), tcp_port=0, settings=start))
+        device = EmulatedDevice(profile, _Shelf(inside), start)
+        served = await stack.enter_async_context(serve_bus([device], tcp_port=0, switchboard=switchboard))
         kept = {key: value for key, value in settings if key in KEPT_KEYS}
         chambers[name] = DeviceSettings(profile=profile, port=served.port, **kept)
     return config.model_copy(update={"chambers": chambers})

@@ -1,8 +1,9 @@
-"""Swaps each device of a config for its emulator, on a pty or a loopback port. No real port is ever opened."""
+"""Swaps each device of a config for its emulator, on a pty, on loopback or in memory. No real port is opened."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from bms_drivers.can.settings import laid_over
 from bms_drivers.settings import DeviceContext, DeviceSettings
 from bms_simulators.bench.device_slots import SIMULATOR, DeviceSlot
 from bms_simulators.emulators import EmulatedDevice, emulator_names, serve_bus
+from bms_simulators.emulators.memory_port import Switchboard
 from bms_simulators.plant import Plant
 from bms_simulators.plant.driver import TIMEOUT_S, SimulatedDevice, read_settings
 from bms_simulators.plant.sensors import SensorFaults
@@ -67,7 +69,15 @@ def _uncorrected(value: float | None, gain: float, offset: float) -> float | Non
 class Emulation:
     """Its `open_device` serves a `Rig`. A slot that nothing was started for gets the plant itself, with no link."""
 
-    def __init__(self, config: RigConfig, slots: Sequence[DeviceSlot], plants: Mapping[str, Plant], seed: int) -> None:
+    def __init__(
+        self,
+        config: RigConfig,
+        slots: Sequence[DeviceSlot],
+        plants: Mapping[str, Plant],
+        seed: int,
+        switchboard: Switchboard | None = None,
+    ) -> None:
+        self._switchboard = switchboard
         self._config = config
         self._slots = {slot.key: slot for slot in slots}
         self._plants = plants
@@ -82,6 +92,8 @@ class Emulation:
                 self.leads |= zip(keys, in_parallel([self.leads[key] for key in keys]), strict=True)
 
     def open_device(self, settings: DeviceSettings, context: DeviceContext) -> Device:
+        if self._switchboard:
+            context = replace(context, dial=self._switchboard.dial)
         if context.key[0] == "chambers":  # whose ports are an emulator's already
             return registry.open_device(settings, context)
         if context.key in self._swapped:
@@ -125,6 +137,7 @@ class Emulation:
             tcp_port=0 if over_tcp else None,
             pty_link=None if over_tcp else folder / f"{first.channel}-{first.role}",
             seed=self._seed,
+            switchboard=self._switchboard,
         )
         try:
             served = await stack.enter_async_context(bus)

@@ -17,6 +17,7 @@ Ready = list[tuple[selectors.SelectorKey, int]]
 IO_WAIT_S = 0.0002  # real time that bytes on a loopback socket or a pty get to arrive, before each jump
 RESOLUTION_S = 1e-7  # asyncio's own 1 ns is lost in rounding after some months, and timers then never fire
 MAX_CATCH_UP_S = 0.25
+SIGNAL_PERIOD_S = 0.01  # real time between looks, where nothing but a signal can arrive
 
 
 def run_in_virtual_time(coroutine: Coroutine[Any, Any, Result]) -> Result:
@@ -60,6 +61,7 @@ class VirtualTime:
         self._now_s: float = loop.time() if loop._scheduled else 0.0
         self._jumped_at_real_s = time.monotonic()
         self._awaited_s = self._now_s
+        self._look_due_real_s = 0.0
         self._jobs = 0
         self._slowdowns = 0
         self._files: dict[Any, selectors.SelectorKey] = loop._selector.get_map()
@@ -86,7 +88,7 @@ class VirtualTime:
 
     def _select(self, timeout: float | None = None) -> Ready:
         if timeout == 0:
-            return self._real_select(0)
+            return self._look()
         if timeout is None or self._jobs:
             return self._real_select(None)
         if self._now_s + timeout != self._awaited_s:
@@ -100,10 +102,18 @@ class VirtualTime:
             readers = [key.fd for key in self._files.values() if key.events & selectors.EVENT_READ]
             with contextlib.suppress(OSError, ValueError):  # a file already closed, or numbered past select's reach
                 select.select(readers, [], [], IO_WAIT_S)
-        ready = self._real_select(max(wait_s - IO_WAIT_S, 0))
+        ready = self._real_select(wait_s - IO_WAIT_S) if wait_s > IO_WAIT_S else self._look()
         if not ready:
             self._now_s, self._jumped_at_real_s = self._awaited_s, due_real_s
         return ready
+
+    def _look(self) -> Ready:
+        """What is ready now. With no file but the loop's own, asking the kernel at each turn would be waste."""
+        if len(self._files) == 1:
+            if (real_s := time.monotonic()) < self._look_due_real_s:
+                return []
+            self._look_due_real_s = real_s + SIGNAL_PERIOD_S
+        return self._real_select(0)
 
     def _run_in_executor(self, *arguments: Any) -> asyncio.Future[Any]:
         job = self._real_run_in_executor(*arguments)

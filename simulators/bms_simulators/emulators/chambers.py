@@ -52,6 +52,7 @@ class Chamber(ModbusInstrument):
         self._air_c = self._set_point_c = self._options.temperature_c
         self._time_s = setup.now_s()
         self._over_tcp = False
+        self._enclosure = setup.terminals if isinstance(setup.terminals, Enclosure) else None
 
     def connect(self, over_tcp: bool) -> Session:
         self._over_tcp = over_tcp
@@ -99,8 +100,8 @@ class Chamber(ModbusInstrument):
             min(RAMP_C_PER_S * (now_s - self._time_s) * self.setup.speed, abs(to_go_c)), to_go_c
         )
         self._time_s = now_s
-        if isinstance(self.terminals, Enclosure):
-            self.terminals.set_ambient_c(self._air_c)
+        if self._enclosure:
+            self._enclosure.set_ambient_c(self._air_c)
 
 
 CHAMBERS: dict[str, Callable[[Setup], Instrument]] = {

@@ -67,12 +67,26 @@ class Exchange:
 
 
 class Conversation:
-    """As on a real bus, every station hears every byte, and answers only what is meant for it."""
+    """As on a real bus, every station hears every byte, and answers only what is meant for it.
 
-    def __init__(self, stations: Sequence[Station], write: Callable[[bytes], None], over_tcp: bool) -> None:
+    `hang_up` is for an instrument that closes a TCP connection which has been idle.
+    """
+
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        write: Callable[[bytes], None],
+        over_tcp: bool,
+        hang_up: Callable[[], None] = lambda: None,
+    ) -> None:
         self.exchanges = [Exchange(station, write, over_tcp) for station in stations]
-        self._now_s = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
+        self._now_s = self._loop.time
         self._heard_s = -math.inf
+        self._hang_up = hang_up
+        self._idle_timer: asyncio.TimerHandle | None = None
+        if over_tcp and len(stations) == 1 and (idle_s := stations[0].instrument.tcp_idle_close_s) is not None:
+            self._idle_timer = self._loop.call_later(idle_s, self._hang_up_if_idle, idle_s)
 
     def receive(self, data: bytes) -> None:
         now_s = self._now_s()
@@ -87,8 +101,17 @@ class Conversation:
                 exchange.send(reply)
 
     def close(self) -> None:
+        if self._idle_timer is not None:
+            self._idle_timer.cancel()
         for exchange in self.exchanges:
             exchange.close()
+
+    def _hang_up_if_idle(self, idle_s: float) -> None:
+        left_s = self._heard_s + idle_s - self._now_s()
+        if left_s > 1e-3:
+            self._idle_timer = self._loop.call_later(left_s, self._hang_up_if_idle, idle_s)
+        else:
+            self._hang_up()
 
 
 class Port(Protocol):

@@ -4,6 +4,7 @@ import math
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from random import Random
 from typing import Literal
 
@@ -29,6 +30,7 @@ class ScpiError(Exception):
         self.error = error
 
 
+@cache
 def spellings(header: str) -> re.Pattern[str]:
     """Match a header as manuals write it: `[SOURce:]CURRent[:LEVel]` has optional nodes and short forms."""
     pattern = header.replace("*", r"\*").replace("?", r"\?").replace("[", "(?:").replace("]", ")?")
@@ -75,6 +77,7 @@ class Commands:
 
     def __init__(self, identity: str) -> None:
         self._handlers: list[tuple[re.Pattern[str], Callable[[str], object]]] = []
+        self._handler = lru_cache(self._find_handler)  # a client asks the same few things at each poll
         self._errors: deque[tuple[int, str]] = deque()
         self.query("*IDN?", lambda: identity)
         self.query("*OPC?", lambda: "1")
@@ -118,7 +121,7 @@ class Commands:
         if len(self._errors) < MAX_QUEUED_ERRORS:
             self._errors.append(error)
 
-    def _handler(self, header: str) -> Callable[[str], object]:
+    def _find_handler(self, header: str) -> Callable[[str], object]:
         for pattern, handler in self._handlers:
             if pattern.fullmatch(header):
                 return handler

@@ -14,6 +14,7 @@ from bms_simulators.emulators.catalogue import make_instrument
 from bms_simulators.emulators.conversation import Exchange, Port, Station
 from bms_simulators.emulators.cyclers import join_channels
 from bms_simulators.emulators.instrument import Setup
+from bms_simulators.emulators.memory_port import MemoryPort, Switchboard
 from bms_simulators.emulators.serial_ports import PtyPort, SerialPort
 from bms_simulators.emulators.tcp_port import TcpPort
 from bms_simulators.wiring import LinkFaults, Terminals
@@ -66,12 +67,14 @@ async def serve_bus(
     host: str = "127.0.0.1",
     speed: float = 1.0,
     seed: int = 0,
+    switchboard: Switchboard | None = None,
 ) -> AsyncIterator[Served]:
     """Serve instruments that share a link, on one of the three kinds of port. A `tcp_port` of 0 takes a free one.
 
     `speed` is the rate of the client's clock against the loop's: watchdogs and streams keep pace with it.
     `seed` makes corruption repeatable. Any one device's `disconnected` fault takes the whole link away.
     Devices of one make of cycler, each with its `channel`, become one cycler, which has the link faults of them all.
+    With a `switchboard`, the TCP port or the pty is not opened, and only drivers that dial there reach it.
     """
     if [tcp_port, pty_link, serial_port].count(None) != 2:
         raise InputError("Give exactly one of a TCP port, a pty link and a serial port.")
@@ -92,7 +95,8 @@ async def serve_bus(
                 f"{', '.join(device.profile for device in devices)} cannot share a port: "
                 "only Modbus devices and Daly boards can, each with an `address` of its own, and a cycler's channels."
             )
-        link = stack.enter_context(contextlib.closing(Link(stations, host, tcp_port, pty_link, serial_port)))
+        link = Link(stations, host, tcp_port, pty_link, serial_port, switchboard)
+        stack.callback(link.close)
         link.start()
         yield Served(link.port.name)
 
@@ -120,14 +124,22 @@ class Link:
     """Keeps a port in step with the stations' faults, and runs their clocks."""
 
     def __init__(
-        self, stations: list[Station], host: str, tcp_port: int | None, pty_link: Path | None, serial_port: str | None
+        self,
+        stations: list[Station],
+        host: str,
+        tcp_port: int | None,
+        pty_link: Path | None,
+        serial_port: str | None,
+        switchboard: Switchboard | None = None,
     ) -> None:
         self._stations = stations
         self._loop = asyncio.get_running_loop()
         self._timers: dict[object, asyncio.TimerHandle] = {}
         self._closed = False
         self.port: Port
-        if tcp_port is not None:
+        if switchboard:
+            self.port = MemoryPort(stations, switchboard, str(pty_link) if pty_link else None)
+        elif tcp_port is not None:
             self.port = TcpPort(stations, host, tcp_port)
         elif pty_link is not None:
             self.port = PtyPort(stations, Path(pty_link))

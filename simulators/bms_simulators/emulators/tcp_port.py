@@ -89,28 +89,15 @@ class _TcpClient:
         self._on_close = on_close
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(connection, self._read)
-        self.conversation = Conversation(stations, self._write, over_tcp=True)
-        self._heard_s = self._loop.time()
-        self._idle_timer: asyncio.TimerHandle | None = None
-        if len(stations) == 1 and (idle_s := stations[0].instrument.tcp_idle_close_s) is not None:
-            self._close_when_idle(idle_s)
+        self.conversation = Conversation(stations, self._write, over_tcp=True, hang_up=self.close)
 
     def close(self) -> None:
         self.conversation.close()
         if self._socket.fileno() >= 0:
-            if self._idle_timer is not None:
-                self._idle_timer.cancel()
             self._loop.remove_reader(self._socket)
             self._loop.remove_writer(self._socket)
             self._socket.close()
             self._on_close(self)
-
-    def _close_when_idle(self, idle_s: float) -> None:
-        left_s = self._heard_s + idle_s - self._loop.time()
-        if left_s > 1e-3:
-            self._idle_timer = self._loop.call_later(left_s, self._close_when_idle, idle_s)
-        else:
-            self.close()
 
     def _read(self) -> None:
         try:
@@ -120,7 +107,6 @@ class _TcpClient:
         except OSError:
             data = b""
         if data:
-            self._heard_s = self._loop.time()
             self.conversation.receive(data)
         else:
             self.close()
