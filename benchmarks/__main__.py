@@ -19,6 +19,7 @@ NAMES = (
     "replay_scale",
     "results_scale",
     "virtual_time",
+    "rehearsal",
     "plant_rate",
     "accuracy",
     "parts",

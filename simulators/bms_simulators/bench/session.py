@@ -1,7 +1,8 @@
-"""A bench with emulators and a broker, from its start until its scenario ends or a signal comes."""
+"""A bench with emulators, and as a rule a broker, from its start until its scenario ends or a signal comes."""
 
 import asyncio
 import gc
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -30,50 +31,74 @@ class Session:
     """
 
     def __init__(
-        self, config: RigConfig, scenario: Scenario, speed: float = 1.0, state_dir: Path | None = None
+        self,
+        config: RigConfig,
+        scenario: Scenario,
+        speed: float = 1.0,
+        state_dir: Path | None = None,
+        *,
+        use_broker: bool = True,
+        in_memory: bool = False,
     ) -> None:
         commit_period_s = config.journal.commit_period_s * max(speed, 1)
         journal = config.journal.model_copy(update={"commit_period_s": commit_period_s})
         self.config = config.model_copy(update={"journal": journal})
         self._clock = Clock() if speed == 1 else VirtualClock()
-        self.bench = Bench(self.config, scenario, emulate=True, use_broker=True, state_dir=state_dir, clock=self._clock)
+        self.bench = Bench(
+            self.config,
+            scenario,
+            emulate=True,
+            use_broker=use_broker,
+            state_dir=state_dir,
+            clock=self._clock,
+            in_memory=in_memory,
+        )
         if state_dir:
             if state_dir.resolve() == config.state_dir.resolve():
                 raise InputError(f"{state_dir} is the state_dir of the real rig. Name another folder.")
             mark_as_simulated(state_dir)
         self._watch = LatenessWatch(scenario.max_lateness_s) if speed == 1 else None
         self.verdicts: list[Verdict] = self._judge()  # all failed, should it never start
-        self._speed = speed
+        self._speed, self._use_broker = speed, use_broker
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, tuple[PlantState, Record]] = {}
-        self.bench.player.truth_listeners.append(self._note)
+        if use_broker:  # which has the truth of each record worked out anyway
+            self.bench.player.truth_listeners.append(self._note)
 
     async def run(self, started: Callable[[], None]) -> None:
         await until_signalled(self._run(started))
 
     async def _run(self, started: Callable[[], None]) -> None:
-        await require_name_free(self.config.mqtt, self.config.rig)
-        player = self.bench.player
+        if self._use_broker:
+            await require_name_free(self.config.mqtt, self.config.rig)
         time = None if self._speed == 1 else use_virtual_time(asyncio.get_running_loop())
         at_real_speed = time.at_real_speed if time else nullcontext
-        remote = Remote(player, self.config.rig, self.config.mqtt.connector(), at_real_speed, self._clock.unix_s)
-        if time:
+        remote = None
+        if self._use_broker:
+            connector = self.config.mqtt.connector()
+            remote = Remote(self.bench.player, self.config.rig, connector, at_real_speed, self._clock.unix_s)
+        if time and remote:
             time.speed = 1.0  # while a broker starts, and again while the daemon takes leave of it
         async with self.bench:
             try:
                 gc.freeze()  # a full collection of numba's objects would stall the polls
-                self.bench.spawn(remote.run())
-                await remote.first_attempt_made.wait()
+                if remote:
+                    self.bench.spawn(remote.run())
+                    await remote.first_attempt_made.wait()
                 started()
                 if time:
                     time.speed = self._speed
                 if self._watch:
                     self.bench.spawn(self._watch.run())
-                await self.bench.wait(player.real_s_until(player.scenario.planned_s))
+                await self._play()
             finally:
                 self.verdicts = self._judge()
                 if time:
-                    time.speed = 1.0
+                    time.speed = 1.0 if remote else math.inf
+
+    async def _play(self) -> None:
+        player = self.bench.player
+        await self.bench.wait(player.real_s_until(player.scenario.planned_s))
 
     def _judge(self) -> list[Verdict]:
         return [*self.bench.verdicts(), *(self._watch.verdicts() if self._watch else ())]

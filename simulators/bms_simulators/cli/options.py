@@ -15,6 +15,7 @@ from bms_drivers import InputError
 
 if TYPE_CHECKING:
     from bms_daemon.mqtt.settings import MqttSettings
+    from bms_daemon.rig.config import RigConfig
     from bms_simulators.scenarios.expectations import Verdict
     from bms_simulators.scenarios.scenario import Scenario
 
@@ -27,8 +28,8 @@ def _check_duration(seconds: float | None) -> float | None:
     return seconds
 
 
-def _check_speed(speed: float) -> float:
-    if not 0.01 <= speed <= 1e6:
+def _check_speed(speed: float | None) -> float | None:
+    if speed is not None and not 0.01 <= speed <= 1e6:
         raise typer.BadParameter("give a factor from 0.01 to 1e6.")
     return speed
 
@@ -49,6 +50,12 @@ MaxLateness = Annotated[
     ),
 ]
 Speed = Annotated[float, typer.Option(metavar="X", callback=_check_speed, help="Simulated seconds to a real one.")]
+SpeedOrUsual = Annotated[
+    float | None,
+    typer.Option(
+        metavar="X", callback=_check_speed, help="Simulated seconds to a real one: 1, or no limit with --until-done."
+    ),
+]
 ScenarioFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of plant, load, faults and expectations.")
 ]
@@ -95,6 +102,10 @@ def log_in_scenario_time(now_s: Callable[[], float]) -> None:
     for handler in logging.getLogger().handlers:
         handler.addFilter(stamp)
         handler.setFormatter(logging.Formatter("%(scenario_s)9.1f s %(levelname)s %(message)s"))
+
+
+def announce_broker(config: "RigConfig") -> None:
+    print(f"Publishing bms/{config.rig}/# at {config.mqtt.host}:{config.mqtt.port}", flush=True)
 
 
 def announce_verdicts(verdicts: Sequence["Verdict"]) -> None:
