@@ -4,6 +4,7 @@ An argument sets the cycles of the shorter test.
 """
 
 import asyncio
+import math
 import multiprocessing
 import resource
 import sys
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 from benchmarks.harness import verdict
 from bms_daemon.rig.config import parse_config
+from bms_daemon.rig.procedures.outline import shipped_procedures
 from bms_drivers.toml_file import read_toml
 from bms_simulators.bench.fixture import BmsBench
 from bms_simulators.bench.virtual_time import run_in_virtual_time
@@ -27,17 +29,17 @@ from support import ROOT
 CONFIG = ROOT / "config/load-supply-chamber.toml"
 SCENARIO = {"plant": {"capacity_loss_per_100_cycles": 0.1, "resistance_rise_per_100_cycles": 0.2}}
 PERIOD_S = 10
-CYCLES = 10
+CYCLES = CYCLES_A_CHECK = 5
 LEAST_SPEED_RATIO = 2 / 3
 MOST_TIME_RATIO = 12
 MOST_GROWTH_MB = 10
 
 
 def life_test(cycles: int) -> dict[str, Any]:
-    """As a channel's `procedure`."""
-    rest = "Rest for 10 minutes"
-    cycle = ["Charge at 1C until 4.2 V", "Hold at 4.2 V until C/20", rest, "Discharge at 1C until 2.9 V", rest]
-    return {"steps": ["Set chamber to 25 degC", {"repeat": cycles, "steps": cycle}]}
+    """The shipped one, with its checks closer together so that the fixture gets through it."""
+    table = shipped_procedures()["life-test"].model_dump(exclude_defaults=True)
+    table["steps"][-1]["repeat"], table["repeat"] = CYCLES_A_CHECK, math.ceil(cycles / CYCLES_A_CHECK)
+    return {"steps": ["Set chamber to 25 degC", table | {"until": "check below 1 mAh"}]}
 
 
 class Cost(NamedTuple):

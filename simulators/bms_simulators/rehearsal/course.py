@@ -1,7 +1,6 @@
 """How one channel's test goes, and whether anything is still to come of it."""
 
-from bms_daemon.core.records import Event, Record
-from bms_daemon.mqtt.payloads import ChannelInfo
+from bms_daemon.core.records import Event
 from bms_daemon.rig.channel.status import ChannelStatus
 from bms_daemon.rig.config import ChannelConfig
 from bms_daemon.rig.procedures.steps import parse_step
@@ -10,10 +9,6 @@ from bms_simulators.plant import PlantState
 RETRIES_S = 60.0  # the daemon has given up on a start by then
 # A step is getting somewhere for as long as the plant reaches values that are new at these resolutions.
 RESOLUTIONS = {"soc": 0.001, "voltage_v": 0.001, "temperature_c": 0.1}
-
-
-def done_share(info: ChannelInfo | None, record: Record | None) -> float:
-    return record.step_index / info.steps if info and info.steps and record and record.step_index else 0.0
 
 
 def span_text(duration_s: float) -> str:

@@ -16,7 +16,7 @@ from bms_daemon.rig.config import RigConfig
 from bms_drivers import InputError
 from bms_simulators.bench.session import Session
 from bms_simulators.plant.faults import TIME_TOLERANCE_S
-from bms_simulators.rehearsal.course import Course, done_share, span_text
+from bms_simulators.rehearsal.course import Course, span_text
 from bms_simulators.scenarios.scenario import Scenario
 
 LOOK_PERIOD_S = 60.0
@@ -129,7 +129,7 @@ class Rehearsal(Session):
     def _show_progress(self) -> None:
         bench = self.bench
         going = [name for name, course in self.courses.items() if course.status.activity == "running"]
-        if shares := {name: done_share(bench.infos.get(name), bench.latest.get(name)) for name in going}:
+        if shares := {name: bench.infos[name].done_share or 0.0 for name in going}:
             last = min(shares, key=shares.__getitem__)
             self._progress(f"{span_text(bench.player.now_s())}: {last} is {self.courses[last].place}", shares[last])
 

@@ -6,7 +6,6 @@ import re
 
 import pytest
 
-from bms_daemon.core.records import Event
 from bms_daemon.rig.config import parse_config
 from bms_drivers.toml_file import read_toml
 from bms_simulators.rehearsal.rehearsal import Rehearsal
@@ -62,7 +61,7 @@ def test_a_cycle_on_a_load_a_supply_and_a_chamber_takes_what_its_steps_add_up_to
         r"It takes 30 min \d+ s on the real rig.\nIts journal needs 0.\d MB.\nNothing trips.",
         played.text,
     )
-    assert played.shares == sorted(played.shares) and played.shares[-1] == pytest.approx(2 / 3)
+    assert played.shares == sorted(played.shares) and played.shares[-1] == 0.67
     assert played.failures == []
 
 
@@ -160,21 +159,13 @@ def test_a_journal_is_measured_whole_and_held_against_its_cap(rehearse):
     assert "above journal.max_size_mb = 0.25" in played.text
 
 
-def test_it_stands_in_for_the_operator_and_tells_of_each_block(rehearse):
-    async def script(bench):
-        def announce(kind, message):
-            bench.player.see_event("a", Event(boot="b", seq=0, time_unix_s=0, kind=kind, message=message))
-
-        for _ in range(2):
-            await asyncio.sleep(200)
-            await bench.command("a", {"command": "pause"})
-            announce("operator_needed", "Wait for operator.")
-        announce("block_done", "check, pass 3: 2.51 Ah, 91.2 % of its first.")
-
-    played = rehearse(rig(a=channel(SHORT)), lambda rehearsal: rehearsal.bench.spawn(script(rehearsal.bench)))
+def test_it_stands_in_for_the_operator_tells_of_each_block_and_plays_the_queue(rehearse):
+    check = {"name": "check", "steps": ["Discharge at 1C until 3.7 V"]}
+    steps = ["Wait for operator", check, "Wait for operator: weigh it"]
+    queued = {"at_s": 100, "command": "queue_procedure", "steps": "Rest for 1 hour"}
+    played = rehearse(rig(a=channel(steps)), commands=[queued])
     true_ah = played.bench.player.plants["a"].truth().capacity_ah
-    assert played.text.startswith(
-        f"a: after 6 min 40 s: check, pass 3: 2.51 Ah, 91.2 % of its first. The plant has {true_ah:.4g} Ah.\n"
-    )
+    assert f"100.0 % of its first. The plant has {true_ah:.4g} Ah.\n" in played.text
     assert "a: it waits for the operator 2 times." in played.text
+    assert "It takes 1 h " in played.text
     assert played.courses["a"].is_done and played.failures == []
