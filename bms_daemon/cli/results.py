@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from bms_daemon.results import Results
 
 ROWS_PRINTED = 60
-TABLES = ("steps", "cycles")
+TABLES = ("steps", "cycles", "blocks")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def results(
         list[Path], typer.Argument(metavar="LOG...", help="Logs, cycler exports, or a rig's config for its journal.")
     ],
     out_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write DIR/<stem>.steps.csv and DIR/<stem>.cycles.csv.")
+        Path | None, typer.Option(metavar="DIR", help="Write DIR/<stem>.steps.csv, .cycles.csv and .blocks.csv.")
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")] = None,
     rest_current_a: Annotated[
@@ -166,10 +166,12 @@ def _write(found: "Results", paths: dict[str, Path]) -> None:
 
 
 def _print(title: str, found: "Results", paths: dict[str, Path]) -> None:
-    from bms_daemon.results.text import cycles_text, steps_text
+    from bms_daemon.results.text import blocks_text, cycles_text, steps_text
 
     print(f"{title}: {len(found.steps):,} step(s) in {len(found.cycles):,} cycle(s)")
     print(f"\n{steps_text(found, ROWS_PRINTED)}\n\n{cycles_text(found, ROWS_PRINTED)}\n")
+    if len(found.blocks):
+        print(f"{blocks_text(found, ROWS_PRINTED)}\n")
     if not paths and len(found.steps) > ROWS_PRINTED:
         print("For every row, give --out-dir.")
     for path in paths.values():

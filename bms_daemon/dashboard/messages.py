@@ -37,6 +37,7 @@ class SeenRecord(Record):
     capacity_ah: Number | None = None
     cell_voltage_v: list[Number | None] | None = Field(default=None, max_length=MAX_CELLS)
     cell_soc: list[Number] | None = Field(default=None, max_length=MAX_CELLS)
+    polls: int | None = Field(default=None, ge=0, le=int(MAX_MAGNITUDE))
 
 
 class SeenTripReading(TripReading):

@@ -10,8 +10,9 @@ from pydantic import BaseModel, Field
 from bms_daemon.core.records import Record
 from bms_daemon.history.samples import COLUMNS, GAP, RECORD_FIELDS, SHORTEST_GAP_S, TIME, Samples, without_repeats
 
-FIELDS = ("time_unix_s", "time_s", *RECORD_FIELDS)  # `time_s` holds the place of `gap_s`, which is found from it
-PACKED = struct.Struct(f"{len(COLUMNS)}d")
+# `time_s` holds the place of `gap_s`, which is found from it and from `polls`.
+FIELDS = ("polls", "time_unix_s", "time_s", *RECORD_FIELDS)
+PACKED = struct.Struct(f"{1 + len(COLUMNS)}d")
 MAX_MAGNITUDE = 1e12  # fits a single-precision float, even after arithmetic
 GAP_STEPS = 4  # a step this many times as long as those around it is a gap
 
@@ -46,7 +47,7 @@ class Intake:
         self._test = test
         self._labels: tuple[str | None, int | None] | None = None
         self._test_end_unix_s = test.end_unix_s if test else 0.0
-        self._earlier_times = np.array([] if after_unix_s is None else [after_unix_s, math.nan]).reshape(-1, 2)
+        self._earlier_times = np.array([] if after_unix_s is None else [after_unix_s, math.nan, 1.0]).reshape(-1, 3)
 
     def __len__(self) -> int:
         return len(self.packed) // PACKED.size
@@ -60,7 +61,7 @@ class Intake:
         values = [math.nan if value is None else value for value in _fields_of(fields)]
         self.packed += PACKED.pack(*values, true_soc, true_capacity_ah)
         if fields["test"] is not None or fields["step_index"] is not None:
-            self.note_test(fields["test"], fields["step_index"], values[TIME])
+            self.note_test(fields["test"], fields["step_index"], fields["time_unix_s"])
 
     def note_test(self, name: str | None, step_index: int | None, time_unix_s: float) -> None:
         self._test_end_unix_s = time_unix_s
@@ -78,25 +79,26 @@ class Intake:
 
     def unpack(self, packed: bytearray) -> Samples:
         """What `take` gave, with its gaps marked. It may run on another thread than `add`."""
-        samples = np.frombuffer(packed).reshape(-1, len(COLUMNS))
+        samples = np.roll(np.frombuffer(packed).reshape(-1, 1 + len(COLUMNS)), -1, axis=1)  # `polls` goes last
         samples[~(np.abs(samples) <= MAX_MAGNITUDE)] = math.nan
         times = samples[:, TIME]
         samples = samples[np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnan(times))]]
         if not len(samples):
-            return samples
+            return samples[:, :-1]
         samples = without_repeats(samples)
         earlier = self._earlier_times[self._earlier_times[:, TIME] < samples[0, TIME]]
-        both_clocks = np.concatenate([earlier, samples[:, : GAP + 1]])
-        self._earlier_times = both_clocks[-3:].copy()
-        samples[:, GAP] = _gaps_s(both_clocks)[len(earlier) :]
-        return samples
+        timing = np.concatenate([earlier, samples[:, [TIME, GAP, -1]]])
+        self._earlier_times = timing[-3:].copy()
+        samples[:, GAP] = _gaps_s(timing[:, :-1], timing[:, -1])[len(earlier) :]
+        return samples[:, :-1]
 
 
-def _gaps_s(both_clocks: Samples) -> Samples:
+def _gaps_s(both_clocks: Samples, polls: Samples) -> Samples:
     """Judged by the two steps on either side, as a cycler may log a pulse far more often than a rest."""
     unix_steps_s, own_steps_s = np.diff(both_clocks, axis=0).T
     steps_s = np.fmax(unix_steps_s, own_steps_s)
-    around_s = np.concatenate([[math.nan] * 2, steps_s, [math.nan] * 2])
+    poll_s = steps_s / np.fmax(polls[1:], 1)  # a record may stand for many samples
+    around_s = np.concatenate([[math.nan] * 2, poll_s, [math.nan] * 2])
     usual_s = np.fmax(np.fmin(around_s[:-4], around_s[1:-3]), np.fmin(around_s[3:-1], around_s[4:]))
-    is_gap = steps_s > np.maximum(GAP_STEPS * usual_s, SHORTEST_GAP_S)
+    is_gap = (poll_s > GAP_STEPS * usual_s) & (steps_s > SHORTEST_GAP_S)
     return np.concatenate([[MAX_MAGNITUDE], np.where(is_gap, steps_s, 0)])  # nothing is known of before the first

@@ -32,6 +32,7 @@ Row = Sequence[Any]
 
 # SQL has no NaN, and the intake takes an infinity for one.
 _COLUMNS = "id,channel,test,step_index," + ",".join(f"ifnull({name},9e999)" for name in FIELDS)
+_TIME = 4 + FIELDS.index("time_unix_s")
 
 
 class _Channel:
@@ -51,7 +52,7 @@ class _Channel:
             if test is not None or step_index is not None:
                 of_step = list(step)
                 for row in (of_step[0], of_step[-1]):
-                    self.intake.note_test(test, step_index, row[4])
+                    self.intake.note_test(test, step_index, row[_TIME])
 
 
 class _Reader:

@@ -103,7 +103,10 @@ def event_selection(version: int) -> str:
 def record_selection(version: int, names: Sequence[str] = RECORD_COLUMNS) -> str:
     """Columns of `records`, likewise."""
     missing = {name for later, columns in _ADDED_COLUMNS.items() if later > version for name in columns}
-    return ",".join("NULL" if name in missing else name for name in names)
+    selected = dict.fromkeys(missing, "NULL")
+    # Only a record that stands for several samples needs its energy read back, and a null is far quicker to fetch.
+    selected["thinned_step_wh"] = "NULL" if "polls" in missing else "CASE WHEN polls THEN step_wh END"
+    return ",".join(selected.get(name, name) for name in names)
 
 
 def record_to_row(record: Record) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Floats = NDArray[np.float64]
+Polls = NDArray[np.int32]
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,14 @@ class Log:
     notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see
     gap_rows: tuple[int, ...] = ()  # rows that follow an interval that nobody observed, such as a daemon's restart
     is_instantaneous: bool = False  # the current was sampled at its row, as a cycler does, and may have varied before
-    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id` and `tripped`.
+    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id`, `block_path` and `tripped`.
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
     cycler: str | None = None  # whose export it is, such as BioLogic
     counted_ah: NDArray[np.float32] | None = None  # either way in the row's interval, by the cycler's own counters
+    # Where a daemon's step had a period:
+    polls: Polls | None = None  # how many samples the row stands for, and 0 in any other step
+    step_wh: Floats | None = None  # moved by the step so far, and NaN in any other
 
 
 def rows_of(log: Log, rows: slice | np.ndarray) -> Log:

@@ -93,7 +93,7 @@ class Excerpt:
 
 def replay_in_stretches(log: Log, estimator: Estimator, summary: Summary) -> Iterator[tuple[Log, Run]]:
     """Yield each stretch of the log with its estimates, and add it to `summary`."""
-    rows, gap_rows = len(log.time_s), {*log.gap_rows, *uncounted_rows(log.time_s, log.current_a).tolist()}
+    rows, gap_rows = len(log.time_s), {*log.gap_rows, *uncounted_rows(log.time_s, log.current_a, log.polls).tolist()}
     starts = {*range(0, rows, STRETCH_VALUES // _width(estimator.cells)), *gap_rows}
     for start, end in pairwise([*sorted(starts), rows]):
         if start in gap_rows:
@@ -108,7 +108,7 @@ def replay_in_stretches(log: Log, estimator: Estimator, summary: Summary) -> Ite
 
 def without_gap_note(log: Log) -> Log:
     """The reader says how much charge a gap would hold, which is not what a replay counts."""
-    if not len(uncounted_rows(log.time_s, log.current_a)):
+    if not len(uncounted_rows(log.time_s, log.current_a, log.polls)):
         return log
     return replace(log, notes=tuple(note for note in log.notes if not note.startswith(LONG_GAP_NOTE)))
 

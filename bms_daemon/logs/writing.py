@@ -41,7 +41,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
 # All that is read back from an export.
 MEASUREMENTS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltage_v"),
-    *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped"),
+    *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped", "block_path", "polls", "thinned_step_wh"),
 )
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {
@@ -68,7 +68,8 @@ def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], ce
 
 def write_measurements(path: Path, batches: Iterable[Mapping[str, Sequence[Any]]], cells: int) -> None:
     """Write batches of the columns `MEASUREMENTS` as Parquet."""
-    _write_parquet(path, (_table_of_columns(columns, cells) for columns in batches))
+    named = ({name.removeprefix("thinned_"): values for name, values in columns.items()} for columns in batches)
+    _write_parquet(path, (_table_of_columns(columns, cells) for columns in named))
 
 
 def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:

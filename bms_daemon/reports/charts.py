@@ -24,13 +24,13 @@ Figure = dict[str, Any]
 
 @dataclass(frozen=True)
 class Series:
-    """A line or a set of points. With `lower` it is the band between that and `y`."""
+    """A line, a set of points, or points that are joined. With `lower` it is the band between that and `y`."""
 
     name: str
     x: Floats
     y: Floats
     colour: str = BLUE
-    style: Literal["line", "wide", "dashed", "points"] = "line"
+    style: Literal["line", "wide", "dashed", "points", "joined"] = "line"
     lower: Floats | None = None
 
 
@@ -117,7 +117,7 @@ def graded_colours(count: int) -> list[str]:
 
 def _traces(series: Series, most_points: int) -> list[dict[str, Any]]:
     def trace(y: Floats) -> dict[str, Any]:
-        rows = slice(None) if series.style == "points" else rows_to_draw(series.x, y, most_points)
+        rows = slice(None) if series.style in ("points", "joined") else rows_to_draw(series.x, y, most_points)
         return {
             "type": "scatter",
             "name": _plain(series.name),
@@ -138,6 +138,8 @@ def _traces(series: Series, most_points: int) -> list[dict[str, Any]]:
         "width": 3 if series.style == "wide" else 1.3,  # wide, to show beside a line drawn over it
         "dash": "dash" if series.style == "dashed" else "solid",
     }
+    if series.style == "joined":
+        return [trace(series.y) | {"mode": "lines+markers", "line": line, "marker": {"size": 5}}]
     return [trace(series.y) | {"mode": "lines", "line": line}]
 
 

@@ -8,11 +8,11 @@ import polars as pl
 
 from bms_daemon.core.text_table import TextTable, number
 from bms_daemon.logs.log import Log
-from bms_daemon.reports import charts, results_charts
+from bms_daemon.reports import block_charts, charts, results_charts
 from bms_daemon.reports.charts import Figure, Panel, Series
 from bms_daemon.reports.page import Page
 from bms_daemon.results import Results
-from bms_daemon.results.text import cycles_text, plain, printable, steps_text, unit_for
+from bms_daemon.results.text import blocks_text, cycles_text, plain, printable, steps_text, unit_for
 
 ROWS_SHOWN = 1000
 ROWS_UNFOLDED = 15
@@ -57,7 +57,8 @@ class ResultsReport:
         )
         if len(sections) > 1:
             page.heading("Side by side")
-            page.charts(*results_charts.side_by_side({section.name: section.results for section in sections}))
+            logs = {section.name: section.results for section in sections}
+            page.charts(*block_charts.retention_side_by_side(logs), *results_charts.side_by_side(logs))
         for section in sections:
             _add_section(page, section, is_alone=len(sections) == 1)
         page.write(path)
@@ -102,9 +103,15 @@ def _add_section(page: Page, section: _Section, *, is_alone: bool) -> None:
         more = " and more" if len(marked) > MARKED_CYCLES_NAMED else ""
         listed = ", ".join(map(str, marked[:MARKED_CYCLES_NAMED]))
         page.notes([f"Cycles with a gap, whose sums hold only what was logged: {listed}{more}."], warning=True)
+    if by_block := [*block_charts.retention(results), *block_charts.resistance(results)]:
+        page.charts(*by_block)
+    if results.pulses["soc"].count():
+        page.paragraph(block_charts.HOW_SOC_IS_FOUND)
     page.charts(*results_charts.of_one_log(results))
     page.charts(section.history)
+    blocks = [("Blocks", blocks_text(results, ROWS_SHOWN), len(results.blocks))] if len(results.blocks) else []
     for noun, table, count in (
+        *blocks,
         ("Cycles", cycles_text(results, ROWS_SHOWN), len(results.cycles)),
         ("Steps", steps_text(results, ROWS_SHOWN), len(results.steps)),
     ):

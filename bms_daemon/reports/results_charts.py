@@ -39,8 +39,8 @@ def of_one_log(results: Results) -> list[Figure]:
             _by_cycle("coulombic", cycles, "coulombic_efficiency", 100, charts.BLUE),
             _by_cycle("energy", cycles, "energy_efficiency", 100, charts.GREEN),
         ]
-        figures += _chart("Cycle", f"Capacity, {unit}", amounts) + _chart("Cycle", "Efficiency, %", efficiencies)
-    return figures + _resistance(results.steps) + _cells(results.curves)
+        figures += chart("Cycle", f"Capacity, {unit}", amounts) + chart("Cycle", "Efficiency, %", efficiencies)
+    return figures + _resistance(results.steps, results.pulses) + _cells(results.curves)
 
 
 def side_by_side(logs: Mapping[str, Results]) -> list[Figure]:
@@ -55,7 +55,7 @@ def side_by_side(logs: Mapping[str, Results]) -> list[Figure]:
         ("Energy efficiency, %", "energy_efficiency", 100),
     ):
         series = [_by_cycle(name, results.cycles, column, scale, colours[name]) for name, results in logs.items()]
-        figures += _chart("Cycle", title, series)
+        figures += chart("Cycle", title, series)
     firsts = [
         (name, colours[name], max(curves, key=lambda curve: curve.is_whole))
         for name, results in logs.items()
@@ -69,11 +69,15 @@ def _curves(curves: Named) -> list[Figure]:
     unit, factor = unit_for(max((curve.capacity_ah.max() for _, _, curve in curves), default=0.0), "Ah")
     voltages = [Series(name, factor * c.capacity_ah, c.voltage_v, colour) for name, colour, c in curves]
     slopes = [Series(name, c.dq_dv_voltage_v, factor * c.dq_dv_ah_per_v, colour) for name, colour, c in curves]
-    return _chart(f"Capacity, {unit}", "Voltage, V", voltages) + _chart("Voltage, V", f"dQ/dV, {unit}/V", slopes)
+    return chart(f"Capacity, {unit}", "Voltage, V", voltages) + chart("Voltage, V", f"dQ/dV, {unit}/V", slopes)
 
 
-def _resistance(steps: pl.DataFrame) -> list[Figure]:
+def _resistance(steps: pl.DataFrame, by_soc: pl.DataFrame) -> list[Figure]:
     """Against the charge taken out in a pulse test, and against the cycle in a life test."""
+    if by_soc["soc"].count():  # those have charts of their own, and would bury the cycles' here
+        steps = steps.filter(
+            pl.col("cycle").is_not_null(), ~pl.col("block").is_in(by_soc["block"].implode()).fill_null(False)
+        )
     column, title = "resistance_10s_ohm", "Resistance after 10 s"
     if steps[column].count() < FEWEST_PULSES:
         column, title = "resistance_ohm", "Resistance at the first row"
@@ -92,8 +96,8 @@ def _resistance(steps: pl.DataFrame) -> list[Figure]:
     series = []
     for kind, colour in (("discharge", charts.BLUE), ("charge", charts.ORANGE)):
         points = pulses.filter(pl.col("kind") == kind).select(x=x, y=factor * pl.col(column))
-        series.append(Series(kind, _floats(points["x"]), _floats(points["y"]), colour, "points"))
-    return _chart(x_title, f"{title}, {unit}", series)
+        series.append(Series(kind, floats(points["x"]), floats(points["y"]), colour, "points"))
+    return chart(x_title, f"{title}, {unit}", series)
 
 
 def _cells(curves: Sequence[Curve]) -> list[Figure]:
@@ -108,24 +112,24 @@ def _cells(curves: Sequence[Curve]) -> list[Figure]:
         Series(f"cell {index + 1}", factor * curve.capacity_ah, curve.cell_voltage_v[:, index], colour)
         for index, colour in zip(drawn, charts.graded_colours(len(drawn)), strict=True)
     ]
-    return _chart(f"Capacity in cycle {curve.cycle}, {unit}", "Cell voltage, V", series)
+    return chart(f"Capacity in cycle {curve.cycle}, {unit}", "Cell voltage, V", series)
 
 
 def _by_cycle(name: str, cycles: pl.DataFrame, column: str, factor: float, colour: str) -> Series:
     known = cycles.drop_nulls(column)
-    return Series(name, _floats(known["cycle"]), factor * _floats(known[column]), colour, "points")
+    return Series(name, floats(known["cycle"]), factor * floats(known[column]), colour, "points")
 
 
-def _chart(x_title: str, y_title: str, series: Sequence[Series]) -> list[Figure]:
-    """One chart, or none if there is nothing to draw."""
+def chart(x_title: str, y_title: str, series: Sequence[Series], is_counted: bool = False) -> list[Figure]:
+    """One chart, or none if there is nothing to draw. `is_counted` if x is whole numbers, as cycles are."""
     if not (filled := [one for one in series if len(one.x)]):
         return []
     figure = charts.stacked(x_title, [Panel(y_title, filled, HEIGHT)])
     figure["data"][0]["showlegend"] = True  # a series that is alone still has to say which it is
-    if x_title == "Cycle" and np.ptp(np.concatenate([one.x for one in filled])) < 8:
+    if (is_counted or x_title == "Cycle") and np.ptp(np.concatenate([one.x for one in filled])) < 8:
         figure["layout"]["xaxis"]["dtick"] = 1
     return [figure]
 
 
-def _floats(values: pl.Series) -> Floats:
+def floats(values: pl.Series) -> Floats:
     return values.cast(pl.Float64).to_numpy()

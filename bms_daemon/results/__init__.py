@@ -1,4 +1,4 @@
-"""What a test came to: charge, energy, efficiency and resistance, by step and by cycle."""
+"""What a test came to: charge, energy, efficiency and resistance, by step, cycle and block."""
 
 from bms_daemon.results.analysis import Results, analyse
 

@@ -29,6 +29,8 @@ class Steps:
     is_rest: Mask
     is_dynamic: Mask  # the current never settles, as in a drive cycle
     are_labelled: bool  # by the log, at least in part
+    is_profile: Mask  # a daemon followed one, so that its current may have jumped at any poll
+    is_thinned: Mask  # some of its rows stand for several samples
 
 
 def find_steps(trace: Trace) -> Steps:
@@ -38,7 +40,7 @@ def find_steps(trace: Trace) -> Steps:
     if is_labelled.any():
         is_start |= trace.label_changes("step_index") | _restarts_of_step_time(trace)
         is_start |= _edges_of_open_circuit(trace, is_dynamic)
-    is_start |= trace.label_changes("cycle", "test", "cell_id")
+    is_start |= trace.label_changes("cycle", "test", "cell_id", "block_path")
     starts = np.flatnonzero(is_start)
     lasts = last_rows(starts, len(trace))
 
@@ -51,13 +53,21 @@ def find_steps(trace: Trace) -> Steps:
     size_a[starts[lasts > starts]] = 0
     is_faint = np.maximum.reduceat(size_a, starts) < max(3 * trace.rest_a, BLIP_SHARE * trace.working_a)
     is_rest = (loaded_rows == 0) | (is_faint & ~is_mostly(is_loaded))
-    return Steps(starts, lasts, is_rest, is_mostly(is_dynamic) & ~is_rest, bool(is_labelled.any()))
+    is_profile = trace.labels_at(starts)["step"].str.contains("(?i)^follow ").fill_null(False).to_numpy()
+    is_profile = is_profile & (not trace.log.is_instantaneous)
+    polls = trace.log.polls
+    is_thinned = np.zeros(len(starts), dtype=bool) if polls is None else np.maximum.reduceat(polls, starts) > 1
+    # Means do not show how the current varied, but the step's text does.
+    is_rest &= ~(is_thinned & is_profile)
+    is_dynamic = np.where(is_thinned, is_profile, is_mostly(is_dynamic) & ~is_rest)
+    return Steps(starts, lasts, is_rest, is_dynamic, bool(is_labelled.any()), is_profile, is_thinned)
 
 
 def _labelled_rows(trace: Trace) -> Mask:
     """A column that never changes, or that numbers the rows, says nothing of steps."""
     label = trace.label("step_index")
-    if label is None or not 1 < np.count_nonzero(trace.label_changes("step_index")) <= max(0.9 * len(trace), 2):
+    is_telling = 1 < np.count_nonzero(trace.label_changes("step_index")) <= max(0.9 * len(trace), 2)
+    if label is None or not (is_telling or trace.log.polls is not None):
         return np.zeros(len(trace), dtype=bool)
     return label.is_not_null().to_numpy()
 

@@ -42,6 +42,7 @@ def find_gap_rows(trace: Trace, steps: Steps) -> tuple[Rows, Rows]:
     step, step_before = run_of(rows, steps.starts), run_of(rows - 1, steps.starts)
     rests, rested = steps.is_rest[step], steps.is_rest[step_before]
     is_sparse = (steps.lasts - steps.starts)[step] < SPARSE_STEP_ROWS
+    is_sparse &= ~trace.is_thinned(rows)
     # The step's own time may show that a hole between two steps lies in the one that is a rest.
     lead_s = _stated_lead_times_s(trace, steps)[step]
     loaded_s = np.where(rests, 0, lead_s) + np.where(rested, 0, trace.interval_s[rows] - lead_s)
@@ -76,7 +77,7 @@ def _is_period_of_rests(trace: Trace, steps: Steps, rows: Rows) -> Mask:
         return np.zeros(len(rows), dtype=bool)
     is_inside = spread(steps.is_rest, steps.starts, len(trace))
     is_inside[steps.starts] = False
-    inside_s = trace.interval_s[is_inside]
+    inside_s = trace.poll_s[is_inside]
     period_s = np.median(inside_s) if len(inside_s) >= FEWEST_REPEATS else 0.0
     # Short rests have too few rows to show their period, but each begins with the same wait.
     waits_s = np.sort(trace.interval_s[steps.starts[steps.is_rest]])

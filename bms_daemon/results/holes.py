@@ -21,7 +21,9 @@ def find_holes(trace: Trace, steps: Steps) -> tuple[Rows, Floats]:
     """The rows that end one, and the interval that is usual there."""
     rows, usual_s = _long_intervals(trace)
     step = run_of(rows, steps.starts)
-    inside = np.flatnonzero((rows > steps.starts[step]) & ~(steps.is_rest | steps.is_dynamic)[step])
+    # A thinned step's rows say how often it was sampled, so no habit of the logger excuses a hole in it.
+    is_steady_load = ~(steps.is_rest | steps.is_dynamic)[step] & ~trace.is_thinned(rows)
+    inside = np.flatnonzero((rows > steps.starts[step]) & is_steady_load)
     is_due = np.zeros(len(rows), dtype=bool)
     is_due[inside] = _is_slow_logging(trace, steps, rows[inside])
     for own in np.split(inside, np.flatnonzero(np.diff(step[inside])) + 1) if len(inside) else ():
@@ -78,17 +80,17 @@ def _trigger_v(trace: Trace, rows: slice) -> float:
 def _long_intervals(trace: Trace) -> tuple[Rows, Floats]:
     """The rows that end an interval far longer than is usual on either side, and what is usual there."""
     rows = np.flatnonzero(trace.interval_s > 0)
-    interval_s = trace.interval_s[rows]
+    interval_s = trace.poll_s[rows]
     if len(rows) <= NEIGHBOURS:
         return rows[:0], interval_s[:0]
     padded_s = np.pad(interval_s, NEIGHBOURS, mode="reflect")
     shortest_s = np.minimum(padded_s[NEIGHBOURS - 2 : -NEIGHBOURS - 2], padded_s[NEIGHBOURS + 2 : 2 - NEIGHBOURS])
     np.minimum(shortest_s, padded_s[NEIGHBOURS - 1 : -NEIGHBOURS - 1], out=shortest_s)
-    at = np.flatnonzero((interval_s > GAP_S) & (interval_s > STEADY_GAP_RATIO * shortest_s))
+    at = np.flatnonzero((trace.interval_s > GAP_S)[rows] & (interval_s > STEADY_GAP_RATIO * shortest_s))
     sides = np.lib.stride_tricks.sliding_window_view(padded_s, NEIGHBOURS)
     before_s, after_s = np.median(sides[at], axis=1), np.median(sides[at + NEIGHBOURS + 1], axis=1)
     usual_s = np.maximum(before_s, after_s)
-    is_steady = (np.abs(before_s - after_s) < 0.1 * usual_s) & (interval_s[at] > STEADY_GAP_S)
+    is_steady = (np.abs(before_s - after_s) < 0.1 * usual_s) & (trace.interval_s[rows[at]] > STEADY_GAP_S)
     ratio = np.where(is_steady, STEADY_GAP_RATIO, GAP_RATIO)
     is_hole = interval_s[at] > ratio * usual_s
     return rows[at[is_hole]], usual_s[is_hole]

@@ -7,7 +7,7 @@ import numpy as np
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.gaps import lead_times_s
-from bms_daemon.results.runs import Rows, spread
+from bms_daemon.results.runs import Rows, run_of, spread
 from bms_daemon.results.trace import Trace
 
 HOUR_S = 3600.0
@@ -51,8 +51,26 @@ def integrate(trace: Trace, steps: Steps, timing: Timing, direction: int) -> Flo
     moved /= HOUR_S
     del current_a
     energy_wh = _means_within_steps(trace.voltage_v, steps)
+    # A profile's voltage jumps with its current, as an interval begins. The daemon counts it so too.
+    np.copyto(energy_wh, trace.voltage_v, where=spread(steps.is_profile, steps.starts, len(trace)))
     energy_wh *= moved
+    rows, recorded_wh = _recorded_energy_wh(trace, steps, timing)
+    energy_wh[rows] = np.maximum(direction * recorded_wh, 0.0)
     return Flow(moved, np.add.reduceat(moved, steps.starts), np.abs(np.add.reduceat(energy_wh, steps.starts)))
+
+
+def _recorded_energy_wh(trace: Trace, steps: Steps, timing: Timing) -> tuple[Rows, Floats]:
+    """The rows that stand for several samples, and what the daemon counted over those, positive on discharge."""
+    log = trace.log
+    if log.polls is None or log.step_wh is None:
+        return np.empty(0, dtype=np.intp), np.empty(0)
+    is_counted = (log.polls > 1) & ~spread(steps.is_rest, steps.starts, len(trace))
+    is_counted[steps.starts] = is_counted[timing.gap_rows] = False
+    rows = np.flatnonzero(is_counted & np.isfinite(np.diff(log.step_wh, prepend=np.nan)))
+    # It takes each poll at its last voltage, which in all is half a poll off the trapezium rule.
+    poll_ah = log.current_a[rows] * trace.poll_s[rows] / HOUR_S
+    lag_v = (trace.voltage_v[rows - 1] - trace.voltage_v[rows]) / 2 * ~steps.is_profile[run_of(rows, steps.starts)]
+    return rows, log.step_wh[rows] - log.step_wh[rows - 1] + poll_ah * lag_v
 
 
 def _means_within_steps(values: Floats, steps: Steps) -> Floats:

@@ -8,14 +8,13 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.endings import find_endings
+from bms_daemon.results.endings import FULL_SHARE, Endings
 from bms_daemon.results.half_cycles import SHALLOW_S, HalfCycle
 from bms_daemon.results.integration import HOUR_S
 from bms_daemon.results.runs import Mask, Rows, changes
 from bms_daemon.results.trace import Trace
 
 SLIVER_SHARE = 0.02  # of a half-cycle: so little of it in another cycle does not matter
-FULL_SHARE = 0.99  # of a like half-cycle's charge
 BALANCED_SHARE = 0.95  # of the opposite half-cycle's
 TAPER_RATIO = 1.3  # to the current at which a like half-cycle ended
 EMPTY_SHARE = 0.8  # of its first voltage: a discharge that ends lower has emptied the cell
@@ -52,16 +51,23 @@ class Leg:
     has_met_voltage: bool
     is_broken_off: bool
     is_tripped: bool
+    ends_repeat: bool
     may_start_late: bool = False
     may_end_early: bool = False
     fault: str = ""  # why it is not a whole charge or discharge
 
 
 def find_legs(
-    trace: Trace, steps: Steps, table: pl.DataFrame, halves: Sequence[HalfCycle], cycle_rows: Rows, is_new_test: Mask
+    trace: Trace,
+    steps: Steps,
+    table: pl.DataFrame,
+    endings: Endings,
+    halves: Sequence[HalfCycle],
+    cycle_rows: Rows,
+    is_new_test: Mask,
 ) -> list[Leg]:
     by_test: dict[int, list[Leg]] = defaultdict(list)
-    cutter, span_v = _Cutter(trace, steps, table, cycle_rows, is_new_test), trace.span_v
+    cutter, span_v = _Cutter(trace, steps, table, endings, cycle_rows, is_new_test), trace.span_v
     for half in halves:
         for leg in cutter.legs_of(half):
             by_test[leg.test].append(leg)
@@ -70,7 +76,7 @@ def find_legs(
         inside = [leg for leg in legs if leg.cycle >= 0]
         for at, leg in enumerate(inside):
             earlier = inside[max(at - 2, 0) : at][::-1]
-            if leg.is_broken_off or (leg.may_end_early and _ends_early(leg, earlier, span_v)):
+            if leg.is_broken_off or (leg.may_end_early and not leg.ends_repeat and _ends_early(leg, earlier, span_v)):
                 is_in_doubt = not at and not leg.is_broken_off and leg.until_v is None
                 fault = "runs to the end of the log" if is_in_doubt else "is unfinished"
                 leg.fault = leg.fault or ("was ended by a trip" if leg.is_tripped else fault)
@@ -82,8 +88,10 @@ def find_legs(
 
 
 class _Cutter:
-    def __init__(self, trace: Trace, steps: Steps, table: pl.DataFrame, cycle_rows: Rows, is_new_test: Mask) -> None:
-        self._trace, self._steps, self._endings = trace, steps, find_endings(trace, steps, table)
+    def __init__(
+        self, trace: Trace, steps: Steps, table: pl.DataFrame, endings: Endings, cycle_rows: Rows, is_new_test: Mask
+    ) -> None:
+        self._trace, self._steps, self._endings = trace, steps, endings
         self._cycle_rows, self._tests, self._cell_ids = cycle_rows, np.cumsum(is_new_test), table["cell_id"]
         self._net_ah = (table["discharge_ah"] - table["charge_ah"]).to_numpy()
         self._peak_a = np.maximum.reduceat(np.abs(trace.log.current_a), steps.starts)
@@ -138,6 +146,7 @@ class _Cutter:
             has_met_voltage=is_met,
             is_broken_off=bool(endings.is_broken_off[end] or (is_tripped and endings.is_known[end])),
             is_tripped=is_tripped,
+            ends_repeat=bool(endings.ends_repeat[last]),
         )
 
     def _ends_empty(self, first: int, last: int, net_ah: float) -> bool:

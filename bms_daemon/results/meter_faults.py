@@ -20,7 +20,10 @@ FROZEN_SHARE = 0.05  # of the span of voltage
 
 
 def without_stray_currents(log: Log) -> Log:
-    if not len(rows := stray_current_rows(log.current_a, log.voltage_v)):
+    rows = stray_current_rows(log.current_a, log.voltage_v)
+    if log.polls is not None:  # beside means, a true sample may stand alone, and a mean has no voltage of its own
+        rows = rows[log.polls[rows] == 0]
+    if not len(rows):
         return log
     current_a = log.current_a.copy()
     current_a[rows] = current_a[rows - 1]
@@ -41,6 +44,8 @@ def frozen_readings(trace: Trace) -> Iterator[str]:
     """A logger that repeats its last reading: the voltage stops dead on a slope, and later leaps."""
     log = trace.log
     is_repeat = np.append(False, (np.diff(log.voltage_v) == 0) & (np.diff(log.current_a) == 0))
+    if log.polls is not None:
+        is_repeat &= log.polls <= 1
     starts, ends = _long_runs(log, is_repeat & (np.abs(log.current_a) > trace.rest_a))
     before, least_v = np.maximum(starts[:, None] - np.arange(1, SLOPE_ROWS + 1), 1), FROZEN_SHARE * trace.span_v
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats
+from bms_daemon.logs.log import Floats, Log, Polls
 from bms_daemon.logs.strays import MOST_ROWS_SORTED
 from bms_daemon.results.runs import Mask, changes, last_rows, spread
 from bms_daemon.results.signals import are_level
@@ -19,22 +19,26 @@ SLOW_VOLTAGE_SHARE = 0.01  # of the span of voltage, in each half of its time
 SUSTAINED_SHARE = 0.2  # of the first half's change in the second, by when relaxation has died away
 
 
-def find_rest_current_a(time_s: Floats, current_a: Floats, voltage_v: Floats, working_a: float, span_v: float) -> float:
+def find_rest_current_a(log: Log, voltage_v: Floats, working_a: float, span_v: float) -> float:
     """The most that the meter reads when nothing flows, which is less than any slow step's current."""
+    time_s, current_a = log.time_s, log.current_a
     is_quiet = np.abs(current_a) < QUIET_SHARE * working_a
     is_slow, slowest_a = _slow_steps(is_quiet, time_s, current_a, voltage_v, span_v)
     is_quiet &= ~_tails_of_holds(is_quiet, current_a, voltage_v) & ~is_slow
-    return min(_offset_and_noise_a(is_quiet, current_a, working_a), slowest_a / 2)
+    return min(_offset_and_noise_a(is_quiet, current_a, log.polls, working_a), slowest_a / 2)
 
 
-def _offset_and_noise_a(is_quiet: Mask, current_a: Floats, working_a: float) -> float:
+def _offset_and_noise_a(is_quiet: Mask, current_a: Floats, polls: Polls | None, working_a: float) -> float:
     rows = np.flatnonzero(is_quiet[1:] & is_quiet[:-1])[:: 1 + len(current_a) // MOST_ROWS_SORTED] + 1
     if not len(rows):
         return ZERO_SHARE * working_a
     quiet_a = current_a[rows]
     if np.mean(quiet_a == 0) > 0.9:
         return ZERO_SHARE * working_a
-    noise_a = NOISE_BAND * float(np.median(np.abs(quiet_a - current_a[rows - 1])))
+    changes_a = np.abs(quiet_a - current_a[rows - 1])
+    if polls is not None:  # a mean of many samples is that much less noisy than one
+        changes_a /= np.sqrt(np.mean(1 / np.maximum(polls[[rows, rows - 1]], 1), axis=0))
+    noise_a = NOISE_BAND * float(np.median(changes_a))
     # A slow step is quiet too, so the offset is looked for among the smallest currents.
     offset_a = abs(float(np.median(quiet_a[np.abs(quiet_a) <= np.quantile(np.abs(quiet_a), 0.05) + noise_a])))
     offset_a = 1.25 * offset_a if offset_a <= MOST_OFFSET_SHARE * working_a else 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.log import Floats, Log, Polls
 from bms_daemon.logs.strays import thinned
 from bms_daemon.results.runs import Mask
 
@@ -19,12 +19,15 @@ def filled_voltage(log: Log) -> Floats:
     return voltage_v
 
 
-def working_current_a(current_a: Floats, interval_s: Floats) -> float:
+def working_current_a(current_a: Floats, poll_s: Floats, polls: Polls | None) -> float:
     """A quarter of all the charge moves at less than this, so neither pulses nor long rests sway it."""
-    size_a, weight_s = np.abs(thinned(current_a)), thinned(interval_s)
+    size_a, weight_s = np.abs(thinned(current_a)), thinned(poll_s)
     order = np.argsort(size_a)
     # A hole in the log must not outweigh the rows around it.
-    moved = np.cumsum((size_a * np.minimum(weight_s, np.quantile(weight_s, 0.99, method="higher")))[order])
+    weight_s = np.minimum(weight_s, np.quantile(weight_s, 0.99, method="higher"))
+    if polls is not None:
+        weight_s *= thinned(np.maximum(polls, 1.0))
+    moved = np.cumsum((size_a * weight_s)[order])
     return float(size_a[order[np.searchsorted(moved, moved[-1] / 4)]] if moved[-1] else size_a.max())
 
 

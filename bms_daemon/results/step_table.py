@@ -55,6 +55,7 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
         "step_name": trace.labels_at((starts + lasts) // 2)["step"],
         "test": labels["test"],
         "cell_id": labels["cell_id"],
+        "block": labels["block_path"].str.extract(r"([^/#]+)#\d+$"),
     }
     return pl.DataFrame(columns).fill_nan(None)
 

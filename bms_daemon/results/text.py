@@ -33,6 +33,7 @@ def steps_text(results: Results, most_rows: int) -> TextTable:
     columns: list[Column] = [
         ("Step", "step", str),
         ("Cycle", "cycle", str),
+        ("Block", "block", plain),
         ("Kind", "kind", str),
         ("Time", "duration_s", _duration),
         *_scaled(steps, "A", {"Mean": "mean_current_a"}),
@@ -53,10 +54,9 @@ def steps_text(results: Results, most_rows: int) -> TextTable:
 
 def cycles_text(results: Results, most_rows: int) -> TextTable:
     cycles = results.cycles
-    names = {"Cell": "cell_id", "Test": "test"}
     columns: list[Column] = [
         ("Cycle", "cycle", str),
-        *((heading, name, plain) for heading, name in names.items() if cycles[name].n_unique() > 1),
+        *_owners(cycles),
         *_amounts(cycles),
         ("Coul. %", "coulombic_efficiency", _fixed(2, 100)),
         ("Energy %", "energy_efficiency", _fixed(2, 100)),
@@ -66,6 +66,24 @@ def cycles_text(results: Results, most_rows: int) -> TextTable:
         ("Remark", "remark", str),
     ]
     return _table(cycles, columns, most_rows)
+
+
+def blocks_text(results: Results, most_rows: int) -> TextTable:
+    blocks = results.blocks
+    columns: list[Column] = [
+        ("Block", "block", plain),
+        ("Pass", "pass", str),
+        *_owners(blocks),
+        ("Cycles before", "cycles_before", str),
+        *_scaled(blocks, "Ah", {"Capacity": "capacity_ah"}),
+        ("Retention %", "retention", _fixed(2, 100)),
+        ("Start", "start_s", _duration),
+        ("Time", "duration_s", _duration),
+        ("Peak °C", "peak_temperature_c", _fixed(1)),
+        ("Remark", "remark", str),
+    ]
+    since_s = pl.col("start_s") - results.steps["start_s"][0]
+    return _table(blocks.with_columns(since_s, remark=pl.when("gap").then(pl.lit("GAP"))), columns, most_rows)
 
 
 def plain(text: str) -> str:
@@ -93,6 +111,11 @@ def _table(table: pl.DataFrame, columns: Sequence[Column], most_rows: int) -> Te
     if len(table) > most_rows:
         rows += [["...", *[""] * (len(filled) - 1)], *lines(table.tail(most_rows // 2))]
     return TextTable([heading for heading, _, _ in filled], rows, ends_in_text=filled[-1][1] == "remark")
+
+
+def _owners(table: pl.DataFrame) -> list[Column]:
+    names = {"Cell": "cell_id", "Test": "test"}
+    return [(heading, name, plain) for heading, name in names.items() if table[name].n_unique() > 1]
 
 
 def _amounts(table: pl.DataFrame) -> list[Column]:

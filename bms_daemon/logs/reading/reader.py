@@ -7,8 +7,8 @@ import numpy as np
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
-from bms_daemon.logs.gaps import LONG_GAP_NOTE
-from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.gaps import LONG_GAP_NOTE, per_poll
+from bms_daemon.logs.log import Floats, Log, Polls
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
 from bms_daemon.logs.reading.columns.request import ColumnRequest
@@ -52,13 +52,13 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     probe, temperature_c = temperature(samples)
     soc_ref = sensors.soc_reference(samples)
     gap_rows = (*_restarts(samples), *samples.pause_rows)
-    _note_long_gaps(samples, time_s, current_a, gap_rows)
+    polls, step_wh = samples.polls.of_rows(samples.rows)
+    _note_long_gaps(samples, time_s, current_a, gap_rows, polls)
     note_unused(samples, probe, request.options)
     notes = tuple(dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes]))
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
-    log = replace(
-        log, is_instantaneous=not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
-    )
+    is_instantaneous = not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
+    log = replace(log, is_instantaneous=is_instantaneous, polls=polls, step_wh=step_wh)
     if request.needs_labels:
         step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
         log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)
@@ -72,13 +72,16 @@ def _restarts(samples: Samples) -> tuple[int, ...]:
     return tuple((np.flatnonzero(np.diff(boots[0])) + 1).tolist()) if boots else ()
 
 
-def _note_long_gaps(samples: Samples, time_s: Floats, current_a: Floats, known: tuple[int, ...]) -> None:
+def _note_long_gaps(
+    samples: Samples, time_s: Floats, current_a: Floats, known: tuple[int, ...], polls: Polls | None
+) -> None:
     """A row's current counts for the whole interval before it, which after a pause in the logging is a guess."""
     intervals_s = np.diff(time_s, prepend=time_s[0])
     is_gap = intervals_s > LONG_GAP_S
     is_gap[list(known)] = False
     if is_gap.any():
-        is_gap &= intervals_s > 20 * np.quantile(intervals_s, 0.9)
+        poll_s = per_poll(intervals_s, polls)
+        is_gap &= poll_s > 20 * np.quantile(poll_s, 0.9)
         is_gap &= np.abs(current_a) > 0.02 * np.abs(current_a).max()
     if is_gap.any():
         charge_ah = np.abs(current_a[is_gap]) @ intervals_s[is_gap] / 3600

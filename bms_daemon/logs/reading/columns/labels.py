@@ -18,13 +18,14 @@ def label_positions(headings: Sequence[str], meanings: Mapping[int, Meaning]) ->
 
     steps, ids = ranked("step"), ranked("id")
     texts = [at for at in steps if len(steps) > 1 and _STEP_TEXT.fullmatch(headings[at])]
-    choices = {
+    choices: dict[str, Sequence[int]] = {
         "step": texts or ranked("state"),
         "step_index": [at for at in steps if at not in texts] or steps,
         "cycle": ranked("cycle"),
         "test": [at for at in ids if meanings[at].rank == TEST_ID_RANK],
         "cell_id": [at for at in ids if meanings[at].rank != TEST_ID_RANK],
-        "tripped": [headings.index("tripped")] if {"tripped", "boot"} <= set(headings) else [],
+        "tripped": own_positions(headings, "tripped"),
+        "block_path": own_positions(headings, "block_path"),
     }
     return {name: positions[0] for name, positions in choices.items() if positions}
 
@@ -39,6 +40,6 @@ def outer_label_positions(outer_rows: Sequence[Sequence[str]], indent: Sequence[
     return positions
 
 
-def trip_positions(headings: Sequence[str]) -> tuple[int, ...]:
-    """Those of `trip` and `seq`, in a daemon's export."""
-    return (headings.index("trip"), headings.index("seq")) if {"trip", "seq", "boot"} <= set(headings) else ()
+def own_positions(headings: Sequence[str], *names: str) -> tuple[int, ...]:
+    """Those of some fields of a record, if the table is a daemon's export and has them all."""
+    return tuple(map(headings.index, names)) if {*names, "boot"} <= set(headings) else ()

@@ -17,7 +17,7 @@ from bms_daemon.logs.reading.columns.heading_row import (
     no_headings,
 )
 from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
-from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, trip_positions
+from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, own_positions
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Layout
 from bms_daemon.logs.reading.columns.nesting import find_nesting, outer_headings
 from bms_daemon.logs.reading.columns.request import ColumnRequest, check_named_columns, meanings_of
@@ -63,7 +63,11 @@ def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
         outer = outer_label_positions(outer_headings(rows, index), indent)
         labels = {name: at for name, at in outer.items() if name not in options.columns}
         labels |= label_positions(headings, meanings)
-    return replace(layout, labels=labels, trip_and_seq=trip_positions(headings))
+    trip_and_seq, polls_and_step_wh = (
+        own_positions(headings, "trip", "seq"),
+        own_positions(headings, "polls", "step_wh"),
+    )
+    return replace(layout, labels=labels, trip_and_seq=trip_and_seq, polls_and_step_wh=polls_and_step_wh)
 
 
 def _with_units_beside(units: Sequence[str], headings: Sequence[str], sample: Sequence[str]) -> list[str]:

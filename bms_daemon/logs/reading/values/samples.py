@@ -26,6 +26,7 @@ from bms_daemon.logs.reading.limits import check_size
 from bms_daemon.logs.reading.times.stamps import LOOKS_LIKE_STAMP, is_compact_stamp, read_stamps
 from bms_daemon.logs.reading.values.labels import LabelCollector
 from bms_daemon.logs.reading.values.numbers import NumberReader, is_blank
+from bms_daemon.logs.reading.values.polls import PollCollector
 
 Mask = NDArray[np.bool_]
 
@@ -53,6 +54,7 @@ class Samples:
     misshapen_rows: list[int] = field(default_factory=list)
     ids: dict[Column, list[str]] = field(default_factory=lambda: defaultdict(list))
     labels: LabelCollector = field(default_factory=LabelCollector)
+    polls: PollCollector = field(default_factory=PollCollector)
     has_dotted_dates: bool = False
     pause_rows: list[int] = field(default_factory=list)  # indices, set once no more rows are dropped
     unused: list[Column] = field(default_factory=list)  # read, and then found to be of no use
@@ -130,6 +132,7 @@ class _Collector:
 
     def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> None:
         self._samples.labels.add(chunk, layout)
+        self._samples.polls.add(chunk, layout)
         if layout.trip_and_seq:
             chunk = self._without_trip_readings(chunk, layout)
         if layout.indent:

@@ -1,0 +1,81 @@
+"""The table with a row for each pass of a procedure's named blocks, whose capacities are the daemon's own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from bms_daemon.logs.log import Floats
+from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.endings import Endings
+from bms_daemon.results.integration import HOUR_S
+from bms_daemon.results.trace import Trace
+
+_OF_BLOCK = ("run", "block")
+_OF_PASS = (*_OF_BLOCK, "pass")
+
+
+def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Endings) -> pl.DataFrame:
+    """The steps of `table`, once for each named block around them, outermost first. `cycle` must be the log's own.
+
+    `run` counts the log's tests, and `capacity_ah` is that of a discharge that has just ended on its voltage.
+    """
+    paths = trace.labels_at(steps.starts)["block_path"]
+    cycle, part = pl.col("cycle"), pl.col("part")
+    return (
+        table.with_columns(
+            run=np.cumsum(trace.label_changes("test")[steps.starts]),
+            part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
+            capacity_ah=pl.Series(_capacities_ah(trace, steps, endings), nan_to_null=True),
+            is_resumed=endings.is_resumed,
+        )
+        .with_columns(cycles_before=pl.coalesce(cycle.backward_fill() - 1, cycle.forward_fill(), 0).over("run"))
+        .filter(part.list.len() > 0)
+        .explode("part", empty_as_null=False)
+        .with_columns(part.str.extract(r"#(\d+)").cast(pl.Int64).alias("pass"), block=part.str.extract("^([^#]+)"))
+    )
+
+
+def block_table(members: pl.DataFrame) -> pl.DataFrame:
+    """From `block_steps`. Passes are in the order in which they began."""
+    capacity_ah, energy_wh = pl.col("capacity_ah"), pl.col("charge_wh", "discharge_wh")
+    passes = members.group_by(_OF_PASS, maintain_order=True).agg(
+        pl.col("capacity_ah", "peak_temperature_c").max(),
+        pl.col("cycles_before", "start_s", "test").first(),
+        pl.col("duration_s", "charge_ah", "discharge_ah", "gap_s").sum(),
+        pl.when(energy_wh.null_count() == 0).then(energy_wh.sum()),
+        pl.col("gap").any(),
+        pl.col("cell_id").last(),  # it may have been corrected
+    )
+    return passes.select(
+        *("block", "pass", "capacity_ah"),
+        (capacity_ah / capacity_ah.drop_nulls().first().over(_OF_BLOCK)).alias("retention"),
+        *("cycles_before", "start_s", "duration_s", "charge_ah", "discharge_ah", "charge_wh", "discharge_wh"),
+        *("peak_temperature_c", "gap", "gap_s", "test", "cell_id"),
+    )
+
+
+def late_references(members: pl.DataFrame) -> Iterator[str]:
+    """The daemon counts from a first capacity that a part of a test may lack."""
+    number, capacity_ah = pl.col("pass"), pl.col("capacity_ah")
+    blocks = members.group_by(_OF_BLOCK, maintain_order=True).agg(
+        reference=number.filter(capacity_ah.is_not_null()).first(),
+        is_cut=(number.first() > 1) | ((pl.col("step").first() == 1) & pl.col("step_name").first().is_not_null()),
+    )
+    for name, reference in blocks.filter("is_cut", pl.col("reference") > 1).select("block", "reference").iter_rows():
+        yield f"The retention of {name} is counted from pass {reference}, as the log begins part-way through its test."
+
+
+def _capacities_ah(trace: Trace, steps: Steps, endings: Endings) -> Floats:
+    """As the daemon meters a step: across a silence that it drove through, and on from before a pause or a restart."""
+    if not endings.measures_capacity.any():
+        return np.full(len(steps.starts), np.nan)
+    moved = trace.log.current_a * trace.interval_s
+    moved[list(trace.log.gap_rows)] = 0.0
+    driven = np.flatnonzero(endings.is_driven)
+    whole = np.cumsum(~endings.is_resumed[driven])
+    capacity_ah = np.full(len(steps.starts), np.nan)
+    capacity_ah[driven] = np.bincount(whole, np.add.reduceat(moved, steps.starts)[driven] / HOUR_S)[whole]
+    if endings.is_driven[0]:  # the log begins inside that step
+        capacity_ah[driven[whole == 1]] = np.nan
+    return np.where(endings.measures_capacity & (capacity_ah > 0), capacity_ah, np.nan)
