@@ -30,9 +30,7 @@ NICENESS = 10  # well behind the daemon, but not starved on a busy machine
 
 Row = Sequence[Any]
 
-# SQL has no NaN, and the intake takes an infinity for one.
-_COLUMNS = "id,channel,test,step_index," + ",".join(f"ifnull({name},9e999)" for name in FIELDS)
-_TIME = 4 + FIELDS.index("time_unix_s")
+_TIME = 4 + FIELDS.index("time_unix_s")  # in a row
 
 
 class _Channel:
@@ -60,6 +58,9 @@ class _Reader:
         self._connection = connection
         self._state_dir = state_dir
         self._version = schema.version_of(connection, state_dir)
+        # SQL has no NaN, and the intake takes an infinity for one.
+        fields = (f"ifnull({schema.record_selection(self._version, [name])},9e999)" for name in FIELDS)
+        self._columns = ",".join(["id,channel,test,step_index", *fields])
 
     def boots_at(self, last_id: int) -> list[str]:
         query = "SELECT boot FROM records WHERE id <= ? ORDER BY id DESC LIMIT 1"
@@ -96,7 +97,7 @@ class _Reader:
             if row[0] > channels[row[1]].after_id:
                 channels[row[1]].events.append(schema.row_to_event(row[2:]))
         rows_of: dict[str, list[Row]] = defaultdict(list)
-        for row in self._connection.execute(f"SELECT {_COLUMNS} FROM records {where}", choice):
+        for row in self._connection.execute(f"SELECT {self._columns} FROM records {where}", choice):
             rows_of[row[1]].append(row)
         for name, rows in rows_of.items():
             channel = channels[name]

@@ -35,6 +35,15 @@ class Log:
     # Where a daemon's step had a period:
     polls: Polls | None = None  # how many samples the row stands for, and 0 in any other step
     step_wh: Floats | None = None  # moved by the step so far, and NaN in any other
+    is_unpaired: NDArray[np.bool_] | None = None  # its current is the mean of a varying one, and its voltage the last
+
+
+def without_unpaired_voltages(log: Log) -> Log:
+    """For a model, which would take each voltage for the cell's answer to the current beside it."""
+    if log.is_unpaired is None:
+        return log
+    cells_v = None if log.cell_voltage_v is None else np.where(log.is_unpaired[:, None], np.nan, log.cell_voltage_v)
+    return replace(log, voltage_v=np.where(log.is_unpaired, np.nan, log.voltage_v), cell_voltage_v=cells_v)
 
 
 def rows_of(log: Log, rows: slice | np.ndarray) -> Log:

@@ -9,7 +9,7 @@ import polars as pl
 
 from bms_daemon.estimation import Alert, Estimator
 from bms_daemon.logs.gaps import LONG_GAP_NOTE, uncounted_rows
-from bms_daemon.logs.log import Floats, Log, rows_of
+from bms_daemon.logs.log import Floats, Log, rows_of, without_unpaired_voltages
 from bms_daemon.logs.writing import CELL_HEADINGS
 
 STRETCH_VALUES = 2_000_000
@@ -100,7 +100,8 @@ def replay_in_stretches(log: Log, estimator: Estimator, summary: Summary) -> Ite
             estimator.mark_gap()
             summary.gaps += 1
         stretch = rows_of(log, slice(start, end))
-        voltage_v = stretch.voltage_v if stretch.cell_voltage_v is None else stretch.cell_voltage_v
+        paired = without_unpaired_voltages(stretch)
+        voltage_v = paired.voltage_v if paired.cell_voltage_v is None else paired.cell_voltage_v
         run = estimator.run(stretch.time_s, stretch.current_a, voltage_v, stretch.temperature_c)
         summary.add(stretch, run, estimator.last_run_alerts)
         yield stretch, run

@@ -27,7 +27,7 @@ def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Ending
             run=np.cumsum(trace.label_changes("test")[steps.starts]),
             part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
             capacity_ah=pl.Series(_capacities_ah(trace, steps, endings), nan_to_null=True),
-            is_resumed=endings.is_resumed,
+            is_resumed=endings.order.is_resumed,
         )
         .with_columns(cycles_before=pl.coalesce(cycle.backward_fill() - 1, cycle.forward_fill(), 0).over("run"))
         .filter(part.list.len() > 0)
@@ -72,10 +72,10 @@ def _capacities_ah(trace: Trace, steps: Steps, endings: Endings) -> Floats:
         return np.full(len(steps.starts), np.nan)
     moved = trace.log.current_a * trace.interval_s
     moved[list(trace.log.gap_rows)] = 0.0
-    driven = np.flatnonzero(endings.is_driven)
-    whole = np.cumsum(~endings.is_resumed[driven])
+    driven = np.flatnonzero(endings.order.is_driven)
+    whole = np.cumsum(~endings.order.is_resumed[driven])
     capacity_ah = np.full(len(steps.starts), np.nan)
     capacity_ah[driven] = np.bincount(whole, np.add.reduceat(moved, steps.starts)[driven] / HOUR_S)[whole]
-    if endings.is_driven[0]:  # the log begins inside that step
+    if endings.order.is_driven[0]:  # the log begins inside that step
         capacity_ah[driven[whole == 1]] = np.nan
     return np.where(endings.measures_capacity & (capacity_ah > 0), capacity_ah, np.nan)

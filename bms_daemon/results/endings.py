@@ -10,13 +10,14 @@ import polars as pl
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.runs import Mask, Rows
+from bms_daemon.results.step_order import StepOrder, find_order
 from bms_daemon.results.trace import Trace
 
 LAST_ROWS = 3  # a procedure's step ends on two readings of three
 MET_V = 0.002
 FULL_SHARE = 0.99  # of the charge of a like step or half-cycle
 TAPER_BAND_V, TAPERED_SHARE = 0.02, 0.9  # it also ends this near its voltage, if the instrument cuts the current there
-STRING_RATIO = 1.9  # to a step's voltage, which is one cell's
+STRING_RATIO = 1.9  # to a step's voltage, which is one cell's: more is a string whose cells were not measured
 
 _PROCEDURE_STEP = r"(?i)^((discharge|charge|hold) at|follow) "
 _END_VOLTAGE = re.compile(r"(?i) (?:until|or|for) (?:(below|above|[<>]) ?)?([\d.]{1,20}(?:e[-+]?\d{1,2})?) ?(m?)v\b")
@@ -28,8 +29,7 @@ _SIDES = {"below": "discharge", "<": "discharge", "above": "charge", ">": "charg
 class Endings:
     """An entry for each step."""
 
-    is_driven: Mask  # it is a procedure's
-    is_resumed: Mask  # and the rest of the one before, which a pause, a trip or a restart broke off
+    order: StepOrder
     is_known: Mask  # it is a procedure's, under load
     until_v: Floats  # the voltage that its text names, or NaN
     is_met: Mask  # it reached that voltage
@@ -51,8 +51,7 @@ def find_endings(trace: Trace, steps: Steps, table: pl.DataFrame) -> Endings:
     cells_v = trace.log.cell_voltage_v
     last_v = trace.voltage_v[rows] if cells_v is None else cells_v[rows].reshape(len(rows), -1)
     lowest_v, highest_v = np.fmin.reduce(last_v, axis=1), np.fmax.reduce(last_v, axis=1)
-    is_one_cell = lowest_v < STRING_RATIO * stated_v  # and not a string whose cells were not measured
-    until = np.where(is_one_cell & is_known, stated_v, np.nan)
+    until = np.where(is_known & (lowest_v < STRING_RATIO * stated_v), stated_v, np.nan)
     charges = (table["charge_ah"] > table["discharge_ah"]).to_numpy()
     is_met = np.where(charges, highest_v >= until - MET_V, lowest_v <= until + MET_V)
 
@@ -63,59 +62,45 @@ def find_endings(trace: Trace, steps: Steps, table: pl.DataFrame) -> Endings:
     has_one_end = (texts.str.count_matches(r"(?i) (or until|or for|until|for|or) ") == 1).to_numpy()
     has_one_end = has_one_end & ~texts.str.contains("(?i)^follow ").to_numpy()  # which also ends with its file
     awaits_voltage = has_one_end & ~np.isnan(stated_v)
-    is_driven, is_resumed, following = _sequence(trace, steps, table, awaits_voltage & ~is_met)
-    moves_on = (following >= 0) & ~is_resumed[following]
+    order = find_order(table, trace.labels_at(steps.starts)["block_path"], awaits_voltage & ~is_met)
     # A `skip` or a `goto` switches off for a poll. The voltage of a block's `until` leads straight on.
-    is_left = awaits_voltage & ~is_tapered & (following > np.arange(len(table)) + 1)
-    is_open = ~is_met & ~(moves_on & is_known & ~is_left)
+    is_left = awaits_voltage & ~is_tapered & order.is_followed_by_pause
+    has_moved_on = order.moves_on & is_known & ~is_left
+    is_open = ~is_met & ~has_moved_on
     trips = trip_rows(trace)
     # The output goes off within a poll or two of the record that tripped.
     is_near_trip = np.searchsorted(trips, steps.lasts + 1, "right") > np.searchsorted(trips, rows[:, -1])
-    is_broken_off = is_open & has_one_end & ~np.isnan(until)
-
-    string_v = np.round(lowest_v / stated_v) * stated_v  # its last rows pass a multiple of one cell's
-    is_down = np.where(is_one_cell, lowest_v <= stated_v, (lowest_v <= string_v) & (string_v < highest_v)) | is_tapered
-    # After a trip, the step is over only if `resume` found the resting cell still past its voltage.
-    resumed_at = steps.starts[following] - 1
-    resumed_v = trace.voltage_v[resumed_at] if cells_v is None else np.fmin.reduce(cells_v[resumed_at], axis=1)
-    is_down &= ~is_near_trip | (moves_on & ((resumed_v <= stated_v) | (resumed_at == steps.lasts)))
-    is_last_part = moves_on | (following < 0)
-    measures = is_down & is_last_part & texts.str.contains("(?i)^discharge ").to_numpy()
-    is_tripped = is_open & is_near_trip & ~steps.is_rest
-
     moved_ah = pl.col("charge_ah") + pl.col("discharge_ah")
     is_cut = table.select(moved_ah < FULL_SHARE * moved_ah.median().over("test", "step_name")).to_series().to_numpy()
-    leaps = (table["step_index"].cast(pl.Int64, strict=False).diff().shift(-1) > 1).fill_null(False).to_numpy()
-    ends_repeat = is_cut & is_known & moves_on & leaps
+    is_down = (_has_fallen_to(stated_v, lowest_v, highest_v) | is_tapered) & ~order.is_resumed_later
+    is_down &= ~is_near_trip | _outlasts_trip(trace, steps, order, stated_v)
     return Endings(
-        is_driven, is_resumed, is_known, until, is_met, is_broken_off, is_tripped, is_cut, ends_repeat, measures
+        order=order,
+        is_known=is_known,
+        until_v=until,
+        is_met=is_met,
+        is_broken_off=is_open & has_one_end & ~np.isnan(until),
+        is_tripped=is_open & is_near_trip & ~steps.is_rest,
+        is_cut=is_cut,
+        ends_repeat=is_cut & has_moved_on & order.leaps,
+        measures_capacity=is_down & texts.str.contains("(?i)^discharge ").to_numpy(),
     )
 
 
-def _sequence(trace: Trace, steps: Steps, table: pl.DataFrame, is_short: Mask) -> tuple[Mask, Mask, Rows]:
-    """`is_driven`, `is_resumed`, and for each step of a procedure the next one of its test, or -1.
-
-    `is_short` marks those that only a voltage can end, and that have not reached it.
-    """
-
-    def is_same(name: str) -> pl.Expr:
-        return pl.col(name).eq_missing(pl.col(name).shift())
-
-    at = pl.col("at")
-    driven = (
-        table.select("step_index", "step_name", "test", is_short=is_short)
-        .with_columns(trace.labels_at(steps.starts)["block_path"], at=pl.int_range(pl.len()))
-        .drop_nulls("step_index")
+def _has_fallen_to(until_v: Floats, lowest_v: Floats, highest_v: Floats) -> Mask:
+    """With no margin, as the daemon judges. A string whose cells were not measured passes a multiple of it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        string_v = np.round(lowest_v / until_v) * until_v
+    return np.where(
+        lowest_v < STRING_RATIO * until_v, lowest_v <= until_v, (lowest_v <= string_v) & (string_v < highest_v)
     )
-    # An edit during a pause may give the step another number.
-    is_renumbered = is_same("step_name") & pl.col("is_short").shift() & (at.diff() > 1)
-    resumes = is_same("test") & is_same("block_path") & (is_same("step_index") | is_renumbered) & (at > at.first())
-    found = driven.select(at, resumes=resumes, following=pl.when(is_same("test").shift(-1)).then(at.shift(-1)))
-    is_driven, is_resumed = np.zeros((2, len(table)), dtype=bool)
-    following, own = np.full(len(table), -1), found["at"].to_numpy()
-    is_driven[own], is_resumed[own] = True, found["resumes"].fill_null(False).to_numpy()
-    following[own] = found["following"].fill_null(-1).to_numpy()
-    return is_driven, is_resumed, following
+
+
+def _outlasts_trip(trace: Trace, steps: Steps, order: StepOrder, until_v: Floats) -> Mask:
+    """Whether a discharge had ended before the trip, or `resume` found the resting cell still past its voltage."""
+    rows, cells_v = steps.starts[order.following] - 1, trace.log.cell_voltage_v
+    resting_v = trace.voltage_v[rows] if cells_v is None else np.fmin.reduce(cells_v[rows], axis=1)
+    return np.asarray(order.moves_on & (~order.is_followed_by_pause | (resting_v <= until_v)))
 
 
 def trip_rows(trace: Trace) -> Rows:

@@ -113,6 +113,12 @@ def test_a_part_of_a_test_says_where_its_retention_starts(life, tmp_path):
     assert any("retention of check is counted from pass 2" in note for note in results.notes)
 
 
+def test_a_string_whose_cells_were_not_measured_has_its_capacities(life, tmp_path):
+    invoke("export", life[0] / "rig.toml", "--out", path := tmp_path / "a.parquet")
+    pl.read_parquet(path).with_columns(pl.col("voltage_v") * 7).write_parquet(path)
+    assert_agrees(analyse(path).blocks, life[1].messages("block_done"))
+
+
 def test_a_pulses_soc_is_counted_against_the_faded_cell(life):
     results = analyse(journal_log(life[0]))
     for number, held_ah in enumerate(results.blocks.filter(block="check")["capacity_ah"][:2], 1):

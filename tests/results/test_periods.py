@@ -47,9 +47,9 @@ def runs(tmp_path_factory):
     return {period: (folder, in_virtual_time(run(folder, period))) for period, folder in folders.items()}
 
 
-def replayed(log):
+def replayed(log, name="coulomb"):
     summary = Summary()
-    for _ in replay_in_stretches(log, Estimator(load_cell("lg-hg2"), "coulomb"), summary):
+    for _ in replay_in_stretches(log, Estimator(load_cell("lg-hg2"), name), summary):
         pass
     return summary
 
@@ -110,6 +110,13 @@ def test_a_silence_that_is_shorter_than_the_period_still_shows(tmp_path, period)
     assert log.time_s[find_gaps(log)].tolist() == approx([241], abs=2)
     assert analyse(log).steps.filter("gap")["gap_s"].to_list() == approx([41], abs=2)
     assert history_gaps_s(tmp_path, records) == [approx([41], abs=2)] * 3
+
+
+def test_a_profiles_mean_current_is_not_set_against_its_last_voltage(tmp_path):
+    records = in_virtual_time(run(tmp_path, "1 minute", ["Rest for 1 minute", "Follow drive.csv 12 times"]))
+    log = journal_log(tmp_path, labels=False)
+    summary = replayed(log, "joint")
+    assert (log.notes, summary.alerts, summary.last["soc"]) == ((), [], approx(records[-1].soc, abs=0.005))
 
 
 def test_records_that_were_lost_show_as_a_gap(runs, tmp_path):

@@ -12,7 +12,7 @@ from bms_daemon.core.wording import option
 from bms_daemon.estimation.open_loop import filled_temperature_c
 from bms_daemon.identification.reference.counting import Counted, count_from_full, row_charge_as, span_ah
 from bms_daemon.logs.gaps import find_gaps
-from bms_daemon.logs.log import Log
+from bms_daemon.logs.log import Log, without_unpaired_voltages
 
 LEAST_ROWS = 10
 LEAST_SOC_SPAN = 0.002
@@ -63,7 +63,7 @@ def reference_soc(
     """
     notes: list[str] = []
     warnings: list[str] = []
-    logs = [_as_one_cell(log, notes) for log in logs]
+    logs = [_as_one_cell(_paired(log, notes), notes) for log in logs]
     _check(logs)
     logs = [_above_zero(log, warnings) for log in logs]
     _check_one_cell(logs)
@@ -82,6 +82,12 @@ def reference_soc(
         if gaps := int(track.gaps.sum()):
             notes.append(f"{track.name}: {gaps} gap(s), the first ending at {track.time_s[track.gaps][0]:.0f} s.")
     return Reference(tracks, counted.capacity_ah, *voltage_range(tracks), notes, warnings)
+
+
+def _paired(log: Log, notes: list[str]) -> Log:
+    if log.is_unpaired is not None and (rows := np.count_nonzero(log.is_unpaired)):
+        notes.append(f"{log.name}: {rows:,} row(s) are means over a profile or a hold, so their voltage was not used.")
+    return without_unpaired_voltages(log)
 
 
 def _as_one_cell(log: Log, notes: list[str]) -> Log:

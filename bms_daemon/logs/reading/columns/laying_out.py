@@ -63,11 +63,8 @@ def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
         outer = outer_label_positions(outer_headings(rows, index), indent)
         labels = {name: at for name, at in outer.items() if name not in options.columns}
         labels |= label_positions(headings, meanings)
-    trip_and_seq, polls_and_step_wh = (
-        own_positions(headings, "trip", "seq"),
-        own_positions(headings, "polls", "step_wh"),
-    )
-    return replace(layout, labels=labels, trip_and_seq=trip_and_seq, polls_and_step_wh=polls_and_step_wh)
+    thinning = own_positions(headings, "polls", "step_wh", "step")
+    return replace(layout, labels=labels, trip_and_seq=own_positions(headings, "trip", "seq"), thinning=thinning)
 
 
 def _with_units_beside(units: Sequence[str], headings: Sequence[str], sample: Sequence[str]) -> list[str]:

@@ -57,7 +57,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
     trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
-    polls_and_step_wh: tuple[int, ...] = ()  # likewise
+    thinning: tuple[int, ...] = ()  # likewise, those of `polls`, `step_wh` and `step`
     unread: tuple[str, ...] = ()  # the headings of readings that no column stands for
 
     def of(self, quantity: Quantity) -> list[Column]:
@@ -67,7 +67,7 @@ class Layout:
     def positions(self) -> list[int]:
         """Those that a reader must deliver. The first tells a footer from a sample."""
         step_state = [] if self.step_state_position is None else [self.step_state_position]
-        others = (*self.indent, *step_state, *self.labels.values(), *self.trip_and_seq, *self.polls_and_step_wh)
+        others = (*self.indent, *step_state, *self.labels.values(), *self.trip_and_seq, *self.thinning)
         return sorted({0, *(column.position for column in self.columns), *others})
 
     @property
