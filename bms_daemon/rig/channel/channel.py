@@ -118,7 +118,9 @@ class Channel(ABC):
                 )
         except ValueError as error:
             self._set_aside(str(error), saved.text)
-        self.state.time = self.state.filter = None  # the recorder has them now
+        for record in self.state.held_back:
+            self._store.journal.append(self.plan.name, record)
+        self.state.time, self.state.filter, self.state.held_back = None, None, []  # others have them now
         if resume := getattr(self.device, "resume", None):  # a cycler that keeps a log
             resume(self._recorder.timebase.bookmark())
         self.logbook.restore(self.state.labels, list(saved.tests))
@@ -327,7 +329,8 @@ class Channel(ABC):
     def _whole_state(self) -> ChannelState:
         """A copy, as a string's snapshot is too large to keep beside its filter."""
         self.state.control.saved_at, recorder = self._clock.moment(), self._recorder
-        return self.state.model_copy(update={"time": recorder.timebase.anchor(), "filter": recorder.filter_state()})
+        parts = {"time": recorder.timebase.anchor(), "filter": recorder.filter_state()}
+        return self.state.model_copy(update=parts | {"held_back": self.publisher.held_back()})
 
     def _state_text(self) -> str:
         return self._whole_state().model_dump_json()

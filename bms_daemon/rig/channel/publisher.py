@@ -75,6 +75,10 @@ class Publisher:
         for record in self._thinner.flush():
             self._record(record, True)
 
+    def held_back(self) -> list[Record]:
+        """As `flush` would number them, to be saved with the channel's state."""
+        return [each.model_copy(update={"seq": seq}) for seq, each in enumerate(self._thinner.peek(), self.records)]
+
     def _record(self, record: Record, is_live: bool) -> None:
         if record.seq != self.records:
             record.seq = self.records

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, Field
 
+from bms_daemon.core.records import Record
 from bms_daemon.rig.channel.timebase import TimeAnchor
 from bms_daemon.rig.clock import Clock, Moment
 from bms_daemon.rig.procedures.place import Place, Throughput
@@ -82,11 +83,12 @@ class LabelState(BaseModel):
 
 
 class ChannelState(BaseModel):
-    """`time` and `filter` are filled in as it is written."""
+    """`time`, `filter` and `held_back` are filled in as it is written."""
 
     version: int = STATE_VERSION
     time: TimeAnchor | None = None
     filter: FilterState | None = None
+    held_back: list[Record] = []  # by a period, for the next start to journal if this daemon is killed
     control: LatchedState = LatchedState()
     labels: LabelState = LabelState()
 

@@ -227,7 +227,8 @@ def _parse(saved: SavedState) -> Stored:
     except ValueError:
         trip = _unknown_past("the channel's saved state is damaged")
         return Stored(ChannelState(control=LatchedState(trip=trip)), saved, is_damaged=True)
-    if state.time:  # a period may have held a sample back until after the state that follows it
+    if state.time and saved.later_records:  # a period may have held a sample back until after the state that has it
+        state.held_back = [each for each in state.held_back if each.time_s > saved.later_records[-1].time_s]
         saved = saved._replace(later_records=[each for each in saved.later_records if each.time_s >= state.time.time_s])
     if state.time and saved.later_records:
         place, last = state.control.procedure, saved.later_records[-1]

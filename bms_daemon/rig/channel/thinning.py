@@ -1,5 +1,7 @@
 """Which samples of a step with a period become records. The others have been protected and filtered all the same."""
 
+from copy import copy
+
 from bms_daemon.core.records import Record
 from bms_daemon.rig.procedures.ends import cell_voltages_v
 from bms_daemon.rig.procedures.quantities import Period
@@ -40,10 +42,13 @@ class Thinner:
         """What is held back. The next sample becomes a record too."""
         records = self._fold()
         if self._latest:
-            self._latest.polls = 1
-            records.append(self._latest)
+            records.append(self._latest.model_copy(update={"polls": 1}))
         self._kept = self._latest = None
         return records
+
+    def peek(self) -> list[Record]:
+        """What `flush` would give."""
+        return copy(self).flush()
 
     def _fold(self) -> list[Record]:
         if not (self._kept and self._between):

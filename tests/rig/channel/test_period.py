@@ -1,14 +1,13 @@
 """A period thins the records, and nothing else."""
 
-import sqlite3
 from asyncio import sleep
-from contextlib import closing
 from itertools import groupby, pairwise
 
 import pytest
 
 from support.instrument import Instrument
 from support.rig import WallClock, killed, running
+from support.service import query_journal
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -83,10 +82,8 @@ async def test_a_clean_stop_loses_no_charge(tmp_path):
     supply = Instrument()
     async with running(tmp_path, supply, control=True, procedure=[LONG]):
         await sleep(100)
-    with closing(sqlite3.connect(tmp_path / "state/journal.sqlite3")) as journal:
-        assert journal.execute("SELECT sum(polls), max(step_ah) * 3600 FROM records").fetchone() == pytest.approx(
-            (99, 198)
-        )
+    (found,) = query_journal(tmp_path, "SELECT sum(polls), max(step_ah) * 3600 FROM records")
+    assert found == pytest.approx((99, 198))
 
 
 async def test_a_kill_between_records_loses_neither_the_soc_nor_what_the_step_has_moved(tmp_path):
@@ -97,5 +94,9 @@ async def test_a_kill_between_records_loses_neither_the_soc_nor_what_the_step_ha
     async with running(tmp_path, supply, **options) as rig:
         await rig.obey("resume")
         await sleep(3)
+    (polls, records, numbers), _ = query_journal(
+        tmp_path, "SELECT sum(polls), count(*), max(seq) + 1 FROM records GROUP BY boot ORDER BY min(id)"
+    )
+    assert (180 <= polls < 190, records) == (True, numbers)
     assert rig.records[0].soc == pytest.approx(0.8 - 380 / 3600 / 2.7809, abs=0.0025)
     assert rig.records[-1].step_ah * 3600 == pytest.approx(supply.charge_as, abs=2)
