@@ -15,7 +15,7 @@ import pytest
 from bms_daemon import DataWarning, InputError, RefusedError, RunError, connect, load_cell, open_journal
 from bms_daemon.mqtt import feed
 from bms_drivers import DeviceError
-from support import ROOT, free_port, run, started, wait_until
+from support import ROOT, free_port, is_listening, run, started, wait_until
 from support.log_files import csv
 from support.made_logs import made_log, pulses
 from support.rig import Puppet, running
@@ -31,13 +31,15 @@ channels.watched = {{ cell = "lg-hg2", period_s = 0.02, device.profile = "simula
 
 @contextlib.contextmanager
 def daemon_in(folder, port=None):
-    (config := folder / "rig.toml").write_text(CONFIG.format(embedded=json.dumps(not port), port=port or free_port()))
+    is_embedded, port = not port, port or free_port()
+    (config := folder / "rig.toml").write_text(CONFIG.format(embedded=json.dumps(is_embedded), port=port))
 
     def is_up():
         with contextlib.suppress(RunError), connect(config) as rig:
             return next(rig.records("cell1"))
 
     with started("bms-daemon", "run", config) as process:
+        wait_until(lambda: is_listening(port), 120)  # an MQTT client binds a free port, which might be this one
         wait_until(is_up, 120)
         yield config, process
 
@@ -131,6 +133,7 @@ def test_a_stream_that_is_left_lets_go_of_its_connection(config):
     wait_until(lambda: not client_threads(), 5)
 
 
+@pytest.mark.slow
 def test_a_frozen_daemon_and_a_killed_one_end_the_wait(tmp_path, mosquitto):
     with daemon_in(tmp_path, mosquitto.port) as (config, process), connect(config) as rig:
         records = rig.records("watched", timeout_s=0.5)
@@ -150,6 +153,7 @@ def test_a_frozen_daemon_and_a_killed_one_end_the_wait(tmp_path, mosquitto):
         connect(config)
 
 
+@pytest.mark.slow
 async def test_rare_records_are_awaited_and_a_silent_device_is_not(tmp_path, mosquitto):
     (config := tmp_path / "rig.toml").write_text(
         f'rig = "rig"\nmqtt.port = {mosquitto.port}\nchannels.a = {{ cell = "lg-hg2", device.profile = "simulator" }}'
@@ -173,6 +177,7 @@ async def test_rare_records_are_awaited_and_a_silent_device_is_not(tmp_path, mos
             await asyncio.to_thread(lambda: next(rig.records("a", timeout_s=2.5)))
 
 
+@pytest.mark.slow
 def test_a_daemon_starts_from_the_backup_of_a_running_one(config, tmp_path):
     with connect(config) as rig:
         rig.send("cell1", "start_procedure", steps="Discharge at 1 A for 1 hour", test="long")

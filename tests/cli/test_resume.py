@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from bms_daemon import RunError, connect
-from support import free_port, run, started, wait_until
+from support import free_port, is_listening, run, started, wait_until
 
 CONFIG = """
 rig = "rig"
@@ -30,20 +30,21 @@ def activities(config):
 
 @pytest.mark.slow
 def test_one_command_resumes_what_is_paused_and_names_what_it_leaves(tmp_path):
-    (config := tmp_path / "rig.toml").write_text(CONFIG.format(port=free_port(), driven=DRIVEN))
+    (config := tmp_path / "rig.toml").write_text(CONFIG.format(port=(port := free_port()), driven=DRIVEN))
     for name in ("life.toml", "other.toml"):
         (tmp_path / name).write_text(LIFE.format(""))
     with started("bms-daemon", "run", config) as process:
-        wait_until(lambda: activities(config).get("b") == "running", 120)
+        wait_until(lambda: is_listening(port) and activities(config).get("b") == "running", 120)
         with connect(config) as rig:
             rig.send("broken", "start_procedure", procedure="other.toml")
             records = rig.records("b")
             wait_until(lambda: next(records).cycle == 3)
         (tmp_path / "life.toml").write_text(LIFE.format('"Rest for 1 second", '))
         process.kill()
+    wait_until(lambda: not is_listening(port))
     (tmp_path / "other.toml").unlink()
     with started("bms-daemon", "run", config):
-        wait_until(lambda: activities(config).get("b") == "paused", 120)
+        wait_until(lambda: is_listening(port) and activities(config).get("b") == "paused", 120)
         with connect(config) as rig:
             records = rig.records("b")
             done = run("bms-daemon", "resume", config)

@@ -132,6 +132,7 @@ def test_a_scenarios_commands_are_waited_for(rehearse, commands, outcome, failed
     assert played.failures == failed
 
 
+@pytest.mark.slow
 def test_a_device_that_never_answers_ends_it_too(rehearse):
     played = rehearse(rig(a=channel(SHORT, period_s=300)), faults=[{"kind": "link_disconnect"}])
     assert "before its first step" in played.text and "disconnected" in played.text

@@ -39,6 +39,7 @@ def config(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_kept_rehearsal_gives_its_results(config, tmp_path):
     kept = tmp_path / "kept"
     played = run("bms-sim", "run", config, "--procedure", "short", "--until-done", "--state-dir", kept)
