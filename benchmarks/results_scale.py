@@ -81,6 +81,7 @@ def _write_journal(path: Path, rows: int) -> None:
     fields = dict.fromkeys(schema.RECORD_COLUMNS[:-2], "0.123") | {name: name for name in measured}
     fields |= {"channel": "'a'", "boot": "'0123456789ab'", "step": "'Discharge at 1C until 3 V'", "test": "'log'"}
     fields |= {"tripped": "0", "simulated": "0", "block": "'cycling'", "block_path": "'cycling#1'", "polls": "NULL"}
+    fields |= {"block_capacity_ah": "NULL"}
     fields |= {"cell_id": "'A17'", "cycle": ":cycle + 1", "time_s": f"time_s + :cycle * {CYCLE_ROWS + 1}"}
     with closing(sqlite3.connect(path)) as journal, journal:
         schema.upgrade(journal, 0)

@@ -20,16 +20,8 @@ IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycl
 IDS_PER_COLUMN_READ = 250  # so few rows are freed before the garbage collector comes to walk through them
 # These seldom change, so they are fetched only where one does: a read's time goes by the number of its columns.
 _LABELS = (
-    "boot",
-    "step",
-    "step_index",
-    "test",
-    "cell_id",
-    "cycle",
-    "tripped",
-    "block_path",
-    "polls",
-    "thinned_step_wh",
+    *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped"),
+    *("block_path", "block_capacity_ah", "polls", "thinned_step_wh"),
 )
 _CHOSEN = "id >= ? AND id < ? AND channel = ? AND time_unix_s >= ? AND time_unix_s < ?"
 

@@ -53,7 +53,7 @@ _ADDED_COLUMNS = {
     ),
     3: {"test": "TEXT", "cell_id": "TEXT", "cycle": "INTEGER"}
     | dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), "REAL"),
-    4: {"block": "TEXT", "block_path": "TEXT", "polls": "INTEGER"},
+    4: {"block": "TEXT", "block_path": "TEXT", "block_capacity_ah": "REAL", "polls": "INTEGER"},
 }
 
 ARRAYS = ("cell_voltage_v", "cell_soc")

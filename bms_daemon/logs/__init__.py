@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["Log", "ReadOptions", "read_current_profile", "read_log", "read_profile"]
 
 _NO_OPTIONS = ReadOptions()
+_NO_CURRENT = "no column for current"
 
 
 def read_log(
@@ -62,8 +63,9 @@ def read_profile(path: str | Path, in_watts: bool) -> tuple["Floats", "Floats", 
         try:
             return *read_current_profile(path, options), isinstance(options, PowerAsCurrent)
         except InputError as error:
-            problem = problem or error
-    cure = " For a profile in watts, head its column power_w." if "current" in str(problem) else ""
+            if problem is None or (_NO_CURRENT in str(problem) and _NO_CURRENT not in str(error)):
+                problem = error  # of the reading that found its column
+    cure = " For a profile in watts, head its column power_w." if "current_a" in str(problem) else ""
     raise InputError(f"{problem}{cure}")
 
 

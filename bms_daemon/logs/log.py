@@ -27,7 +27,7 @@ class Log:
     notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see
     gap_rows: tuple[int, ...] = ()  # rows that follow an interval that nobody observed, such as a daemon's restart
     is_instantaneous: bool = False  # the current was sampled at its row, as a cycler does, and may have varied before
-    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id`, `block_path` and `tripped`.
+    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id`, `tripped` and `block_` fields.
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
     cycler: str | None = None  # whose export it is, such as BioLogic

@@ -36,12 +36,25 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "trip": pl.String,
     "block": pl.String,
     "block_path": pl.String,
+    "block_capacity_ah": pl.Float64,
     "polls": pl.Int64,
 }
 # All that is read back from an export.
 MEASUREMENTS = (
     *("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltage_v"),
-    *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped", "block_path", "polls", "thinned_step_wh"),
+    *(
+        "boot",
+        "step",
+        "step_index",
+        "test",
+        "cell_id",
+        "cycle",
+        "tripped",
+        "block_path",
+        "block_capacity_ah",
+        "polls",
+        "thinned_step_wh",
+    ),
 )
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
 _BDF_HEADINGS = {

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Unpack
 
@@ -52,7 +53,7 @@ def analyse(
     Retention is counted from `reference_cycle`, or else from the first whole discharge.
     The other keywords are those of `read_log`.
     """
-    if rest_current_a is not None and not 0 <= rest_current_a < math.inf:
+    if rest_current_a is not None and not (isinstance(rest_current_a, Real) and 0 <= rest_current_a < math.inf):
         raise InputError(f"{option('rest_current_a', rest_current_a)}: give a number of amperes, 0 or more.")
     log = without_blind_rows(without_stray_currents(as_log(log, reading, labels=True)))
     trace = Trace.of(log, rest_current_a)

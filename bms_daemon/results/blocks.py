@@ -8,7 +8,6 @@ import polars as pl
 from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.endings import Endings
-from bms_daemon.results.integration import HOUR_S
 from bms_daemon.results.trace import Trace
 
 _OF_BLOCK = ("run", "block")
@@ -18,7 +17,7 @@ _OF_PASS = (*_OF_BLOCK, "pass")
 def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Endings) -> pl.DataFrame:
     """The steps of `table`, once for each named block around them, outermost first. `cycle` must be the log's own.
 
-    `run` counts the log's tests, and `capacity_ah` is that of a discharge that has just ended on its voltage.
+    `run` counts the log's tests, and `capacity_ah` is what the daemon recorded as a discharge's end.
     """
     paths = trace.labels_at(steps.starts)["block_path"]
     cycle, part = pl.col("cycle"), pl.col("part")
@@ -26,7 +25,7 @@ def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Ending
         table.with_columns(
             run=np.cumsum(trace.label_changes("test")[steps.starts]),
             part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
-            capacity_ah=pl.Series(_capacities_ah(trace, steps, endings), nan_to_null=True),
+            capacity_ah=pl.Series(_capacities_ah(trace, steps), nan_to_null=True),
             is_resumed=endings.order.is_resumed,
         )
         .with_columns(cycles_before=pl.coalesce(cycle.backward_fill() - 1, cycle.forward_fill(), 0).over("run"))
@@ -62,20 +61,12 @@ def late_references(members: pl.DataFrame) -> Iterator[str]:
         reference=number.filter(capacity_ah.is_not_null()).first(),
         is_cut=(number.first() > 1) | ((pl.col("step").first() == 1) & pl.col("step_name").first().is_not_null()),
     )
-    for name, reference in blocks.filter("is_cut", pl.col("reference") > 1).select("block", "reference").iter_rows():
+    for name, reference in blocks.filter("is_cut").drop_nulls("reference").select("block", "reference").iter_rows():
         yield f"The retention of {name} is counted from pass {reference}, as the log begins part-way through its test."
 
 
-def _capacities_ah(trace: Trace, steps: Steps, endings: Endings) -> Floats:
-    """As the daemon meters a step: across a silence that it drove through, and on from before a pause or a restart."""
-    if not endings.measures_capacity.any():
-        return np.full(len(steps.starts), np.nan)
-    moved = trace.log.current_a * trace.interval_s
-    moved[list(trace.log.gap_rows)] = 0.0
-    driven = np.flatnonzero(endings.order.is_driven)
-    whole = np.cumsum(~endings.order.is_resumed[driven])
-    capacity_ah = np.full(len(steps.starts), np.nan)
-    capacity_ah[driven] = np.bincount(whole, np.add.reduceat(moved, steps.starts)[driven] / HOUR_S)[whole]
-    if endings.order.is_driven[0]:  # the log begins inside that step
-        capacity_ah[driven[whole == 1]] = np.nan
-    return np.where(endings.measures_capacity & (capacity_ah > 0), capacity_ah, np.nan)
+def _capacities_ah(trace: Trace, steps: Steps) -> Floats:
+    recorded = trace.label("block_capacity_ah")
+    return (
+        np.full(len(steps.starts), np.nan) if recorded is None else np.fmax.reduceat(recorded.to_numpy(), steps.starts)
+    )

@@ -37,7 +37,6 @@ class Endings:
     is_tripped: Mask  # a trip ended it
     is_cut: Mask  # it moved less than the others of its text
     ends_repeat: Mask  # and the procedure went straight on past the rest of a repeat, as at its `until`
-    measures_capacity: Mask  # it is a discharge that the daemon ended on its own voltage
 
 
 def find_endings(trace: Trace, steps: Steps, table: pl.DataFrame) -> Endings:
@@ -72,8 +71,6 @@ def find_endings(trace: Trace, steps: Steps, table: pl.DataFrame) -> Endings:
     is_near_trip = np.searchsorted(trips, steps.lasts + 1, "right") > np.searchsorted(trips, rows[:, -1])
     moved_ah = pl.col("charge_ah") + pl.col("discharge_ah")
     is_cut = table.select(moved_ah < FULL_SHARE * moved_ah.median().over("test", "step_name")).to_series().to_numpy()
-    is_down = (_has_fallen_to(stated_v, lowest_v, highest_v) | is_tapered) & ~order.is_resumed_later
-    is_down &= ~is_near_trip | _outlasts_trip(trace, steps, order, stated_v)
     return Endings(
         order=order,
         is_known=is_known,
@@ -83,24 +80,7 @@ def find_endings(trace: Trace, steps: Steps, table: pl.DataFrame) -> Endings:
         is_tripped=is_open & is_near_trip & ~steps.is_rest,
         is_cut=is_cut,
         ends_repeat=is_cut & has_moved_on & order.leaps,
-        measures_capacity=is_down & texts.str.contains("(?i)^discharge ").to_numpy(),
     )
-
-
-def _has_fallen_to(until_v: Floats, lowest_v: Floats, highest_v: Floats) -> Mask:
-    """With no margin, as the daemon judges. A string whose cells were not measured passes a multiple of it."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        string_v = np.round(lowest_v / until_v) * until_v
-    return np.where(
-        lowest_v < STRING_RATIO * until_v, lowest_v <= until_v, (lowest_v <= string_v) & (string_v < highest_v)
-    )
-
-
-def _outlasts_trip(trace: Trace, steps: Steps, order: StepOrder, until_v: Floats) -> Mask:
-    """Whether a discharge had ended before the trip, or `resume` found the resting cell still past its voltage."""
-    rows, cells_v = steps.starts[order.following] - 1, trace.log.cell_voltage_v
-    resting_v = trace.voltage_v[rows] if cells_v is None else np.fmin.reduce(cells_v[rows], axis=1)
-    return np.asarray(order.moves_on & (~order.is_followed_by_pause | (resting_v <= until_v)))
 
 
 def trip_rows(trace: Trace) -> Rows:

@@ -57,6 +57,7 @@ class _ChargeCount:
     ) -> None:
         """`pulsed` numbers the half-cycles that hold pulses."""
         self._span_v, self._pulsed, self._end_v = span_v, pulsed, table["end_voltage_v"].to_numpy()
+        self._has_gap = table["gap"].to_numpy()
         net_ah = pl.col("discharge_ah") - pl.col("charge_ah")
         self._level_ah = np.append(0.0, table.select(net_ah.cum_sum()).to_series().to_numpy())  # as each step begins
         # The records do not name a block's `until`, but it shows as a step that ends early with the cell near empty.
@@ -74,6 +75,7 @@ class _ChargeCount:
             for at in fills
             if (half := halves.get(at + 1)) and half.direction > 0 and self._may_empty[half.last]
             if end_v[at + 1] <= foot_v + OTHER_CUT_OFF * self._span_v
+            if not self._has_gap[half.first : half.last + 1].any()
         }
         for at in self._pulsed.intersection(halves):
             if (filled := max((each for each in fills if each < at), default=None)) is None or not whole_ah:

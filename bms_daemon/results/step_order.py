@@ -12,18 +12,13 @@ from bms_daemon.results.runs import Mask, Rows
 class StepOrder:
     """An entry for each step of the table."""
 
-    is_driven: Mask  # it is a procedure's
-    is_resumed: Mask  # and the rest of the one before, which a pause, a trip or a restart broke off
+    is_resumed: Mask  # it is the rest of the one before, which a pause, a trip or a restart broke off
     following: Rows  # the procedure's next, or -1
     leaps: Mask  # that comes at once, and passes over others
 
     @property
-    def is_resumed_later(self) -> Mask:
-        return np.asarray((self.following >= 0) & self.is_resumed[self.following])
-
-    @property
     def moves_on(self) -> Mask:
-        return np.asarray((self.following >= 0) & ~self.is_resumed_later)
+        return np.asarray((self.following >= 0) & ~self.is_resumed[self.following])
 
     @property
     def is_followed_by_pause(self) -> Mask:
@@ -44,9 +39,9 @@ def find_order(table: pl.DataFrame, block_paths: pl.Series, is_short: Mask) -> S
     is_renumbered = is_same("step_name") & pl.col("is_short").shift() & (at.diff() > 1)
     resumes = is_same("test") & is_same("path") & (is_same("step_index") | is_renumbered)
     found = driven.select(at, resumes=resumes, following=pl.when(is_same("test").shift(-1)).then(at.shift(-1)))
-    is_driven, is_resumed = np.zeros((2, len(table)), dtype=bool)
+    is_resumed = np.zeros(len(table), dtype=bool)
     following, own = np.full(len(table), -1), found["at"].to_numpy()
-    is_driven[own], is_resumed[own] = True, found["resumes"].fill_null(False).to_numpy()
+    is_resumed[own] = found["resumes"].fill_null(False).to_numpy()
     following[own] = found["following"].fill_null(-1).to_numpy()
     leaps = (table["step_index"].cast(pl.Int64, strict=False).diff().shift(-1) > 1).fill_null(False).to_numpy()
-    return StepOrder(is_driven, is_resumed, following, leaps)
+    return StepOrder(is_resumed, following, leaps)

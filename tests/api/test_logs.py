@@ -41,3 +41,10 @@ def test_a_fit_is_the_commands_and_can_be_saved(tmp_path):
     assert fit.cell.capacity_ah == pytest.approx(cell.capacity_ah, rel=0.01)
     assert printed.startswith(fit.summary) and "R-squared" in fit.summary
     assert "Read from the columns" in fit.notes[0]
+
+
+def test_a_log_that_shows_no_resistance_still_fits(tmp_path):
+    rows = "".join(f"{row},1.5,{4 - row * 1e-4}\n" for row in range(300))
+    (tmp_path / "line.csv").write_text(f"time_s,current_a,voltage_v\n{rows}")
+    cell = fit_cell(tmp_path / "line.csv", capacity_ah=3, initial_soc=0.8).cell
+    assert cell.ocv_v(0.8) - 1.5 * cell.r0_ohm(0.8) == pytest.approx(4, abs=0.002)

@@ -107,9 +107,9 @@ def test_an_export_gives_the_same_as_the_journal(life, tmp_path, kind):
 def test_a_part_of_a_test_says_where_its_retention_starts(life, tmp_path):
     invoke("export", life[0] / "rig.toml", "--out", path := tmp_path / "a.parquet")
     whole = pl.read_parquet(path)
-    whole.slice(whole["step"].str.contains("0.6 A").arg_max() + 5).write_parquet(path)
+    whole.slice(whole["block_capacity_ah"].is_not_null().arg_max() + 1).write_parquet(path)
     results = analyse(path)
-    assert results.blocks.filter(block="check")["retention"].to_list() == [None, 1, approx(0.8, abs=0.01)]
+    assert results.blocks.filter(block="check")["retention"].to_list() == [1, approx(0.8, abs=0.01)]
     assert any("retention of check is counted from pass 2" in note for note in results.notes)
 
 

@@ -104,7 +104,8 @@ class Problem:
         pairs = len(solution.structure.time_constants_s)
         quick = np.exp(-np.r_[0.0, solution.structure.time_constants_s] / QUICK_S)
         whole_ohm = 1.5 * np.median(np.tensordot(quick, solution.tables[: 1 + pairs], 1), axis=1)
-        if whole_ohm.max() > 0 and not self._slow:
+        # One that would not show at 1C gives the priors no scale.
+        if whole_ohm.max() > self._usual_ohm * LEAST_ERROR / USUAL_DROP and not self._slow:
             self.resistance_ohm = _exponential_through(
                 self.knots.temperature_c, np.maximum(whole_ohm, 0.01 * whole_ohm.max())
             )

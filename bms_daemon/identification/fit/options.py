@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bms_daemon.cell.tables import MAX_RC_PAIRS
 from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
 
 LOWEST_V, HIGHEST_V = 0.01, 1000.0
 
@@ -54,7 +55,9 @@ class FitOptions:
         if self.rc_pairs not in (None, pairs):
             raise InputError(f"{pairs} time constants cannot serve {self.rc_pairs} RC pairs. Give one for each.")
         if pairs is not None and not 0 <= pairs <= MAX_RC_PAIRS:
-            raise InputError(f"a model cannot have {pairs} RC pairs. Ask for 0 to {MAX_RC_PAIRS}.")
+            raise InputError(
+                f"a model cannot have {pairs} RC pairs. Give {option('rc_pairs')} from 0 to {MAX_RC_PAIRS}."
+            )
         needed = self.min_tau_ratio ** max((pairs or 1) - 1, 0)
         if (self.max_tau_s or math.inf) < needed * (self.min_tau_s or 0):
             raise InputError(

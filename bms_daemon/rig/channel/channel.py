@@ -232,7 +232,11 @@ class Channel(ABC):
     def _drive(self, reading: Reading, now_s: float) -> Drive:
         return NO_DRIVE
 
-    def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
+    def _show(self, record: Record, sample: Reading, now_s: float) -> None:
+        """Before it is published, so that a procedure can add what it has measured."""
+        return
+
+    def _follow(self, record: Record, now_s: float) -> Coroutine[Any, Any, None] | None:
         """Returns what is to be done at the instrument, if anything is."""
         return None
 
@@ -243,7 +247,7 @@ class Channel(ABC):
         self._judged = reading, sample
         self._protect(breach, reading, now_s)
         self._judged = None
-        work = sample and self._follow(self._record(sample, now_s, drive), sample, now_s)
+        work = sample and self._follow(self._record(sample, now_s, drive), now_s)
         self.commit()
         if work:  # the next poll should show its effect, but the limits must not wait long for a slow instrument
             await asyncio.wait([self.tasks.spawn(work)], timeout=self.plan.stale_after_s / 3)
@@ -259,7 +263,7 @@ class Channel(ABC):
             self._problem = None
             self.publisher.availability(True)
             self.commit(is_urgent=True)  # a subscriber hears of the channel before its first record
-        return self._recorder.record(sample, now_s, was_online, drive, self.trip is not None)
+        return self._recorder.record(sample, now_s, was_online, drive, self.trip is not None, self._show)
 
     def _note_failure(self, error: Exception) -> None:
         is_idle = isinstance(error, NoNewSampleError)

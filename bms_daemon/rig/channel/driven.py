@@ -195,6 +195,8 @@ class Driven(Controlled):
         now_s = self._clock.monotonic_s()
         self.interlock.grant(ticket, now_s)
         self._wait_for_resume()
+        if self.place and current_a:
+            self.place.is_off_course = True
         # Its sender will be told that it failed, so a slow instrument must not go on after all.
         expiry = asyncio.get_running_loop().call_later(ticket.expires_s - now_s, self.interlock.withdraw)
         try:
@@ -356,8 +358,11 @@ class Driven(Controlled):
             is_silent = self.supervisor.has_lost_contact(now_s)
             self.interlock.see_breach(overdue, now_s, "lost_contact" if is_silent else "breach")
 
-    def _follow(self, record: Record, sample: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
-        return self.runner.follow(record, sample, now_s)
+    def _show(self, record: Record, sample: Reading, now_s: float) -> None:
+        self.runner.take(record, sample, now_s)
+
+    def _follow(self, record: Record, now_s: float) -> Coroutine[Any, Any, None] | None:
+        return self.runner.follow(record, now_s)
 
     def _note_step(self, run: ProcedureRun, goes_on: bool = True) -> None:
         """`goes_on` is false for a paused procedure that has been moved."""
@@ -377,7 +382,7 @@ class Driven(Controlled):
     def _go_off(self, withdrawal: Withdrawal) -> None:
         place, trip = self.place, withdrawal.trip
         if place and place.timed_to_s is not None and trip and trip.cause in ("found_off", "current_lost"):
-            place.assume_flow(self.plan.config.period_s)  # no reading showed that poll
+            place.moved.add(place.driven_a, place.driven_v, self.plan.config.period_s)  # no reading showed that poll
         self.runner.pause()
         self.publisher.flush()
         self.logbook.note_pause()

@@ -1,7 +1,7 @@
 """From a believed reading to its record: the channel's filter and its time, across gaps and restarts."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
 
 from bms_daemon import estimation
@@ -93,8 +93,16 @@ class Recorder:
         self._estimator = estimator
         return is_whole
 
-    def record(self, sample: Reading, now_s: float, was_online: bool, drive: Drive, is_tripped: bool) -> Record:
-        """Filter the sample, and publish its record and any alerts."""
+    def record(
+        self,
+        sample: Reading,
+        now_s: float,
+        was_online: bool,
+        drive: Drive,
+        is_tripped: bool,
+        show: Callable[[Record, Reading, float], None],
+    ) -> Record:
+        """Filter the sample, `show` its record, and publish that and any alerts."""
         row, driver = sample if isinstance(sample, LoggedRow) else None, drive.run if drive.is_by_run else None
         age_s, estimator, test = (row and row.age_s) or 0.0, self.estimator, self._logbook.test
         # In a step that we drive, a leap of the instrument's clock must not pass for charge.
@@ -156,6 +164,7 @@ class Recorder:
             block=drive.run.block if test and drive.run else None,
             block_path=drive.run.block_path if test and drive.run else None,
         )
+        show(record, sample, now_s)
         self.latest = record if age_s <= MAX_LIVE_ROW_AGE_S else None
         self._publisher.sample(record, self.latest is not None, driver.period if driver else None)
         for kind, message in estimate.alerts:

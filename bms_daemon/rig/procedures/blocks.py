@@ -31,6 +31,9 @@ class UntilCapacity(NamedTuple):
     below: float
     is_share: bool  # of that block's first capacity; else ampere-hours
 
+    def end_ah(self, first_ah: float | None) -> float:
+        return self.below * (first_ah or 0.0) if self.is_share else self.below
+
 
 @dataclass(frozen=True)
 class Block:

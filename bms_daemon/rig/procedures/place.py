@@ -24,19 +24,12 @@ class Throughput:
 
 
 @dataclass(frozen=True, slots=True)
-class Capacity:
-    """What a discharge to a voltage was seen to move. Whatever follows it thus errs on the gentle side."""
-
-    seen_ah: float
-    unseen_ah: float = 0.0  # the most that may have flowed besides, while no reading came
-
-
-@dataclass(frozen=True, slots=True)
 class Tally:
     """Of the blocks of one name. A pass is one run through a block, its own repeats included."""
 
     passes: int = 0  # begun
-    largest: Capacity | None = None  # so far in this pass
+    largest_ah: float | None = None  # so far in this pass
+    doubt: str | None = None  # why a discharge in it did not count
     first_ah: float | None = None
     last_ah: float | None = None
 
@@ -66,10 +59,12 @@ class Place:
     tallies: dict[str, Tally] = field(default_factory=dict)  # replaced and never changed, so a copy may share it
     chamber_c: float | None = None  # what the procedure last set the chamber to
     has_waited_for_chamber: bool = False  # since then
+    is_off_course: bool = False  # somebody has changed what the cell was to get, and no charge has ended since
     has_called_operator: bool = False  # in this step
     elapsed_s: float = 0.0  # for which the output has been driven in this step
     moved: Throughput = field(default_factory=Throughput)  # by this step
-    unseen_ah: float = 0.0  # of that, what is only taken to have flowed
+    unseen_ah: float = 0.0  # of that, what is only taken to have flowed, more than a poll after any reading
+    poll_s: float = 0.0
     # While it does not run, it is to start by itself, to go on by itself, or to wait for `resume`.
     intent: Literal["start", "go on", "wait"] = "wait"
     set_up: str | None = None  # with which it may go on by itself
@@ -102,9 +97,6 @@ class Place:
         """What may have flowed unseen until now counts against the step, so that it is not moved again."""
         if self.timed_to_s is not None:
             self.time(now_s)
-            self.assume_flow(max(now_s - self.metered_to_s, 0.0))
-            self.metered_to_s, self.timed_to_s = max(self.metered_to_s, now_s), None
-
-    def assume_flow(self, interval_s: float) -> None:
-        self.moved.add(self.driven_a, self.driven_v, interval_s)
-        self.unseen_ah += self.driven_a * interval_s / 3600
+            self.unseen_ah += self.driven_a * max(now_s - self.metered_to_s - self.poll_s, 0.0) / 3600
+            self.meter(self.driven_a, self.driven_v, now_s)
+            self.timed_to_s = None

@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in
-from bms_daemon.rig.procedures.place import Capacity, Place, Tally, Throughput
+from bms_daemon.rig.procedures.place import Place, Tally, Throughput
 from bms_daemon.rig.procedures.steps import Step
 from bms_drivers import InputError
+
+MOST_UNSEEN_SHARE = 0.005  # of a capacity, so that a retention is good to half a point
 
 
 class End(NamedTuple):
@@ -69,9 +71,25 @@ class Route:
         target = max(targets, key=lambda each: (shared(each), each > here))
         depth = min(shared(target), len(target) - 1)
         self._note_end(chain, End("", is_skipped=True))
+        self._place.is_off_course = True
         said = [self._close(each) for each in reversed(names_in(chain[depth:]))]
         self._enter((*self.path[:depth], *map(Position, target[depth:])), depth)
         return said
+
+    def note_capacity(self) -> float | None:
+        """The step has ended on its voltage. Returns what it moved, unless that would make a false capacity."""
+        place, doubt = self._place, None
+        if (moved_ah := place.moved.charge_ah) <= 0:
+            return None
+        if place.is_off_course:
+            doubt = "a skip, a goto or a set_current has come since the last charge"
+        elif place.unseen_ah > MOST_UNSEEN_SHARE * moved_ah:
+            doubt = f"up to {place.unseen_ah:.2g} Ah flowed while no reading came"
+        for name in names_in(self.chain):
+            tally = place.tallies[name]
+            largest_ah = tally.largest_ah if doubt else max(moved_ah, tally.largest_ah or 0.0)
+            self._keep(name, replace(tally, largest_ah=largest_ah, doubt=doubt or tally.doubt))
+        return None if doubt else moved_ah
 
     def adopt(self, old_chain: list[Block]) -> None:
         """Its path leads to the same step as before an edit, though the blocks around that may be others."""
@@ -96,14 +114,12 @@ class Route:
 
     def _note_end(self, chain: list[Block], end: End) -> None:
         place, step = self._place, chain[-1].step
-        if step and not end.is_skipped:
+        assert step is not None
+        if end.is_skipped:
+            place.is_off_course |= bool(step.level) or step.kind == "follow"
+        else:
             self._note_chamber(step)
-        seen_ah = place.moved.charge_ah - place.unseen_ah
-        if end.is_at_voltage and step and step.direction > 0:
-            for name in names_in(chain):
-                largest = place.tallies[name].largest
-                if seen_ah > (largest.seen_ah if largest else 0.0):
-                    self._keep(name, replace(place.tallies[name], largest=Capacity(seen_ah, max(place.unseen_ah, 0.0))))
+            place.is_off_course &= not (step.direction < 0 or step.kind == "hold")
         place.moved, place.unseen_ah, place.elapsed_s, place.timed_to_s = Throughput(), 0.0, 0.0, None
         place.steps_done, place.has_called_operator = place.steps_done + 1, False
 
@@ -126,26 +142,24 @@ class Route:
 
     def _open(self, name: str) -> None:
         tally = self._place.tallies.get(name, Tally())
-        self._keep(name, replace(tally, passes=tally.passes + 1, largest=None))
+        self._keep(name, Tally(tally.passes + 1, first_ah=tally.first_ah, last_ah=tally.last_ah))
 
     def _close(self, name: str) -> str:
         tally = self._place.tallies[name]
-        if (found := tally.largest) is None:
-            return f"{name}, pass {tally.passes}, is over."
-        first_ah = tally.first_ah or found.seen_ah
-        self._keep(name, Tally(tally.passes, None, first_ah, found.seen_ah))
-        unseen = f" Up to {found.unseen_ah:.2g} Ah more flowed while no reading came." if found.unseen_ah else ""
-        retention = f"{100 * found.seen_ah / first_ah:.1f} % of its first"
-        return f"{name}, pass {tally.passes}: {found.seen_ah:.4g} Ah, {retention}.{unseen}"
+        if (found_ah := tally.largest_ah) is None:
+            why = f" It has measured nothing, as {tally.doubt}. To repeat it, send goto." if tally.doubt else ""
+            return f"{name}, pass {tally.passes}, is over.{why}"
+        first_ah = tally.first_ah or found_ah
+        self._keep(name, Tally(tally.passes, first_ah=first_ah, last_ah=found_ah))
+        return f"{name}, pass {tally.passes}: {found_ah:.4g} Ah, {100 * found_ah / first_ah:.1f} % of its first."
 
     def _fallen_to(self, name: str, outer: list[Block]) -> int | None:
-        """The depth of the outermost repeat whose `until` the pass that now ends has surely met."""
+        """The depth of the outermost repeat whose `until` the pass that now ends has met."""
         tally = self._place.tallies[name]
         for depth, until in enumerate(block.until for block in outer):
-            if isinstance(until, UntilCapacity) and until.block == name and tally.largest:
-                end_ah = until.below * ((tally.first_ah or 0.0) if until.is_share else 1.0)
-                if tally.largest.seen_ah + tally.largest.unseen_ah < end_ah:
-                    return depth
+            end_ah = until.end_ah(tally.first_ah) if isinstance(until, UntilCapacity) and until.block == name else 0.0
+            if tally.largest_ah and tally.largest_ah < end_ah:
+                return depth
         return None
 
     def _keep(self, name: str, tally: Tally) -> None:

@@ -34,6 +34,7 @@ class ProcedureRun:
             source=procedure.source,
             is_own=procedure.is_own,
             version=procedure.version,
+            poll_s=context.period_s,
         )
         self.is_driving = False  # this step's set point has been given, so it drove the interval that a record ends
         self.is_confirmed = False  # the instrument has taken it
@@ -69,7 +70,7 @@ class ProcedureRun:
         for until in (block.until for block in self.route.chain):
             tally = self.place.tallies.get(until.block) if isinstance(until, UntilCapacity) else None
             if isinstance(until, UntilCapacity) and tally and tally.first_ah and tally.last_ah:
-                to_lose_ah = tally.first_ah - until.below * (tally.first_ah if until.is_share else 1.0)
+                to_lose_ah = tally.first_ah - until.end_ah(tally.first_ah)
                 shares.append((tally.first_ah - tally.last_ah) / to_lose_ah if to_lose_ah > 0 else 0.0)
         return min(max(shares), 1.0)
 
@@ -122,6 +123,13 @@ class ProcedureRun:
             # An odd sample, or the real end? Under load a second one would trip, so rest, and then do this poll again.
             self._polls_to_rest = POLLS_WATCHED - 1
             self.place.elapsed_s = driven_from_s if self.step.kind == "follow" else self.place.elapsed_s
+
+    def measure(self) -> float | None:
+        """The capacity that the last record has given the blocks around it, by ending a discharge on its voltage."""
+        if self.block is None or self.step.direction <= 0 or not self.step.end_voltages_v:
+            return None
+        end = self.end()
+        return self.route.note_capacity() if end and end.is_at_voltage else None
 
     def end(self, known: str | None = None) -> End | None:
         """Whether the step is over. `known` is a reason that lies outside the records."""

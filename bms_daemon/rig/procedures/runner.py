@@ -50,6 +50,10 @@ class Runner:
         self._overrun = asyncio.Event()
         self._overrun_timer: asyncio.TimerHandle | None = None
 
+    @property
+    def _run_to_follow(self) -> ProcedureRun | None:
+        return None if self._interlock.currents.is_in_doubt or self._acting.locked() else self.run
+
     def start(self, run: ProcedureRun, instrument: ControlRange) -> None:
         """Needs the interlock's grant. The first set point follows the next record."""
         self.run, self.instrument, self._failures_s = run, instrument, []
@@ -63,16 +67,21 @@ class Runner:
             self.run.pause()
         self.run = None
 
-    def follow(self, record: Record, reading: Reading, now_s: float) -> Coroutine[Any, Any, None] | None:
-        """Returns what is to be done at the instrument, if anything is. Until then, records are not followed."""
+    def take(self, record: Record, reading: Reading, now_s: float) -> None:
+        """It raises no event, as the record has yet to be published."""
         self._recent.append(record)
-        self._check_set_point(record.current_a, now_s)
         if (run := self.run) and record.step is None and record.set_point_a is not None:
             run.note_on(now_s)
-        if run is None or self._interlock.currents.is_in_doubt or self._acting.locked():
+        if run := self._run_to_follow:
+            run.take(record, now_s)
+            record.block_capacity_ah = run.measure()
+            self._previous, self._latest = self._latest, reading
+
+    def follow(self, record: Record, now_s: float) -> Coroutine[Any, Any, None] | None:
+        """Returns what is to be done at the instrument, if anything is. Until then, records are not followed."""
+        self._check_set_point(record.current_a, now_s)
+        if (run := self._run_to_follow) is None:
             return None
-        run.take(record, now_s)
-        self._previous, self._latest = self._latest, reading
         self._require_temperature(run, record, now_s)
         if run.is_driving and self._end_of(run):
             return self._end_step(run, now_s)

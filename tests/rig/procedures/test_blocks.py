@@ -102,18 +102,30 @@ async def test_an_edit_in_cycle_3_and_a_kill_keep_the_cycle_and_the_first_check(
     assert rig.messages("procedure_done")
 
 
-async def test_charge_that_nobody_saw_neither_swells_a_check_nor_ends_the_test(tmp_path):
-    supply, options = Instrument(), {"control": True, "period_s": 0.25, "clock": WallClock()}
-    async with killed(tmp_path, supply, procedure=life(), **options) as rig:
-        for _ in range(600):
-            await sleep(0 if (rig.records[-1].block_path, rig.records[-1].step) == ("check#2", EMPTY) else 0.5)
-    await sleep(15)
-    async with running(tmp_path, supply, procedure=life(), **options) as rig:
-        await rig.obey("resume")
-        await sleep(40)
-    assert "Ah more flowed while no reading came" in rig.messages("block_done")[0]
-    assert rig.infos[-1].retention["check"] < 0.8
-    assert not rig.messages("procedure_done")
+@pytest.mark.parametrize("mishap", ["pause", "lost link", "skip", "goto", "set_current"])
+async def test_a_first_check_that_was_upset_is_right_or_is_no_reference(tmp_path, mishap):
+    supply, check = Instrument(), {"name": "check", "steps": [FILL, {"name": "down", "steps": [EMPTY]}]}
+    async with running(tmp_path, supply, control=True, procedure=life() | {"steps": [check]}) as rig:
+        await sleep(10 if mishap in ("skip", "goto") else 50)
+        if mishap in ("skip", "goto"):
+            await rig.obey(mishap, **{"block": "down"} if mishap == "goto" else {})
+        elif mishap == "lost link":
+            supply.is_linked = False
+            await sleep(10)
+            supply.is_linked = True
+        for _ in range(3 * (mishap not in ("skip", "goto"))):
+            await sleep(2.7)
+            await rig.send("pause")
+            if mishap == "set_current":
+                await rig.obey("set_current", current_a=1.0)
+                await sleep(3)
+            await rig.obey("reset")
+            await rig.obey("resume")
+        await sleep(400)
+    first = next(message for message in rig.messages("block_done") if message.startswith("check"))
+    assert ("It has measured nothing" in first) == (mishap != "pause")
+    found_ah = [record.block_capacity_ah for record in rig.records if record.block_capacity_ah]
+    assert found_ah == pytest.approx([0.02 / 1.2e-4 / 3600] * max(len(found_ah), 3), abs=0.0017)  # two polls
 
 
 @pytest.mark.slow
@@ -230,3 +242,9 @@ async def test_a_profile_in_watts_moves_its_energy(tmp_path, text, step):
         await rig.obey("start_procedure", steps=f"{step} 2 times")
         await sleep(45)
     assert [record for record in rig.records if record.step][-1].step_wh * 3600 == pytest.approx(100, rel=0.003)
+
+
+async def test_a_bad_row_of_a_profile_in_watts_is_named(tmp_path):
+    (tmp_path / "p.csv").write_text("time_s,power_w\n0,0\n10,lots\n20,-2\n")
+    async with running(tmp_path, Puppet(), control=True) as rig:
+        assert "row 3" in await rig.refusal("start_procedure", steps="Follow p.csv")

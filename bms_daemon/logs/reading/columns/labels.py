@@ -24,8 +24,7 @@ def label_positions(headings: Sequence[str], meanings: Mapping[int, Meaning]) ->
         "cycle": ranked("cycle"),
         "test": [at for at in ids if meanings[at].rank == TEST_ID_RANK],
         "cell_id": [at for at in ids if meanings[at].rank != TEST_ID_RANK],
-        "tripped": own_positions(headings, "tripped"),
-        "block_path": own_positions(headings, "block_path"),
+        **{name: own_positions(headings, name) for name in ("tripped", "block_path", "block_capacity_ah")},
     }
     return {name: positions[0] for name, positions in choices.items() if positions}
 

@@ -44,9 +44,11 @@ def _label(name: str, position: int, chunk: pl.DataFrame, layout: Layout) -> pl.
     text = pl.col(str(position)).cast(pl.String).str.strip_chars()
     if name == "tripped":
         return text.str.to_lowercase().is_in(["true", "1"]).alias(name)
+    # EC-Lab writes a cycle's number as 1,000000000000000E+000.
+    number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    if name == "block_capacity_ah":
+        return number.alias(name)
     if name in _NUMBERED or chunk[str(position)].dtype != pl.String:
-        # EC-Lab writes a cycle's number as 1,000000000000000E+000.
-        number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         whole = pl.when(number == number.round()).then(number.cast(pl.Int32, strict=False))
         text = whole if name == "cycle" else pl.coalesce(whole.cast(pl.String), text)
     if name == "step" and layout.cycler == "BioLogic":
