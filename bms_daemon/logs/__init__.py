@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Unpack
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.paths import as_path
 from bms_daemon.core.wording import option
-from bms_daemon.logs.options import PowerAsCurrent, ReadKeywords, ReadOptions
+from bms_daemon.logs.options import ReadKeywords, ReadOptions
 
 if TYPE_CHECKING:
     from bms_daemon.logs.log import Floats, Log
 
-__all__ = ["Log", "ReadOptions", "read_current_profile", "read_log", "read_profile"]
+__all__ = ["Log", "ReadOptions", "read_current_profile", "read_log"]
 
 _NO_OPTIONS = ReadOptions()
-_NO_CURRENT = "no column for current"
 
 
 def read_log(
@@ -54,19 +53,6 @@ def read_current_profile(path: str | Path, options: ReadOptions = _NO_OPTIONS) -
 
     log = read(Path(path), options, needs_voltage=False)
     return log.time_s, log.current_a
-
-
-def read_profile(path: str | Path, in_watts: bool) -> tuple["Floats", "Floats", bool]:
-    """Its times, its currents or else its powers, and whether they are powers. `in_watts` passes over any current."""
-    problem = None
-    for options in [PowerAsCurrent(overrules_current=True)] if in_watts else [_NO_OPTIONS, PowerAsCurrent()]:
-        try:
-            return *read_current_profile(path, options), isinstance(options, PowerAsCurrent)
-        except InputError as error:
-            if problem is None or (_NO_CURRENT in str(problem) and _NO_CURRENT not in str(error)):
-                problem = error  # of the reading that found its column
-    cure = " For a profile in watts, head its column power_w." if "current_a" in str(problem) else ""
-    raise InputError(f"{problem}{cure}")
 
 
 def __getattr__(name: str) -> object:

@@ -59,8 +59,5 @@ class ReadKeywords(TypedDict, total=False):
     id: str | int | None
 
 
-@dataclass(frozen=True)
 class PowerAsCurrent(ReadOptions):
     """For a profile in watts: its column of power is read as a current would be."""
-
-    overrules_current: bool = False  # else a file that has both is refused

@@ -12,7 +12,7 @@ from pkgutil import resolve_name
 import pytest
 import typer
 
-from bms_daemon import Estimator, __version__, load_cell
+from bms_daemon import Estimator, __version__, load_cell, open_journal
 from bms_daemon.cli.main import app as daemon_app
 from bms_daemon.core.records import Record
 from bms_daemon.history.rebuild import rebuild
@@ -228,6 +228,7 @@ async def test_the_interrupted_test_goes_on_under_its_name_with_what_its_step_ha
         record = seen.records[-1]
     assert (record.test, record.cell_id, record.step_index) == (last["test"], last["cell_id"], 1)
     assert record.step_ah == pytest.approx(float(last["step_ah"]))  # this device shows no current
+    assert open_journal(release / "rig.toml").tests()[-1].earlier_parts == []
 
 
 @each_release_with("results")

@@ -91,7 +91,7 @@ class Driven(Controlled):
             case commands.QueueProcedure():
                 await self._queue(command, ticket)
             case commands.ClearQueue():
-                self.state.control.queue = ()
+                self._clear_queue()
             case commands.Skip() | commands.Goto():
                 await self._move(command.block if isinstance(command, commands.Goto) else None, ticket)
             case commands.Pause():
@@ -170,6 +170,11 @@ class Driven(Controlled):
             advice = "It goes on by itself once the readings are good." if self._may_auto_resume else "Send resume."
             message = f"{place.name} was interrupted in step {place.index + 1}.{unseen} {advice}"
             self.publisher.event("procedure_paused", message)
+            if place.has_called_operator:
+                self._call_operator(run)
+
+    def _call_operator(self, run: ProcedureRun) -> None:
+        self.publisher.event("operator_needed", f"{run.step.text.rstrip('.')}. Send resume to go on.")
 
     def _note_launch(self, own: Procedure | None) -> None:
         """From here on the config's procedure does not start by itself, in this run or a later one."""
@@ -232,6 +237,11 @@ class Driven(Controlled):
         self.state.control.queue += (run.place,)
         ahead = len(self.state.control.queue)
         return self.publisher.event("procedure_queued", f"{run.procedure.name} has {ahead} ahead of it.")
+
+    def _clear_queue(self) -> None:
+        self.state.control.queue = ()
+        if self.place and self.place.new_test:  # its turn has come, but it has yet to start
+            self._hold(None)
 
     async def _move(self, block: str | None, ticket: Ticket) -> None:
         """A running procedure is switched off, and started again at its new place like any other."""
@@ -376,7 +386,7 @@ class Driven(Controlled):
         elif run.place.has_called_operator:
             self._wait_for_resume()
             self.interlock.withdraw()
-            self.publisher.event("operator_needed", f"{run.step.text.rstrip('.')}. Send resume to go on.")
+            self._call_operator(run)
         self.commit()
 
     def _go_off(self, withdrawal: Withdrawal) -> None:

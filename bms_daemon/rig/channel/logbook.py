@@ -1,8 +1,12 @@
 """What a channel notes beside its samples: the cell that it holds, and the test that it runs."""
 
+import json
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from bms_daemon.cell import Cell
+from bms_daemon.cell.filter_settings import RETIRED_SETTINGS
 from bms_daemon.core.records import Report
 from bms_daemon.journal.cell_tests import CellTest, Status, free_name
 from bms_daemon.journal.journal import Journal
@@ -39,7 +43,7 @@ class Logbook:
             self.test = tests[-1]
             self.note_pause()
             if not self.has_procedure:
-                self._keep(self.test.going_on_with(self._set_up(None), self._clock.unix_s()))
+                self._keep(self._going_on(self.test, None))
 
     def begin(self, name: str | None, cell_id: str | None, procedure: Procedure | None = None) -> None:
         if self.test and procedure is None:
@@ -89,15 +93,22 @@ class Logbook:
         if new_test:
             self.begin(new_test.name, new_test.cell_id, procedure)
         elif self.test and self.has_procedure:
-            self._keep(
-                replace(self.test.going_on_with(self._set_up(procedure), self._clock.unix_s()), status="running")
-            )
+            self._keep(replace(self._going_on(self.test, procedure), status="running"))
         else:  # as the config's own procedure begins
             self.begin(self._plan.config.test if procedure.is_own else None, None, procedure)
 
     def note_trip(self, reason: str) -> None:
         if self.test:
             self._keep(replace(self.test, trip=reason, status="tripped" if self.has_procedure else "running"))
+
+    def _going_on(self, test: CellTest, procedure: Procedure | None) -> CellTest:
+        set_up = self._set_up(procedure)
+        with suppress(ValueError):  # an earlier release kept settings that now do nothing
+            if test.cell_file and _in_force(Cell.model_validate(json.loads(test.cell_file))) == _in_force(
+                self._plan.cell
+            ):
+                set_up["cell_file"] = test.cell_file
+        return test.going_on_with(set_up, self._clock.unix_s())
 
     def _set_up(self, procedure: Procedure | None) -> dict[str, Any]:
         cell = self._plan.cell
@@ -111,6 +122,10 @@ class Logbook:
     def _keep(self, test: CellTest) -> None:
         self.test = self.tests[test.name] = test
         self._journal.keep_test(test)
+
+
+def _in_force(cell: Cell) -> str:
+    return cell.model_dump_json(exclude={"filters": {"joint": set(RETIRED_SETTINGS)}})
 
 
 def _title(test: CellTest) -> str:

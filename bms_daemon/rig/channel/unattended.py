@@ -58,6 +58,8 @@ class Unattended(Driven):
                     self.commit(is_urgent=True)
         if ticket:
             await self._start(place, ticket)
+        elif place and self.place is place:
+            self.publisher.event("procedure_paused", f"{place.name} is next in the queue, and waits for resume.")
 
     def _await_good_readings(self, is_good: bool, now_s: float) -> None:
         self._good_since_s = min(self._good_since_s, now_s) if is_good else math.inf
@@ -127,7 +129,9 @@ class Unattended(Driven):
                     is_final = isinstance(error, InputError) or tries == START_TRIES
                     if is_final or tries == 1:
                         advice = "Mend that, and send resume." if is_final else "Trying again."
-                        self.publisher.event("procedure_refused", f"{str(error).rstrip('.')}. {advice}")
+                        self.publisher.event(
+                            "procedure_refused", f"{str(error).removesuffix(advice).rstrip('. ')}. {advice}"
+                        )
                     if is_final:
                         return None
             await self._clock.sleep(RETRY_S)

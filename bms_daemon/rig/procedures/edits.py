@@ -44,8 +44,11 @@ def path_after_edit(old_root: Block, new_root: Block, place: Place) -> StepPath:
     now = new[pairs[was.number]]
     _require_order(old, new, pairs, was, now)
     _require_names(old_root, new_root, place)
-    repeats = _repeats(old, new, pairs, was, now, path)
-    return tuple(Position(part, repeats.get(depth, 0)) for depth, part in enumerate(now.parts))
+    depths = _same_repeats(old, new, pairs, was, now, path)
+    old_cycle, new_cycle = ([at for at, block in enumerate(leaf.chain) if block.is_cycle] for leaf in (was, now))
+    if place.cycles_begun > 1 and old_cycle != [depths.get(at) for at in new_cycle]:
+        raise ValueError("another repeat would count the cycles, as that is the innermost which charges and discharges")
+    return tuple(Position(part, path[depths[at]].repeat if at in depths else 0) for at, part in enumerate(now.parts))
 
 
 def _leaves(root: Block) -> list[_Leaf]:
@@ -106,10 +109,10 @@ def _require_names(old_root: Block, new_root: Block, place: Place) -> None:
         raise ValueError(f"the block {gone[0]} seems to have a new name, and would lose its passes and first capacity")
 
 
-def _repeats(
+def _same_repeats(
     old: list[_Leaf], new: list[_Leaf], pairs: Pairs, was: _Leaf, now: _Leaf, path: StepPath
 ) -> dict[int, int]:
-    """By depth in the new procedure. A repeat is the same one if it holds the same steps, new and lost ones apart."""
+    """The old depth of each by its new one. It is the same if it holds the same steps, new and lost ones apart."""
     alike: dict[frozenset[int], tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
     olds, news = {at: old[at] for at in pairs}, {at: new[to] for at, to in pairs.items()}
     for side, (leaf, holders) in enumerate([(was, olds), (now, news)]):
@@ -120,10 +123,10 @@ def _repeats(
     for old_depths, new_depths in alike.values():
         passes = [path[depth].repeat for depth in old_depths]
         if len(old_depths) == len(new_depths):
-            repeats |= dict(zip(new_depths, passes, strict=True))
+            repeats |= dict(zip(new_depths, old_depths, strict=True))
         elif any(passes):
             raise ValueError(f"the repeat that is in pass {max(passes) + 1} has gone, or steps have moved in or out")
-    for depth, repeat in repeats.items():
-        if repeat >= now.chain[depth].repeat:
+    for depth, old_depth in repeats.items():
+        if (repeat := path[old_depth].repeat) >= now.chain[depth].repeat:
             raise ValueError(f"a repeat is in pass {repeat + 1}, but now has only {now.chain[depth].repeat}")
     return repeats

@@ -67,6 +67,7 @@ class Ends:
 
     def __init__(self, step: Step, chain: Sequence[Block], direction: int, first: Record, limits: Limits) -> None:
         """`direction` is +1 on discharge, -1 on charge, and 0 where only the step's first record can say."""
+        self.is_prolonged = False  # by a poll
         self._step = step
         self._soc_direction = direction or (1 if first.soc > (step.until_soc or 0) else -1)
         from_v = middle_v = (limits.min_cell_v + limits.max_cell_v) / 2
@@ -89,12 +90,13 @@ class Ends:
         """`known` is a reason that the caller has found itself."""
         end = self._own_end(samples, moved, known)
         for outer in self._outer:
-            # No reading can follow to confirm a step's last, and the next pulse would go further still.
-            is_last = end and samples and samples[-1].set_point_a is not None and outer.is_shown_by(samples[-1])
-            if is_last or _is_confirmed(samples, outer.to_go_v, TREND_BAND_V):
+            if _is_confirmed(samples, outer.to_go_v, TREND_BAND_V):
                 reason = f"a cell is at {outer.leading_v(samples[-1].record):.4f} V, which ends the repeat"
                 return End(reason, bool(end and end.is_at_voltage), outer.depth)
-        return end
+        # An odd sample, or the cut-off? Only one more under this load can tell whether another pulse may follow.
+        is_driven = bool(samples) and samples[-1].set_point_a is not None
+        self.is_prolonged = bool(end) and is_driven and any(outer.is_shown_by(samples[-1]) for outer in self._outer)
+        return None if self.is_prolonged else end
 
     def has_overshot(self, record: Record) -> bool:
         """Whether a voltage was passed so far that one more such reading would trip."""

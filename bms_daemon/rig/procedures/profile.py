@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from bms_daemon.logs import read_profile
+from bms_daemon.logs.profiles import read_profile
 from bms_drivers import InputError
 
 NET_SHARE = 0.02  # of all that a profile moves, below which it neither fills nor empties the cell

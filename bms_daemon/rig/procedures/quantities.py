@@ -51,7 +51,7 @@ class Period(NamedTuple):
     """A record is kept each `time_s`, and whenever a cell's voltage has moved by `change_v`."""
 
     time_s: float
-    change_v: float = 0.05
+    change_v: float = 0.0  # if the text does not say
 
 
 def parse_quantity(text: str) -> Quantity:
@@ -79,7 +79,7 @@ def parse_period(text: str) -> Period:
     values = dict(each for each in parts if each and each[1] > 0)
     if len(values) < len(parts) or set(values) - {"V"} != {"s"}:
         raise ValueError(f'{text!r} is no period. Write it like "1 minute" or "1 minute or 10 mV"')
-    return Period(values["s"], values["V"]) if "V" in values else Period(values["s"])
+    return Period(values["s"], values.get("V", 0.0))
 
 
 def _plain(text: str) -> tuple[str, float] | None:

@@ -19,6 +19,7 @@ from bms_daemon.rig.safety.limits import POLLS_WATCHED
 from bms_drivers import ControlRange
 
 TELLING_C_RATE = 0.2  # a step of current that shows the resistance
+USUAL_CHANGE_SHARE = 0.04  # of a cell's range of voltage, which gives a record whatever the period
 EASIER = 1.05  # the ratio of two loads beyond which they differ by more than noise
 
 
@@ -147,6 +148,8 @@ class ProcedureRun:
     @property
     def due_in_s(self) -> float:
         """Until the step has had its time, charge or energy at the present set point."""
+        if self._ends and self._ends.is_prolonged:
+            return self._context.period_s
         step, place, left_s = self.step, self.place, self.left_s
         amounts = (
             (step.until_ah, place.moved.charge_ah, place.driven_a),
@@ -206,7 +209,9 @@ class ProcedureRun:
         self.cycle = place.cycles_begun if any(block.is_cycle for block in chain) else None
         self.block = names[-1] if names else None
         self.block_path = "/".join(f"{name}#{place.tallies[name].passes}" for name in names) or None
-        self.period = self.step.period or next((block.period for block in reversed(chain) if block.period), None)
+        period = self.step.period or next((block.period for block in reversed(chain) if block.period), None)
+        usual_v = USUAL_CHANGE_SHARE * (self._context.cell.full_v - self._context.cell.empty_v)
+        self.period = period and period._replace(change_v=period.change_v or usual_v)
 
     def _as_measured(self, chain: list[Block]) -> Step:
         """Its last block's step, with the C-rates and shares that the capacities so far give it."""

@@ -62,7 +62,7 @@ def vet_procedure(
             continue
         vetted.add(case)
         refusals = [_chamber_refusal(step, limits, range_c), _voltage_refusal(step, limits)]
-        refusals += [_temperature_refusal(step, limits, has_temperature)]
+        refusals += [_temperature_refusal(step, limits, has_temperature), _end_current_refusal(step, limits, cells)]
         refusals += [current_refusal(a, limits, instrument) for a in currents_a(procedure, step, before, limits, cells)]
         if step.duration_s is not None and step.duration_s < 0.999 * context.period_s:
             refusals.append(f"it is shorter than period_s = {context.period_s:g}. Poll faster")
@@ -105,6 +105,17 @@ def _voltage_refusal(step: Step, limits: Limits) -> str | None:
     if step.kind == "hold" and not limits.min_cell_v + HOLD_MARGIN_V <= step.level <= limits.max_cell_v - HOLD_MARGIN_V:
         return f"a hold must lie {1000 * HOLD_MARGIN_V:g} mV inside {_window(limits)}"
     return next(filter(None, (_window_refusal(end_v, limits) for end_v in step.end_voltages_v)), None)
+
+
+def _end_current_refusal(step: Step, limits: Limits, cells: int | None) -> str | None:
+    """A power or a resistance ties the current to the voltage, so an end may lie where the cell would trip first."""
+    if cells is None or step.kind not in ("power", "resistance"):
+        return None
+    for end_a in filter(None, (step.until_a, step.until_above_a)):
+        end_v = abs(step.level / end_a if step.kind == "power" else step.level * end_a) / cells
+        if refusal := _window_refusal(end_v, limits):
+            return f"{end_a:g} A would flow only where {refusal}"
+    return None
 
 
 def _chamber_refusal(step: Step, limits: Limits, range_c: tuple[float, float] | None) -> str | None:

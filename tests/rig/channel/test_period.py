@@ -54,7 +54,7 @@ async def test_a_minute_on_polls_of_a_second_leaves_a_twentieth_of_the_journal_a
             assert [getattr(thin, name) for name in names] == pytest.approx([getattr(edge, name) for name in names])
 
 
-@pytest.mark.parametrize(("period", "change_v"), [("1 hour", 0.05), ("1 hour or 5 mV", 0.005)])
+@pytest.mark.parametrize(("period", "change_v"), [("1 hour", 0.056), ("1 hour or 5 mV", 0.005)])
 async def test_a_change_of_voltage_gives_a_record(tmp_path, period, change_v):
     table = {"period": period, "steps": ["Discharge at 3 A for 10 minutes"]}
     async with running(tmp_path, Instrument(), control=True, procedure=table) as rig:
@@ -62,7 +62,7 @@ async def test_a_change_of_voltage_gives_a_record(tmp_path, period, change_v):
     records = [record for record in rig.records if record.step]
     assert sum(record.polls for record in records) == 600
     falls_v = [was.voltage_v - now.voltage_v for was, now in pairwise(records[:-2])]
-    assert len(falls_v) > 0.19 / change_v
+    assert len(falls_v) > 0.16 / change_v
     assert falls_v == pytest.approx([change_v] * len(falls_v), abs=0.0004)
 
 

@@ -160,17 +160,25 @@ async def test_a_repeat_ends_in_the_step_that_reaches_its_voltage(tmp_path, unti
     assert [record.step for record in rig.records[inside[-1].seq + 1 :] if record.step] == ["Rest for 3 seconds"] * 3
 
 
-async def test_the_last_reading_of_a_pulse_ends_the_repeat_but_an_odd_one_within_it_does_not(tmp_path):
-    supply, steps = Instrument(), ["Discharge at 1 A for 10 seconds", "Rest for 10 seconds"]
+@pytest.mark.parametrize("voltage_v", [2.9, 2.6])
+@pytest.mark.parametrize("readings", [1, 2])
+async def test_a_pulse_whose_last_reading_shows_the_cut_off_gets_one_more_to_tell(tmp_path, voltage_v, readings):
+    class Sagging(Instrument):
+        """From the last reading of its first pulse on."""
+
+        loaded = 0
+
+        async def read(self):
+            self.loaded += bool(self.current_a)
+            self.shown = {"voltage_v": voltage_v} if self.current_a and 10 <= self.loaded < 10 + readings else {}
+            return await super().read()
+
+    supply, steps = Sagging(), ["Discharge at 1 A for 10 seconds", "Rest for 10 seconds"]
     async with running(tmp_path, supply, control=True) as rig:
-        await rig.obey("start_procedure", steps=steps, repeat=9, until="3 V")
-        await sleep(5)
-        supply.spikes.append({"voltage_v": 2.9})
-        await sleep(25)
-        assert (rig.records[-1].step_index, rig.records[-1].step_ah * 3600) == (2, pytest.approx(9, abs=0.1))
-        supply.spikes.append({"voltage_v": 2.9})
-        await sleep(2)
-        assert rig.messages("procedure_done")
+        await rig.obey("start_procedure", steps=steps, repeat=3, until="3 V")
+        await sleep(80)
+    assert supply.charge_as == pytest.approx(31 if readings == 1 else 11, abs=0.1)
+    assert (len(rig.messages("procedure_done")), rig.messages("trip")) == (1, [])
 
 
 async def test_records_name_each_block_around_them(tmp_path):
@@ -203,6 +211,8 @@ async def test_records_name_each_block_around_them(tmp_path):
         ({"capacity": "a", "steps": [{"name": "a", "steps": SWING}]}, "measures no capacity"),
         ({"name": "a/b", "steps": SWING}, "one word"),
         ({"period": "often", "steps": SWING}, "1 minute or 10 mV"),
+        ({"steps": ["Discharge at 2 Ohm until 0.5 A"]}, "only where 1 V is outside"),
+        ({"steps": ["Discharge at 8 W until > 16 A"]}, "only where 0.5 V is outside"),
         ({"steps": ["Discharge at 0.1 Ohm for 1 hour"]}, "max_discharge_a"),
     ],
 )
@@ -233,7 +243,7 @@ async def test_a_resistance_a_sided_end_and_a_current_that_ends_a_power(tmp_path
     [
         ("time_s,power_w\n0,0\n10,7\n20,-2\n", "Follow p.csv"),
         ("# Time [s],Power [W]\n0,0\n10,7\n20,-2\n", "Follow p.csv"),
-        ("time_s,current_a,power_mw\n0,0,0\n10,1,7000\n20,1,-2000\n", "Follow p.csv in watts"),
+        ("time_s,current_a,power_mw\n0,0,0\n10,1,7000\n20,-1,2000\n", "Follow p.csv in watts"),
     ],
 )
 async def test_a_profile_in_watts_moves_its_energy(tmp_path, text, step):

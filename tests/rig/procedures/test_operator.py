@@ -27,6 +27,7 @@ async def test_a_wait_holds_the_output_off_through_a_restart_until_resume(tmp_pa
         await sleep(60)
         assert rig.messages("operator_needed") == [f"{WAIT}. Send resume to go on."]
     async with running(tmp_path, supply, **options) as rig:
+        assert len(rig.messages("operator_needed")) == 1
         for _ in range(steps.count(WAIT)):
             await sleep(60)
             assert (supply.on, len(supply.switched_on_s)) == (False, steps.count(DOWN))
@@ -119,8 +120,9 @@ async def test_a_dropped_queue_never_runs(tmp_path, command):
     assert steps_run(rig) == [DOWN, REST][command == "stop" :]
 
 
+@pytest.mark.parametrize("is_cleared", [False, True])
 @pytest.mark.parametrize("hindrance", ["cold", "file", "paused"])
-async def test_the_next_in_the_queue_waits_for_resume_if_it_cannot_start(tmp_path, hindrance):
+async def test_the_next_in_the_queue_waits_for_resume_if_it_cannot_start(tmp_path, hindrance, is_cleared):
     supply, path = Instrument(), tmp_path / "next.toml"
     path.write_text(f'steps = ["{UP}"]')
     async with running(tmp_path, supply, control=True, procedure=[DOWN]) as rig:
@@ -132,10 +134,13 @@ async def test_the_next_in_the_queue_waits_for_resume_if_it_cannot_start(tmp_pat
         path.write_text("steps = [" if hindrance == "file" else path.read_text())
         await sleep(30)
         assert (supply.on, rig.infos[-1].activity, rig.infos[-1].procedure) == (False, "paused", "next.toml")
-        assert len(rig.messages("procedure_refused")) == (hindrance != "paused")
+        (told,) = rig.messages("procedure_paused" if hindrance == "paused" else "procedure_refused")
+        assert told.count("resume") == 1
         supply.temperature_c = 25
         path.write_text(f'steps = ["{UP}"]')
         await sleep(3)
-        await rig.obey("resume")
+        if is_cleared:
+            await rig.obey("clear_queue")
+        assert (await rig.send("resume")).ok != is_cleared
         await sleep(3)
-        assert supply.current_a == -1
+        assert supply.current_a == (0 if is_cleared else -1)

@@ -85,6 +85,7 @@ def life(check="check", cycle=(UP, REST, DOWN, REST), before=(), cycles=50):
         ({"before": [{"name": "pulses", "repeat": 9, "steps": ["Discharge at 1C for 10 s", REST]}]}, 2),
         ({"cycles": 3}, 2),
         ({"cycles": 2}, "is in pass 3, but now has only 2"),
+        ({"cycle": (UP, REST, DOWN, REST, {"repeat": 2, "steps": [UP, DOWN]})}, "count the cycles"),
         ({"check": "rpt"}, "a new name"),
         ({"cycle": (DOWN, REST, UP, REST)}, "moved past|has gone"),
         ({"cycle": (UP, REST)}, "has gone"),

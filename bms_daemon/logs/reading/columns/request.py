@@ -49,8 +49,6 @@ def meanings_of(headings: Sequence[str], units: Sequence[str], options: ReadOpti
             meanings[position] = replace(with_unit(quantity, *pairs[position]), cell=cell)
     if isinstance(options, PowerAsCurrent):
         powers = {at: Meaning("current", 0, unit) for at, pair in enumerate(pairs) if (unit := power_unit(*pair))}
-        if not options.overrules_current and any(each.quantity == "current" for each in meanings.values()):
-            powers = {}
         return {at: each for at, each in meanings.items() if each.quantity in (*TIMES, "voltage", "state")} | powers
     return _with_one_current(meanings, may_pair="current" not in overruled)
 
