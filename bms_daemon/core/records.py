@@ -79,7 +79,8 @@ class Record(Payload):
         default=None, description="Each named block that it is in, outermost first, with its pass: rpt#2/check#2"
     )
     block_capacity_ah: float | None = Field(
-        default=None, description="On the last record of a discharge that has measured a capacity for its blocks"
+        default=None,
+        description="On the last record of a discharge that has measured one; 0 withdraws those of its block",
     )
     polls: int | None = Field(
         default=None, description="In a step with a period: how many samples it stands for; `current_a` is their mean"

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from bms_daemon.logs.log import Floats
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.endings import Endings
 from bms_daemon.results.trace import Trace
@@ -20,18 +19,20 @@ def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Ending
     `run` counts the log's tests, and `capacity_ah` is what the daemon recorded as a discharge's end.
     """
     paths = trace.labels_at(steps.starts)["block_path"]
-    cycle, part = pl.col("cycle"), pl.col("part")
+    cycle, part, ah = pl.col("cycle"), pl.col("part"), pl.col("capacity_ah")
     return (
         table.with_columns(
             run=np.cumsum(trace.label_changes("test")[steps.starts]),
             part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
-            capacity_ah=pl.Series(_capacities_ah(trace, steps), nan_to_null=True),
+            capacity_ah=_recorded_ah(trace, steps, np.fmax),
+            withdraws=pl.when(_recorded_ah(trace, steps, np.fmin) == 0).then(pl.lit(paths).str.extract("([^/]+)$")),
             is_resumed=endings.order.is_resumed,
         )
         .with_columns(cycles_before=pl.coalesce(cycle.backward_fill() - 1, cycle.forward_fill(), 0).over("run"))
         .filter(part.list.len() > 0)
         .explode("part", empty_as_null=False)
         .with_columns(part.str.extract(r"#(\d+)").cast(pl.Int64).alias("pass"), block=part.str.extract("^([^#]+)"))
+        .with_columns(pl.when(~(pl.col("withdraws") == part).any().over(_OF_PASS), ah > 0).then(ah))
     )
 
 
@@ -65,8 +66,7 @@ def late_references(members: pl.DataFrame) -> Iterator[str]:
         yield f"The retention of {name} is counted from pass {reference}, as the log begins part-way through its test."
 
 
-def _capacities_ah(trace: Trace, steps: Steps) -> Floats:
-    recorded = trace.label("block_capacity_ah")
-    return (
-        np.full(len(steps.starts), np.nan) if recorded is None else np.fmax.reduceat(recorded.to_numpy(), steps.starts)
-    )
+def _recorded_ah(trace: Trace, steps: Steps, extreme: np.ufunc) -> pl.Series:
+    label = trace.label("block_capacity_ah")
+    values = np.full(len(steps.starts), np.nan) if label is None else extreme.reduceat(label.to_numpy(), steps.starts)
+    return pl.Series(values, nan_to_null=True)

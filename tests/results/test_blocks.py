@@ -3,12 +3,15 @@
 import json
 import re
 from asyncio import sleep
+from dataclasses import replace
+from unittest.mock import patch
 
 import polars as pl
 import pytest
 from pytest import approx
 
 from bms_daemon.results import analyse
+from bms_drivers import DeviceError
 from support.cycling import Cycler
 from support.journals import in_virtual_time, invoke, journal_log, simulated, until, until_done
 from support.rig import WallClock
@@ -223,3 +226,56 @@ async def test_pulses_that_until_ends_are_counted_against_their_own_discharge(tm
     shares = [n * 0.05 / 0.272 for n in range(6)]
     assert results.pulses["soc"].to_list() == approx([*(1 - share for share in shares), *shares], abs=0.01)
     assert unusual(results) == [] and not results.cycles["remark"].str.contains("unfinished").any()
+
+
+@pytest.mark.usefixtures("virtual_time")
+@pytest.mark.parametrize("period", ["", 'period = "1 minute"\n'])
+@pytest.mark.parametrize(
+    ("step", "mishap"),
+    [(5, "skip"), (5, "silence"), (5, "spike"), (2, "goto"), (2, "skip"), (4, "silence")],
+)
+async def test_no_lesser_discharge_stands_in_for_one_that_was_upset(tmp_path, step, mishap, period):
+    steps = [
+        "Charge at 1.2 A for 1 minute",
+        "Discharge at 1.2 A until 2.8 V",
+        "Charge at 1.2 A until 4.15 V",
+        "Hold at 4.15 V for 1 minute",
+        "Discharge at 1.2 A for 60 seconds",
+        "Discharge at 1.2 A until 2.8 V",
+        "Discharge at 0.2 A until 2.8 V",
+    ]
+    text = f'{period}repeat = 3\nuntil = "check below 80%"\n[[steps]]\nname = "check"\nsteps = {json.dumps(steps)}'
+    async with simulated(tmp_path, period_s=5, initial_soc=0.05) as rig:
+        await start(rig, tmp_path, text)
+        await until(lambda: rig.records[-1].step_index == len(steps) + step)
+        await sleep(20)
+        if mishap in ("skip", "goto"):
+            await rig.obey(mishap, **{"block": "check"} if mishap == "goto" else {})
+        else:
+            await upset(rig, mishap)
+        await until_done(rig)
+    blocks = analyse(journal_log(tmp_path)).blocks
+    assert_agrees(blocks, rig.messages("block_done"))
+    assert "It has measured nothing" in rig.messages("block_done")[1]
+    assert blocks["retention"].to_list()[:3] == [1, None, approx(1, abs=0.02)]
+
+
+async def upset(rig, mishap):
+    async def silence(*_):
+        raise DeviceError("no reply")
+
+    device = rig.rig._channels["a"].device
+    read = device.read
+
+    async def spike():
+        device.read = read
+        return replace(await read(), current_a=40.0)
+
+    if mishap == "spike":
+        device.read = spike
+        return
+    with patch.object(device, "read", silence), patch.object(device.output, "switch_off", silence):
+        await sleep(60)
+    await sleep(20)
+    await rig.obey("reset")
+    await rig.obey("resume")

@@ -18,6 +18,7 @@ from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.place import NewTest, Place
 from bms_daemon.rig.procedures.procedure import Procedure
+from bms_daemon.rig.procedures.route import BlockEnd
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.runner import Runner
 from bms_daemon.rig.procedures.vetting import charge_refusal, current_refusal, vet_next_step, vet_procedure
@@ -27,15 +28,15 @@ from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_drivers import ControlRange, InputError, Output, Reading, SafeWindow, SetPointError
 from bms_drivers.toml_file import validate
 
-MAX_QUEUED = 20
-
-News = list[tuple[EventKind, str]]  # events that are raised only if the command is obeyed
+News = list[tuple[EventKind, str] | BlockEnd]  # what is told only if the command is obeyed
 
 
 class Driven(Controlled):
     def __init__(self, parts: Parts, output: Output) -> None:
         super().__init__(parts, output)
-        self.runner = Runner(self.plan.context, self.switch, self._clock, self.publisher.event, self._note_step)
+        self.runner = Runner(
+            self.plan.context, self.switch, self._clock, self.publisher.event, self._note_step, self._tell
+        )
         self._off_since_s = math.inf
         self.switch.request_off()  # nothing is known of it
 
@@ -88,10 +89,6 @@ class Driven(Controlled):
             case commands.StartProcedure():
                 self._require_ready(ticket)
                 await self._run(await self._new_run(command), ticket, "procedure_started", [])
-            case commands.QueueProcedure():
-                await self._queue(command, ticket)
-            case commands.ClearQueue():
-                self._clear_queue()
             case commands.Skip() | commands.Goto():
                 await self._move(command.block if isinstance(command, commands.Goto) else None, ticket)
             case commands.Pause():
@@ -224,25 +221,6 @@ class Driven(Controlled):
         test = NewTest(command.test or (self.plan.config.test if own else None), command.cell_id)
         return ProcedureRun(procedure, self.plan.context, Place("", "", new_test=test))
 
-    async def _queue(self, command: commands.QueueProcedure, ticket: Ticket) -> None:
-        """It is vetted now, and again when its turn comes."""
-        self.interlock.check(ticket, self._clock.monotonic_s())
-        if len(self.state.control.queue) >= MAX_QUEUED:
-            raise InputError(f"{MAX_QUEUED} procedures are queued already. Put several into one.")
-        run = await self._new_run(command)
-        await self._vet(run.procedure, self.runner.instrument if self.runner.run else None)
-        self.interlock.check(ticket, self._clock.monotonic_s())
-        if self.place is None:
-            return await self._run(run, ticket, "procedure_started", [])
-        self.state.control.queue += (run.place,)
-        ahead = len(self.state.control.queue)
-        return self.publisher.event("procedure_queued", f"{run.procedure.name} has {ahead} ahead of it.")
-
-    def _clear_queue(self) -> None:
-        self.state.control.queue = ()
-        if self.place and self.place.new_test:  # its turn has come, but it has yet to start
-            self._hold(None)
-
     async def _move(self, block: str | None, ticket: Ticket) -> None:
         """A running procedure is switched off, and started again at its new place like any other."""
         self.interlock.check(ticket, self._clock.monotonic_s())
@@ -257,7 +235,7 @@ class Driven(Controlled):
         moved, said = run.moved_on(block)
         how = "it was skipped" if block is None else f"it was left for {block}"
         news: News = [("procedure_changed", change)] if change else []
-        news += [("step_done", f"{run.step.text}: {how}."), *(("block_done", each) for each in said)]
+        news += [("step_done", f"{run.step.text}: {how}."), *said]
         if was_running:
             try:
                 return await self._run(moved, ticket, "procedure_resumed", news)
@@ -290,7 +268,7 @@ class Driven(Controlled):
         if run.place.has_called_operator:
             news.append(("step_done", f"{run.step.text}: resume has come."))
             run, said = run.moved_on()
-            news += [("block_done", each) for each in said]
+            news += said
         chamber, step, place = self.runner.chamber, run.step, run.place
         is_after_setting = not run.is_done and (step.chamber_c, step.until_within_c) == (None, None)
         if chamber and place.chamber_c is not None and is_after_setting:
@@ -316,16 +294,23 @@ class Driven(Controlled):
             self._note_launch(procedure)
         where = f"{procedure.name}, step {run.place.index + 1} of {procedure.root.steps}: {run.step.text}."
         self._hold(run)
-        for event in (*news, (event_kind, where)):
-            self.publisher.event(*event)
+        self._tell(*news, (event_kind, where))
         return self.logbook.note_run(procedure, new_test)
 
     def _arrive(self, run: ProcedureRun, news: News, goes_on: bool) -> None:
         """At a place that needs no current for now."""
         self._hold(run)
-        for event in news:
-            self.publisher.event(*event)
+        self._tell(*news)
         self._note_step(run, goes_on)
+
+    def _tell(self, *news: tuple[EventKind, str] | BlockEnd) -> None:
+        for each in news:
+            if not isinstance(each, BlockEnd):
+                self.publisher.event(*each)
+                continue
+            if each.withdrawn:
+                self._recorder.withdraw_capacity(each.withdrawn)
+            self.publisher.event("block_done", each.message)
 
     def _vet_next_step(self, run: ProcedureRun, instrument: ControlRange) -> None:
         if not run.is_done:

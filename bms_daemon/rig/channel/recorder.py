@@ -171,6 +171,12 @@ class Recorder:
             self._publisher.event(cast(EventKind, kind), message)
         return record
 
+    def withdraw_capacity(self, block_path: str) -> None:
+        """The last sample is given again to say so, as that pass will have no other."""
+        if self.latest:
+            changes = {"block_path": block_path, "block_capacity_ah": 0.0, "polls": None}
+            self._publisher.sample(self.latest.model_copy(update=changes), True, None)
+
     def _throughput_by_hand(self, drive: Drive) -> Throughput | None:
         """Of a test begun by command, or of a `set_current`."""
         test, set_point_a = self._logbook.test, drive.demand.set_point_a

@@ -1,9 +1,10 @@
-"""What a driven channel starts with no command: the config's procedure, the next in its queue, and `auto_resume`."""
+"""What a driven channel starts when nobody is there: the config's procedure, its queue, and `auto_resume`."""
 
 import asyncio
 import math
 from contextlib import suppress
 
+from bms_daemon.mqtt import commands
 from bms_daemon.rig.channel.driven import Driven
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.run import ProcedureRun
@@ -11,6 +12,7 @@ from bms_daemon.rig.safety.interlock import Ticket, Withdrawal
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_drivers import InputError, Reading
 
+MAX_QUEUED = 20
 START_TRIES = 3
 RETRY_S = 1.0
 GOOD_FOR_S = 10.0  # the readings, before a procedure goes on by itself
@@ -23,6 +25,15 @@ class Unattended(Driven):
     def start(self, delay_s: float) -> None:
         super().start(delay_s)
         self.tasks.spawn(self._start_own_procedure())
+
+    async def obey(self, command: commands.Command, ticket: Ticket) -> None:
+        match command:
+            case commands.QueueProcedure():
+                await self._queue(command, ticket)
+            case commands.ClearQueue():
+                self._clear_queue()
+            case _:
+                await super().obey(command, ticket)
 
     def _protect(self, breach: str | None, reading: Reading, now_s: float) -> None:
         super()._protect(breach, reading, now_s)
@@ -37,6 +48,25 @@ class Unattended(Driven):
     def _go_off(self, withdrawal: Withdrawal) -> None:
         self._good_since_s = math.inf
         super()._go_off(withdrawal)
+
+    async def _queue(self, command: commands.QueueProcedure, ticket: Ticket) -> None:
+        """It is vetted now, and again when its turn comes."""
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        if len(self.state.control.queue) >= MAX_QUEUED:
+            raise InputError(f"{MAX_QUEUED} procedures are queued already. Put several into one.")
+        run = await self._new_run(command)
+        await self._vet(run.procedure, self.runner.instrument if self.runner.run else None)
+        self.interlock.check(ticket, self._clock.monotonic_s())
+        if self.place is None:
+            return await self._run(run, ticket, "procedure_started", [])
+        self.state.control.queue += (run.place,)
+        ahead = len(self.state.control.queue)
+        return self.publisher.event("procedure_queued", f"{run.procedure.name} has {ahead} ahead of it.")
+
+    def _clear_queue(self) -> None:
+        self.state.control.queue = ()
+        if self.place and self.place.new_test:  # its turn has come, but it has yet to start
+            self._hold(None)
 
     def _note_step(self, run: ProcedureRun, goes_on: bool = True) -> None:
         """The next in the queue is a paused procedure until it has started, so that no mishap loses it."""

@@ -109,7 +109,7 @@ class Ends:
     def _own_end(self, samples: Sequence[Sample], moved: Throughput, known: str | None) -> End | None:
         for own in self._own:
             if _is_confirmed(samples, own.to_go_v, TREND_BAND_V):
-                return End(f"a cell is at {own.leading_v(samples[-1].record):.4f} V", own.side == BELOW)
+                return End(f"a cell is at {own.leading_v(samples[-1].record):.4f} V", is_at_voltage=True)
         reason = known or self._other_reason(samples, moved)
         return End(reason) if reason else None
 

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator
 
 from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.blocks import StepPath
+from bms_daemon.rig.procedures.tally import Tally
 
 
 @dataclass(slots=True)
@@ -21,17 +22,6 @@ class Throughput:
         charge_ah = current_a * interval_s / 3600
         self.charge_ah += charge_ah
         self.energy_wh += charge_ah * (voltage_v or 0.0)
-
-
-@dataclass(frozen=True, slots=True)
-class Tally:
-    """Of the blocks of one name. A pass is one run through a block, its own repeats included."""
-
-    passes: int = 0  # begun
-    largest_ah: float | None = None  # so far in this pass
-    doubt: str | None = None  # why a discharge in it did not count
-    first_ah: float | None = None
-    last_ah: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,12 +49,14 @@ class Place:
     tallies: dict[str, Tally] = field(default_factory=dict)  # replaced and never changed, so a copy may share it
     chamber_c: float | None = None  # what the procedure last set the chamber to
     has_waited_for_chamber: bool = False  # since then
-    is_off_course: bool = False  # somebody has changed what the cell was to get, and no charge has ended since
+    # Since a step last ended on its voltage, or a hold on its current, which puts the cell where the procedure means:
+    is_from_full: bool = False  # that step was a charge
+    is_off_course: bool = False  # somebody has changed what it was to get
+    unseen_ah: float = 0.0  # what is only taken to have flowed, either way
     has_called_operator: bool = False  # in this step
     elapsed_s: float = 0.0  # for which the output has been driven in this step
     moved: Throughput = field(default_factory=Throughput)  # by this step
-    unseen_ah: float = 0.0  # of that, what is only taken to have flowed, more than a poll after any reading
-    poll_s: float = 0.0
+    poll_s: float = 0.0  # for so long after a reading, what flows is as well known as any sample
     # While it does not run, it is to start by itself, to go on by itself, or to wait for `resume`.
     intent: Literal["start", "go on", "wait"] = "wait"
     set_up: str | None = None  # with which it may go on by itself
@@ -97,6 +89,6 @@ class Place:
         """What may have flowed unseen until now counts against the step, so that it is not moved again."""
         if self.timed_to_s is not None:
             self.time(now_s)
-            self.unseen_ah += self.driven_a * max(now_s - self.metered_to_s - self.poll_s, 0.0) / 3600
+            self.unseen_ah += abs(self.driven_a) * max(now_s - self.metered_to_s - self.poll_s, 0.0) / 3600
             self.meter(self.driven_a, self.driven_v, now_s)
             self.timed_to_s = None

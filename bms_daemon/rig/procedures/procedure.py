@@ -172,7 +172,11 @@ def _check_references(root: Block) -> None:
     """A misspelt name would leave a test on its nominal capacity, and without an end."""
     blocks = [block for _, block in root.walk()]
     names = dict.fromkeys(block.name for block in blocks if block.name)
-    measuring = {block.name for block in blocks if block.name and any(map(_measures, block.walk()))}
+    measuring = {
+        block.name
+        for block in blocks
+        if block.name and any(each.step and each.step.may_measure for _, each in block.walk())
+    }
     for block in blocks:
         until = block.until.block if isinstance(block.until, UntilCapacity) else None
         for name in filter(None, (until, block.capacity, block.step and block.step.share_of)):
@@ -181,8 +185,3 @@ def _check_references(root: Block) -> None:
                 raise InputError(f"no block is named {name}. {cure}.")
             if name not in measuring:
                 raise InputError(f"the block {name} measures no capacity. Give it a discharge until a voltage.")
-
-
-def _measures(found: tuple[object, Block]) -> bool:
-    step = found[1].step
-    return step is not None and step.direction > 0 and bool(step.end_voltages_v)

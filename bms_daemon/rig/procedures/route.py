@@ -1,11 +1,11 @@
 """Moves a place through a procedure's blocks, and keeps count of its cycles and of what its named blocks measure."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in
-from bms_daemon.rig.procedures.place import Place, Tally, Throughput
+from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.steps import Step
+from bms_daemon.rig.procedures.tally import Tally
 from bms_drivers import InputError
 
 MOST_UNSEEN_SHARE = 0.005  # of a capacity, so that a retention is good to half a point
@@ -15,13 +15,18 @@ class End(NamedTuple):
     """Why a step is over."""
 
     reason: str
-    is_at_voltage: bool = False  # its own
+    is_at_voltage: bool = False  # its own; or a hold's current
     depth: int | None = None  # of the block whose repeat ends with it
     is_skipped: bool = False
 
 
+class BlockEnd(NamedTuple):
+    message: str
+    withdrawn: str | None = None  # its `block_path`, if a record has given it a capacity that it does not have
+
+
 class Route:
-    """Each move returns a sentence for every named block that it has left."""
+    """Each move returns the named blocks that it has left."""
 
     def __init__(self, root: Block, place: Place) -> None:
         self._root, self._place = root, place
@@ -36,10 +41,10 @@ class Route:
     def chain(self) -> list[Block]:
         return self._root.along(self.path) if self.path else []
 
-    def advance(self, end: End) -> list[str]:
+    def advance(self, end: End) -> list[BlockEnd]:
         chain, path, ending = self.chain, self.path, end.depth
         self._note_end(chain, end)
-        said: list[str] = []
+        said: list[BlockEnd] = []
         for depth in reversed(range(len(path))):
             block, (part, repeat) = chain[depth], path[depth]
             if ending is None and repeat + 1 < block.repeat:
@@ -47,7 +52,9 @@ class Route:
                 return said
             if block.name:
                 fallen = self._fallen_to(block.name, chain[:depth])
-                said.append(self._close(block.name) + " That ends the repeat." * (fallen is not None))
+                said.append(
+                    self._close(block.name, chain[: depth + 1], " That ends the repeat." * (fallen is not None))
+                )
                 ending = min((each for each in (ending, fallen) if each is not None), default=None)
             ending = None if ending == depth else ending
             if ending is None and depth and part + 1 < len(chain[depth - 1].parts):
@@ -56,11 +63,11 @@ class Route:
         self._place.path, self._place.index = (), self._root.steps
         return said
 
-    def go_to(self, name: str) -> list[str]:
+    def go_to(self, name: str) -> list[BlockEnd]:
         """The repeats around both places keep their pass. Of several blocks it takes the nearest, and then the next."""
-        here, chain = [position.part for position in self.path], self.chain
+        here, chain = _parts(self.path), self.chain
         named = [(path, block.name) for path, block in self._root.walk() if block.name]
-        targets = [[position.part for position in path] for path, each in named if each == name]
+        targets = [_parts(path) for path, each in named if each == name]
         if not targets:
             names = ", ".join(dict.fromkeys(each for _, each in named))
             raise InputError(f"no block is named {name}. " + (f"Give one of {names}." if names else "None has a name."))
@@ -72,24 +79,34 @@ class Route:
         depth = min(shared(target), len(target) - 1)
         self._note_end(chain, End("", is_skipped=True))
         self._place.is_off_course = True
-        said = [self._close(each) for each in reversed(names_in(chain[depth:]))]
+        said = []
+        for at in reversed(range(depth, len(chain))):
+            if left := chain[at].name:
+                for path, block in chain[at].walk(self.path[: at + 1]):
+                    if block.step and _parts(path) >= here:
+                        self._doubt(path, block.step, "a goto has left it", [left])
+                said.append(self._close(left, chain[: at + 1]))
         self._enter((*self.path[:depth], *map(Position, target[depth:])), depth)
         return said
 
-    def note_capacity(self) -> float | None:
-        """The step has ended on its voltage. Returns what it moved, unless that would make a false capacity."""
-        place, doubt = self._place, None
-        if (moved_ah := place.moved.charge_ah) <= 0:
-            return None
+    def block_path(self, chain: list[Block]) -> str:
+        return "/".join(f"{name}#{self._place.tallies[name].passes}" for name in names_in(chain))
+
+    def note_capacity(self, step: Step) -> float | None:
+        """The step has ended on its voltage. Returns what it moved, unless that is in doubt."""
+        place, names = self._place, names_in(self.chain)
+        moved_ah = max(place.moved.charge_ah, 0.0)
         if place.is_off_course:
-            doubt = "a skip, a goto or a set_current has come since the last charge"
+            self._doubt(self.path, step, "a skip, a goto or a set_current came before its discharge", names)
         elif place.unseen_ah > MOST_UNSEEN_SHARE * moved_ah:
-            doubt = f"up to {place.unseen_ah:.2g} Ah flowed while no reading came"
-        for name in names_in(self.chain):
-            tally = place.tallies[name]
-            largest_ah = tally.largest_ah if doubt else max(moved_ah, tally.largest_ah or 0.0)
-            self._keep(name, replace(tally, largest_ah=largest_ah, doubt=doubt or tally.doubt))
-        return None if doubt else moved_ah
+            self._doubt(self.path, step, f"up to {place.unseen_ah:.2g} Ah flowed with no sound reading", names)
+        elif moved_ah:
+            for name in names:
+                self._keep(
+                    name, place.tallies[name].counting(str(_parts(self.path)), step, moved_ah, place.is_from_full)
+                )
+            return moved_ah
+        return None
 
     def adopt(self, old_chain: list[Block]) -> None:
         """Its path leads to the same step as before an edit, though the blocks around that may be others."""
@@ -117,10 +134,13 @@ class Route:
         assert step is not None
         if end.is_skipped:
             place.is_off_course |= bool(step.level) or step.kind == "follow"
+            self._doubt(self.path, step, "its discharge was cut short", names_in(chain))
         else:
             self._note_chamber(step)
-            place.is_off_course &= not (step.direction < 0 or step.kind == "hold")
-        place.moved, place.unseen_ah, place.elapsed_s, place.timed_to_s = Throughput(), 0.0, 0.0, None
+        if end.is_at_voltage and (step.direction or step.kind == "hold"):
+            place.is_off_course, place.unseen_ah = False, 0.0
+            place.is_from_full = place.is_from_full if step.direction == 0 else step.direction < 0
+        place.moved, place.elapsed_s, place.timed_to_s = Throughput(), 0.0, None
         place.steps_done, place.has_called_operator = place.steps_done + 1, False
 
     def _note_chamber(self, done: Step) -> None:
@@ -141,26 +161,31 @@ class Route:
                 self._open(block.name)
 
     def _open(self, name: str) -> None:
-        tally = self._place.tallies.get(name, Tally())
-        self._keep(name, Tally(tally.passes + 1, first_ah=tally.first_ah, last_ah=tally.last_ah))
+        self._keep(name, self._place.tallies.get(name, Tally()).opened())
 
-    def _close(self, name: str) -> str:
+    def _doubt(self, path: StepPath, step: Step, why: str, names: list[str]) -> None:
+        for name in names if step.may_measure else ():
+            self._keep(name, self._place.tallies[name].doubting(str(_parts(path)), step, why))
+
+    def _close(self, name: str, chain: list[Block], remark: str = "") -> BlockEnd:
         tally = self._place.tallies[name]
-        if (found_ah := tally.largest_ah) is None:
-            why = f" It has measured nothing, as {tally.doubt}. To repeat it, send goto." if tally.doubt else ""
-            return f"{name}, pass {tally.passes}, is over.{why}"
-        first_ah = tally.first_ah or found_ah
-        self._keep(name, Tally(tally.passes, first_ah=first_ah, last_ah=found_ah))
-        return f"{name}, pass {tally.passes}: {found_ah:.4g} Ah, {100 * found_ah / first_ah:.1f} % of its first."
+        self._keep(name, tally.closed())
+        withdrawn = self.block_path(chain) if tally.doubt and tally.largest_ah else None
+        return BlockEnd(f"{name}{tally.outcome()}{remark}", withdrawn)
 
     def _fallen_to(self, name: str, outer: list[Block]) -> int | None:
         """The depth of the outermost repeat whose `until` the pass that now ends has met."""
         tally = self._place.tallies[name]
         for depth, until in enumerate(block.until for block in outer):
             end_ah = until.end_ah(tally.first_ah) if isinstance(until, UntilCapacity) and until.block == name else 0.0
-            if tally.largest_ah and tally.largest_ah < end_ah:
+            if tally.capacity_ah and tally.capacity_ah < end_ah:
                 return depth
         return None
 
     def _keep(self, name: str, tally: Tally) -> None:
         self._place.tallies = self._place.tallies | {name: tally}
+
+
+def _parts(path: StepPath) -> list[int]:
+    """Where a step is written, whatever its repeats."""
+    return [position.part for position in path]

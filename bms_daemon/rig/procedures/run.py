@@ -12,7 +12,7 @@ from bms_daemon.rig.procedures.ends import READINGS_KEPT, Ends, Sample, cell_vol
 from bms_daemon.rig.procedures.hold import Hold
 from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.procedure import Procedure
-from bms_daemon.rig.procedures.route import End, Route
+from bms_daemon.rig.procedures.route import BlockEnd, End, Route
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.limits import POLLS_WATCHED
@@ -75,8 +75,8 @@ class ProcedureRun:
                 shares.append((tally.first_ah - tally.last_ah) / to_lose_ah if to_lose_ah > 0 else 0.0)
         return min(max(shares), 1.0)
 
-    def moved_on(self, block: str | None = None) -> tuple["ProcedureRun", list[str]]:
-        """A copy at the start of that block, or else of the next step, and what there is to say of the blocks left."""
+    def moved_on(self, block: str | None = None) -> tuple["ProcedureRun", list[BlockEnd]]:
+        """A copy at the start of that block, or else of the next step, and the blocks that it has left."""
         run = ProcedureRun(self.procedure, self._context, self.place)
         said = run.route.advance(End("", is_skipped=True)) if block is None else run.route.go_to(block)
         run._arrive()
@@ -112,6 +112,8 @@ class ProcedureRun:
         self._note_resistance(record)
         self._record, driven_from_s = record, self.place.elapsed_s
         self.place.time(now_s)
+        if self._context.limits.current_breach(record.current_a):  # an odd sample, or else it trips
+            self.place.unseen_ah += abs(record.current_a - self._current_a) * self._context.period_s / 3600
         if self._polls_to_rest:
             self._polls_to_rest -= 1
             if self._ends and self._ends.is_met_at_rest(record):
@@ -127,10 +129,10 @@ class ProcedureRun:
 
     def measure(self) -> float | None:
         """The capacity that the last record has given the blocks around it, by ending a discharge on its voltage."""
-        if self.block is None or self.step.direction <= 0 or not self.step.end_voltages_v:
+        if self.block is None or not self.step.may_measure:
             return None
         end = self.end()
-        return self.route.note_capacity() if end and end.is_at_voltage else None
+        return self.route.note_capacity(self.step) if end and end.is_at_voltage else None
 
     def end(self, known: str | None = None) -> End | None:
         """Whether the step is over. `known` is a reason that lies outside the records."""
@@ -139,7 +141,8 @@ class ProcedureRun:
             known = known or "its time is up"
         elif self._hold and self._hold.is_done:
             known = f"the current is {abs(self._record.current_a):.4g} A"
-        return ends.find(self._samples, self.place.moved, known)
+        end = ends.find(self._samples, self.place.moved, known)
+        return end._replace(is_at_voltage=True) if end and self._hold and self._hold.is_done else end
 
     @property
     def left_s(self) -> float | None:
@@ -158,8 +161,7 @@ class ProcedureRun:
         dues_s = [3600 * (math.copysign(end, rate) - moved) / rate for end, moved, rate in amounts if end and rate]
         return min([math.inf if left_s is None else left_s, *dues_s])
 
-    def next_step(self, end: End) -> list[str]:
-        """Returns what there is to say of the blocks that have ended."""
+    def next_step(self, end: End) -> list[BlockEnd]:
         said = self.route.advance(end)
         self.is_confirmed, self.is_driving, self._ends, self._hold = False, False, None, None
         self._arrive()
@@ -208,7 +210,7 @@ class ProcedureRun:
         self.step, names = self._as_measured(chain), names_in(chain)
         self.cycle = place.cycles_begun if any(block.is_cycle for block in chain) else None
         self.block = names[-1] if names else None
-        self.block_path = "/".join(f"{name}#{place.tallies[name].passes}" for name in names) or None
+        self.block_path = self.route.block_path(chain) or None
         period = self.step.period or next((block.period for block in reversed(chain) if block.period), None)
         usual_v = USUAL_CHANGE_SHARE * (self._context.cell.full_v - self._context.cell.empty_v)
         self.period = period and period._replace(change_v=period.change_v or usual_v)

@@ -11,7 +11,7 @@ from bms_daemon.core.records import Record, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.ends import READINGS_KEPT
-from bms_daemon.rig.procedures.route import End
+from bms_daemon.rig.procedures.route import BlockEnd, End
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
@@ -31,6 +31,7 @@ class Runner:
         clock: Clock,
         report: Report,
         progressed: Callable[[ProcedureRun], None],
+        block_ended: Callable[[BlockEnd], None],
     ) -> None:
         self.run: ProcedureRun | None = None  # None unless one runs
         self.chamber: SharedChamber | None = None
@@ -40,6 +41,7 @@ class Runner:
         self._clock = clock
         self._report = report
         self._progressed = progressed
+        self._block_ended = block_ended
         self.instrument = ControlRange(0.0, 0.0)  # as of the last start
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._acting = asyncio.Lock()
@@ -132,8 +134,8 @@ class Runner:
             if not (end := self._end_of(run)):
                 return True
             self._report("step_done", f"{run.step.text}: {end.reason}.")
-            for message in run.next_step(end):
-                self._report("block_done", message)
+            for block in run.next_step(end):
+                self._block_ended(block)
             self._leave_chamber()
             self._progressed(run)
         self._overrun.set()

@@ -78,6 +78,11 @@ class Step:
     def end_voltages_v(self) -> list[float]:
         return [each for each in (self.until_v, self.until_below_v, self.until_above_v) if each is not None]
 
+    @property
+    def may_measure(self) -> bool:
+        """A capacity, as a discharge to a voltage does."""
+        return self.direction > 0 and bool(self.end_voltages_v)
+
     def scaled(self, c_rate_factor: float, share_factor: float) -> "Step":
         """For capacities that are so many times the one that it was read with."""
         factors = dict.fromkeys(self.c_rates, c_rate_factor) | ({"until_ah": share_factor} if self.share_of else {})

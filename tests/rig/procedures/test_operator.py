@@ -54,7 +54,9 @@ async def test_skip_ends_one_step_and_a_skipped_discharge_measures_nothing(tmp_p
         await rig.obey("skip")
         assert "no procedure" in await rig.refusal("skip")
     assert steps_run(rig) == [*CHECK["steps"], UP, DOWN]
-    assert rig.messages("block_done") == ["check, pass 1, is over."]
+    assert rig.messages("block_done") == [
+        "check, pass 1, is over. It has measured nothing, as its discharge was cut short. To repeat it, send goto."
+    ]
     assert len(rig.messages("test_started")) == len(rig.messages("test_ended")) == 1
 
 
