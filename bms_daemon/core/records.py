@@ -23,6 +23,10 @@ EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 Report = Callable[[EventKind, str], None]  # raises an event with its message
 
 
+def _is_none(value: object) -> bool:
+    return value is None
+
+
 class Payload(BaseModel):
     model_config = ConfigDict(serialize_by_alias=True, validate_by_name=True, ser_json_inf_nan="null")
 
@@ -75,15 +79,21 @@ class Record(Payload):
     set_point_a: float | None = Field(default=None, description="What drove this sample; null if the daemon did not")
     reported_soc: float | None = Field(default=None, description="The device's own SOC, 0 to 1; never used to estimate")
     block: str | None = Field(default=None, description="The innermost named block that the procedure is in")
+    # Most records have none of these, and a slow link is the better for their absence.
     block_path: str | None = Field(
-        default=None, description="Each named block that it is in, outermost first, with its pass: rpt#2/check#2"
+        default=None,
+        exclude_if=_is_none,
+        description="Each named block that it is in, outermost first, with its pass: rpt#2/check#2",
     )
     block_capacity_ah: float | None = Field(
         default=None,
+        exclude_if=_is_none,
         description="On the last record of a discharge that has measured one; 0 withdraws those of its block",
     )
     polls: int | None = Field(
-        default=None, description="In a step with a period: how many samples it stands for; `current_a` is their mean"
+        default=None,
+        exclude_if=_is_none,
+        description="In a step with a period: how many samples it stands for; `current_a` is their mean",
     )
 
 
@@ -108,5 +118,5 @@ class Event(Payload):
     kind: str
     message: str
     reading: TripReading | None = Field(
-        default=None, exclude_if=lambda value: value is None, description="Of a `trip`, if a reading caused it"
+        default=None, exclude_if=_is_none, description="Of a `trip`, if a reading caused it"
     )
