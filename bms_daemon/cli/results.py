@@ -25,6 +25,7 @@ from bms_daemon.cli.log_options import with_log_options
 from bms_daemon.cli.output_names import file_stem, spare_other_files, stem_of
 from bms_daemon.cli.progress import printing_warnings, show_progress
 from bms_daemon.core.output_files import check_outputs, written_whole
+from bms_daemon.core.text_table import printable
 from bms_daemon.logs import ReadOptions, read_log
 from bms_drivers import InputError
 
@@ -123,7 +124,6 @@ def present(
 
     from bms_daemon.reports.results import ResultsReport
     from bms_daemon.results import analyse
-    from bms_daemon.results.text import printable
 
     page = ResultsReport(len(sources))
     with show_progress() as progress:

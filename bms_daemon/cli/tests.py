@@ -10,7 +10,7 @@ import typer
 
 from bms_daemon.cli.journal_options import ChannelName, Choice, JournalFile, Since, TestName, Until
 from bms_daemon.cli.rig_arguments import ConfigPath
-from bms_daemon.core.text_table import one_line
+from bms_daemon.core.text_table import printable
 from bms_drivers import InputError
 
 if TYPE_CHECKING:
@@ -69,14 +69,14 @@ def _table(found: list["CellTest"]) -> str:
     heading, *lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     table = [heading]
     for test, line in zip(found, lines, strict=True):
-        table += [line, *(f"    {_local_time(note.time_unix_s)}  {one_line(note.text)}" for note in test.notes)]
+        table += [line, *(f"    {_local_time(note.time_unix_s)}  {printable(note.text)}" for note in test.notes)]
     return "\n".join(table)
 
 
 def _row(test: "CellTest") -> tuple[str, ...]:
     times = map(_local_time, (test.start_unix_s, test.end_unix_s))
     return tuple(
-        one_line(text or "-") for text in (test.name, test.channel, test.cell_id, test.procedure, *times, test.outcome)
+        printable(text or "-") for text in (test.name, test.channel, test.cell_id, test.procedure, *times, test.outcome)
     )
 
 

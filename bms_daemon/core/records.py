@@ -23,7 +23,7 @@ EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 Report = Callable[[EventKind, str], None]  # raises an event with its message
 
 
-def _is_none(value: object) -> bool:
+def is_none(value: object) -> bool:
     return value is None
 
 
@@ -82,17 +82,17 @@ class Record(Payload):
     # Most records have none of these, and a slow link is the better for their absence.
     block_path: str | None = Field(
         default=None,
-        exclude_if=_is_none,
+        exclude_if=is_none,
         description="Each named block that it is in, outermost first, with its pass: rpt#2/check#2",
     )
     block_capacity_ah: float | None = Field(
         default=None,
-        exclude_if=_is_none,
+        exclude_if=is_none,
         description="On the last record of a discharge that has measured one; 0 withdraws those of its block",
     )
     polls: int | None = Field(
         default=None,
-        exclude_if=_is_none,
+        exclude_if=is_none,
         description="In a step with a period: how many samples it stands for; `current_a` is their mean",
     )
 
@@ -118,5 +118,5 @@ class Event(Payload):
     kind: str
     message: str
     reading: TripReading | None = Field(
-        default=None, exclude_if=_is_none, description="Of a `trip`, if a reading caused it"
+        default=None, exclude_if=is_none, description="Of a `trip`, if a reading caused it"
     )

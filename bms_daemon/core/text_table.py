@@ -28,6 +28,6 @@ def number(value: float | None, decimals: int) -> str:
     return "-" if value is None or not math.isfinite(value) else f"{value:z.{decimals}f}"
 
 
-def one_line(text: str) -> str:
+def printable(text: str) -> str:
     """With nothing in it that a terminal would act on."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

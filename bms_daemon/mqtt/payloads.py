@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from bms_daemon.core.records import Payload, TripReading
+from bms_daemon.core.records import Payload, TripReading, is_none
 
 Activity = Literal["idle", "current", "running", "paused"]
 ProblemKind = Literal["no_answer", "implausible", "idle"]
@@ -59,11 +59,9 @@ class Reply(Payload):
     ok: bool
     error: str | None = None
     time_unix_s: float | None = Field(
-        default=None, exclude_if=lambda value: value is None, description="The daemon's clock, in answer to `ping`"
+        default=None, exclude_if=is_none, description="The daemon's clock, in answer to `ping`"
     )
-    test: str | None = Field(
-        default=None, exclude_if=lambda value: value is None, description="The name of the test that this has begun"
-    )
+    test: str | None = Field(default=None, exclude_if=is_none, description="The name of the test that this has begun")
 
 
 class ChannelHealth(BaseModel):

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import polars as pl
 
-from bms_daemon.core.text_table import TextTable, number
+from bms_daemon.core.text_table import TextTable, number, printable
 from bms_daemon.logs.log import Log
 from bms_daemon.reports import block_charts, charts, results_charts
 from bms_daemon.reports.charts import Figure, Panel, Series
 from bms_daemon.reports.page import Page
 from bms_daemon.results import Results
-from bms_daemon.results.text import blocks_text, cycles_text, plain, printable, steps_text, unit_for
+from bms_daemon.results.text import blocks_text, cycles_text, plain, steps_text, unit_for
 
 ROWS_SHOWN = 1000
 ROWS_UNFOLDED = 15

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from bms_daemon.core.text_table import TextTable, number
+from bms_daemon.core.text_table import TextTable, number, printable
 from bms_daemon.results.analysis import Results
 
 LONGEST_TEXT = 60
@@ -90,10 +90,6 @@ def plain(text: str) -> str:
     """A user's text on one short line, with nothing in it that a terminal would act on."""
     line = printable(text[: LONGEST_TEXT + 1])
     return line if len(line) <= LONGEST_TEXT else f"{line[: LONGEST_TEXT - 3]}..."
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _table(table: pl.DataFrame, columns: Sequence[Column], most_rows: int) -> TextTable:

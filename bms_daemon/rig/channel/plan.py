@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 from bms_daemon.cell import Cell, load_cell
-from bms_daemon.rig.config.tables import ChannelConfig, ProcedureTable, RigConfig
+from bms_daemon.rig.config.tables import ChannelConfig, RigConfig
 from bms_daemon.rig.procedures.procedure import Library, Procedure
 from bms_daemon.rig.procedures.vetting import ANY_RANGE_C, RunContext, vet_procedure
 from bms_daemon.rig.safety.limits import Limits, resolve_limits
@@ -48,17 +48,9 @@ def plan_channels(config: RigConfig) -> list[ChannelPlan]:
             with _blaming(f"{key}.{where}"):
                 built.append(library.build(table, trusted=True))
                 vet_procedure(built[-1], context, channel.cells, ANY_RANGE_C if channel.chamber else None)
-        launch = _with_earlier_fingerprint(built[-1], channel.procedure, library) if channel.procedure else None
+        launch = library.with_earlier_fingerprint(built[-1], channel.procedure) if channel.procedure else None
         plans.append(ChannelPlan(name, channel, cell, capacity_ah, limits, library, context, launch, tuple(built)))
     return plans
-
-
-def _with_earlier_fingerprint(launch: Procedure, table: ProcedureTable, library: Library) -> Procedure:
-    """Or an upgrade that rewrites a shipped procedure would pass for an edit, and start it again."""
-    try:
-        return replace(launch, earlier_fingerprint=library.build(table, trusted=True, version=2).fingerprint)
-    except InputError:  # it needs the present ones, so no earlier release has run it
-        return launch
 
 
 @contextmanager

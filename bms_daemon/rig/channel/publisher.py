@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import count
 
 from bms_daemon.core.records import Event, EventKind, Record, TripReading
-from bms_daemon.core.text_table import one_line
+from bms_daemon.core.text_table import printable
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
 from bms_daemon.mqtt.outbox import Outbox
@@ -80,7 +80,7 @@ class Publisher:
         return [each.model_copy(update={"seq": seq}) for seq, each in enumerate(self._thinner.peek(), self.records)]
 
     def _record(self, record: Record, is_live: bool) -> None:
-        if record.seq != self.records:
+        if record.seq != self.records:  # only one that was held back; a model's setter is slow
             record.seq = self.records
         entry_id = self._journal.append(self._channel, record)
         self.records += 1
@@ -90,7 +90,7 @@ class Publisher:
 
     def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
         self.flush()  # so that a step's end, a trip or a silence follows the sample that came before it
-        shown = one_line(message)  # a note is a user's text
+        shown = printable(message)  # a note is a user's text
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, shown)
         seq = next(self._event_numbers)
         event = Event(

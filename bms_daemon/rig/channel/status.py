@@ -3,7 +3,7 @@
 from pydantic import BaseModel
 
 from bms_daemon.core.records import Record
-from bms_daemon.core.text_table import one_line
+from bms_daemon.core.text_table import printable
 from bms_daemon.mqtt.payloads import Activity, OutputState, ProblemKind
 
 SHOWN_OF_INFO = {
@@ -52,7 +52,7 @@ class ChannelStatus(BaseModel):
             parts += [f"then {', '.join(self.queue)}"] if self.queue else []
         elif self.activity and self.output != "unknown":
             parts.append("output on" if self.activity == "current" else "idle")
-        return one_line("  ".join(parts))
+        return printable("  ".join(parts))
 
 
 def _values(record: Record) -> str:

@@ -113,5 +113,10 @@ class Block:
         return begun
 
 
+def parts_of(path: StepPath) -> tuple[int, ...]:
+    """Where a step is written, whatever its repeats."""
+    return tuple(position.part for position in path)
+
+
 def names_in(chain: Sequence[Block]) -> list[str]:
     return [block.name for block in chain if block.name]

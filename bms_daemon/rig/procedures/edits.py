@@ -7,7 +7,7 @@ from itertools import takewhile
 from operator import eq
 from typing import NamedTuple
 
-from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, names_in
+from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, names_in, parts_of
 from bms_daemon.rig.procedures.place import Place
 from bms_daemon.rig.procedures.steps import Step
 
@@ -37,7 +37,7 @@ _LIKENESSES: tuple[Callable[[_Leaf], Hashable], ...] = (
 def path_after_edit(old_root: Block, new_root: Block, place: Place) -> StepPath:
     """Raises `ValueError` with the reason if there is none."""
     path, old, new = place.path or (), _leaves(old_root), _leaves(new_root)
-    was = next(leaf for leaf in old if leaf.parts == tuple(position.part for position in path))
+    was = next(leaf for leaf in old if leaf.parts == parts_of(path))
     pairs = _pair(old, new, _LIKENESSES)
     if was.number not in pairs:
         raise ValueError(f'the step that it is in, "{was.step.text}", has gone, or cannot be told from a new one')
@@ -53,10 +53,7 @@ def path_after_edit(old_root: Block, new_root: Block, place: Place) -> StepPath:
 
 def _leaves(root: Block) -> list[_Leaf]:
     found = ((path, block.step) for path, block in root.walk() if block.step)
-    return [
-        _Leaf(number, step, tuple(position.part for position in path), root.along(path))
-        for number, (path, step) in enumerate(found)
-    ]
+    return [_Leaf(number, step, parts_of(path), root.along(path)) for number, (path, step) in enumerate(found)]
 
 
 def _pair(old: Sequence[_Leaf], new: Sequence[_Leaf], likenesses: Sequence[Callable[[_Leaf], Hashable]]) -> Pairs:

@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -56,11 +56,22 @@ class Library:
 
     def build(self, outline: ProcedureTable, *, trusted: bool, version: int = PROCEDURE_VERSION) -> Procedure:
         """Raises `InputError`. An outline that is not `trusted` may name files only inside the config's folder."""
-        inliner = Inliner(self.folder, self.cell, self.named, version, _parser(self.capacity_ah))
+        inliner = self._inliner(version)
         plain = inliner.inline(outline, Scope(self.folder, trusted))
         written = _fingerprint(each.model_dump_json(exclude_defaults=True) for each in [outline, *inliner.found])
         built = self.rebuild(outline.procedure or "step list", plain, outline if outline.names_a_source else None)
         return replace(built, is_own=trusted, written=written, version=version)
+
+    def with_earlier_fingerprint(self, own: Procedure, outline: ProcedureTable) -> Procedure:
+        """Or an upgrade that rewrites a shipped procedure would pass for an edit, and start it again."""
+        with suppress(InputError):  # it needs the present ones, so no earlier release has run it
+            plain = self._inliner(2).inline(outline, Scope(self.folder, True))
+            if plain.model_dump_json(exclude_defaults=True) != own.outline_json:
+                return replace(own, earlier_fingerprint=self.rebuild(own.name, plain, None).fingerprint)
+        return own
+
+    def _inliner(self, version: int) -> Inliner:
+        return Inliner(self.folder, self.cell, self.named, version, _parser(self.capacity_ah))
 
     def rebuild(self, name: str, plain: ProcedureTable, source: ProcedureTable | None) -> Procedure:
         """From a procedure's own outline, which is not looked up again."""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in
+from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in, parts_of
 from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.procedures.tally import Tally
@@ -65,14 +65,14 @@ class Route:
 
     def go_to(self, name: str) -> list[BlockEnd]:
         """The repeats around both places keep their pass. Of several blocks it takes the nearest, and then the next."""
-        here, chain = _parts(self.path), self.chain
+        here, chain = parts_of(self.path), self.chain
         named = [(path, block.name) for path, block in self._root.walk() if block.name]
-        targets = [_parts(path) for path, each in named if each == name]
+        targets = [parts_of(path) for path, each in named if each == name]
         if not targets:
             names = ", ".join(dict.fromkeys(each for _, each in named))
             raise InputError(f"no block is named {name}. " + (f"Give one of {names}." if names else "None has a name."))
 
-        def shared(target: list[int]) -> int:
+        def shared(target: tuple[int, ...]) -> int:
             return next((depth for depth, part in enumerate(target) if part != here[depth]), len(target))
 
         target = max(targets, key=lambda each: (shared(each), each > here))
@@ -83,7 +83,7 @@ class Route:
         for at in reversed(range(depth, len(chain))):
             if left := chain[at].name:
                 for path, block in chain[at].walk(self.path[: at + 1]):
-                    if block.step and _parts(path) >= here:
+                    if block.step and parts_of(path) >= here:
                         self._doubt(path, block.step, "a goto has left it", [left])
                 said.append(self._close(left, chain[: at + 1]))
         self._enter((*self.path[:depth], *map(Position, target[depth:])), depth)
@@ -103,7 +103,7 @@ class Route:
         elif moved_ah:
             for name in names:
                 self._keep(
-                    name, place.tallies[name].counting(str(_parts(self.path)), step, moved_ah, place.is_from_full)
+                    name, place.tallies[name].counting(str(parts_of(self.path)), step, moved_ah, place.is_from_full)
                 )
             return moved_ah
         return None
@@ -165,7 +165,7 @@ class Route:
 
     def _doubt(self, path: StepPath, step: Step, why: str, names: list[str]) -> None:
         for name in names if step.may_measure else ():
-            self._keep(name, self._place.tallies[name].doubting(str(_parts(path)), step, why))
+            self._keep(name, self._place.tallies[name].doubting(str(parts_of(path)), step, why))
 
     def _close(self, name: str, chain: list[Block], remark: str = "") -> BlockEnd:
         tally = self._place.tallies[name]
@@ -184,8 +184,3 @@ class Route:
 
     def _keep(self, name: str, tally: Tally) -> None:
         self._place.tallies = self._place.tallies | {name: tally}
-
-
-def _parts(path: StepPath) -> list[int]:
-    """Where a step is written, whatever its repeats."""
-    return [position.part for position in path]

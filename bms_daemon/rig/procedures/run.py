@@ -68,9 +68,8 @@ class ProcedureRun:
     def done_share(self) -> float:
         """By its steps, or by how near a capacity is to ending it, whichever is further."""
         shares = [self.place.index / self.procedure.root.steps]
-        for until in (block.until for block in self.route.chain):
-            tally = self.place.tallies.get(until.block) if isinstance(until, UntilCapacity) else None
-            if isinstance(until, UntilCapacity) and tally and tally.first_ah and tally.last_ah:
+        for until in (block.until for block in self.route.chain if isinstance(block.until, UntilCapacity)):
+            if (tally := self.place.tallies.get(until.block)) and tally.first_ah and tally.last_ah:
                 to_lose_ah = tally.first_ah - until.end_ah(tally.first_ah)
                 shares.append((tally.first_ah - tally.last_ah) / to_lose_ah if to_lose_ah > 0 else 0.0)
         return min(max(shares), 1.0)

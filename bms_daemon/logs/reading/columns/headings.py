@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+from bms_daemon.core.text_table import printable
 from bms_daemon.logs.reading.columns.units import Unit, find_unit, says_no_unit
 from bms_daemon.logs.reading.columns.vocabulary import BARE_UNITS, COLUMNS, CYCLERS, NEEDS_UNIT, POWER, Quantity
 
@@ -33,8 +34,7 @@ class Meaning:
 def tidy(text: str) -> str:
     """A heading as it is shown to the user: one short line, with nothing in it that a terminal would act on."""
     text = text[: 4 * LONGEST_HEADING].replace(_LOST_CHARACTER_IN_CP1252, "?")
-    printable = "".join(character if character.isprintable() else " " for character in text)
-    return " ".join(printable.split()).strip("~\"' ")[:LONGEST_HEADING]
+    return " ".join(printable(text).split()).strip("~\"' ")[:LONGEST_HEADING]
 
 
 @lru_cache(maxsize=16384)
