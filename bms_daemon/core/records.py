@@ -21,6 +21,10 @@ EventKind = Literal[
 ]  # fmt: skip
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 Report = Callable[[EventKind, str], None]  # raises an event with its message
+StepEnd = Literal[
+    "voltage", "block_voltage", "current", "time", "charge", "energy", "soc", "temperature", "chamber", "operator",
+    "skip",
+]  # fmt: skip
 
 
 def is_none(value: object) -> bool:
@@ -120,3 +124,7 @@ class Event(Payload):
     reading: TripReading | None = Field(
         default=None, exclude_if=is_none, description="Of a `trip`, if a reading caused it"
     )
+    step_end: str | None = Field(
+        default=None, exclude_if=is_none, description=f"Why a `step_done` came: {', '.join(get_args(StepEnd))}"
+    )
+    step_index: int | None = Field(default=None, exclude_if=is_none, description="Of the step of a `step_done`")

@@ -15,13 +15,14 @@ from bms_daemon.core.records import Event
 from bms_daemon.journal import schema
 from bms_daemon.journal.cell_tests import CellTest, corrected_cell_ids, with_events
 from bms_daemon.journal.database import FAILURES
+from bms_daemon.journal.step_ends import read_step_ends
 
 IDS_PER_READ = 10_000  # short reads bound the memory, and let the daemon recycle its write-ahead log
 IDS_PER_COLUMN_READ = 250  # so few rows are freed before the garbage collector comes to walk through them
 # These seldom change, so they are fetched only where one does: a read's time goes by the number of its columns.
 _LABELS = (
     *("boot", "step", "step_index", "test", "cell_id", "cycle", "tripped"),
-    *("block_path", "block_capacity_ah", "polls", "thinned_step_wh"),
+    *("block_path", "block_capacity_ah", "polls"),
 )
 _CHOSEN = "id >= ? AND id < ? AND channel = ? AND time_unix_s >= ? AND time_unix_s < ?"
 
@@ -73,7 +74,7 @@ class RecordRange:
 
     def batches(self) -> Iterator[list[Row]]:
         """A trip's reason is in the `trip` of its reading's row, or else of the next row, or else of the last."""
-        trips = self._trips()
+        trips, step_ends = self._trips(), self._step_ends()
         batch: list[Row] = []
         name = self.test.name if self.test else None  # the records of an older journal lack it
         for stored in filter(None, self._select(f"id,{self._selection(schema.RECORD_COLUMNS)}")):
@@ -83,7 +84,7 @@ class RecordRange:
             batch = []
             for record_id, *values in stored:
                 row = schema.row_to_fields(values)
-                row["test"] = row["test"] or name
+                row["test"], row["step_end"] = row["test"] or name, step_ends.get(record_id)
                 while trips and trips[0][0] < record_id:
                     batch += _mark_trip(trips.popleft()[1], previous, row)
                 batch.append(previous := row)
@@ -96,10 +97,15 @@ class RecordRange:
         """Some fields of the records alone, which is several times as fast. A lone cell has no arrays."""
         labels = [name for name in names if name in _LABELS]
         varying = [name for name in names if name not in _LABELS and (self.cells > 1 or name not in schema.ARRAYS)]
+        varying = ["id" if name == "step_end" else name for name in varying]
+        step_ends = self._step_ends() if "step_end" in names else {}
         columns: dict[str, list[Any]] = defaultdict(list)
         for rows, label_values in self._runs(varying, labels):
             for name, values in zip(varying, zip(*rows, strict=True), strict=True):
-                columns[name].extend(map(schema.unpack, values) if name in schema.ARRAYS else values)
+                if name == "id":
+                    columns["step_end"].extend(map(step_ends.get, values))
+                else:
+                    columns[name].extend(map(schema.unpack, values) if name in schema.ARRAYS else values)
             for name, value in zip(labels, label_values, strict=True):
                 columns[name].extend([value] * len(rows))
             if len(columns[varying[0]]) >= IDS_PER_READ:
@@ -130,6 +136,11 @@ class RecordRange:
         """Every reading of a column comes through here, so that none misses a correction."""
         corrected = {"cell_id": self._cell_id_sql}
         return ",".join(corrected.get(name) or schema.record_selection(self._version, [name]) for name in names)
+
+    def _step_ends(self) -> dict[int, str]:
+        with _connect(self._path) as connection:
+            choice = self._version, self.channel, self._ids, self._last_event_id
+            return read_step_ends(connection, *choice) if self._ids else {}
 
     def _trips(self) -> deque[tuple[int, Event]]:
         if not self._ids:

@@ -14,7 +14,7 @@ from bms_daemon.journal import cell_tests
 
 FILE_NAME = "journal.sqlite3"
 VERSION = 4
-TESTS_SINCE_VERSION = 3  # which also adds the reading of a trip
+TESTS_SINCE_VERSION = 3
 
 # The first version, which `upgrade` takes further. Records and events draw their ids from one counter, so
 # `undelivered` can name either.
@@ -55,6 +55,7 @@ _ADDED_COLUMNS = {
     | dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), "REAL"),
     4: {"block": "TEXT", "block_path": "TEXT", "block_capacity_ah": "REAL", "polls": "INTEGER"},
 }
+_ADDED_EVENT_COLUMNS = {3: {"reading": "TEXT"}, 4: {"step_end": "TEXT", "step_index": "INTEGER"}}
 
 ARRAYS = ("cell_voltage_v", "cell_soc")
 _SCALARS = tuple(name for name in Record.model_fields if name not in ("schema_version", *ARRAYS))
@@ -79,9 +80,13 @@ def upgrade(connection: sqlite3.Connection, version: int) -> None:
     for later, columns in _ADDED_COLUMNS.items():
         if later <= version:
             continue
-        additions = "".join(f"ALTER TABLE records ADD COLUMN {name} {kind};" for name, kind in columns.items())
+        additions = "".join(
+            f"ALTER TABLE {table} ADD COLUMN {name} {kind};"
+            for table, added in (("records", columns), ("events", _ADDED_EVENT_COLUMNS.get(later, {})))
+            for name, kind in added.items()
+        )
         if later == TESTS_SINCE_VERSION:
-            additions += f"ALTER TABLE events ADD COLUMN reading TEXT; {cell_tests.TABLES}"
+            additions += cell_tests.TABLES
         with connection:
             connection.executescript(f"BEGIN; {additions} PRAGMA user_version = {later};")
             if later == TESTS_SINCE_VERSION:
@@ -95,18 +100,19 @@ def tests_of(connection: sqlite3.Connection, version: int) -> list[cell_tests.Ce
     return cell_tests.tests_from_events(connection) if version else []
 
 
-def event_selection(version: int) -> str:
-    """`EVENT_COLUMNS`, likewise."""
-    return ",".join("NULL" if name == "reading" and version < TESTS_SINCE_VERSION else name for name in EVENT_COLUMNS)
+def event_selection(version: int, names: Sequence[str] = EVENT_COLUMNS) -> str:
+    """Columns of `events`, likewise."""
+    return _selection(_ADDED_EVENT_COLUMNS, version, names)
 
 
 def record_selection(version: int, names: Sequence[str] = RECORD_COLUMNS) -> str:
     """Columns of `records`, likewise."""
-    missing = {name for later, columns in _ADDED_COLUMNS.items() if later > version for name in columns}
-    selected = dict.fromkeys(missing, "NULL")
-    # Only a record that stands for several samples needs its energy read back, and a null is far quicker to fetch.
-    selected["thinned_step_wh"] = "NULL" if "polls" in missing else "CASE WHEN polls THEN step_wh END"
-    return ",".join(selected.get(name, name) for name in names)
+    return _selection(_ADDED_COLUMNS, version, names)
+
+
+def _selection(added: dict[int, dict[str, str]], version: int, names: Sequence[str]) -> str:
+    missing = {name for later, columns in added.items() if later > version for name in columns}
+    return ",".join("NULL" if name in missing else name for name in names)
 
 
 def record_to_row(record: Record) -> tuple[Any, ...]:

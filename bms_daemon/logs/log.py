@@ -27,14 +27,18 @@ class Log:
     notes: tuple[str, ...] = ()  # what the reader chose or repaired, for the user to see
     gap_rows: tuple[int, ...] = ()  # rows that follow an interval that nobody observed, such as a daemon's restart
     is_instantaneous: bool = False  # the current was sampled at its row, as a cycler does, and may have varied before
-    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id`, `tripped` and `block_` fields.
+    # For each row, any of a record's `step`, `step_index`, `cycle`, `test`, `cell_id`, `tripped` and `block_` fields,
+    # and `step_end`, which says on a step's last row why it ended.
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
     cycler: str | None = None  # whose export it is, such as BioLogic
     counted_ah: NDArray[np.float32] | None = None  # either way in the row's interval, by the cycler's own counters
+    # What a daemon's step had moved, positive on discharge. NaN may stand for any but the first and last rows of a run
+    # with the same labels, and those with `polls`.
+    step_ah: Floats | None = None
+    step_wh: Floats | None = None
     # Where a daemon's step had a period:
     polls: Polls | None = None  # how many samples the row stands for, and 0 in any other step
-    step_wh: Floats | None = None  # moved by the step so far, and NaN in any other
     is_unpaired: NDArray[np.bool_] | None = None  # its current is the mean of a varying one, and its voltage the last
 
 

@@ -38,6 +38,7 @@ _FIELDS: dict[str, type[pl.DataType]] = {
     "block_path": pl.String,
     "block_capacity_ah": pl.Float64,
     "polls": pl.Int64,
+    "step_end": pl.String,
 }
 # All that is read back from an export.
 MEASUREMENTS = (
@@ -53,7 +54,9 @@ MEASUREMENTS = (
         "block_path",
         "block_capacity_ah",
         "polls",
-        "thinned_step_wh",
+        "step_ah",
+        "step_wh",
+        "step_end",
     ),
 )
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
@@ -81,8 +84,7 @@ def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], ce
 
 def write_measurements(path: Path, batches: Iterable[Mapping[str, Sequence[Any]]], cells: int) -> None:
     """Write batches of the columns `MEASUREMENTS` as Parquet."""
-    named = ({name.removeprefix("thinned_"): values for name, values in columns.items()} for columns in batches)
-    _write_parquet(path, (_table_of_columns(columns, cells) for columns in named))
+    _write_parquet(path, (_table_of_columns(columns, cells) for columns in batches))
 
 
 def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:

@@ -48,7 +48,8 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
             f"has no voltage in any row. Give its column with {option('columns', {'voltage': 'HEADING'})}."
         )
     current_a = current_in_amperes(samples, time_s, request.options)
-    polls, step_wh, is_unpaired = samples.polls.of_rows(samples.rows)
+    own = samples.polls.of_rows(samples.rows)
+    polls, is_unpaired = own.get("polls"), own.get("is_unpaired")
     paired_v = voltage_v if is_unpaired is None else np.where(is_unpaired, np.nan, voltage_v)
     current_a = discharge_positive(samples, time_s, current_a, paired_v, request.options.current_sign)
     probe, temperature_c = temperature(samples)
@@ -59,7 +60,7 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     notes = tuple(dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes]))
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
     is_instantaneous = not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
-    log = replace(log, is_instantaneous=is_instantaneous, polls=polls, step_wh=step_wh, is_unpaired=is_unpaired)
+    log = replace(log, is_instantaneous=is_instantaneous, **own)
     if request.needs_labels:
         step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
         log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)

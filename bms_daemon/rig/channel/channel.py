@@ -305,7 +305,7 @@ class Channel(ABC):
                 is_recorded=sample is reading,
             )
         self.logbook.note_trip(trip.reason)
-        self.publisher.event("trip", f"{trip.reason.rstrip('.')}. {consequence}", trip.reading)
+        self.publisher.event("trip", f"{trip.reason.rstrip('.')}. {consequence}", reading=trip.reading)
 
     def _change_cell(self, command: commands.NewCell) -> None:
         if self.activity != "idle":

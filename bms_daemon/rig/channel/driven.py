@@ -18,7 +18,7 @@ from bms_daemon.rig.config.tables import ProcedureTable
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.place import NewTest, Place
 from bms_daemon.rig.procedures.procedure import Procedure
-from bms_daemon.rig.procedures.route import BlockEnd
+from bms_daemon.rig.procedures.route import BlockEnd, End, StepDone
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.runner import Runner
 from bms_daemon.rig.procedures.vetting import charge_refusal, current_refusal, vet_next_step, vet_procedure
@@ -28,7 +28,7 @@ from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
 from bms_drivers import ControlRange, InputError, Output, Reading, SafeWindow, SetPointError
 from bms_drivers.toml_file import validate
 
-News = list[tuple[EventKind, str] | BlockEnd]  # what is told only if the command is obeyed
+News = list[tuple[EventKind, str] | StepDone | BlockEnd]  # what is told only if the command is obeyed
 
 
 class Driven(Controlled):
@@ -235,7 +235,7 @@ class Driven(Controlled):
         moved, said = run.moved_on(block)
         how = "it was skipped" if block is None else f"it was left for {block}"
         news: News = [("procedure_changed", change)] if change else []
-        news += [("step_done", f"{run.step.text}: {how}."), *said]
+        news += [run.step_done(End("skip", how)), *said]
         if was_running:
             try:
                 return await self._run(moved, ticket, "procedure_resumed", news)
@@ -266,7 +266,7 @@ class Driven(Controlled):
     async def _resume(self, run: ProcedureRun, change: str | None, ticket: Ticket, event_kind: EventKind) -> None:
         news: News = [("procedure_changed", change)] if change else []
         if run.place.has_called_operator:
-            news.append(("step_done", f"{run.step.text}: resume has come."))
+            news.append(run.step_done(End("operator", "resume has come")))
             run, said = run.moved_on()
             news += said
         chamber, step, place = self.runner.chamber, run.step, run.place
@@ -303,14 +303,16 @@ class Driven(Controlled):
         self._tell(*news)
         self._note_step(run, goes_on)
 
-    def _tell(self, *news: tuple[EventKind, str] | BlockEnd) -> None:
+    def _tell(self, *news: tuple[EventKind, str] | StepDone | BlockEnd) -> None:
         for each in news:
-            if not isinstance(each, BlockEnd):
+            if isinstance(each, StepDone):
+                self.publisher.event("step_done", each.message, step_end=each.word, step_index=each.step_index)
+            elif isinstance(each, BlockEnd):
+                if each.withdrawn:
+                    self._recorder.withdraw_capacity(each.withdrawn)
+                self.publisher.event("block_done", each.message)
+            else:
                 self.publisher.event(*each)
-                continue
-            if each.withdrawn:
-                self._recorder.withdraw_capacity(each.withdrawn)
-            self.publisher.event("block_done", each.message)
 
     def _vet_next_step(self, run: ProcedureRun, instrument: ControlRange) -> None:
         if not run.is_done:

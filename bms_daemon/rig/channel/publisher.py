@@ -4,8 +4,9 @@ import logging
 import math
 from collections.abc import Callable
 from itertools import count
+from typing import Any
 
-from bms_daemon.core.records import Event, EventKind, Record, TripReading
+from bms_daemon.core.records import Event, EventKind, Record
 from bms_daemon.core.text_table import printable
 from bms_daemon.journal.journal import Journal
 from bms_daemon.mqtt.discovery import discovery_message, discovery_topic
@@ -88,14 +89,13 @@ class Publisher:
             self._outbox.send(self._state_topic, record.to_json(), entry_id)
         self._listener(self._channel, record)
 
-    def event(self, kind: EventKind, message: str, reading: TripReading | None = None) -> None:
+    def event(self, kind: EventKind, message: str, **fields: Any) -> None:
+        """`fields` are those of `Event` that only some kinds have."""
         self.flush()  # so that a step's end, a trip or a silence follows the sample that came before it
         shown = printable(message)  # a note is a user's text
         log.log(logging.INFO if kind in ROUTINE_EVENTS else logging.WARNING, "%s: %s: %s", self._channel, kind, shown)
         seq = next(self._event_numbers)
-        event = Event(
-            boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message, reading=reading
-        )
+        event = Event(boot=self.boot, seq=seq, time_unix_s=self._clock.unix_s(), kind=kind, message=message, **fields)
         entry_id = self._journal.append(self._channel, event)
         if self._outbox:
             self._outbox.send(self._topic("event"), event.to_json(), entry_id)

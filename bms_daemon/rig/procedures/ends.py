@@ -86,13 +86,15 @@ class Ends:
         is_down = direction > 0 and step.kind != "hold"
         self.cutoff_v = max((each.voltage_v for each in self.voltages if is_down and each.side == BELOW), default=None)
 
-    def find(self, samples: Sequence[Sample], moved: Throughput, known: str | None) -> End | None:
-        """`known` is a reason that the caller has found itself."""
+    def find(self, samples: Sequence[Sample], moved: Throughput, known: End | None) -> End | None:
+        """`known` is an end that the caller has found itself."""
         end = self._own_end(samples, moved, known)
         for outer in self._outer:
             if _is_confirmed(samples, outer.to_go_v, TREND_BAND_V):
                 reason = f"a cell is at {outer.leading_v(samples[-1].record):.4f} V, which ends the repeat"
-                return End(reason, bool(end and end.is_at_voltage), outer.depth)
+                if end and end.is_at_voltage:
+                    return end._replace(reason=reason, depth=outer.depth)
+                return End("block_voltage", reason, depth=outer.depth)
         # An odd sample, or the cut-off? Only one more under this load can tell whether another pulse may follow.
         is_driven = bool(samples) and samples[-1].set_point_a is not None
         self.is_prolonged = bool(end) and is_driven and any(outer.is_shown_by(samples[-1]) for outer in self._outer)
@@ -106,25 +108,24 @@ class Ends:
         """A cell that is past the voltage with no current need not be tried under load again."""
         return any(each.is_shown_by(Sample(record, None)) for each in self.voltages) and not self.has_overshot(record)
 
-    def _own_end(self, samples: Sequence[Sample], moved: Throughput, known: str | None) -> End | None:
+    def _own_end(self, samples: Sequence[Sample], moved: Throughput, known: End | None) -> End | None:
         for own in self._own:
             if _is_confirmed(samples, own.to_go_v, TREND_BAND_V):
-                return End(f"a cell is at {own.leading_v(samples[-1].record):.4f} V", is_at_voltage=True)
-        reason = known or self._other_reason(samples, moved)
-        return End(reason) if reason else None
+                return End("voltage", f"a cell is at {own.leading_v(samples[-1].record):.4f} V", is_at_voltage=True)
+        return known or self._other_end(samples, moved)
 
-    def _other_reason(self, samples: Sequence[Sample], moved: Throughput) -> str | None:
+    def _other_end(self, samples: Sequence[Sample], moved: Throughput) -> End | None:
         step = self._step
         if step.until_soc is not None and _is_confirmed(samples, self._soc_to_go, TREND_BAND_SOC):
-            return f"SOC is {100 * samples[-1].record.soc:.1f}%"
+            return End("soc", f"SOC is {100 * samples[-1].record.soc:.1f}%")
         if step.ends_on_temperature and _is_confirmed(samples, self._temperature_to_go_c, TREND_BAND_C):
-            return f"the cell is at {samples[-1].record.temperature_c:.1f} degC"
+            return End("temperature", f"the cell is at {samples[-1].record.temperature_c:.1f} degC")
         if (step.until_a or step.until_above_a) and _is_confirmed(samples, self._current_to_go_a, 0):
-            return f"the current is {abs(samples[-1].record.current_a):.4g} A"
+            return End("current", f"the current is {abs(samples[-1].record.current_a):.4g} A")
         if step.until_ah and abs(moved.charge_ah) >= MET_SHARE * step.until_ah:
-            return f"it has moved {abs(moved.charge_ah):.4g} Ah"
+            return End("charge", f"it has moved {abs(moved.charge_ah):.4g} Ah")
         if step.until_wh and abs(moved.energy_wh) >= MET_SHARE * step.until_wh:
-            return f"it has moved {abs(moved.energy_wh):.4g} Wh"
+            return End("energy", f"it has moved {abs(moved.energy_wh):.4g} Wh")
         return None
 
     def _soc_to_go(self, sample: Sample) -> float:

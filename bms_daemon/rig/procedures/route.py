@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from bms_daemon.core.records import StepEnd
 from bms_daemon.rig.procedures.blocks import Block, Position, StepPath, UntilCapacity, names_in, parts_of
 from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.steps import Step
@@ -14,10 +15,16 @@ MOST_UNSEEN_SHARE = 0.005  # of a capacity, so that a retention is good to half 
 class End(NamedTuple):
     """Why a step is over."""
 
-    reason: str
+    word: StepEnd
+    reason: str = ""
     is_at_voltage: bool = False  # its own; or a hold's current
     depth: int | None = None  # of the block whose repeat ends with it
-    is_skipped: bool = False
+
+
+class StepDone(NamedTuple):
+    message: str
+    word: StepEnd
+    step_index: int
 
 
 class BlockEnd(NamedTuple):
@@ -77,7 +84,7 @@ class Route:
 
         target = max(targets, key=lambda each: (shared(each), each > here))
         depth = min(shared(target), len(target) - 1)
-        self._note_end(chain, End("", is_skipped=True))
+        self._note_end(chain, End("skip"))
         self._place.is_off_course = True
         said = []
         for at in reversed(range(depth, len(chain))):
@@ -132,7 +139,7 @@ class Route:
     def _note_end(self, chain: list[Block], end: End) -> None:
         place, step = self._place, chain[-1].step
         assert step is not None
-        if end.is_skipped:
+        if end.word == "skip":
             place.is_off_course |= bool(step.level) or step.kind == "follow"
             self._doubt(self.path, step, "its discharge was cut short", names_in(chain))
         else:

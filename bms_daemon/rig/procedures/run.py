@@ -12,7 +12,7 @@ from bms_daemon.rig.procedures.ends import READINGS_KEPT, Ends, Sample, cell_vol
 from bms_daemon.rig.procedures.hold import Hold
 from bms_daemon.rig.procedures.place import Place, Throughput
 from bms_daemon.rig.procedures.procedure import Procedure
-from bms_daemon.rig.procedures.route import BlockEnd, End, Route
+from bms_daemon.rig.procedures.route import BlockEnd, End, Route, StepDone
 from bms_daemon.rig.procedures.steps import Step
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.limits import POLLS_WATCHED
@@ -77,7 +77,7 @@ class ProcedureRun:
     def moved_on(self, block: str | None = None) -> tuple["ProcedureRun", list[BlockEnd]]:
         """A copy at the start of that block, or else of the next step, and the blocks that it has left."""
         run = ProcedureRun(self.procedure, self._context, self.place)
-        said = run.route.advance(End("", is_skipped=True)) if block is None else run.route.go_to(block)
+        said = run.route.advance(End("skip")) if block is None else run.route.go_to(block)
         run._arrive()
         return run, said
 
@@ -133,15 +133,14 @@ class ProcedureRun:
         end = self.end()
         return self.route.note_capacity(self.step) if end and end.is_at_voltage else None
 
-    def end(self, known: str | None = None) -> End | None:
-        """Whether the step is over. `known` is a reason that lies outside the records."""
+    def end(self, known: End | None = None) -> End | None:
+        """Whether the step is over. `known` is an end that lies outside the records."""
         ends = self._ends or self._enter_step()
         if (left_s := self.left_s) is not None and left_s <= self._context.period_s / 2:
-            known = known or "its time is up"
-        elif self._hold and self._hold.is_done:
-            known = f"the current is {abs(self._record.current_a):.4g} A"
-        end = ends.find(self._samples, self.place.moved, known)
-        return end._replace(is_at_voltage=True) if end and self._hold and self._hold.is_done else end
+            known = known or End("time", "its time is up")
+        if self._hold and self._hold.is_done:
+            known = End("current", f"the current is {abs(self._record.current_a):.4g} A", is_at_voltage=True)
+        return ends.find(self._samples, self.place.moved, known)
 
     @property
     def left_s(self) -> float | None:
@@ -159,6 +158,9 @@ class ProcedureRun:
         )
         dues_s = [3600 * (math.copysign(end, rate) - moved) / rate for end, moved, rate in amounts if end and rate]
         return min([math.inf if left_s is None else left_s, *dues_s])
+
+    def step_done(self, end: End) -> StepDone:
+        return StepDone(f"{self.step.text}: {end.reason}.", end.word, self.place.index)
 
     def next_step(self, end: End) -> list[BlockEnd]:
         said = self.route.advance(end)

@@ -11,7 +11,7 @@ from bms_daemon.core.records import Record, Report
 from bms_daemon.rig.clock import Clock
 from bms_daemon.rig.procedures.chamber import SharedChamber
 from bms_daemon.rig.procedures.ends import READINGS_KEPT
-from bms_daemon.rig.procedures.route import BlockEnd, End
+from bms_daemon.rig.procedures.route import BlockEnd, End, StepDone
 from bms_daemon.rig.procedures.run import ProcedureRun
 from bms_daemon.rig.procedures.vetting import RunContext
 from bms_daemon.rig.safety.outputs import DEVICE_FAILURES
@@ -31,7 +31,7 @@ class Runner:
         clock: Clock,
         report: Report,
         progressed: Callable[[ProcedureRun], None],
-        block_ended: Callable[[BlockEnd], None],
+        tell: Callable[[StepDone | BlockEnd], None],
     ) -> None:
         self.run: ProcedureRun | None = None  # None unless one runs
         self.chamber: SharedChamber | None = None
@@ -41,7 +41,7 @@ class Runner:
         self._clock = clock
         self._report = report
         self._progressed = progressed
-        self._block_ended = block_ended
+        self._tell = tell
         self.instrument = ControlRange(0.0, 0.0)  # as of the last start
         self._recent: deque[Record] = deque(maxlen=READINGS_KEPT - 1)
         self._acting = asyncio.Lock()
@@ -133,9 +133,9 @@ class Runner:
                 return False
             if not (end := self._end_of(run)):
                 return True
-            self._report("step_done", f"{run.step.text}: {end.reason}.")
+            self._tell(run.step_done(end))
             for block in run.next_step(end):
-                self._block_ended(block)
+                self._tell(block)
             self._leave_chamber()
             self._progressed(run)
         self._overrun.set()
@@ -144,11 +144,11 @@ class Runner:
     def _end_of(self, run: ProcedureRun) -> End | None:
         step, chamber, name = run.step, self.chamber, self._context.channel
         if chamber and step.chamber_c is not None and chamber.ask(name, step.chamber_c):
-            return run.end("it is set")
+            return run.end(End("chamber", "it is set"))
         if chamber and (within_c := step.until_within_c) is not None:
             readings = (self._previous, self._latest)
             if all(chamber.has_reached(name, reading, within_c, run.place.chamber_c) for reading in readings):
-                return run.end(f"the cell is at {self._latest.temperature_c:.1f} degC")
+                return run.end(End("temperature", f"the cell is at {self._latest.temperature_c:.1f} degC"))
         return run.end()
 
     def _require_temperature(self, run: ProcedureRun, record: Record, now_s: float) -> None:

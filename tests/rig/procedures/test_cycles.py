@@ -37,7 +37,7 @@ def test_steps_are_numbered_by_their_repeat(outline, cycles):
     route, counted = Route(root, place), []
     while place.path:
         counted.append(place.cycles_begun if any(block.is_cycle for block in route.chain) else None)
-        route.advance(End("its time is up"))
+        route.advance(End("time"))
     assert tuple(counted) == cycles
 
 

@@ -35,7 +35,7 @@ def walked(root, steps):
     place = Place("", "")
     route = Route(root, place)
     for _ in range(steps):
-        route.advance(End("its time is up"))
+        route.advance(End("time"))
     return place
 
 
@@ -46,7 +46,7 @@ def test_a_walk_meets_each_step_where_an_index_alone_would_put_it(table):
     for index, step in enumerate(root.written_out()):
         assert (place.index, route.chain[-1].step, place.path) == (index, step, root.path_of(index))
         assert place.cycles_begun == root.cycles_by(place.path)
-        route.advance(End("its time is up"))
+        route.advance(End("time"))
     assert (place.path, place.cycles_begun) == ((), root.cycles)
 
 

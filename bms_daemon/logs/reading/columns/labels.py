@@ -24,7 +24,7 @@ def label_positions(headings: Sequence[str], meanings: Mapping[int, Meaning]) ->
         "cycle": ranked("cycle"),
         "test": [at for at in ids if meanings[at].rank == TEST_ID_RANK],
         "cell_id": [at for at in ids if meanings[at].rank != TEST_ID_RANK],
-        **{name: own_positions(headings, name) for name in ("tripped", "block_path", "block_capacity_ah")},
+        **{name: own_positions(headings, name) for name in ("tripped", "block_path", "block_capacity_ah", "step_end")},
     }
     return {name: positions[0] for name, positions in choices.items() if positions}
 

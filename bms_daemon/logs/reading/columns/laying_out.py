@@ -18,7 +18,7 @@ from bms_daemon.logs.reading.columns.heading_row import (
 )
 from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
 from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, own_positions
-from bms_daemon.logs.reading.columns.layout import COUNTERS, Layout
+from bms_daemon.logs.reading.columns.layout import COUNTERS, OWN_FIELDS, Layout
 from bms_daemon.logs.reading.columns.nesting import find_nesting, outer_headings
 from bms_daemon.logs.reading.columns.request import ColumnRequest, check_named_columns, meanings_of
 from bms_daemon.logs.reading.columns.vocabulary import COLUMNS, Quantity
@@ -63,8 +63,8 @@ def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
         outer = outer_label_positions(outer_headings(rows, index), indent)
         labels = {name: at for name, at in outer.items() if name not in options.columns}
         labels |= label_positions(headings, meanings)
-    thinning = own_positions(headings, "polls", "step_wh", "step")
-    return replace(layout, labels=labels, trip_and_seq=own_positions(headings, "trip", "seq"), thinning=thinning)
+    own = {name: at for name in OWN_FIELDS for at in own_positions(headings, name)}
+    return replace(layout, labels=labels, trip_and_seq=own_positions(headings, "trip", "seq"), own=own)
 
 
 def _with_units_beside(units: Sequence[str], headings: Sequence[str], sample: Sequence[str]) -> list[str]:

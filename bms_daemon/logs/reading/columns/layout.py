@@ -13,6 +13,7 @@ Rows = Sequence[Sequence[str]]
 
 TIMES: tuple[Quantity, ...] = ("time", "step_time", "clock")
 COUNTERS: tuple[Quantity, ...] = ("discharge_capacity", "charge_capacity")
+OWN_FIELDS = ("step_ah", "step_wh", "polls", "step")
 HEADINGS_SHOWN = 12
 
 
@@ -57,7 +58,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
     trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
-    thinning: tuple[int, ...] = ()  # likewise, those of `polls`, `step_wh` and `step`
+    own: dict[str, int] = field(default_factory=dict)  # likewise, of those of `OWN_FIELDS` that it has
     unread: tuple[str, ...] = ()  # the headings of readings that no column stands for
 
     def of(self, quantity: Quantity) -> list[Column]:
@@ -67,7 +68,7 @@ class Layout:
     def positions(self) -> list[int]:
         """Those that a reader must deliver. The first tells a footer from a sample."""
         step_state = [] if self.step_state_position is None else [self.step_state_position]
-        others = (*self.indent, *step_state, *self.labels.values(), *self.trip_and_seq, *self.thinning)
+        others = (*self.indent, *step_state, *self.labels.values(), *self.trip_and_seq, *self.own.values())
         return sorted({0, *(column.position for column in self.columns), *others})
 
     @property

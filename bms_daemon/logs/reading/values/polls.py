@@ -1,14 +1,15 @@
-"""What a daemon's records say of the samples that a period left out. Other rows cost nothing."""
+"""What only a daemon's export says: what each step has moved, and how many samples a row stands for."""
+
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bms_daemon.logs.log import Floats, Polls
 from bms_daemon.logs.reading.columns.layout import Layout
 from bms_daemon.logs.reading.files.table import ROW
 
-_VARYING_STEP = "(?i)^(follow|hold) "
+VARYING_STEP = "(?i)^(follow|hold) "
 
 
 class PollCollector:
@@ -16,29 +17,27 @@ class PollCollector:
         self._chunks: list[pl.DataFrame] = []
 
     def add(self, chunk: pl.DataFrame, layout: Layout) -> None:
-        if not layout.thinning:
-            return
-        polls, step_wh, step = (pl.col(str(at)) for at in layout.thinning)
-        thinned = chunk.filter(polls.is_not_null()).select(
-            ROW,
-            polls=_number(polls).cast(pl.Int32, strict=False),
-            step_wh=_number(step_wh),
-            varies=step.cast(pl.String).str.contains(_VARYING_STEP).fill_null(False),
-        )
-        if len(thinned := thinned.filter(pl.col("polls") > 0)):
-            self._chunks.append(thinned)
+        own = {name: pl.col(str(at)) for name, at in layout.own.items()}
+        step = own.pop("step", pl.lit(""))
+        own = {
+            name: field if chunk.schema[str(layout.own[name])].is_numeric() else _number(field)
+            for name, field in own.items()
+        }
+        if "polls" in own:
+            own["polls"] = own["polls"].cast(pl.Int32, strict=False).fill_null(0)
+            own["is_unpaired"] = (own["polls"] > 1) & step.cast(pl.String).str.contains(VARYING_STEP).fill_null(False)
+        if own:
+            self._chunks.append(chunk.select(ROW, **own))
 
-    def of_rows(self, rows: NDArray[np.int32]) -> tuple[Polls | None, Floats | None, NDArray[np.bool_] | None]:
-        """`Log.polls`, `Log.step_wh` and `Log.is_unpaired`, for the rows that were kept."""
+    def of_rows(self, rows: NDArray[np.int32]) -> dict[str, Any]:
+        """Fields of a `Log`, for the rows that were kept."""
         if not self._chunks:
-            return None, None, None
-        thinned = pl.concat(self._chunks)
-        _, kept, own = np.intersect1d(rows, thinned[ROW].to_numpy(), assume_unique=True, return_indices=True)
-        polls, step_wh = np.zeros(len(rows), dtype=np.int32), np.full(len(rows), np.nan)
-        polls[kept], step_wh[kept] = thinned["polls"].to_numpy()[own], thinned["step_wh"].to_numpy()[own]
-        varies = np.zeros(len(rows), dtype=bool)
-        varies[kept] = thinned["varies"].to_numpy()[own]
-        return polls, step_wh, varies & (polls > 1)
+            return {}
+        own = pl.concat(self._chunks, how="diagonal_relaxed")
+        own = (own if len(own) == len(rows) else own[np.searchsorted(own[ROW].to_numpy(), rows)]).drop(ROW)
+        if "polls" in own and not (own["polls"] > 0).any():
+            own = own.drop("polls", "is_unpaired")
+        return {column.name: column.to_numpy() for column in own if column.null_count() < len(column)}
 
 
 def _number(field: pl.Expr) -> pl.Expr:
