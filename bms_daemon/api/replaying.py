@@ -16,15 +16,10 @@ from bms_daemon.estimation import Estimator
 from bms_daemon.estimation.names import DEFAULT_FILTER, FilterName
 from bms_daemon.logs import Log, as_log
 from bms_daemon.logs.options import ReadKeywords
-from bms_daemon.logs.replay import (
-    UNLIKELY_C_RATE,
-    Run,
-    Summary,
-    estimates_table,
-    replay_in_stretches,
-    without_gap_note,
-    without_impossible_currents,
-)
+from bms_daemon.logs.quality import sound_rows, steady_gap_rows
+from bms_daemon.logs.replay import Run, Summary, estimates_table, replay_in_stretches
+
+UNLIKELY_C_RATE = 100
 
 
 def replay(
@@ -70,7 +65,7 @@ class Replay:
         current_accuracy_a: float | None,
     ) -> None:
         in_series, checked_ah = _cells_in_series(log, cells), cell.checked_capacity_ah(capacity_ah)
-        self.log = without_impossible_currents(without_gap_note(log), checked_ah)
+        self.log = sound_rows(log)
         self.estimator = Estimator(
             cell, filter, in_series, initial_soc, initial_soc_sigma, capacity_ah, current_accuracy_a
         )
@@ -99,7 +94,9 @@ def _cells_in_series(log: Log, given: int | None) -> int:
 
 
 def _doubts(log: Log, estimator: Estimator, capacity_ah: float) -> Iterator[str]:
-    """What only the cell can show to be a wrong unit or a wrong count of cells."""
+    """What is assumed, and what only the cell can show to be a wrong unit or a wrong count of cells."""
+    if len(rows := steady_gap_rows(log)):
+        yield f"{len(rows):,} gap(s) have one load on both sides, which was taken to have flowed throughout."
     cell = estimator.cell
     typical_v = float(np.median(log.voltage_v[np.isfinite(log.voltage_v)])) / estimator.cells
     if not 0.7 * cell.empty_v <= typical_v <= 1.2 * cell.full_v:

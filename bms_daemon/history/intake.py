@@ -9,12 +9,12 @@ from pydantic import BaseModel, Field
 
 from bms_daemon.core.records import Record
 from bms_daemon.history.samples import COLUMNS, GAP, RECORD_FIELDS, SHORTEST_GAP_S, TIME, Samples, without_repeats
+from bms_daemon.logs.gaps import long_intervals
 
 # `time_s` holds the place of `gap_s`, which is found from it and from `polls`.
 FIELDS = ("polls", "time_unix_s", "time_s", *RECORD_FIELDS)
 PACKED = struct.Struct(f"{1 + len(COLUMNS)}d")
 MAX_MAGNITUDE = 1e12  # fits a single-precision float, even after arithmetic
-GAP_STEPS = 4  # a step this many times as long as those around it is a gap
 
 _fields_of = itemgetter(*FIELDS)
 
@@ -88,17 +88,15 @@ class Intake:
         samples = without_repeats(samples)
         earlier = self._earlier_times[self._earlier_times[:, TIME] < samples[0, TIME]]
         timing = np.concatenate([earlier, samples[:, [TIME, GAP, -1]]])
-        self._earlier_times = timing[-3:].copy()
+        self._earlier_times = timing[-4:].copy()
         samples[:, GAP] = _gaps_s(timing[:, :-1], timing[:, -1])[len(earlier) :]
         return samples[:, :-1]
 
 
 def _gaps_s(both_clocks: Samples, polls: Samples) -> Samples:
-    """Judged by the two steps on either side, as a cycler may log a pulse far more often than a rest."""
-    unix_steps_s, own_steps_s = np.diff(both_clocks, axis=0).T
-    steps_s = np.fmax(unix_steps_s, own_steps_s)
-    poll_s = steps_s / np.fmax(polls[1:], 1)  # a record may stand for many samples
-    around_s = np.concatenate([[math.nan] * 2, poll_s, [math.nan] * 2])
-    usual_s = np.fmax(np.fmin(around_s[:-4], around_s[1:-3]), np.fmin(around_s[3:-1], around_s[4:]))
-    is_gap = (poll_s > GAP_STEPS * usual_s) & (steps_s > SHORTEST_GAP_S)
-    return np.concatenate([[MAX_MAGNITUDE], np.where(is_gap, steps_s, 0)])  # nothing is known of before the first
+    """By the rule that logs are read with, down to holes too short to matter to a count of charge."""
+    steps_s = np.fmax(*np.diff(both_clocks, axis=0).T)
+    rows, _ = long_intervals(steps_s, steps_s / np.fmax(polls[1:], 1), SHORTEST_GAP_S)
+    gaps_s = np.zeros(len(both_clocks))
+    gaps_s[0], gaps_s[rows + 1] = MAX_MAGNITUDE, steps_s[rows]  # nothing is known of before the first
+    return gaps_s

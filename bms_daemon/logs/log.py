@@ -1,6 +1,7 @@
 """A cycler log in the project's units and sign."""
 
 from dataclasses import dataclass, replace
+from enum import IntFlag
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,16 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 Polls = NDArray[np.int32]
+
+
+class Quality(IntFlag):
+    """What is amiss with a row. The first two are of the interval that ends at it."""
+
+    GAP = 1  # charge may have moved unseen
+    UNLOGGED_REST = 2  # nothing was logged, and nothing flowed
+    DROPOUT = 4  # the meter gave no reading
+    FROZEN = 8  # the logger repeated its last one
+    STRAY = 16  # the current is a logger's marker
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,7 @@ class Log:
     labels: "pl.DataFrame | None" = None
     step_time_s: Floats | None = None  # since the row's step began
     cycler: str | None = None  # whose export it is, such as BioLogic
-    counted_ah: NDArray[np.float32] | None = None  # either way in the row's interval, by the cycler's own counters
+    counters_ah: Floats | None = None  # the file's own: a column for discharge and one for charge, or one for both
     # What a daemon's step had moved, positive on discharge. NaN may stand for any but the first and last rows of a run
     # with the same labels, and those with `polls`.
     step_ah: Floats | None = None
@@ -40,6 +51,28 @@ class Log:
     # Where a daemon's step had a period:
     polls: Polls | None = None  # how many samples the row stands for, and 0 in any other step
     is_unpaired: NDArray[np.bool_] | None = None  # its current is the mean of a varying one, and its voltage the last
+    quality: NDArray[np.uint8] | None = None  # each row's `Quality`, once it has been judged
+
+    def marked(self, marks: Quality) -> NDArray[np.bool_]:
+        assert self.quality is not None
+        return np.asarray(self.quality & marks.value != 0)
+
+    def poll_s(self, interval_s: Floats) -> Floats:
+        """How far apart the samples were in each interval."""
+        return interval_s if self.polls is None else interval_s / np.maximum(self.polls, 1)
+
+    def filled_voltage_v(self) -> Floats:
+        is_blank = np.isnan(self.voltage_v)
+        if not is_blank.any() or is_blank.all():
+            return self.voltage_v
+        voltage_v = self.voltage_v.copy()
+        voltage_v[is_blank] = np.interp(self.time_s[is_blank], self.time_s[~is_blank], voltage_v[~is_blank])
+        return voltage_v
+
+    def when(self, row: int | np.intp) -> str:
+        """A row's time for a message: from the first row, as reports plot it, and as the log has it."""
+        since, own = f"{self.time_s[row] - self.time_s[0]:.0f} s", f"{self.time_s[row]:.0f} s"
+        return since if abs(self.time_s[0]) < 1 else f"{since} ({own} on the log's own clock)"
 
 
 def without_unpaired_voltages(log: Log) -> Log:
@@ -54,4 +87,4 @@ def rows_of(log: Log, rows: slice | np.ndarray) -> Log:
     arrays: dict[str, Any] = {
         name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)
     }
-    return replace(log, gap_rows=(), **arrays)
+    return replace(log, gap_rows=(), **arrays | {"quality": None})

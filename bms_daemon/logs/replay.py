@@ -1,23 +1,20 @@
 """A log through a filter, a stretch at a time, so that only the log itself has to fit in memory."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
 from bms_daemon.estimation import Alert, Estimator
-from bms_daemon.logs.gaps import LONG_GAP_NOTE, uncounted_rows
-from bms_daemon.logs.log import Floats, Log, rows_of, without_unpaired_voltages
+from bms_daemon.logs.log import Floats, Log, Quality, rows_of, without_unpaired_voltages
+from bms_daemon.logs.quality import sound_rows, steady_gap_rows
 from bms_daemon.logs.writing import CELL_HEADINGS
 
 STRETCH_VALUES = 2_000_000
 VALUES_A_ROW = 16  # beside those of a string's cells
 ALERTS_KEPT = 5
-UNLIKELY_C_RATE = 100
-MOST_IMPOSSIBLE_SHARE = 0.01  # of the rows
-IMPOSSIBLE_RATIO = 5  # to every other current of the log
 
 Run = dict[str, Floats]
 
@@ -93,43 +90,21 @@ class Excerpt:
 
 def replay_in_stretches(log: Log, estimator: Estimator, summary: Summary) -> Iterator[tuple[Log, Run]]:
     """Yield each stretch of the log with its estimates, and add it to `summary`."""
-    rows, gap_rows = len(log.time_s), {*log.gap_rows, *uncounted_rows(log.time_s, log.current_a, log.polls).tolist()}
-    starts = {*range(0, rows, STRETCH_VALUES // _width(estimator.cells)), *gap_rows}
+    log = sound_rows(log)
+    rows, is_gap = len(log.time_s), log.marked(Quality.GAP)
+    is_gap[steady_gap_rows(log)] = False
+    unobserved = set(np.flatnonzero(is_gap | log.marked(Quality.UNLOGGED_REST)).tolist())
+    starts = {*range(0, rows, STRETCH_VALUES // _width(estimator.cells)), *unobserved}
     for start, end in pairwise([*sorted(starts), rows]):
-        if start in gap_rows:
+        if start in unobserved:
             estimator.mark_gap()
-            summary.gaps += 1
+            summary.gaps += int(is_gap[start])
         stretch = rows_of(log, slice(start, end))
         paired = without_unpaired_voltages(stretch)
         voltage_v = paired.voltage_v if paired.cell_voltage_v is None else paired.cell_voltage_v
         run = estimator.run(stretch.time_s, stretch.current_a, voltage_v, stretch.temperature_c)
         summary.add(stretch, run, estimator.last_run_alerts)
         yield stretch, run
-
-
-def without_gap_note(log: Log) -> Log:
-    """The reader says how much charge a gap would hold, which is not what a replay counts."""
-    if not len(uncounted_rows(log.time_s, log.current_a, log.polls)):
-        return log
-    return replace(log, notes=tuple(note for note in log.notes if not note.startswith(LONG_GAP_NOTE)))
-
-
-def without_impossible_currents(log: Log, capacity_ah: float) -> Log:
-    """A few such rows are a logger's markers, and take the current before them. Many are a wrong unit, and stay."""
-    rows = np.flatnonzero(np.abs(log.current_a) > UNLIKELY_C_RATE * capacity_ah)
-    if not 0 < len(rows) <= MOST_IMPOSSIBLE_SHARE * len(log.time_s):
-        return log
-    current_a = log.current_a.copy()
-    current_a[rows] = 0.0
-    if np.abs(log.current_a[rows]).min() < IMPOSSIBLE_RATIO * np.abs(current_a).max():
-        return log
-    for row in rows[rows > 0]:
-        current_a[row] = current_a[row - 1]
-    note = (
-        f"{len(rows)} row(s) have a current that this cell cannot carry, the first {log.current_a[rows[0]]:.5g} A at "
-        f"{log.time_s[rows[0]]:.0f} s. The current before each was used."
-    )
-    return replace(log, current_a=current_a, notes=(*log.notes, note))
 
 
 def estimates_table(log: Log, run: Run) -> pl.DataFrame:

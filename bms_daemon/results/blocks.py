@@ -6,14 +6,13 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.endings import Endings
 from bms_daemon.results.trace import Trace
 
 _OF_BLOCK = ("run", "block")
 _OF_PASS = (*_OF_BLOCK, "pass")
 
 
-def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Endings) -> pl.DataFrame:
+def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame) -> pl.DataFrame:
     """The steps of `table`, once for each named block around them, outermost first. `cycle` must be the log's own.
 
     `run` counts the log's tests, and `capacity_ah` is what the daemon recorded as a discharge's end.
@@ -22,11 +21,12 @@ def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame, endings: Ending
     cycle, part, ah = pl.col("cycle"), pl.col("part"), pl.col("capacity_ah")
     return (
         table.with_columns(
+            at=pl.int_range(pl.len()),
             run=np.cumsum(trace.label_changes("test")[steps.starts]),
             part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
             capacity_ah=_recorded_ah(trace, steps, np.fmax),
             withdraws=pl.when(_recorded_ah(trace, steps, np.fmin) == 0).then(pl.lit(paths).str.extract("([^/]+)$")),
-            is_resumed=endings.order.is_resumed,
+            is_resumed=pl.col("step_end").forward_fill().shift().is_in(["pause", "trip"]).fill_null(False),
         )
         .with_columns(cycles_before=pl.coalesce(cycle.backward_fill() - 1, cycle.forward_fill(), 0).over("run"))
         .filter(part.list.len() > 0)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
-from bms_daemon.results.runs import Mask, Rows, changes, last_rows, spread
-from bms_daemon.results.signals import are_level
+from bms_daemon.logs.runs import Mask, Rows, changes, flagged_runs, last_rows, spread
+from bms_daemon.results.rests import are_level
 from bms_daemon.results.trace import Trace
 
 JUMP_SHARE = 0.1  # of the current: a larger change between two rows is a new level
@@ -48,9 +47,10 @@ def find_steps(trace: Trace) -> Steps:
         return np.asarray(2 * np.add.reduceat(flags, starts, dtype=np.int32) > lasts + 1 - starts)
 
     # A step's first row may still show the current of the one before.
-    loaded_rows = np.add.reduceat(is_loaded, starts, dtype=np.int32) - (is_loaded[starts] & (lasts > starts))
     size_a = np.abs(trace.log.current_a)
-    size_a[starts[lasts > starts]] = 0
+    lags = (lasts > starts) & ((starts == 0) | is_loaded[starts - 1])
+    loaded_rows = np.add.reduceat(is_loaded, starts, dtype=np.int32) - (is_loaded[starts] & lags)
+    size_a[starts[lags]] = 0
     is_faint = np.maximum.reduceat(size_a, starts) < max(3 * trace.rest_a, BLIP_SHARE * trace.working_a)
     is_rest = (loaded_rows == 0) | (is_faint & ~is_mostly(is_loaded))
     is_profile = trace.labels_at(starts)["step"].str.contains("(?i)^follow ").fill_null(False).to_numpy()
@@ -98,14 +98,18 @@ def _edges_of_open_circuit(trace: Trace, is_dynamic: Mask) -> Mask:
 
 def _by_current(trace: Trace) -> tuple[Mask, Mask, Mask]:
     """For each row: whether it starts a step, lies in a dynamic one, and is under load."""
-    direction = _directions(trace)
+    direction, current_a = _directions(trace), trace.log.current_a
     starts = np.flatnonzero(changes(direction) | (_jumps(trace) & (direction != 0)))
     starts = starts[~_continues_a_ramp(trace, starts, direction[starts])]
     durations_s, is_settled = _levels(trace, starts)
     is_long = is_settled & (durations_s > np.where(direction[starts] == 0, LONGEST_IDLE_S, LONGEST_CRUISE_S))
     is_dynamic = _dynamic_levels(is_settled, is_long)
     is_start = np.zeros(len(trace), dtype=bool)
-    is_start[starts[~is_dynamic | changes(is_dynamic)]] = True
+    # After an odd row or two, the current may be back where it was.
+    settled_a = current_a[np.minimum(starts + RAMP_ROWS, last_rows(starts, len(trace)))]
+    offs_a = np.abs(settled_a - current_a[np.maximum(starts - np.array([[1], [2]]), 0)]).min(axis=0)
+    is_back = ~changes(direction[starts]) & (offs_a < JUMP_SHARE / 2 * np.abs(settled_a))
+    is_start[starts[(~is_dynamic & ~is_back) | changes(is_dynamic)]] = True
     return is_start, spread(is_dynamic, starts, len(trace)), direction != 0
 
 
@@ -141,7 +145,7 @@ def _levels(trace: Trace, starts: Rows) -> tuple[Floats, Mask]:
 def _continues_a_ramp(trace: Trace, starts: Rows, direction: NDArray[np.int8]) -> Mask:
     """The levels to join to the one before, since one of the two is only a few rows caught between settled ones."""
     is_settled = _levels(trace, starts)[1]
-    groups = np.flatnonzero(is_settled | changes(is_settled))
+    groups = np.flatnonzero(is_settled | changes(is_settled) | changes(direction))
     rows = np.diff(starts[groups], append=len(trace))
     is_ramp = spread(~is_settled[groups] & (rows <= RAMP_ROWS), groups, len(starts))
     is_same_way = ~changes(direction)

@@ -1,114 +1,162 @@
-"""Which of a cell's discharges measure its capacity: those from its usual full charge to its usual cut-off."""
+"""Which half-cycles are whole: which cycles have an efficiency, and which discharges measure the cell's capacity."""
 
-from bisect import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import median_high, median_low
+from itertools import pairwise
+from numbers import Real
 
-from bms_daemon.results.gaps import TAIL_SHARE
-from bms_daemon.results.legs import BALANCED_SHARE, TAPER_RATIO, Leg
+from bms_daemon.core.errors import InputError
+from bms_daemon.core.wording import option
+from bms_daemon.logs.gaps import SAME_VOLTAGE
+from bms_daemon.results.legs import AT_VOLTAGE, END_SHARE, Band, Leg
 
-# Shares of the log's span of voltage:
-OTHER_CUT_OFF = 0.15
-OTHER_TOP = 0.03
-OTHER_REST = 0.1
 OTHER_AMOUNT = 0.05  # a share
-SHORT_SHARE = 0.98  # of the nearest discharge from full
-CUT_HOLD_RATIO = 2.0  # to the current at which charges usually end
-MOST_REFERENCES_TRIED = 10
+OTHER_CURRENT = 1.3  # a ratio
+OTHER_REST = 0.1  # of the log's span of voltage
 
-PARTIAL_CHARGE_REMARK = "discharge follows a partial charge"
-OTHER_CUT_OFF_REMARK = "discharge to another cut-off"
+PARTIAL_CHARGE = "discharge follows a partial charge"
+OTHER_CUT_OFF = "discharge to another cut-off"
+_FILLING = ("", "starts part-way")  # the faults with which a charge may still have filled the cell
 
 
 @dataclass(frozen=True)
-class Discharge:
-    leg: Leg
-    charge: Leg | None  # the one just before it
+class Choices:
+    """What the user has said. The rest is found from the log."""
+
+    rest_current_a: float | None = None
+    reference_cycle: int | None = None
+    empty_v: float | None = None
+    full_v: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("rest_current_a", 0), ("empty_v", -math.inf), ("full_v", -math.inf)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and math.isfinite(value) and value >= least):
+                raise InputError(
+                    f"{option(name, value)}: give a number of {'volts' if least else 'amperes, 0 or more'}."
+                )
+        if self.empty_v is not None and self.full_v is not None and self.empty_v >= self.full_v:
+            raise InputError(f"{option('empty_v', self.empty_v)} is not below {option('full_v')}. Swap the two.")
+
+    def cut_off(self, direction: int) -> Band | None:
+        given_v = self.empty_v if direction > 0 else self.full_v
+        return None if given_v is None else Band(-direction * given_v, math.inf)
 
 
-def judge(
-    discharges: Sequence[Discharge], span_v: float, chosen: Discharge | None
-) -> tuple[Leg | None, dict[int, str]]:
-    """The discharge that retention is counted from, and by cycle, why any is no measure of capacity."""
-    remarks = dict.fromkeys(_not_from_full(discharges, span_v, chosen), PARTIAL_CHARGE_REMARK)
-    from_full = [one for one in discharges if one.leg.cycle not in remarks]
-    reference = chosen.leg if chosen else _reference(from_full, span_v)
-    for leg in (one.leg for one in from_full):
-        if reference is None:
-            remarks[leg.cycle] = "discharge stops before the cell is empty"
-        elif differ(reference, leg, reference, span_v):
-            remarks[leg.cycle] = OTHER_CUT_OFF_REMARK
-    return reference, remarks
+def usual_end(legs: Sequence[Leg]) -> Leg | None:
+    """The one rule for a cut-off that nobody has given: the furthest end that two half-cycles share."""
+    ranked = sorted(legs, key=lambda leg: -leg.voltage.far)
+    return next((leg for leg, other in pairwise(ranked) if other.voltage.reaches(leg.voltage)), None)
 
 
-def differ(earlier: Leg, leg: Leg, equal: Leg, span_v: float) -> bool:
-    """Sparse rows and drive cycles scatter the last voltage, so the charge has to differ from `equal`'s as well."""
-    is_other_amount = abs(leg.net_ah - equal.net_ah) > OTHER_AMOUNT * equal.net_ah
-    return is_other_amount and abs(leg.end_v - earlier.end_v) > OTHER_CUT_OFF * span_v
+def mark_cut_ends(legs: Sequence[Leg], choices: Choices, span_v: float) -> None:
+    """Of one test, whose first and last half-cycles may have begun before it or been left undone."""
+    first, last = legs[0], legs[-1]
+    if not last.fault and last.step_end is None and _ends_early(last, legs[-3:-1][::-1], choices):
+        last.fault = "runs to the end of the log" if first is last and last.ends_log else "is unfinished"
+    if not first.fault and _starts_late(first, legs[1:3], choices, span_v):
+        first.fault = "starts part-way"
 
 
-def is_open(before: Leg, out: Leg, back: Leg, span_v: float) -> bool:
-    """Whether a cycle ends at another state of charge than `before` left, so that its sums cannot balance.
+def _is_less(leg: Leg, other: Leg) -> bool:
+    return leg.net_ah < (1 - END_SHARE) * other.net_ah
 
-    One cut-off voltage is reached sooner at a higher current, or in the cold.
-    """
-    if before.test != back.test or before.direction != back.direction:
-        return False
-    if abs(back.net_ah - out.net_ah) <= OTHER_AMOUNT * out.net_ah:
-        return False
-    lower_a, higher_a = sorted((before.end_a, back.end_a))
-    rests_v = [leg.rest_after_v for leg in (before, back) if leg.rest_after_v is not None]
-    return (
-        differ(before, back, out, span_v)
-        or higher_a > TAPER_RATIO * lower_a
-        or (len(rests_v) == 2 and abs(rests_v[0] - rests_v[1]) > OTHER_REST * span_v)
-        or (back.direction > 0 and back.net_ah > (1 + OTHER_AMOUNT) * max(out.net_ah, before.net_ah))
+
+def _tapers_as_far(leg: Leg, other: Leg) -> bool:
+    return leg.current.far >= OTHER_CURRENT * other.current.near
+
+
+def _ends_early(leg: Leg, earlier: Sequence[Leg], choices: Choices) -> bool:
+    like = next((other for other in earlier if other.direction == leg.direction), None)
+    is_cut_hold = like and (leg.ends_log or leg.direction < 0) and not _tapers_as_far(leg, like) and _is_less(leg, like)
+    if cut_off := choices.cut_off(leg.direction):
+        return not leg.voltage.reaches(cut_off) or bool(is_cut_hold)
+    if like:
+        return bool(is_cut_hold) or (
+            not leg.voltage.reaches(like.voltage) and (_is_less(leg, like) or bool(like.fault))
+        )
+    if not earlier:
+        return leg.ends_log
+    return _is_less(leg, earlier[0]) and (leg.direction < 0 or not leg.looks_empty)
+
+
+def _starts_late(leg: Leg, following: Sequence[Leg], choices: Choices, span_v: float) -> bool:
+    """It moved less than the half-cycles after it, and from a voltage that was further on."""
+    began_v = leg.start_v if leg.rest_before_v is None else leg.rest_before_v
+    like = next((other for other in following if other.direction == leg.direction and not other.fault), None)
+    if like:
+        if leg.rest_before_v is None or like.rest_before_v is None:
+            return _is_less(leg, like) and leg.direction * (like.start_v - leg.start_v) > 0
+        return _is_less(leg, like) and leg.direction * (like.rest_before_v - began_v) >= SAME_VOLTAGE * span_v
+    if not following or following[0].direction == leg.direction:
+        return leg.direction > 0 and choices.full_v is not None and began_v < (1 - OTHER_REST) * choices.full_v
+    back = following[0]
+    ended_v = math.inf if back.rest_after_v is None else back.rest_after_v
+    return _is_less(leg, back) and (
+        leg.direction < 0 or min(ended_v, back.voltage.far) - began_v >= OTHER_REST * span_v
     )
 
 
-def _not_from_full(discharges: Sequence[Discharge], span_v: float, chosen: Discharge | None) -> list[int]:
-    """The cycles whose discharge began lower than the cell's others, and moved less than the nearest of those."""
-    charges = [one.charge for one in discharges if one.charge and not one.charge.is_broken_off]
-    top_v = max(median_high(charge.end_v for charge in charges), charges[0].end_v) if charges else 0.0
-    end_a = median_low(charge.end_a for charge in charges) if charges else 0.0
-    if chosen and chosen.charge:
-        top_v, end_a = chosen.charge.end_v, chosen.charge.end_a
-    rested_v = median_high([one.leg.rest_before_v for one in discharges if one.leg.rest_before_v is not None] or [0.0])
+def is_closed(before: Leg | None, out: Leg, back: Leg, cut_off: Band | None, span_v: float) -> bool:
+    """Whether a cycle ends at the state of charge at which it began, so that its two sums are an efficiency.
 
-    ends_a = sorted(charge.end_a for charge in charges)
-
-    def is_hold_cut(charge: Leg) -> bool:
-        """A tail at which another hold ends too is a protocol's own, as where ageing follows a slower formation."""
-        alike = bisect(ends_a, TAPER_RATIO * charge.end_a) - bisect(ends_a, charge.end_a / TAPER_RATIO)
-        return charge.end_a > CUT_HOLD_RATIO * end_a and (alike < 2 or charge.end_a > TAIL_SHARE * charge.peak_a)
-
-    def begins_low(one: Discharge) -> bool:
-        if (charge := one.charge) is None:
-            return one.leg.rest_before_v is not None and one.leg.rest_before_v < rested_v - OTHER_REST * span_v
-        return charge.is_broken_off or charge.end_v < top_v - OTHER_TOP * span_v or is_hold_cut(charge)
-
-    is_low = [one is not chosen and begins_low(one) for one in discharges]
-    full = [at for at, low in enumerate(is_low) if not low]
-    cycles = []
-    for at, one in enumerate(discharges):
-        if is_low[at]:
-            after = bisect(full, at)
-            nearest_ah = [discharges[other].leg.net_ah for other in full[max(after - 1, 0) : after + 1]]
-            if not nearest_ah or one.leg.net_ah < SHORT_SHARE * min(nearest_ah):
-                cycles.append(one.leg.cycle)
-    return cycles
+    One voltage is reached sooner at a higher current, or in the cold.
+    """
+    if not _is_less(out, back) and not _is_less(back, out):
+        return True
+    if before is None or before.test != back.test or before.direction != back.direction:
+        return cut_off is None or back.voltage.reaches(cut_off)
+    rests_v = [leg.rest_after_v for leg in (before, back) if leg.rest_after_v is not None]
+    return (
+        back.voltage.meets(before.voltage)
+        and _tapers_as_far(back, before)
+        and _tapers_as_far(before, back)
+        and not (len(rests_v) == 2 and abs(rests_v[0] - rests_v[1]) > OTHER_REST * span_v)
+        and not (back.direction > 0 and back.net_ah > (1 + OTHER_AMOUNT) * max(out.net_ah, before.net_ah))
+    )
 
 
-def _reference(discharges: Sequence[Discharge], span_v: float) -> Leg | None:
-    """The first discharge whose cut-off is used again, or else the deepest that shows by itself that it is whole."""
-    legs = [one.leg for one in discharges]
-    for at, leg in enumerate(legs[:MOST_REFERENCES_TRIED]):
-        if any(not differ(leg, later, leg, span_v) for later in legs[at + 1 :]):
-            return leg
-    whole = [one.leg for one in discharges if one.leg.ends_empty or _undoes_its_charge(one)]
-    return min(whole, key=lambda leg: leg.end_v, default=None)
+def unfit_discharges(
+    discharges: Sequence[tuple[Leg | None, Leg]], chosen: int | None, choices: Choices
+) -> dict[int, str]:
+    """By cycle, why any of a cell's discharges does not run from full to empty. Each comes with the charge before it.
 
+    The cycle in the row `chosen` shows what full and empty are.
+    """
+    charged = [(leg.net_ah, charge) for charge, leg in discharges if charge and charge.fault in _FILLING]
+    # Full is where the charge before the largest discharge ended, after a hold as long as most.
+    top = max(charged, key=lambda each: each[0])[1] if charged else None
+    held = [charge for _, charge in charged if top and charge.voltage.reaches(top.voltage)]
+    hold, foot = sorted(held, key=lambda charge: charge.current.near)[len(held) // 2] if held else None, None
+    for charge, leg in discharges:
+        if leg.cycle == chosen:
+            top, hold, foot = charge or top, charge or hold, leg
 
-def _undoes_its_charge(one: Discharge) -> bool:
-    return one.charge is not None and not one.charge.fault and one.charge.net_ah > BALANCED_SHARE * one.leg.net_ah
+    remarks, whole_ah = {}, math.inf
+    for charge, leg in discharges:
+        if charge is None or leg is foot:
+            is_full = True
+        elif full := choices.cut_off(-1):
+            is_full = charge.voltage.reaches(full) and charge.fault in _FILLING
+        else:
+            is_full = bool(top and hold and charge.voltage.reaches(top.voltage) and _tapers_as_far(charge, hold))
+            is_full = is_full or leg.net_ah >= (1 - 2 * END_SHARE) * whole_ah
+        whole_ah = leg.net_ah if is_full else whole_ah
+        if not is_full:
+            remarks[leg.cycle] = PARTIAL_CHARGE
+
+    legs = [leg for _, leg in discharges if leg.cycle not in remarks]
+    # A procedure's discharge that ended on its time or its charge has not found the cell's end.
+    ended = [leg for leg in legs if leg.step_end in (None, *AT_VOLTAGE)]
+    lone = [leg for leg in ended if leg.step_end or leg.looks_empty]
+    foot = foot or usual_end(ended) or max(lone, key=lambda leg: leg.voltage.far, default=None)
+    for leg in legs:
+        if empty := choices.cut_off(1):
+            if not leg.voltage.reaches(empty):
+                remarks[leg.cycle] = "discharge stops before the cell is empty"
+        elif foot is None:
+            remarks[leg.cycle] = "discharge stops before the cell is empty"
+        elif not leg.voltage.meets(foot.voltage) and abs(leg.net_ah / foot.net_ah - 1) > OTHER_AMOUNT:
+            remarks[leg.cycle] = OTHER_CUT_OFF
+    return remarks

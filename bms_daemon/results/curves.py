@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.logs.log import Floats
+from bms_daemon.logs.runs import Rows
 from bms_daemon.results.boundaries import Steps
 from bms_daemon.results.legs import Leg
-from bms_daemon.results.runs import Rows
 from bms_daemon.results.trace import Trace
 
 MOST_CYCLES = 10

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 import polars as pl
 
-from bms_daemon.results.capacity import Discharge, is_open, judge
+from bms_daemon.logs.runs import Mask, Rows, changes
+from bms_daemon.results.capacity import Choices, is_closed, mark_cut_ends, unfit_discharges, usual_end
 from bms_daemon.results.legs import Leg
-from bms_daemon.results.runs import Mask, Rows, changes
 
 _NAMES = {1: "discharge", -1: "charge"}
 
@@ -23,10 +24,11 @@ def cycle_rows_of(cycles: pl.Series, is_new_test: Mask) -> Rows:
 
 
 def cycle_table(
-    steps: pl.DataFrame, cycle_rows: Rows, legs: Sequence[Leg], span_v: float, reference_cycle: int | None
+    steps: pl.DataFrame, cycle_rows: Rows, legs: Sequence[Leg], is_netted: Mask, span_v: float, choices: Choices
 ) -> pl.DataFrame:
-    table = _sums(steps, cycle_rows)
-    table = table.hstack(_judged(table, legs, span_v, reference_cycle))
+    """`is_netted` marks the steps whose records each hold a flow both ways, so that only their net charge is known."""
+    table = _sums(steps.with_columns(is_netted=is_netted), cycle_rows)
+    table = table.hstack(_judged(table, legs, span_v, choices))
 
     def ratio(top: str, bottom: str) -> pl.Expr:
         return pl.when(pl.col(bottom) > 0).then(pl.col(top) / pl.col(bottom))
@@ -38,7 +40,7 @@ def cycle_table(
         *("capacity_ah", "retention"),
         ratio("charge_wh", "charge_ah").alias("mean_charge_voltage_v"),
         ratio("discharge_wh", "discharge_ah").alias("mean_discharge_voltage_v"),
-        *("peak_temperature_c", "resistance_10s_ohm", "gap", "gap_s", "remark", "test", "cell_id"),
+        *("peak_temperature_c", "resistance_10s_ohm", "gap", "gap_s", "remark", "test", "cell_id", "cycle_index"),
     )
 
 
@@ -49,51 +51,58 @@ def _sums(steps: pl.DataFrame, cycle_rows: Rows) -> pl.DataFrame:
         .filter(pl.col("row") >= 0)
         .group_by("row", maintain_order=True)
         .agg(
-            pl.col("cycle", "start_s", "test", "cell_id").first(),
+            pl.col("cycle", "start_s", "test", "cell_id", "cycle_index").first(),
             pl.col("duration_s", "charge_ah", "discharge_ah", "gap_s").sum(),
             pl.when(energy_wh.null_count() == 0).then(energy_wh.sum()),
             pl.col("peak_temperature_c").max(),
             pl.col("resistance_10s_ohm").filter(pl.col("kind") == "discharge").drop_nulls().first(),
-            pl.col("gap").any(),
+            pl.col("gap", "is_netted").any(),
         )
     )
 
 
-def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, reference_cycle: int | None) -> pl.DataFrame:
-    by_cycle: dict[int, list[int]] = defaultdict(list)
-    for at, leg in enumerate(legs):
-        by_cycle[leg.cycle].append(at)
+def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, choices: Choices) -> pl.DataFrame:
+    cut_offs = {}
+    for test, of_test in groupby(legs, lambda leg: leg.test):
+        mark_cut_ends(own := list(of_test), choices, span_v)
+        for direction in _NAMES:
+            usual = usual_end([leg for leg in own if leg.direction == direction and leg.cycle >= 0 and not leg.fault])
+            cut_offs[test, direction] = choices.cut_off(direction) or (usual.voltage if usual else None)
+    by_cycle: dict[int, list[tuple[Leg | None, Leg]]] = defaultdict(list)
+    for before, leg in zip([None, *legs], legs, strict=False):
+        by_cycle[leg.cycle].append((before, leg))
     faults: list[list[str]] = []
-    whole_discharges: dict[tuple[str | None, str | None], list[Discharge]] = defaultdict(list)
-    for row, (has_gap, test, cell_id) in enumerate(table.select("gap", "test", "cell_id").iter_rows()):
-        own = [legs[at] for at in by_cycle[row]]
-        faults.append(["gap in the log"] if has_gap else _faults(own))
-        if not faults[row] and (first := by_cycle[row][0]) and is_open(legs[first - 1], own[0], own[1], span_v):
-            faults[row] = ["ends at another state of charge than it began"]
-        discharges = [at for at in by_cycle[row] if legs[at].direction > 0]
-        if len(discharges) == 1 and not legs[at := discharges[0]].fault and not has_gap:
+    by_cell: dict[tuple[str | None, str | None], list[tuple[Leg | None, Leg]]] = defaultdict(list)
+    cell_ids = dict(enumerate(table["cell_id"]))
+    for row, (has_gap, is_netted, test) in enumerate(table.select("gap", "is_netted", "test").iter_rows()):
+        faults.append(["gap in the log"] if has_gap else _faults([leg for _, leg in by_cycle[row]]))
+        if not faults[row]:
+            (before, out), (_, back) = by_cycle[row]
+            if not is_closed(before, out, back, cut_offs[back.test, back.direction], span_v):
+                faults[row].append("ends at another state of charge than it began")
+        faults[row] += ["profile recorded with a period"] * is_netted
+        discharges = [(before, leg) for before, leg in by_cycle[row] if leg.direction > 0]
+        if len(discharges) == 1 and not has_gap and not discharges[0][1].fault:
+            (before, leg), cell_id = discharges[0], cell_ids[row]
             # Tests are of one cell only if they say so.
-            whole_discharges[cell_id, None if cell_id else test].append(Discharge(legs[at], _charge_before(legs, at)))
-    is_closed = [not own_faults for own_faults in faults]
+            is_same_cell = before and (before.test == leg.test or (cell_id and cell_id == cell_ids.get(before.cycle)))
+            charge = before if before and is_same_cell and before.direction < 0 else None
+            by_cell[cell_id, None if cell_id else test].append((charge, leg))
+    has_efficiency = [not own_faults for own_faults in faults]
     capacity_ah, retention = np.full((2, len(table)), np.nan)
     numbers = table["cycle"].to_list()
-    for of_cell in whole_discharges.values():
-        chosen = next((one for one in of_cell if numbers[one.leg.cycle] == reference_cycle), None)
-        reference, unfit = judge(of_cell, span_v, chosen)
-        for leg in (one.leg for one in of_cell):
-            if leg.cycle in unfit:
-                faults[leg.cycle].append(unfit[leg.cycle])
-            elif reference:
-                capacity_ah[leg.cycle], retention[leg.cycle] = leg.net_ah, leg.net_ah / reference.net_ah
+    for discharges in by_cell.values():
+        rows = [leg.cycle for _, leg in discharges]
+        chosen = next((row for row in rows if numbers[row] == choices.reference_cycle), None)
+        unfit = unfit_discharges(discharges, chosen, choices)
+        for row, remark in unfit.items():
+            faults[row].append(remark)
+        if whole_ah := {leg.cycle: leg.net_ah for _, leg in discharges if leg.cycle not in unfit}:
+            capacity_ah[list(whole_ah)] = list(whole_ah.values())
+            retention[rows] = capacity_ah[rows] / capacity_ah[chosen if chosen in whole_ah else min(whole_ah)]
     remarks = ["; ".join(own_faults) or None for own_faults in faults]
-    columns = {"is_closed": is_closed, "capacity_ah": capacity_ah, "retention": retention, "remark": remarks}
+    columns = {"is_closed": has_efficiency, "capacity_ah": capacity_ah, "retention": retention, "remark": remarks}
     return pl.DataFrame(columns, schema_overrides={"is_closed": pl.Boolean, "remark": pl.String}).fill_nan(None)
-
-
-def _charge_before(legs: Sequence[Leg], at: int) -> Leg | None:
-    before, leg = legs[max(at - 1, 0)], legs[at]
-    is_same_cell = before.test == leg.test or (leg.cell_id is not None and before.cell_id == leg.cell_id)
-    return before if before.direction < 0 and is_same_cell else None
 
 
 def _faults(legs: Sequence[Leg]) -> list[str]:

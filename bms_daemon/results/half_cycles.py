@@ -1,13 +1,15 @@
-"""Steps gathered into half-cycles: a whole charge or discharge, with its rests, pulses and regeneration."""
+"""Steps gathered into half-cycles, each with its rests, pulses and regeneration; and those into cycles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
+from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
-from bms_daemon.results.runs import Mask, Rows, changes
+from bms_daemon.logs.runs import Mask, Rows, changes
 
 # Shares of the largest half-cycle:
 REVERSAL_SHARE = 0.1  # less, the other way, is a pulse or regeneration
@@ -15,6 +17,7 @@ SHALLOW_SHARE = 0.01  # unless it is this much and lasts
 SHALLOW_S = 130.0
 OPEN_SHARE = 0.0005  # or this much, at an end of the log
 REFILL_SHARE = 0.4  # of the span of voltage: going back so far across a gap hides a half-cycle
+PART_SHARE = 0.98  # of the next discharge
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ def find_half_cycles(steps: pl.DataFrame, is_new_test: Mask, span_v: float) -> l
         is_open[-1] |= is_last[loaded[end - 1]]
         for first, after in pairwise(_reversals(run_ah, run_s, is_open)):
             direction = 1 if run_ah[first:after].sum() > 0 else -1
-            halves.append(HalfCycle(direction, int(loaded[edges[first]]), int(loaded[edges[after] - 1])))
+            # What goes the other way before it or after it, such as a top-up, is no regeneration.
+            own = first + np.flatnonzero(direction * run_ah[first:after] > 0)
+            halves.append(HalfCycle(direction, int(loaded[edges[own[0]]]), int(loaded[edges[own[-1] + 1] - 1])))
     return halves
 
 
@@ -88,3 +93,62 @@ def _turning_points(level_ah: Floats, least_ah: float, always_turns: Mask) -> li
                 points.append(extreme)
             direction, extreme = 1 if moved_ah > 0 else -1, at
     return [*points, len(levels) - 1]
+
+
+def number_cycles(
+    steps: pl.DataFrame, halves: Sequence[HalfCycle], is_new_test: Mask, *, is_recorded: bool
+) -> tuple[pl.Series, list[str]]:
+    """Each step's cycle, null outside any, and what was assumed. Each test of a log is numbered by itself."""
+    tests = np.cumsum(is_new_test)
+    paired, first_directions = _paired(halves, is_new_test, (steps["discharge_ah"] - steps["charge_ah"]).to_numpy())
+    given, ends_discharge = pl.col("cycle"), np.isin(np.arange(len(tests)), [h.last for h in halves if h.direction > 0])
+    # One number throughout says nothing, and numbers that go back are those of an inner loop.
+    counts = (given.n_unique() > 1) & (given.drop_nulls().diff().min().fill_null(0) >= 0)
+    table = steps.select("cycle", test=tests, paired=paired, ends=ends_discharge).with_columns(
+        counts=counts.over("test"),
+        # A cycler counts only where its schedule says so, which a formation's often does not.
+        misses=(pl.col("ends").sum().over("test", "cycle") > 1) & given.is_not_null() & (not is_recorded),
+    )
+    table = table.with_columns(is_usable=pl.col("counts") & ~pl.col("misses").any().over("test"))
+    # Rows that a daemon logged between its tests have no cycle, unless the cell was driven then too.
+    is_driven = pl.Series(np.isin(tests, [tests[half.first] for half in halves]) | (tests[-1] == 1))
+    cycles = table.select(pl.when("is_usable").then(given).when(is_driven).then("paired")).to_series()
+    notes = []
+    if table["is_usable"].any():
+        cure = option("columns", {"cycle": "none"})
+        notes.append(f"Cycles are numbered as in the log. To pair them by the current, give {cure}.")
+    if len(missed := table.filter("counts", "misses")):
+        notes.append(
+            f"The log's cycle {missed['cycle'][0]} holds several discharges, so cycles were numbered afresh. "
+            "The tables' cycle_index has the log's own numbers."
+        )
+    if directions := {way for test, way in first_directions.items() if not table["is_usable"][test]}:
+        orders = {1: "a discharge and the charge after it", -1: "a charge and the discharge after it"}
+        notes.append(f"A cycle was taken to be {', or '.join(orders[way] for way in sorted(directions))}.")
+    return cycles.cast(pl.Int64).alias("cycle"), notes
+
+
+def _paired(halves: Sequence[HalfCycle], is_new_test: Mask, net_ah: Floats) -> tuple[pl.Series, dict[int, int]]:
+    """Also the direction in which each test's cycles begin, by its first step."""
+    test_starts = np.maximum.accumulate(np.where(is_new_test, np.arange(len(is_new_test)), 0))
+    is_new_cycle = np.zeros(len(is_new_test), dtype=bool)
+    first_directions: dict[int, int] = {}
+    before = 0
+    for at, half in enumerate(halves):
+        test = int(test_starts[half.first])
+        if test in first_directions:
+            is_new_cycle[half.first] = half.direction in (first_directions[test], before)
+        else:
+            opening = [each for each in halves[at : at + 3] if test_starts[each.first] == test]
+            first_directions[test] = -1 if _only_empties(opening, net_ah) else half.direction
+        before = half.direction
+    count = np.cumsum(is_new_cycle)
+    return pl.Series(count - count[test_starts] + 1), first_directions
+
+
+def _only_empties(opening: Sequence[HalfCycle], net_ah: Floats) -> bool:
+    """Whether a test opens by emptying a cell that was part full, so that its cycles begin with the charge."""
+    if [half.direction for half in opening] != [1, -1, 1]:
+        return False
+    first_ah, _, next_ah = (net_ah[half.first : half.last + 1].sum() for half in opening)
+    return bool(first_ah < PART_SHARE * next_ah)

@@ -1,16 +1,17 @@
-"""The charge that moved in each interval of a log."""
+"""The charge and the energy that the current shows to have moved in each interval of a log."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from bms_daemon.logs.log import Floats
+from bms_daemon.logs.log import Floats, Quality
+from bms_daemon.logs.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.gaps import lead_times_s
-from bms_daemon.results.runs import Rows, run_of, spread
 from bms_daemon.results.trace import Trace
 
 HOUR_S = 3600.0
+LATE_RATIO = 3.0  # to a step's own intervals: it had not begun so long before its first row
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,40 @@ class Timing:
     gap_rows: Rows
 
     @classmethod
-    def of(cls, trace: Trace, steps: Steps, gap_rows: Rows) -> "Timing":
-        is_seen = ~np.isin(steps.starts, gap_rows)
-        lead_s = lead_times_s(trace, steps) * is_seen
+    def of(cls, trace: Trace, steps: Steps) -> "Timing":
+        is_gap, rests = trace.log.marked(Quality.GAP), np.flatnonzero(trace.log.marked(Quality.UNLOGGED_REST))
+        # The steps know more than the rows did: a small current may be a slow step, and the numbers may skip some.
+        is_slow = ~steps.is_rest[run_of(rests, steps.starts)] & ~steps.is_rest[run_of(rests - 1, steps.starts)]
+        is_gap[rests[is_slow | _skips_steps(trace, steps, rests)]] = True
+        is_seen = ~is_gap[steps.starts]
+        lead_s = _lead_times_s(trace, steps, np.isin(steps.starts, rests)) * is_seen
         left_s = (trace.interval_s[steps.starts] - lead_s) * is_seen
-        return cls(lead_s, np.append(left_s[1:], 0.0), gap_rows)
+        return cls(lead_s, np.append(left_s[1:], 0.0), np.flatnonzero(is_gap[1:]) + 1)
+
+
+def _skips_steps(trace: Trace, steps: Steps, rows: Rows) -> Mask:
+    """Whether a cycler's step number goes, at each of these rows, neither to the next nor where it goes elsewhere."""
+    numbers = trace.labels_at(steps.starts).select(number=pl.col("step_index").cast(pl.Int64, strict=False))["number"]
+    moves = pl.DataFrame({"from": numbers.shift(), "to": numbers, "is_hole": np.isin(steps.starts, rows)})
+    skips = moves.select((pl.col("to") != pl.col("from") + 1) & pl.col("is_hole").all().over("from", "to"))
+    is_skip = skips.to_series().fill_null(False).to_numpy() & ~trace.label_changes("test", "cell_id")[steps.starts]
+    return np.isin(rows, steps.starts[is_skip & trace.log.is_instantaneous])
+
+
+def _lead_times_s(trace: Trace, steps: Steps, follows_hole: Mask) -> Floats:
+    """How long each step had run by its first row. The rest of that interval belongs to the step before."""
+    log, interval_s = trace.log, trace.interval_s[steps.starts]
+    # Cyclers log the end of a step, so the whole interval is the new step's unless its own rows come far faster.
+    own_s = np.max([trace.interval_s[np.minimum(steps.starts + ahead, steps.lasts)] for ahead in (1, 2, 3)], axis=0)
+    is_late = ~steps.is_rest & (interval_s > LATE_RATIO * own_s) & (own_s > 0) & (log.is_instantaneous | follows_hole)
+    lead_s = np.where(is_late, own_s, interval_s)
+    if log.step_time_s is None:
+        return lead_s
+    stated_s, run_s = log.step_time_s[steps.starts], log.time_s[steps.lasts] - log.time_s[steps.starts]
+    keeps_time = np.abs(log.step_time_s[steps.lasts] - stated_s - run_s) <= 1 + 0.1 * run_s
+    return np.where(
+        keeps_time & (stated_s >= 0) & (stated_s <= interval_s + 1), np.minimum(stated_s, interval_s), lead_s
+    )
 
 
 def integrate(trace: Trace, steps: Steps, timing: Timing, direction: int) -> Flow:
@@ -68,7 +98,7 @@ def _recorded_energy_wh(trace: Trace, steps: Steps, timing: Timing) -> tuple[Row
     is_counted[steps.starts] = is_counted[timing.gap_rows] = False
     rows = np.flatnonzero(is_counted & np.isfinite(np.diff(log.step_wh, prepend=np.nan)))
     # It takes each poll at its last voltage, which in all is half a poll off the trapezium rule.
-    poll_ah = log.current_a[rows] * trace.poll_s[rows] / HOUR_S
+    poll_ah = log.current_a[rows] * trace.interval_s[rows] / log.polls[rows] / HOUR_S
     lag_v = (trace.voltage_v[rows - 1] - trace.voltage_v[rows]) / 2 * ~steps.is_profile[run_of(rows, steps.starts)]
     return rows, log.step_wh[rows] - log.step_wh[rows - 1] + poll_ah * lag_v
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from bms_daemon.logs.log import Floats, Log, Polls
-from bms_daemon.logs.strays import MOST_ROWS_SORTED
-from bms_daemon.results.runs import Mask, changes, last_rows, spread
-from bms_daemon.results.signals import are_level
+from bms_daemon.logs.runs import MOST_ROWS_SORTED, Mask, changes, last_rows, spread
 
+HELD_SHARE = 0.0015  # of the voltage: how closely a cycler holds it
 # Shares of the working current:
 QUIET_SHARE = 0.1  # nothing above is a rest
 MOST_OFFSET_SHARE = 0.05
@@ -71,3 +70,7 @@ def _tails_of_holds(is_quiet: Mask, current_a: Floats, voltage_v: Floats) -> Mas
     counts = (last_rows(starts, len(is_quiet)) + 1 - starts)[is_gradual]
     is_tail[is_tail] = are_level(voltage_v[is_tail], np.repeat(voltage_v[before[is_gradual]], counts))
     return is_tail
+
+
+def are_level(first_v: Floats, second_v: Floats) -> Mask:
+    return np.abs(first_v - second_v) <= HELD_SHARE * np.maximum(np.abs(first_v), 1.0)

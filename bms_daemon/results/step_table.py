@@ -4,13 +4,12 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.logs.log import Floats
+from bms_daemon.logs.runs import Mask, run_of
 from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.counters import goes_both_ways
 from bms_daemon.results.integration import HOUR_S, Flow, Timing
 from bms_daemon.results.resistance import resistances
-from bms_daemon.results.runs import Mask, run_of
 from bms_daemon.results.trace import Trace
-
-TWO_WAY_SHARE = 0.01  # of a step's charge: if more flows against it, it is dynamic
 
 
 def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, discharge: Flow) -> pl.DataFrame:
@@ -29,8 +28,12 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
         mean_a = np.where(seen_s > 0, HOUR_S * (discharge.step_ah - charge.step_ah) / seen_s, np.nan)
         mean_v = (charge_wh + discharge_wh) / (charge.step_ah + discharge.step_ah)
     labels = trace.labels_at(starts)
+    # A procedure's first record is the reading that it starts from, and no step.
+    is_driven = labels["step_index"].is_not_null().to_numpy() & (not log.is_instantaneous)
+    is_opening = trace.label_changes("test")[starts] & (starts == lasts) & steps.is_rest & ~is_driven
+    is_opening &= np.append(is_driven[1:], False)
     columns = {
-        "step": np.arange(1, len(starts) + 1),
+        "step": pl.Series(np.cumsum(~is_opening)).set(pl.Series(is_opening), None),
         "cycle": labels["cycle"],
         "kind": _kinds(trace, steps, charge.step_ah, discharge.step_ah),
         "start_s": start_s,
@@ -56,15 +59,26 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
         "test": labels["test"],
         "cell_id": labels["cell_id"],
         "block": labels["block_path"].str.extract(r"([^/#]+)#\d+$"),
+        "step_end": _step_ends(trace, steps),
+        "cycle_index": labels["cycle"],
     }
     return pl.DataFrame(columns).fill_nan(None)
 
 
 def _kinds(trace: Trace, steps: Steps, charge_ah: Floats, discharge_ah: Floats) -> pl.Series:
-    is_two_way = np.minimum(charge_ah, discharge_ah) > TWO_WAY_SHARE * np.maximum(charge_ah, discharge_ah)
+    is_two_way = goes_both_ways(charge_ah, discharge_ah)
     discharges = np.where(charge_ah == discharge_ah, trace.log.current_a[steps.lasts] > 0, discharge_ah > charge_ah)
     index = np.select([steps.is_rest, steps.is_dynamic | is_two_way, discharges], [0, 1, 2], 3)
     return pl.Series(["rest", "dynamic", "discharge", "charge"]).gather(index)
+
+
+def _step_ends(trace: Trace, steps: Steps) -> pl.Series:
+    """As the daemon recorded them. Older exports, and channels that it only watches, show no more than a trip."""
+    trips = trace.trip_rows()
+    # The output goes off within a poll or two of the record that tripped.
+    is_tripped = np.searchsorted(trips, steps.lasts + 1, "right") > np.searchsorted(trips, steps.lasts - 2)
+    tripped = pl.when(pl.Series(is_tripped & ~steps.is_rest)).then(pl.lit("trip"))
+    return trace.labels_at(steps.lasts).select(pl.coalesce("step_end", tripped)).to_series()
 
 
 def _has_gap(trace: Trace, steps: Steps, timing: Timing) -> Mask:

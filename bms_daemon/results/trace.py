@@ -5,46 +5,38 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from bms_daemon.logs.gaps import per_poll
 from bms_daemon.logs.log import Floats, Log
-from bms_daemon.results import signals
-from bms_daemon.results.rests import find_rest_current_a
-from bms_daemon.results.runs import Mask, Rows
+from bms_daemon.logs.runs import Mask, Rows, thinned
+from bms_daemon.results.rests import are_level, find_rest_current_a
 
-_LABEL_TYPES = dict.fromkeys(("step", "step_index", "test", "cell_id", "block_path"), pl.String) | {"cycle": pl.Int64}
+LEAST_TAPER = 0.02  # a fall of current, as a share, that noise does not explain
+
+_TEXTS = ("step", "step_index", "step_end", "test", "cell_id", "block_path")
+_LABEL_TYPES = dict.fromkeys(_TEXTS, pl.String) | {"cycle": pl.Int64}
 
 
 @dataclass(frozen=True)
 class Trace:
     log: Log
     interval_s: Floats  # that ends at each row
-    poll_s: Floats  # between the samples in that, which is less where a row stands for several
     voltage_v: Floats  # with its blanks filled in
-    lowest_v: float  # but for rare extremes
-    span_v: float  # from there to the highest
+    span_v: float  # but for rare extremes
     working_a: float
     rest_a: float  # no larger a current is a rest
     is_taper: Mask
 
     @classmethod
     def of(cls, log: Log, rest_current_a: float | None) -> "Trace":
-        interval_s = np.diff(log.time_s, prepend=log.time_s[0])
-        poll_s = per_poll(interval_s, log.polls)
-        voltage_v = signals.filled_voltage(log)
-        lowest_v, highest_v = np.quantile(voltage_v, [0.001, 0.999]).tolist()
-        span_v = highest_v - lowest_v
-        working_a = signals.working_current_a(log.current_a, poll_s, log.polls)
+        interval_s, voltage_v = np.diff(log.time_s, prepend=log.time_s[0]), log.filled_voltage_v()
+        span_v = float(np.ptp(np.quantile(thinned(voltage_v), [0.001, 0.999])))
+        working_a = _working_current_a(log, interval_s)
         if rest_current_a is None:
             rest_current_a = find_rest_current_a(log, voltage_v, working_a, span_v)
-        is_taper = signals.find_tapers(log.current_a, voltage_v, rest_current_a)
-        return cls(log, interval_s, poll_s, voltage_v, lowest_v, span_v, working_a, rest_current_a, is_taper)
+        is_taper = _find_tapers(log.current_a, voltage_v, rest_current_a)
+        return cls(log, interval_s, voltage_v, span_v, working_a, rest_current_a, is_taper)
 
     def __len__(self) -> int:
         return len(self.interval_s)
-
-    def is_thinned(self, rows: Rows) -> Mask:
-        """Whether each of these rows is of a daemon's step with a period."""
-        return np.zeros(len(rows), dtype=bool) if self.log.polls is None else self.log.polls[rows] > 0
 
     def label(self, name: str) -> pl.Series | None:
         return None if self.log.labels is None else self.log.labels.get_column(name, default=None)
@@ -63,3 +55,34 @@ class Trace:
         blank = pl.repeat(None, len(rows), eager=True)
         found = {name: blank if (label := self.label(name)) is None else label.gather(rows) for name in _LABEL_TYPES}
         return pl.DataFrame({name: label.cast(_LABEL_TYPES[name]) for name, label in found.items()})
+
+    def trip_rows(self) -> Rows:
+        """The first row of each trip."""
+        if (tripped := self.label("tripped")) is None:
+            return np.empty(0, dtype=np.intp)
+        return np.flatnonzero(tripped.fill_null(False).to_numpy() & self.label_changes("tripped"))
+
+
+def _working_current_a(log: Log, interval_s: Floats) -> float:
+    """A quarter of all the charge moves at less than this, so neither pulses nor long rests sway it."""
+    size_a, weight_s = np.abs(thinned(log.current_a)), thinned(log.poll_s(interval_s))
+    order = np.argsort(size_a)
+    # A hole in the log must not outweigh the rows around it.
+    weight_s = np.minimum(weight_s, np.quantile(weight_s, 0.99, method="higher"))
+    if log.polls is not None:
+        weight_s *= thinned(np.maximum(log.polls, 1.0))
+    moved = np.cumsum((size_a * weight_s)[order])
+    return float(size_a[order[np.searchsorted(moved, moved[-1] / 4)]] if moved[-1] else size_a.max())
+
+
+def _find_tapers(current_a: Floats, voltage_v: Floats, rest_a: float) -> Mask:
+    """The rows that end an interval in which the current fell away under a held voltage, or began to."""
+    size_a = np.abs(current_a)
+    falls = np.zeros(len(size_a), dtype=bool)
+    falls[1:] = (size_a[1:] < (1 - LEAST_TAPER) * size_a[:-1]) & (size_a[1:] > rest_a)
+    falls[1:] &= (current_a[1:] > 0) == (current_a[:-1] > 0)
+    rows = np.flatnonzero(falls)
+    is_held = np.zeros(len(size_a) + 1, dtype=bool)
+    is_held[rows] = are_level(voltage_v[rows], voltage_v[rows - 1])
+    # One fall alone is a step to a lower current.
+    return np.asarray(falls & (is_held[1:] | (is_held[:-1] & np.roll(falls, 1))))

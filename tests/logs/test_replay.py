@@ -12,6 +12,7 @@ from bms_daemon.cli import replay as command
 from bms_daemon.cli.main import app
 from bms_daemon.logs import replay as stretches
 from bms_daemon.logs.log import Log
+from bms_daemon.logs.quality import sound_rows
 from bms_drivers import InputError
 from support import run
 from support.log_files import CURRENT_A, TEMPERATURE_C, TIME_S, VOLTAGE_V, plain, table, with_row
@@ -145,7 +146,7 @@ def test_the_meters_accuracy_is_taken_and_the_forecasts_are_written(tmp_path):
 def test_a_stray_impossible_current_is_not_counted():
     time_s = np.arange(1000.0)
     log = Log("log", time_s, np.where(time_s % 400 == 7, 3276.7, 1.0), np.full(1000, 3.7))
-    mended = stretches.without_impossible_currents(log, 3.0)
+    mended = sound_rows(log)
     assert (set(mended.current_a), "3 row(s)" in mended.notes[0]) == ({1.0}, True)
     in_milliamperes = Log("log", time_s, np.where(time_s == 7, 900.0, 250.0), log.voltage_v)
-    assert stretches.without_impossible_currents(in_milliamperes, 3.0) is in_milliamperes
+    assert sound_rows(in_milliamperes).current_a is in_milliamperes.current_a

@@ -252,7 +252,10 @@ def test_the_results_of_a_test_are_as_they_were(release):
 
     run("bms-daemon", "results", release / "rig.toml", "--test", "finished", "--out-dir", release / "new", check=True)
     for name in ("finished.steps.csv", "finished.cycles.csv"):
-        for old, new in zip(rows(release / "results" / name), rows(release / "new" / name), strict=True):
+        # The release counted the reading that a test starts from as a step of no time.
+        olds = [old for old in rows(release / "results" / name) if float(old["duration_s"])]
+        olds = [old | {"step": str(number)} if "step" in old else old for number, old in enumerate(olds, 1)]
+        for old, new in zip(olds, rows(release / "new" / name), strict=True):
             assert {key: value(new[key]) for key in old} == pytest.approx({key: value(old[key]) for key in old})
 
 

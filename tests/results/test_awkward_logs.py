@@ -81,7 +81,9 @@ def test_a_frozen_logger_is_a_warning():
     assert not analyse(log).warnings
     frozen = np.flatnonzero((log.time_s > 5000) & (log.time_s < 8000))
     log.current_a[frozen], log.voltage_v[frozen] = log.current_a[frozen[0]], log.voltage_v[frozen[0]]
-    assert "stand still under load 1 time(s), first from 5010" in analyse(log).warnings[0]
+    results = analyse(log)
+    assert "from 5020 s, where current and voltage stand still under load" in results.warnings[0]
+    assert results.cycles["gap"][0]
 
 
 @pytest.mark.parametrize(("lost_rows", "has_gap"), [(0, False), (4, True)])

@@ -24,12 +24,13 @@ def capacities(log):
     return analyse(log).cycles["capacity_ah"].to_list()
 
 
-def own_log(folder, cycler, *texts):
-    """As the journal gives it, with a text for each of the cycler's steps."""
+def own_log(folder, cycler, *texts, last_end="voltage"):
+    """As the journal gives it, with a text for each of the cycler's steps, and why the last one ended."""
     rows = cycler.table().drop("step_time_s", "cycle").to_dict(as_series=False)
     rows["step"] = [texts[index] for index in rows["step_index"]]
     rows["step_index"] = [index if texts[index] else None for index in rows["step_index"]]
     rows |= {"tripped": [int(text is TRIPPED) for text in rows["step"]], "boot": ["b"] * len(rows["step"])}
+    rows["step_end"] = [*[None] * (len(rows["step"]) - 1), last_end]
     write_measurements(folder / "own.parquet", [rows], 1)
     return read_log(folder / "own.parquet", labels=True)
 
@@ -54,11 +55,15 @@ def test_a_trip_that_was_resumed_leaves_the_discharge_whole(tmp_path):
     assert capacities(log) == approx([0.8])
 
 
-@pytest.mark.parametrize("text", [DISCHARGE, "Discharge at 1C for 2 hours or until 3020 mV"])
-def test_a_discharge_in_the_last_row_is_whole_only_at_the_voltage_that_it_names(tmp_path, text):
-    assert capacities(own_log(tmp_path, Cycler(0.9).rest().to(0.1), REST, text)) == approx([0.8])
-    [(capacity_ah, remark)] = judged(own_log(tmp_path, Cycler(0.9).rest().to(0.12), REST, text))
-    assert capacity_ah is None and "discharge is unfinished" in remark
+@pytest.mark.parametrize(
+    ("last_end", "why"),
+    [(None, "runs to the end of the log"), ("stop", "is unfinished"), ("time", "stops before the cell is empty")],
+)
+def test_a_discharge_in_the_last_row_is_whole_only_if_it_ended_on_its_voltage(tmp_path, last_end, why):
+    cycler = Cycler(0.9).rest().to(0.1)
+    assert capacities(own_log(tmp_path, cycler, REST, "any text")) == approx([0.8])
+    [(capacity_ah, remark)] = judged(own_log(tmp_path, cycler, REST, DISCHARGE, last_end=last_end))
+    assert capacity_ah is None and f"discharge {why}" in remark
 
 
 def test_a_string_ends_on_its_lowest_cell(tmp_path):

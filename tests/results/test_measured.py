@@ -58,8 +58,8 @@ def test_charge_by_step_agrees_with_the_counters(data_dir, name):
 def test_arbins_counters_do_not_start_from_zero(data_dir):
     """Its one step under load lasts 0.5 s. After 1.2 ms both counters already show 0.02 mAh, which would take 60 A."""
     path = data_dir / "exports/arbin_mits_pro.csv"
-    assert counted_ah(path, *EXPORTS[path.name])[-1] == approx(0.000400839)
-    assert moved_ah(path)[-1] == approx(0.000400839 - 2.01404e-05, rel=0.005)
+    assert moved_ah(path)[-1] == approx(0.000400839) == counted_ah(path, *EXPORTS[path.name])[-1]
+    assert "0.00038063 Ah against 0.00040084" in analyse(path).warnings[0]
 
 
 def test_maccors_counter_is_rounded_to_a_milliampere_hour(data_dir):

@@ -13,7 +13,7 @@ from bms_daemon.history.past import Past
 from bms_daemon.history.rebuild import rebuild
 from bms_daemon.history.samples import GAP
 from bms_daemon.logs import read_log
-from bms_daemon.logs.gaps import find_gaps
+from bms_daemon.logs.log import Quality
 from bms_daemon.logs.replay import Summary, replay_in_stretches
 from bms_daemon.results import analyse
 from support.histories import past_of
@@ -96,7 +96,7 @@ def test_no_reader_takes_a_period_for_a_gap(runs, period, tmp_path):
     folder, records = runs[period]
     invoke("export", folder / "rig.toml", "--out", tmp_path / "a.csv")
     log, whole = read_log(tmp_path / "a.csv"), journal_log(runs[None][0], labels=False)
-    assert log.notes == whole.notes and not find_gaps(log).any()
+    assert log.notes == whole.notes and not log.marked(Quality.GAP).any()
     assert (replayed(log).gaps, replayed(log).last["soc"]) == (0, approx(replayed(whole).last["soc"], abs=1e-4))
     assert history_gaps_s(folder, records) == [[]] * 3
 
@@ -107,7 +107,7 @@ def test_a_silence_that_is_shorter_than_the_period_still_shows(tmp_path, period)
     steps = ["Discharge at 2 A for 8 minutes"]
     records = in_virtual_time(run(tmp_path, period, steps, faults=[silence], limits={"max_reading_age_s": 100}))
     log = journal_log(tmp_path)
-    assert log.time_s[find_gaps(log)].tolist() == approx([241], abs=2)
+    assert log.time_s[log.marked(Quality.GAP)].tolist() == approx([241], abs=2)
     assert analyse(log).steps.filter("gap")["gap_s"].to_list() == approx([41], abs=2)
     assert history_gaps_s(tmp_path, records) == [approx([41], abs=2)] * 3
 

@@ -7,22 +7,20 @@ import numpy as np
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
-from bms_daemon.logs.gaps import LONG_GAP_NOTE, per_poll
-from bms_daemon.logs.log import Floats, Log, Polls
+from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
+from bms_daemon.logs.quality import with_quality
 from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
 from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
-from bms_daemon.logs.reading.values.current import counted_charge_ah, current_in_amperes
+from bms_daemon.logs.reading.values.current import counters_ah, current_in_amperes
 from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
 from bms_daemon.logs.reading.values.temperature import temperature
 from bms_daemon.logs.reading.values.unused import note_unused
-
-LONG_GAP_S = 600.0
 
 
 def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels: bool = False) -> Log:
@@ -49,48 +47,28 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
         )
     current_a = current_in_amperes(samples, time_s, request.options)
     own = samples.polls.of_rows(samples.rows)
-    polls, is_unpaired = own.get("polls"), own.get("is_unpaired")
+    is_unpaired = own.get("is_unpaired")
     paired_v = voltage_v if is_unpaired is None else np.where(is_unpaired, np.nan, voltage_v)
     current_a = discharge_positive(samples, time_s, current_a, paired_v, request.options.current_sign)
     probe, temperature_c = temperature(samples)
     soc_ref = sensors.soc_reference(samples)
     gap_rows = (*_restarts(samples), *samples.pause_rows)
-    _note_long_gaps(samples, time_s, current_a, gap_rows, polls)
     note_unused(samples, probe, request.options)
     notes = tuple(dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes]))
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
     is_instantaneous = not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
-    log = replace(log, is_instantaneous=is_instantaneous, **own)
+    step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
+    log = replace(log, is_instantaneous=is_instantaneous, step_time_s=step_time_s, cycler=samples.layout.cycler, **own)
     if request.needs_labels:
-        step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
-        log = replace(log, labels=samples.labels.of_rows(samples.rows), step_time_s=step_time_s)
-        log = replace(log, cycler=samples.layout.cycler, counted_ah=counted_charge_ah(samples))
-    return log
+        log = replace(log, labels=samples.labels.of_rows(samples.rows), counters_ah=counters_ah(samples))
+    step_numbers = next((samples.values[column] for column in samples.layout.of("step")), None)
+    return with_quality(log, step_numbers) if request.needs_voltage else log
 
 
 def _restarts(samples: Samples) -> tuple[int, ...]:
     """The rows at which a daemon's export moves on to another boot."""
     boots = [samples.values[column] for column in samples.layout.of("boot")]
     return tuple((np.flatnonzero(np.diff(boots[0])) + 1).tolist()) if boots else ()
-
-
-def _note_long_gaps(
-    samples: Samples, time_s: Floats, current_a: Floats, known: tuple[int, ...], polls: Polls | None
-) -> None:
-    """A row's current counts for the whole interval before it, which after a pause in the logging is a guess."""
-    intervals_s = np.diff(time_s, prepend=time_s[0])
-    is_gap = intervals_s > LONG_GAP_S
-    is_gap[list(known)] = False
-    if is_gap.any():
-        poll_s = per_poll(intervals_s, polls)
-        is_gap &= poll_s > 20 * np.quantile(poll_s, 0.9)
-        is_gap &= np.abs(current_a) > 0.02 * np.abs(current_a).max()
-    if is_gap.any():
-        charge_ah = np.abs(current_a[is_gap]) @ intervals_s[is_gap] / 3600
-        samples.notes.append(
-            f"{LONG_GAP_NOTE} at {samples.name_rows(is_gap)}. That current was taken to have flowed "
-            f"throughout, which comes to {charge_ah:.3g} Ah."
-        )
 
 
 def _choices(samples: Samples, time: Column, probe: Column | None, cell_voltage_v: Floats | None) -> list[str]:

@@ -145,6 +145,6 @@ def test_time_that_makes_no_sense_is_refused(tmp_path, heading, stamps, message)
 
 
 def test_a_long_gap_that_ends_under_load_is_pointed_out(tmp_path):
-    assert "row 98. That current was taken to have flowed throughout, which comes to 2 Ah" in said(
+    assert "1 gap(s) last 3,600 s in all, the first from 1188 s" in said(
         read_text(tmp_path, plain() + "4787.5,2,3.7,25\n")
     )

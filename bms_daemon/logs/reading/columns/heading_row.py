@@ -27,7 +27,7 @@ class Candidate:
 
     @property
     def merit(self) -> tuple[int, int]:
-        return -len(self.missing), len(self.quantities - {"id", "cycle", "counter_electrode", *COUNTERS})
+        return -len(self.missing), len(self.quantities - {"id", "cycle", "counter_electrode", "capacity", *COUNTERS})
 
 
 def find_headings(rows: Rows, request: ColumnRequest) -> Candidate:

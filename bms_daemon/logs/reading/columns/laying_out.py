@@ -45,6 +45,8 @@ def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
     cycler = cycler_of(headings)
     unused: set[Quantity] = {"cycle", *(COUNTERS if cycler else ())}  # a cycler's custom settles the sign
     quantities = {meaning.quantity for meaning in meanings.values()}
+    if not request.needs_labels or "boot" in quantities or "current" not in quantities:
+        unused.add("capacity")  # a daemon's is its filter's estimate
     if "current" in quantities:
         unused.add("dq")
         unused -= set(COUNTERS if request.needs_labels else ())  # to check the results by

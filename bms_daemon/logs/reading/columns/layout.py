@@ -74,7 +74,7 @@ class Layout:
     @property
     def last_needed(self) -> int:
         """The position that a whole row reaches. Labels and counters beyond it may be left off."""
-        needed = (c for c in self.columns if not c.is_guess and c.quantity not in ("id", *COUNTERS))
+        needed = (c for c in self.columns if not c.is_guess and c.quantity not in ("id", "capacity", *COUNTERS))
         return max(column.position for column in (self.lead, *needed))
 
     @property

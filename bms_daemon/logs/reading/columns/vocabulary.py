@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 Quantity = Literal[
     "time", "step_time", "clock", "current", "voltage", "cell", "temperature", "soc_ref", "state", "step", "boot",
     "dq", "charge_capacity", "discharge_capacity", "counter_electrode", "id", "cycle", "charge_current",
-    "discharge_current",
+    "discharge_current", "capacity",
 ]  # fmt: skip
 
 
@@ -137,6 +137,10 @@ COLUMNS: dict[Quantity, Names] = {
     "discharge_capacity": Names(
         "charge",
         (f"discharge|discharging|dchg|{_OUT}{_AMOUNT}|{_AMOUNT}{_OUT}|放电容量", f"{_OUT}{_ENERGY}|{_ENERGY}{_OUT}"),
+    ),
+    "capacity": Names(  # one counter for both ways
+        "charge",
+        ("(?:step|total|net|accumulated)?(?:capacity|cap|m?ah|m?amph(?:ou)?rs?)|aha(?:cc|kk)u|kapazität|[容电電]量",),
     ),
     "counter_electrode": Names("voltage", (r"ece|ce\d?potential|counterelectrode(?:potential)?", "<ece>")),
     "id": Names(

@@ -1,7 +1,6 @@
 """The current in amperes with the file's own sign: as logged, from the charge of each row, or zero at rest."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
@@ -51,15 +50,18 @@ def current_in_amperes(samples: Samples, time_s: Floats, options: ReadOptions) -
     return current_a
 
 
-def counted_charge_ah(samples: Samples) -> NDArray[np.float32] | None:
-    """What moved either way in each row, by the file's own pair of counters."""
-    counters = [c for quantity in COUNTERS for c in samples.layout.of(quantity) if c.unit and not c.rank]
-    if len(counters) < len(COUNTERS) or samples.layout.lead.quantity != "current":
+def counters_ah(samples: Samples) -> Floats | None:
+    """The file's pair of counters of charge, or else its one. One with no unit goes by the current's."""
+    pair = [column for quantity in COUNTERS for column in samples.layout.of(quantity) if not column.rank]
+    columns = pair if len(pair) == len(COUNTERS) else [*samples.layout.of("capacity"), *pair][:1]
+    lead = samples.layout.lead
+    if not columns or lead.quantity != "current" or any(column.unknown_unit for column in columns):
         return None
-    counted_ah = np.zeros(len(samples.rows), dtype=np.float32)
-    for counter in counters:
-        counted_ah[1:] += _rises_ah(samples, counter)[1:]
-    return counted_ah if counted_ah.any() else None
+    counters = np.empty((len(samples.rows), len(columns)), order="F")
+    for at, column in enumerate(columns):
+        values = samples.values.pop(column)
+        counters[:, at] = unit.convert(values) if (unit := column.unit or lead.unit) else values
+    return counters
 
 
 def _charges_of_rows_ah(values: Floats, rank: int) -> Floats:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
 from bms_daemon.logs.reading.values.voltage_response import IDLE_SHARE
+from bms_daemon.logs.runs import flagged_runs
 
 LEAST_LEAP_V = 0.1
 LEAST_LEAP_SHARE = 0.25  # of the usual voltage
@@ -26,21 +26,6 @@ def voltage_dropouts(voltage_v: Floats, usual_v: float) -> Mask:
     is_full_cell = size_v > LOWEST_FULL_CELL_V and len(voltage_v) >= FEWEST_ROWS
     is_low = voltage_v < noise_v if is_full_cell else voltage_v == 0
     return _sudden_flat_runs(voltage_v, is_low, max(LEAST_LEAP_V, LEAST_LEAP_SHARE * size_v), 2 * noise_v)
-
-
-def dead_rows(voltage_v: Floats, usual_v: float, current_a: Floats, steps: Floats | None) -> Mask:
-    """Rows inside a load in which the current drops out and returns with the voltage, so that its zero is no rest."""
-    is_lost = voltage_dropouts(voltage_v, usual_v)
-    is_dead: Mask = is_lost & (current_a == 0)
-    if is_dead.any():
-        starts, ends = flagged_runs(is_dead)
-        is_loaded = np.pad(~is_lost & (np.abs(current_a) > IDLE_SHARE * np.abs(current_a).max()), 1)
-        is_inside = is_loaded[starts] & is_loaded[ends + 1]
-        if steps is not None:  # some programs write 0 V for each step that is a rest
-            is_new = np.concatenate([[True], steps[1:] != steps[:-1], [True]])
-            is_inside &= ~(is_new[starts] & is_new[ends] & (steps[starts] == steps[ends - 1]))
-        is_dead[is_dead] = np.repeat(is_inside, ends - starts)
-    return is_dead
 
 
 def voltage_excursions(voltage_v: Floats, usual_v: float, current_a: Floats) -> Mask:

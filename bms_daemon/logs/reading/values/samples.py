@@ -164,7 +164,7 @@ class _Collector:
                 values[column] = _roughly(fields).ne_missing(OPEN_CIRCUIT_MODE).cast(pl.Float32).to_numpy()
             elif column.quantity == "state":
                 values[column] = _directions(fields).to_numpy()
-            elif column.quantity in COUNTERS:  # only a rise matters, so a doubt about them must not stop the reading
+            elif column.quantity in (*COUNTERS, "capacity"):  # a doubt about a counter must not stop the reading
                 values[column] = _roughly(fields).to_numpy()
             elif column.quantity == "id":
                 values[column] = _indices(fields, self._samples.ids[column])

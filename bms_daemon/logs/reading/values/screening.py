@@ -9,10 +9,8 @@ from bms_daemon.core.wording import option
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import TIMES, Column
 from bms_daemon.logs.reading.columns.vocabulary import NO_READING
-from bms_daemon.logs.reading.values.dropouts import dead_rows
 from bms_daemon.logs.reading.values.ids import keep_one_cell
 from bms_daemon.logs.reading.values.samples import Mask, Samples
-from bms_daemon.logs.reading.values.sensors import usual_voltage_v
 
 LARGEST_CURRENT_A = 1e5  # instruments report an overflow as 9.9e37
 LATEST_TIME_S = 1e19
@@ -56,7 +54,6 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
                 )
             _refuse(samples, column, first, cure)
         _drop(samples, is_bad, "whose time, current or voltage cannot be read")
-    _drop_dead_rows(samples)
     for quantity in (time.quantity, "current", "voltage"):
         _check_equals_agree(samples, [column for column in layout.of(quantity) if not column.is_guess])
     return time
@@ -92,16 +89,6 @@ def _drop_text(samples: Samples, time: Column, current: Column, voltage: Column 
     # Such as a message in the time's column, or a row that only an auxiliary channel wrote.
     is_unmeasured = np.isnan(values[current]) & (np.isnan(values[voltage]) if voltage else ~has_time)
     _drop(samples, is_text | is_unmeasured, "with no sample")
-
-
-def _drop_dead_rows(samples: Samples) -> None:
-    layout = samples.layout
-    voltage = next(iter(layout.of("voltage") or layout.of("cell")), None)
-    if voltage and layout.lead.quantity == "current":
-        voltage_v = samples.values[voltage]
-        steps = next((samples.values[column] for column in layout.of("step")), None)
-        is_dead = dead_rows(voltage_v, usual_voltage_v(voltage_v), samples.values[layout.lead], steps)
-        _drop(samples, is_dead, "where both current and voltage drop out to zero")
 
 
 def _drop(samples: Samples, which: Mask, reason: str) -> None:

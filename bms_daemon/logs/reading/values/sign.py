@@ -9,6 +9,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import CurrentSign
+from bms_daemon.logs.quality import stray_rows, without_strays
 from bms_daemon.logs.reading.columns.layout import COUNTERS
 from bms_daemon.logs.reading.columns.vocabulary import MAY_LACK_SIGN
 from bms_daemon.logs.reading.values.samples import Samples
@@ -24,7 +25,6 @@ from bms_daemon.logs.reading.values.voltage_response import (
     response_to_steps,
     verdict,
 )
-from bms_daemon.logs.strays import stray_current_rows
 
 STEPS_TO_OVERRULE = 5
 DRIFT_TO_OVERRULE_V = 0.02
@@ -45,11 +45,10 @@ def discharge_positive(
         return current_a
     if given or not current_a.any():
         return 0.0 - current_a if given == "charge-positive" else current_a
-    if not len(strays := stray_current_rows(current_a, voltage_v)):
+    if not len(strays := stray_rows(current_a, voltage_v)):
         return _signed(samples, time_s, current_a, voltage_v)
     # They would set the scale for what is a step, and outweigh all the rest.
-    sound_a = current_a.copy()
-    sound_a[strays] = current_a[strays - 1]
+    sound_a = without_strays(current_a, strays)
     signed_a = _signed(samples, time_s, sound_a, voltage_v).copy()
     is_flipped = signed_a @ sound_a < 0
     signed_a[strays] = -current_a[strays] if is_flipped else current_a[strays]

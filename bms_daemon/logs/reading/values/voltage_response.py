@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_daemon.logs.flags import flagged_runs
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
+from bms_daemon.logs.runs import flagged_runs
 
 IDLE_SHARE = 0.02  # of the peak current; less may be a sensor's offset
 STEP_SHARE = 0.1
