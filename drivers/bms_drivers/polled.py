@@ -7,6 +7,7 @@ from asyncio import sleep
 
 from bms_drivers.device import ControlRange, Output, SafeWindow
 from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
+from bms_drivers.figures import told_apart
 from bms_drivers.links.session import Session
 
 BARE_SWITCH = ControlRange(max_discharge_a=0.0, max_charge_a=0.0)
@@ -146,7 +147,8 @@ class GuardedOutput(ABC):
             return
         if allowed == BARE_SWITCH:
             raise SetPointError(f"{self._session.name}: this device is only a switch, and cannot set a current.")
+        shown, _ = told_apart(current_a, allowed.max_discharge_a if current_a > 0 else -allowed.max_charge_a, 6)
         raise SetPointError(
-            f"{self._session.name}: {current_a:g} A is outside the instrument's range, which is "
+            f"{self._session.name}: {shown} A is outside the instrument's range, which is "
             f"{allowed.max_charge_a:g} A of charge to {allowed.max_discharge_a:g} A of discharge."
         )

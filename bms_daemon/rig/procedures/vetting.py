@@ -11,6 +11,7 @@ from bms_daemon.rig.safety.limits import Limits
 from bms_daemon.rig.safety.plausibility import cell_voltages_v
 from bms_drivers import ControlRange, InputError, Reading
 from bms_drivers.device import MAX_CELLS
+from bms_drivers.figures import told_apart
 
 HOLD_MARGIN_V = 0.005  # a hold wavers about its voltage, so at a limit it would trip
 END_MARGIN_C = 1.0
@@ -39,7 +40,8 @@ def current_refusal(current_a: float, limits: Limits, instrument: ControlRange |
     verb, most_a = ("discharge", instrument.max_discharge_a) if current_a > 0 else ("charge", instrument.max_charge_a)
     if abs(current_a) <= most_a:
         return None
-    return f"the instrument can {verb} at {most_a:g} A at most" if most_a else f"the instrument cannot {verb}"
+    _, most = told_apart(abs(current_a), most_a, 6)
+    return f"the instrument can {verb} at {most} A at most" if most_a else f"the instrument cannot {verb}"
 
 
 def vet_procedure(
@@ -98,7 +100,8 @@ def _window(limits: Limits) -> str:
 
 
 def _window_refusal(end_v: float, limits: Limits) -> str | None:
-    return None if limits.min_cell_v <= end_v <= limits.max_cell_v else f"{end_v:g} V is outside {_window(limits)}"
+    nearest_v = min(max(end_v, limits.min_cell_v), limits.max_cell_v)
+    return None if end_v == nearest_v else f"{told_apart(end_v, nearest_v, 6)[0]} V is outside {_window(limits)}"
 
 
 def _voltage_refusal(step: Step, limits: Limits) -> str | None:

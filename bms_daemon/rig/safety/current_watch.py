@@ -3,6 +3,8 @@
 import math
 from collections import deque
 
+from bms_drivers.figures import told_apart
+
 SETTLING_S = 2.0  # for how long a meter may still show an earlier set point
 CONFIRM_S = 1.0
 CONFIRM_READINGS = 3
@@ -74,7 +76,8 @@ class CurrentWatch:
         if not (self._stray.confirms(is_stray, now_s) and self._is_repeat_due(now_s)):
             return None
         asked = "the output is off" if self._set_point_a is None else f"{self._set_point_a:.3g} A is set"
-        return f"{current_a:.3g} A flows while {asked}, which is beyond max_stray_a = {self._max_stray_a:.3g}"
+        size, limit = told_apart(size_a, self._max_stray_a, 3)
+        return f"{'-' * (current_a < 0)}{size} A flows while {asked}, which is beyond max_stray_a = {limit}"
 
     def is_lost(self, current_a: float, now_s: float) -> bool:
         """Whether a current that had followed its set point has stopped: the only sign of an "off" that is not told."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from bms_daemon.cell import Cell, CellLimits
 from bms_daemon.rig.config.tables import LimitSettings
 from bms_drivers import Reading
+from bms_drivers.figures import told_apart
 
 POLLS_WATCHED = 3
 STRAY_C_RATE, LEAST_STRAY_A = 0.05, 0.05  # less may be a sensor's offset
@@ -78,16 +79,16 @@ class Limits:
             lowest_v, highest_v = min(lowest_v, held_v - HOLD_NOISE_V), max(highest_v, held_v + HOLD_NOISE_V)
         for number, voltage_v in enumerate(cell_voltage_v, 1):
             if voltage_v is not None and voltage_v < lowest_v:
-                return f"cell {number} at {voltage_v:.4f} V is below min_cell_v = {self.min_cell_v:g}"
+                return f"cell {number} at {self._beyond(voltage_v, 'V', 'min_cell_v', 4, 'f')}"
             if voltage_v is not None and voltage_v > highest_v:
-                return f"cell {number} at {voltage_v:.4f} V is above max_cell_v = {self.max_cell_v:g}"
+                return f"cell {number} at {self._beyond(voltage_v, 'V', 'max_cell_v', 4, 'f')}"
         return None
 
     def current_breach(self, current_a: float, excused: frozenset[str] = frozenset()) -> str | None:
         if current_a > self.max_discharge_a:
-            return f"a discharge of {current_a:.4g} A is above max_discharge_a = {self.max_discharge_a:g}"
+            return f"a discharge of {self._beyond(current_a, 'A', 'max_discharge_a', 4, 'g')}"
         if -current_a > self.max_charge_a and "max_charge_a" not in excused:
-            return f"a charge of {-current_a:.4g} A is above max_charge_a = {self.max_charge_a:g}"
+            return f"a charge of {self._beyond(-current_a, 'A', 'max_charge_a', 4, 'g')}"
         return None
 
     def temperature_breach(self, reading: Reading) -> str | None:
@@ -103,10 +104,14 @@ class Limits:
         hottest_c = reading.temperature_c
         coldest_c = hottest_c if reading.coldest_c is None else reading.coldest_c
         if hottest_c is not None and hottest_c > getattr(self, high_key) and high_key not in excused:
-            return f"{hottest_c:.1f} degC is above {high_key} = {getattr(self, high_key):g}"
+            return self._beyond(hottest_c, "degC", high_key, 1, "f")
         if coldest_c is not None and coldest_c < getattr(self, low_key) and low_key not in excused:
-            return f"{coldest_c:.1f} degC is below {low_key} = {getattr(self, low_key):g}"
+            return self._beyond(coldest_c, "degC", low_key, 1, "f")
         return None
+
+    def _beyond(self, value: float, unit: str, key: str, digits: int, kind: str) -> str:
+        shown, limit = told_apart(value, getattr(self, key), digits, kind)
+        return f"{shown} {unit} is {'below' if key.startswith('min') else 'above'} {key} = {limit}"
 
     def unenforced(self, has_temperature: bool | None, mean_of_cells: int = 1) -> list[str]:
         """The limits that nothing measures. `mean_of_cells` is how many cells share one voltage."""

@@ -8,6 +8,7 @@ from bms_drivers.cell_emulator.channels import Channels
 from bms_drivers.cell_emulator.profile import ROLE, CellEmulatorOptions, CellEmulatorProfile
 from bms_drivers.device import ControlRange, Reading, SafeWindow
 from bms_drivers.errors import DeviceError, OutputOffError, SetPointError
+from bms_drivers.figures import told_apart
 from bms_drivers.links.session import Session
 from bms_drivers.links.settings import endpoint_of
 from bms_drivers.polled import BARE_SWITCH, READ_BACK_PAUSE_S, READ_BACKS, PolledDevice
@@ -120,8 +121,10 @@ class CellEmulator(PolledDevice):
             raise SetPointError(f"{self.name}: {len(voltages_v)} voltages were given for {len(numbers)} cells.")
         for cell, voltage_v in enumerate(voltages_v, 1):
             if not options.min_cell_v <= voltage_v <= options.max_cell_v:
+                limit_v = options.min_cell_v if voltage_v < options.min_cell_v else options.max_cell_v
+                shown, _ = told_apart(voltage_v, limit_v, 4, "f")
                 raise SetPointError(
-                    f"{self.name}: cell {cell} would be at {voltage_v:.4f} V, outside min_cell_v to max_cell_v "
+                    f"{self.name}: cell {cell} would be at {shown} V, outside min_cell_v to max_cell_v "
                     f"({options.min_cell_v:g} to {options.max_cell_v:g} V), so no voltage was sent."
                 )
         template = self._channels.filled(setting.command, current_limit_a=options.current_limit_a)
