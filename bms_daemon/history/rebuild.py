@@ -92,7 +92,7 @@ class _Reader:
     def _read_rows(self, channels: dict[str, _Channel], after_id: int, to_id: int) -> None:
         where = "WHERE id > ? AND id <= ? AND channel IN (SELECT value FROM json_each(?)) ORDER BY id"
         choice = (after_id, to_id, json.dumps(list(channels)))
-        query = f"SELECT id,channel,{','.join(schema.EVENT_COLUMNS)} FROM events {where}"
+        query = f"SELECT id,channel,{schema.event_selection(self._version)} FROM events {where}"
         for row in self._connection.execute(query, choice).fetchall():
             if row[0] > channels[row[1]].after_id:
                 channels[row[1]].events.append(schema.row_to_event(row[2:]))
