@@ -1,4 +1,7 @@
-"""`results --out-dir --report` of one and of ten million rows: under 60 s and 2 GB, and growing linearly."""
+"""`results --out-dir --report` of one and of ten million rows: under 60 s and 2 GB, and growing linearly.
+
+A journal may take three times as long as the same rows in a plain log.
+"""
 
 import sqlite3
 import sys
@@ -18,6 +21,14 @@ from support.cycling import Cycler
 
 CYCLE_ROWS = 10_000
 MOST_WALL_S = 60.0
+MOST_JOURNAL_RATIO = 3.0
+STEPS = {  # those of `_cycle`, and how each ends
+    "Hold at 4.2 V until 0.05 A": "current",
+    "Rest for 10 minutes": "time",
+    "Follow drive.csv": "time",
+    "Discharge at 1 A until 3.02 V": "voltage",
+    "Rest for 1 hour": "time",
+}
 SOURCES = {
     "plain": "a plain log",
     "labelled": "with columns for step, cycle, test and cell",
@@ -76,20 +87,37 @@ def _write_arbin(path: Path, rows: int) -> None:
 
 
 def _write_journal(path: Path, rows: int) -> None:
-    """Each record is as wide as a daemon's."""
-    measured = ("time_s", "current_a", "voltage_v", "temperature_c", "step_index")
-    fields = dict.fromkeys(schema.RECORD_COLUMNS[:-2], "0.123") | {name: name for name in measured}
-    fields |= {"channel": "'a'", "boot": "'0123456789ab'", "step": "'Discharge at 1C until 3 V'", "test": "'log'"}
+    """As a daemon writes it: every field of a record is filled, and an event follows each step."""
+    texts, ends = zip(*STEPS.items(), strict=True)
+    moved_ah = pl.col("current_a") / 3600
+    cycle = _cycle().select(
+        "time_s",
+        "current_a",
+        "voltage_v",
+        "temperature_c",
+        "step_index",
+        id=pl.row_index() + pl.col("step_index") + 1,
+        step=pl.col("step_index").replace_strict(range(len(texts)), texts),
+        step_ah=moved_ah.cum_sum().over("step_index"),
+        step_wh=(moved_ah * pl.col("voltage_v")).cum_sum().over("step_index"),
+    )
+    fields = dict.fromkeys(schema.RECORD_COLUMNS[:-2], "0.123") | {name: name for name in cycle.columns}
+    fields |= {"channel": "'a'", "boot": "'0123456789ab'", "test": "'log'", "cell_id": "'A17'", "cycle": ":cycle + 1"}
     fields |= {"tripped": "0", "simulated": "0", "block": "'cycling'", "block_path": "'cycling#1'", "polls": "NULL"}
-    fields |= {"block_capacity_ah": "NULL"}
-    fields |= {"cell_id": "'A17'", "cycle": ":cycle + 1", "time_s": f"time_s + :cycle * {CYCLE_ROWS + 1}"}
+    fields |= {"block_capacity_ah": "NULL", "step_index": f"step_index + :cycle * {len(STEPS)}"}
+    fields |= {"id": f"id + :cycle * {CYCLE_ROWS + len(STEPS)}", "time_s": f"time_s + :cycle * {CYCLE_ROWS + 1}"}
+    fields |= {"time_unix_s": f"1.7e9 + {fields['time_s']}", "seq": fields["id"]}
+    event = {name: fields[name] for name in ("channel", "boot", "seq", "time_unix_s", "step_index")}
+    event |= {"id": f"1 + max({fields['id']})", "kind": "'step_done'", "message": "step || ': it has ended.'"}
+    event |= {"step_end": f"CASE step_index {' '.join(f'WHEN {n} THEN {end!r}' for n, end in enumerate(ends))} END"}
     with closing(sqlite3.connect(path)) as journal, journal:
         schema.upgrade(journal, 0)
-        journal.execute(f"CREATE TEMP TABLE one ({','.join(measured)})")
-        journal.executemany("INSERT INTO one VALUES (?,?,?,?,?)", _cycle().select(measured).iter_rows())
-        insertion = f"INSERT INTO records ({','.join(fields)}) SELECT {','.join(fields.values())} FROM one"
-        journal.executemany(insertion, ({"cycle": cycle} for cycle in range(rows // CYCLE_ROWS)))
-        journal.execute("INSERT INTO events VALUES (0, 'a', '', 0, 0, 'test_started', '', NULL)")
+        journal.execute(f"CREATE TEMP TABLE one ({','.join(cycle.columns)})")
+        journal.executemany(f"INSERT INTO one VALUES ({','.join('?' * cycle.width)})", cycle.iter_rows())
+        for table, values, grouping in (("records", fields, ""), ("events", event, "GROUP BY step_index")):
+            insertion = f"INSERT INTO {table} ({','.join(values)}) SELECT {','.join(values.values())} FROM one"
+            journal.executemany(f"{insertion} {grouping}", ({"cycle": n} for n in range(rows // CYCLE_ROWS)))
+        journal.execute("INSERT INTO events VALUES (0, 'a', '', 0, 0, 'test_started', '', NULL, NULL, NULL)")
         write_tests(journal, [CellTest(first_id=0, channel="a", name="log", start_unix_s=0)])
 
 
@@ -116,11 +144,16 @@ def _results(rows: int, source: str) -> Cost:
 
 
 def main() -> bool:
-    met = []
+    met, wall_s = [], {}
     for source in sys.argv[1:] or SOURCES:
         print(SOURCES[source], flush=True)
         short, long = (_results(rows, source) for rows in ROWS)
         met += [scales(short, long), verdict(f"under {MOST_WALL_S:.0f} s", long.wall_s < MOST_WALL_S)]
+        wall_s[source] = long.wall_s
+    if {"journal", "plain"} <= wall_s.keys():
+        ratio = wall_s["journal"] / wall_s["plain"]
+        target = f"a journal takes {ratio:.2f} times as long as a plain log; at most {MOST_JOURNAL_RATIO:g}"
+        met.append(verdict(target, ratio <= MOST_JOURNAL_RATIO))
     return all(met)
 
 

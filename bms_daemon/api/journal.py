@@ -13,7 +13,7 @@ from bms_daemon.core.errors import DataWarning, InputError
 from bms_daemon.core.paths import as_path
 from bms_daemon.core.wording import option, worded
 from bms_daemon.journal.cell_tests import CellTest
-from bms_daemon.journal.reading import RecordRange, read_channels, read_tests
+from bms_daemon.journal.reading import RecordRange, read_channels, read_channels_of_cell, read_tests
 from bms_daemon.journal.schema import FILE_NAME
 from bms_daemon.logs.options import ReadKeywords, ReadOptions
 from bms_daemon.rig.config import RigConfig, load_config
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from bms_daemon.results import Results
 
 Test = CellTest | str | None
+
+CELLS_SHOWN = 8
 
 
 def open_journal(source: str | Path | RigConfig, journal: str | Path | None = None) -> "RigJournal":
@@ -47,6 +49,11 @@ def _file_at(path: Path) -> Path:
     if not os.path.isfile(file):  # noqa: PTH113 (likewise)
         raise InputError(f"{file}: there is no journal. Give a state folder, or the {FILE_NAME} in one.")
     return file.absolute()
+
+
+def _require_one(channels: list[str], what: str) -> None:
+    if len(distinct := dict.fromkeys(channels)) > 1:
+        raise InputError(f"{what} on {', '.join(distinct)}. Choose one with {option('channel')}.")
 
 
 class RigJournal:
@@ -111,7 +118,7 @@ class RigJournal:
     ) -> "Log":
         """The measurements, for `replay`, `fit_cell` or `analyse`."""
         options = ReadOptions().with_keywords(reading)
-        return self.select_one(test, channel, since, until).log(options)
+        return self.select_one(test, channel, since, until, options.id).log(options)
 
     def results(
         self,
@@ -126,7 +133,7 @@ class RigJournal:
     ) -> "Results":
         """As `analyse` gives them, with a warning if the test did not run to its end."""
         options = ReadOptions().with_keywords(reading)
-        selection = self.select_one(test, channel, since, until)
+        selection = self.select_one(test, channel, since, until, options.id)
         return selection.analyse(selection.log(options), rest_current_a, reference_cycle)
 
     def find_test(self, test: CellTest | str, channel: str | None = None) -> list[CellTest]:
@@ -143,8 +150,15 @@ class RigJournal:
             + f"`{worded(command='bms-daemon tests', python='tests()')}` lists them."
         )
 
-    def select(self, test: Test, channel: str | None, since: Time, until: Time) -> list[Selection]:
-        """One for each channel that ran the test, or else for the one channel."""
+    def select(
+        self, test: Test, channel: str | None, since: Time, until: Time, name: str | None = None
+    ) -> list[Selection]:
+        """One for each channel that ran the test or held the cell, or else for the one channel.
+
+        `name` is a reader's `id`: as in a file, that of a cell, or else of a test.
+        """
+        if name is not None:
+            return self._select_named(name, test, channel, since, until)
         if test is not None:
             return [self._select(each.channel, each, since, until) for each in self.find_test(test, channel)]
         channels = self.channels if channel is None else [channel]
@@ -153,14 +167,36 @@ class RigJournal:
             raise InputError(f"{self._source}: {cure if channels else 'it holds nothing. Run the daemon first'}.")
         return [self._select(channels[0], None, since, until)]
 
-    def select_one(self, test: Test, channel: str | None, since: Time, until: Time) -> Selection:
+    def select_one(
+        self, test: Test, channel: str | None, since: Time, until: Time, name: str | None = None
+    ) -> Selection:
+        if test is not None and name is None:  # not all of them need have records
+            *_, last = tests = self.find_test(test, channel)
+            _require_one([each.channel for each in tests], f"{option('test')}: {last.name!r} ran")
+            return self._select(last.channel, last, since, until)
+        found = self.select(test, channel, since, until, name)
+        _require_one([each.channel for each in found], f"{option('id')}: {name!r} was")
+        return found[-1]
+
+    def _select_named(self, name: str, test: Test, channel: str | None, since: Time, until: Time) -> list[Selection]:
+        tests = self._tests_on(channel) if test is None else self.find_test(test, channel)
+        cells = {(part.cell_id, each.channel) for each in tests for part in (*each.earlier_parts, each)}
+        places: list[tuple[str, CellTest | None]] = [(each.channel, each) for each in tests]
         if test is None:
-            return self.select(None, channel, since, until)[0]
-        *_, last = tests = self.find_test(test, channel)
-        if len(channels := dict.fromkeys(each.channel for each in tests)) > 1:
-            ran = f"{last.name!r} ran on {', '.join(channels)}"
-            raise InputError(f"{option('test')}: {ran}. Choose one with {option('channel')}.")
-        return self._select(last.channel, last, since, until)
+            channels = {channel} if channel is not None else read_channels_of_cell(self.path, name)
+            places = [(each, None) for each in sorted(channels | {at for cell, at in cells if cell == name})]
+        ranges = (RecordRange(self.path, at, *span_unix_s(since, until), each, name) for at, each in places)
+        if found := [self._warned(Selection(each, self._config), each) for each in ranges if not each.is_empty]:
+            return found
+        if any(each.name == name for each in tests):
+            return self.select(name if test is None else test, channel, since, until)
+        known = sorted({cell for cell, _ in cells if cell is not None})
+        cure = f"Leave out {option('id')}."
+        if name in known:
+            cure = f"Widen {option('since')} and {option('until')}."
+        elif known:
+            cure = f"Give {option('id', *difflib.get_close_matches(name, known, CELLS_SHOWN, 0))}."
+        raise InputError(f"{self._source}: none of the chosen records is of a cell or a test {name!r}. {cure}")
 
     @property
     def _source(self) -> Path:
@@ -168,15 +204,19 @@ class RigJournal:
 
     def _select(self, channel: str, test: CellTest | None, since: Time, until: Time) -> Selection:
         records = RecordRange(self.path, channel, *span_unix_s(since, until), test)
-        selection = Selection(records, self.path, self._config)
+        selection = Selection(records, self._config)
         if records.is_empty:
             if test is None:
                 self._require_channel(channel)  # only now: a channel that has left the config can still be read
             cure = "See `bms-daemon status`." if test else "Run the daemon first."
             cure = cure if since is None and until is None else f"Widen {option('since')} and {option('until')}."
             raise InputError(f"{self.path}: there is no record of {selection.title}. {cure}")
+        return self._warned(selection, records)
+
+    @staticmethod
+    def _warned(selection: Selection, records: RecordRange) -> Selection:
         if records.has_lost_its_start:
-            warnings.warn(f"the full journal has deleted the start of {selection.title}.", DataWarning, stacklevel=4)
+            warnings.warn(f"the full journal has deleted the start of {selection.title}.", DataWarning, stacklevel=5)
         return selection
 
     def _tests_on(self, channel: str | None) -> list[CellTest]:

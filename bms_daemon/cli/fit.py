@@ -132,8 +132,9 @@ def _read(paths: list[Path], options: ReadOptions, choice: Choice) -> Iterator["
         choice.require_config()
     for path in paths:
         if is_config(path):
+            of_journal = options_for_journal(paths, options)
             with printing_warnings():
-                selection = choice.open(path).select_one(**choice.keywords)
-            yield selection.log(options_for_journal(paths, options), labels=False)
+                selection = choice.open(path).select_one(**choice.keywords, name=of_journal.id)
+            yield selection.log(of_journal, labels=False)
         else:
             yield read_log_aloud(path, options)

@@ -85,7 +85,7 @@ def results(
 
 def _journalled(config: Path, choice: Choice, options: ReadOptions) -> list[Source]:
     with printing_warnings():
-        selections = choice.open(config).select(**choice.keywords)
+        selections = choice.open(config).select(**choice.keywords, name=options.id)
     sources = []
     for each in selections:
         parts = [choice.test, each.channel if len(selections) > 1 or not choice.test else None]

@@ -1,90 +1,11 @@
-"""Records to CSV, Battery Data Format or Parquet, a batch at a time."""
+"""Tables to CSV, a batch at a time."""
 
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
-from bms_daemon.core.errors import InputError
-from bms_daemon.core.output_files import written_whole
-
-ROW_GROUP_VALUES = 1_000_000
-
-_NUMBERS = (
-    *("time_s", "current_a", "voltage_v", "temperature_c", "soc", "soc_sigma", "innovation_v", "innovation_sigma_v"),
-    *("nis", "r0_ohm", "capacity_ah", "soh", "current_offset_a", "time_to_empty_s", "time_unix_s"),
-)
-_FORECASTS = (
-    *("time_to_cutoff_s", "discharge_limit_a", "charge_limit_a", "discharge_limit_w", "charge_limit_w"),
-    "capacity_sigma_ah",
-)
-_FIELDS: dict[str, type[pl.DataType]] = {
-    **dict.fromkeys(_NUMBERS, pl.Float64),
-    "boot": pl.String,
-    "seq": pl.Int64,
-    "step": pl.String,
-    "step_index": pl.Int64,
-    "tripped": pl.Boolean,
-    "simulated": pl.Boolean,
-    **dict.fromkeys(_FORECASTS, pl.Float64),
-    "test": pl.String,
-    "cell_id": pl.String,
-    "cycle": pl.Int64,
-    **dict.fromkeys(("step_ah", "step_wh", "set_point_a", "reported_soc"), pl.Float64),
-    "trip": pl.String,
-    "block": pl.String,
-    "block_path": pl.String,
-    "block_capacity_ah": pl.Float64,
-    "polls": pl.Int64,
-    "step_end": pl.String,
-}
-# All that is read back from an export.
-MEASUREMENTS = (
-    *("time_s", "current_a", "voltage_v", "temperature_c", "cell_voltage_v"),
-    *(
-        "boot",
-        "step",
-        "step_index",
-        "test",
-        "cell_id",
-        "cycle",
-        "tripped",
-        "block_path",
-        "block_capacity_ah",
-        "polls",
-        "step_ah",
-        "step_wh",
-        "step_end",
-    ),
-)
 CELL_HEADINGS = {"cell_voltage_v": "cell{}_v", "cell_soc": "cell{}_soc"}
-_BDF_HEADINGS = {
-    "time_s": "Test Time / s",
-    "voltage_v": "Voltage / V",
-    "current_a": "Current / A",
-    "time_unix_s": "Unix Time / s",
-    "temperature_c": "Surface Temperature / degC",
-}
-
-
-def write_records(path: Path, batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> int:
-    """Write records of a channel of `cells` cells in the format that `path` ends in, and return their number."""
-    name = path.name.lower()
-    if not name.endswith((".csv", ".parquet")):
-        raise InputError(f"{path}: unknown format. End the name in .csv, .bdf.csv or .parquet.")
-    tables = record_tables(batches, cells)
-    if name.endswith(".bdf.csv"):
-        tables = map(_as_battery_data_format, tables)
-    write: Callable[[Path, Iterator[pl.DataFrame]], int] = write_csv if name.endswith(".csv") else _write_parquet
-    with written_whole(path) as scratch:
-        return write(scratch, tables)
-
-
-def write_measurements(path: Path, batches: Iterable[Mapping[str, Sequence[Any]]], cells: int) -> None:
-    """Write batches of the columns `MEASUREMENTS` as Parquet."""
-    _write_parquet(path, (_table_of_columns(columns, cells) for columns in batches))
 
 
 def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:
@@ -96,55 +17,3 @@ def write_csv(path: Path, tables: Iterable[pl.DataFrame]) -> int:
             safe.fill_nan(None).write_csv(file, include_header=number == 0)
             rows += len(table)
     return rows
-
-
-def record_tables(batches: Iterable[Sequence[Mapping[str, Any]]], cells: int) -> Iterator[pl.DataFrame]:
-    yield _table([], cells)  # so that a file with no rows still has its headings
-    for batch in batches:
-        yield _table(batch, cells)
-
-
-def _table(records: Sequence[Mapping[str, Any]], cells: int) -> pl.DataFrame:
-    names = [*_FIELDS, *(CELL_HEADINGS if cells > 1 else ())]
-    return _table_of_columns({name: [record.get(name) for record in records] for name in names}, cells)
-
-
-def _table_of_columns(columns: Mapping[str, Sequence[Any]], cells: int) -> pl.DataFrame:
-    series = [
-        pl.Series(name, columns[name], kind, strict=kind is not pl.Boolean)  # SQLite keeps a flag as 0 or 1
-        for name, kind in _FIELDS.items()
-        if name in columns
-    ]
-    for name, heading in CELL_HEADINGS.items():
-        for cell in range(cells if cells > 1 and name in columns else 0):
-            values = [row[cell] if row and cell < len(row) else None for row in columns[name]]
-            series.append(pl.Series(heading.format(cell + 1), values, pl.Float64))
-    return pl.DataFrame(series)
-
-
-def _as_battery_data_format(table: pl.DataFrame) -> pl.DataFrame:
-    charge_positive = table.with_columns(current_a=0.0 - pl.col("current_a"))
-    return charge_positive.select(*_BDF_HEADINGS, pl.exclude(*_BDF_HEADINGS)).rename(_BDF_HEADINGS)
-
-
-def _write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> int:
-    # polars cannot append to a Parquet file, but it streams from many files into one.
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".parts") as folder:
-        parts: list[Path] = []
-        rows = 0
-        for group in _row_groups(tables):
-            parts.append(Path(folder, f"{len(parts)}.parquet"))
-            group.write_parquet(parts[-1], compression="lz4")
-            rows += len(group)
-        pl.scan_parquet(parts, glob=False).sink_parquet(path, row_group_size=ROW_GROUP_VALUES // group.width)
-    return rows
-
-
-def _row_groups(tables: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    group = next(tables)
-    for table in tables:
-        if group.height * group.width >= ROW_GROUP_VALUES:
-            yield group
-            group = group.clear()
-        group.vstack(table, in_place=True)
-    yield group

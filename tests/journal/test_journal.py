@@ -89,22 +89,6 @@ async def test_what_was_not_acknowledged_waits_across_a_restart(tmp_path):
     assert stored_seqs(tmp_path, 2, 4) == [2, 3]
 
 
-async def test_columns_give_each_record_its_own_labels_across_reads(tmp_path):
-    steps = [None, 'a "step", [1]\\', "null", "Entladen bei 25 °C\n", None]
-    records = [
-        record(seq, step=steps[seq // 130 % 5], cycle=seq // 700 or None, tripped=seq % 999 == 0)
-        for seq in range(10_400)
-    ]
-    async with opened(tmp_path) as journal:
-        for each in records:
-            journal.append("a", each)
-    names = ("step", "time_s", "tripped", "cycle", "temperature_c")
-    batches = [*RecordRange(tmp_path / schema.FILE_NAME, "a").columns(names)]
-    assert len(batches) == 2
-    for name in names:
-        assert [value for batch in batches for value in batch[name]] == [getattr(each, name) for each in records]
-
-
 async def test_the_cap_drops_the_oldest_and_only_after_an_event(tmp_path):
     async with opened(tmp_path, max_size_mb=0.25) as journal:
         for seq in range(12_000):

@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 from bms_daemon.logs import read_log
-from bms_daemon.logs.writing import write_measurements
 from bms_daemon.results import analyse
 from support.cycling import Cycler
 
@@ -31,7 +30,7 @@ def own_log(folder, cycler, *texts, last_end="voltage"):
     rows["step_index"] = [index if texts[index] else None for index in rows["step_index"]]
     rows |= {"tripped": [int(text is TRIPPED) for text in rows["step"]], "boot": ["b"] * len(rows["step"])}
     rows["step_end"] = [*[None] * (len(rows["step"]) - 1), last_end]
-    write_measurements(folder / "own.parquet", [rows], 1)
+    pl.DataFrame(rows).write_parquet(folder / "own.parquet")
     return read_log(folder / "own.parquet", labels=True)
 
 

@@ -4,11 +4,9 @@ import asyncio
 
 from typer.testing import CliRunner
 
+from bms_daemon import open_journal
 from bms_daemon.cli.main import app
-from bms_daemon.journal import schema
-from bms_daemon.journal.reading import RecordRange
-from bms_daemon.logs import read_log
-from bms_daemon.logs.writing import MEASUREMENTS, write_measurements
+from bms_daemon.logs import ReadOptions
 from bms_simulators.bench.virtual_time import use_virtual_time
 from support.rig import running
 
@@ -45,9 +43,7 @@ def in_virtual_time(work):
 
 
 def journal_log(folder, labels=True):
-    records, path = RecordRange(folder / "state" / schema.FILE_NAME, "a"), folder / "measurements.parquet"
-    write_measurements(path, records.columns(MEASUREMENTS), records.cells)
-    return read_log(path, labels=labels)
+    return open_journal(folder / "state").select_one(None, "a", None, None).log(ReadOptions(), labels)
 
 
 def invoke(*arguments):

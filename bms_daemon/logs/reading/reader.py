@@ -16,6 +16,7 @@ from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
 from bms_daemon.logs.reading.values.current import counters_ah, current_in_amperes
+from bms_daemon.logs.reading.values.polls import signed_as_current
 from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
@@ -49,7 +50,9 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     own = samples.polls.of_rows(samples.rows)
     is_unpaired = own.get("is_unpaired")
     paired_v = voltage_v if is_unpaired is None else np.where(is_unpaired, np.nan, voltage_v)
+    as_written_a = current_a
     current_a = discharge_positive(samples, time_s, current_a, paired_v, request.options.current_sign)
+    own = signed_as_current(own, samples.layout, is_reversed=bool(as_written_a @ current_a < 0))
     probe, temperature_c = temperature(samples)
     soc_ref = sensors.soc_reference(samples)
     gap_rows = (*_restarts(samples), *samples.pause_rows)

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.headings import Meaning, recognise
+from bms_daemon.logs.reading.columns.layout import COUNTERS
 from bms_daemon.logs.reading.columns.vocabulary import TEST_ID_RANK
 
 _STEP_TEXT = re.compile(r"(?i)step")  # as a daemon's export has it, beside step_index
@@ -37,6 +39,12 @@ def outer_label_positions(outer_rows: Sequence[Sequence[str]], indent: Sequence[
         if at in indent and (meaning := recognise(heading)) and meaning.quantity in ("cycle", "step"):
             positions["cycle" if meaning.quantity == "cycle" else "step_index"] = at
     return positions
+
+
+def without_derived(meanings: dict[int, Meaning], headings: Sequence[str], options: ReadOptions) -> dict[int, Meaning]:
+    """A daemon's export has its own labels and counts beside those that the Battery Data Format asks for."""
+    derived = {"cycle", "step", *COUNTERS} - options.columns.keys() if "boot" in headings else set()
+    return {at: each for at, each in meanings.items() if not (each.quantity in derived and " / " in headings[at])}
 
 
 def own_positions(headings: Sequence[str], *names: str) -> tuple[int, ...]:

@@ -17,7 +17,12 @@ from bms_daemon.logs.reading.columns.heading_row import (
     no_headings,
 )
 from bms_daemon.logs.reading.columns.headings import cycler_of, tidy
-from bms_daemon.logs.reading.columns.labels import label_positions, outer_label_positions, own_positions
+from bms_daemon.logs.reading.columns.labels import (
+    label_positions,
+    outer_label_positions,
+    own_positions,
+    without_derived,
+)
 from bms_daemon.logs.reading.columns.layout import COUNTERS, OWN_FIELDS, Layout
 from bms_daemon.logs.reading.columns.nesting import find_nesting, outer_headings
 from bms_daemon.logs.reading.columns.request import ColumnRequest, check_named_columns, meanings_of
@@ -39,7 +44,7 @@ def lay_out(candidate: Candidate, request: ColumnRequest) -> Layout:
     units = [*(map(tidy, rows[below[0]]) if has_units_row else ()), *[""] * len(headings)]
     if len(below) > has_units_row:
         units = _with_units_beside(units, headings, rows[below[has_units_row]])
-    meanings = meanings_of(headings, units, options)
+    meanings = without_derived(meanings_of(headings, units, options), headings, options)
     if missing := missing_from(frozenset(meaning.quantity for meaning in meanings.values()), headings, request):
         raise no_headings(replace(candidate, missing=missing))
     cycler = cycler_of(headings)

@@ -40,6 +40,12 @@ class PollCollector:
         return {column.name: column.to_numpy() for column in own if column.null_count() < len(column)}
 
 
+def signed_as_current(own: dict[str, Any], layout: Layout, *, is_reversed: bool) -> dict[str, Any]:
+    """The Battery Data Format of earlier releases, which had no `step_end`, reversed the current alone."""
+    is_reversed ^= "Current / A" in layout.headings and "step_end" not in layout.headings
+    return own | {name: 0.0 - own[name] for name in ("step_ah", "step_wh") if is_reversed and name in own}
+
+
 def _number(field: pl.Expr) -> pl.Expr:
     """A spreadsheet may have saved the export with decimal commas."""
     return field.cast(pl.String).str.strip_chars().str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)

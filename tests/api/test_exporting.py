@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bms_daemon.api import exporting
+from bms_daemon.api.exporting import write_records
 from bms_daemon.core.errors import RunError
 from bms_daemon.core.records import Record
-from bms_daemon.logs import read_log, writing
-from bms_daemon.logs.writing import write_records
+from bms_daemon.logs import read_log
 from bms_drivers import InputError
 from support.log_files import CURRENT_A, TIME_S, VOLTAGE_V, fields
 
@@ -40,7 +41,7 @@ def records(cells=1, step='Discharge at 1C, "gently"'):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("cells", [1, 3])
 def test_what_is_written_reads_back_exactly(tmp_path, monkeypatch, name, cells):
-    monkeypatch.setattr(writing, "ROW_GROUP_VALUES", 200)
+    monkeypatch.setattr(exporting, "ROW_GROUP_VALUES", 200)
     rows = records(cells)
     assert write_records(tmp_path / name, (rows[at : at + 7] for at in range(0, len(rows), 7)), cells) == len(rows)
     log = read_log(tmp_path / name)
@@ -56,7 +57,7 @@ def test_every_field_of_a_record_is_written(tmp_path):
     write_records(tmp_path / "out.parquet", [records(2)], 2)
     arrays = {"cell1_v", "cell2_v", "cell1_soc", "cell2_soc"}
     expected = set(Record.model_fields) - {"schema_version", "cell_voltage_v", "cell_soc"}
-    assert set(pl.read_parquet(tmp_path / "out.parquet").columns) == expected | arrays | {"trip"}
+    assert set(pl.read_parquet(tmp_path / "out.parquet").columns) == expected | arrays | {"trip", "step_end"}
 
 
 def test_battery_data_format_counts_charge_as_positive(tmp_path):
