@@ -129,12 +129,17 @@ class RigJournal:
         until: Time = None,
         rest_current_a: float | None = None,
         reference_cycle: int | None = None,
+        empty_v: float | None = None,
+        full_v: float | None = None,
         **reading: Unpack[ReadKeywords],
     ) -> "Results":
         """As `analyse` gives them, with a warning if the test did not run to its end."""
         options = ReadOptions().with_keywords(reading)
         selection = self.select_one(test, channel, since, until, options.id)
-        return selection.analyse(selection.log(options), rest_current_a, reference_cycle)
+        log = selection.log(options)
+        return selection.analyse(
+            log, rest_current_a=rest_current_a, reference_cycle=reference_cycle, empty_v=empty_v, full_v=full_v
+        )
 
     def find_test(self, test: CellTest | str, channel: str | None = None) -> list[CellTest]:
         """On each channel that ran it. One that is given whole is looked up too, as it may have ended since."""

@@ -61,6 +61,7 @@ class Selection:
         import numpy as np
 
         from bms_daemon.api.measurements import log_of
+        from bms_daemon.logs.quality import with_quality
 
         options = replace(options, id=None)
         if given := [option(name) for name in _FOR_FILES if getattr(options, name) is not None]:
@@ -70,7 +71,7 @@ class Selection:
             log = self._read_export(options, labels)
         test, config = self.test, self._config
         owner = test.name if test else config.rig if config else self._journal.stem
-        fields: dict[str, Any] = vars(log) | {"name": f"{owner}/{self.channel}"}
+        fields: dict[str, Any] = vars(with_quality(log)) | {"name": f"{owner}/{self.channel}"}
         if test and test.cell_file:
             cell = Cell.model_validate(json.loads(test.cell_file))
             return JournalLog(**fields, cell=cell, first_soc=self._records.first_soc(), capacity_ah=test.capacity_ah)
@@ -86,10 +87,10 @@ class Selection:
             except InputError as error:
                 raise InputError(str(error).replace(str(exported), f"{self._source}, {self.title}")) from None
 
-    def analyse(self, log: Log, rest_current_a: float | None, reference_cycle: int | None) -> "Results":
+    def analyse(self, log: Log, **choices: Any) -> "Results":
         from bms_daemon.results import analyse
 
-        found, test = analyse(log, rest_current_a, reference_cycle), self.test
+        found, test = analyse(log, **choices), self.test
         if test is None or test.outcome == "done":
             return found
         is_open = test.status == "running"  # or its daemon has died, which the journal does not show

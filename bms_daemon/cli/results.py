@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -43,7 +43,7 @@ class Source:
     stem: str  # of its output files; one that is taken gets a number
     read: Callable[[], "Log"]  # called in its turn, so that one log is in memory at a time
     name: str = ""  # in the report, where it is not the stem
-    analyse: Callable[["Log", float | None, int | None], "Results"] | None = None  # where more is known than the log
+    analyse: Callable[..., "Results"] | None = None  # where more is known than the log
 
 
 @with_log_options
@@ -65,6 +65,10 @@ def results(
             metavar="N", min=0, max=2**31, help="Count retention from this cycle, such as the first after formation."
         ),
     ] = None,
+    empty_v: Annotated[
+        float | None, typer.Option(metavar="V", help="The cut-off that a whole discharge reaches.")
+    ] = None,
+    full_v: Annotated[float | None, typer.Option(metavar="V", help="The voltage that a whole charge reaches.")] = None,
     test: TestName = None,
     channel: ChannelName = None,
     since: Since = None,
@@ -80,7 +84,13 @@ def results(
     of_journal = options_for_journal(logs, read_options)
     sources = [source for path in filter(is_config, logs) for source in _journalled(path, choice, of_journal)]
     inputs = [*logs, *filter(None, [journal])]
-    present(sources + _files(files, read_options), inputs, out_dir, report, rest_current_a, reference_cycle)
+    choices = {
+        "rest_current_a": rest_current_a,
+        "reference_cycle": reference_cycle,
+        "empty_v": empty_v,
+        "full_v": full_v,
+    }
+    present(sources + _files(files, read_options), inputs, out_dir, report, **choices)
 
 
 def _journalled(config: Path, choice: Choice, options: ReadOptions) -> list[Source]:
@@ -113,8 +123,7 @@ def present(
     inputs: Sequence[Path],
     out_dir: Path | None,
     report: Path | None,
-    rest_current_a: float | None,
-    reference_cycle: int | None,
+    **choices: Any,
 ) -> None:
     """Print and write the results of each source. No output may overwrite one of `inputs`."""
     stems = _distinct([source.stem for source in sources])
@@ -130,7 +139,7 @@ def present(
         for index, (source, stem, paths) in enumerate(zip(sources, stems, outputs, strict=True)):
             progress(f"reading {source.title}", index / len(sources))
             log = source.read()
-            found = (source.analyse or analyse)(log, rest_current_a, reference_cycle)
+            found = (source.analyse or analyse)(log, **choices)
             for note in found.notes:
                 print(f"{source.title}: {note}", file=sys.stderr)
             for warning in found.warnings:

@@ -68,7 +68,9 @@ def find_holes(log: Log) -> Holes:
     is_calm = cell.relaxes(rows)
     is_plausible = is_calm | (interval_s[rows] <= BRIEF_S) | (~rests & (cell.driven_v(rows) > 0))
     beside_rest = np.flatnonzero((interval_s > SHORTEST_GAP_S) & (cell.is_idle | np.roll(cell.is_idle, 1)))
-    is_known = has_habit & (rests | rested) & _is_habit(poll_s, beside_rest, rows, len(flagged_runs(cell.is_idle)[0]) / 4)
+    is_known = (
+        has_habit & (rests | rested) & _is_habit(poll_s, beside_rest, rows, len(flagged_runs(cell.is_idle)[0]) / 4)
+    )
     has_ended = rested | cell.is_at_cut_off(rows - 1)
     if log.step_time_s is not None:
         begun_s = np.minimum(log.step_time_s[rows], interval_s[rows])
@@ -142,4 +144,4 @@ class _Cell:
         """Whether a load had nothing left to do: a discharge at the lowest voltage, or a hold's tail at the highest."""
         current_a, voltage_v, near_v = self._current_a[rows], self._voltage_v[rows], SAME_VOLTAGE * self._span_v
         is_tail = (voltage_v >= self._highest_v - near_v) & (-current_a < TAIL_SHARE * self._largest_a)
-        return np.where(current_a > 0, voltage_v <= self._lowest_v + near_v, is_tail)
+        return np.asarray(np.where(current_a > 0, voltage_v <= self._lowest_v + near_v, is_tail))

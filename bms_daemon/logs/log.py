@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bms_daemon.logs.runs import flagged_runs
+
 if TYPE_CHECKING:
     import polars as pl
 
@@ -69,6 +71,12 @@ class Log:
         voltage_v[is_blank] = np.interp(self.time_s[is_blank], self.time_s[~is_blank], voltage_v[~is_blank])
         return voltage_v
 
+    def trip_rows(self) -> NDArray[np.intp]:
+        """The first row of each trip."""
+        if self.labels is None or "tripped" not in self.labels:
+            return np.empty(0, dtype=np.intp)
+        return flagged_runs(self.labels["tripped"].fill_null(False).to_numpy())[0]
+
     def when(self, row: int | np.intp) -> str:
         """A row's time for a message: from the first row, as reports plot it, and as the log has it."""
         since, own = f"{self.time_s[row] - self.time_s[0]:.0f} s", f"{self.time_s[row]:.0f} s"
@@ -87,4 +95,5 @@ def rows_of(log: Log, rows: slice | np.ndarray) -> Log:
     arrays: dict[str, Any] = {
         name: values[rows] for name, values in vars(log).items() if isinstance(values, np.ndarray)
     }
-    return replace(log, gap_rows=(), **arrays | {"quality": None})
+    arrays["quality"] = None  # other rows have other gaps
+    return replace(log, gap_rows=(), **arrays)

@@ -73,9 +73,9 @@ def sound_rows(log: Log) -> Log:
 
 def steady_gap_rows(log: Log) -> Rows:
     """The gaps with one load on both sides, which a count of charge does best to carry across."""
-    rows = np.setdiff1d(np.flatnonzero(log.marked(Quality.GAP)), log.gap_rows).astype(np.intp)
+    rows: Rows = np.setdiff1d(np.flatnonzero(log.marked(Quality.GAP)), log.gap_rows).astype(np.intp)
     is_loaded = np.abs(log.current_a[rows]) > IDLE_SHARE * max(log.current_a.max(), -log.current_a.min())
-    return rows[is_loaded & is_same_load(log.current_a, rows, rows - 1)]
+    return np.compress(is_loaded & is_same_load(log.current_a, rows, rows - 1), rows)
 
 
 def stray_rows(current_a: Floats, voltage_v: Floats) -> Rows:
@@ -83,7 +83,7 @@ def stray_rows(current_a: Floats, voltage_v: Floats) -> Rows:
     size_a = np.abs(current_a)
     loaded_a = thinned(size_a[size_a > 0])
     is_huge = size_a > (STRAY_RATIO * np.quantile(loaded_a, 0.99) if len(loaded_a) else np.inf)
-    rows = []
+    rows: list[int] = []
     for start, end in zip(*flagged_runs(is_huge), strict=True):
         if start:
             near_v = np.abs(np.diff(voltage_v[max(start - 1 - NEAR_ROWS, 0) : start]))

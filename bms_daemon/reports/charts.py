@@ -1,19 +1,23 @@
 """Charts as plotly.js figures."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any, Literal
 
 import numpy as np
 
-from bms_daemon.logs.log import Floats
+from bms_daemon.logs.log import Floats, Log, Quality
+from bms_daemon.logs.quality import with_quality
+from bms_daemon.logs.runs import Rows
 from bms_daemon.reports.thinning import rows_to_draw
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
 INK, GREY = "#1f2933", "#9aa5b1"
+MOST_MARKS = 200  # of gaps, and of trips
+NO_ROWS: Rows = np.empty(0, dtype=np.intp)
 PANEL_HEIGHT_PX = 150
 PANEL_GAP_PX = 32
 FRAME_HEIGHT_PX = 80  # legend above, x axis below
@@ -42,8 +46,28 @@ class Panel:
     y_range: tuple[float, float] | None = None
 
 
-def stacked(x_title: str, panels: Sequence[Panel], among: int = 1) -> Figure:
-    """Panels one above the other, which share one x axis. The more charts it is `among`, the more it is thinned."""
+def against_time(log: Log, panels_at: Callable[[Floats], Sequence[Panel]], among: int) -> Figure:
+    """A log's panels, by the time since its first row. Gaps are shaded and have no line, and trips are marked."""
+    x_title, x = elapsed(log.time_s)
+    gaps = np.flatnonzero(with_quality(log).marked(Quality.GAP)[1:]) + 1
+    gaps = np.sort(gaps[np.argsort(x[gaps - 1] - x[gaps])[:MOST_MARKS]])
+    figure = stacked(x_title, panels_at(x), among, gaps)
+    upright = {"xref": "x", "yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
+    shade = upright | {"type": "rect", "fillcolor": f"{GREY}33", "line": {"width": 0}}
+    label = {"text": "trip", "textposition": "end", "textangle": 0, "yanchor": "bottom", "font": {"color": ORANGE}}
+    line = upright | {"type": "line", "line": {"color": ORANGE, "width": 1.5, "dash": "dot"}, "label": label}
+    figure["layout"]["shapes"] = [
+        *(shade | {"x0": float(x[row - 1]), "x1": float(x[row])} for row in gaps),
+        *(line | {"x0": float(x[row]), "x1": float(x[row])} for row in log.trip_rows()[:MOST_MARKS]),
+    ]
+    return figure
+
+
+def stacked(x_title: str, panels: Sequence[Panel], among: int = 1, gaps: Rows = NO_ROWS) -> Figure:
+    """Panels one above the other, which share one x axis. The more charts it is `among`, the more it is thinned.
+
+    No line is drawn to the rows in `gaps`.
+    """
     most_points = min(max(POINTS_A_PAGE // among, FEWEST_POINTS_A_SERIES), MOST_POINTS_A_SERIES)
     plot_px = sum(panel.height * PANEL_HEIGHT_PX for panel in panels) + PANEL_GAP_PX * (len(panels) - 1)
     layout = _layout(plot_px)
@@ -61,7 +85,7 @@ def stacked(x_title: str, panels: Sequence[Panel], among: int = 1) -> Figure:
         top = bottom - PANEL_GAP_PX / plot_px
         for series in panel.series:
             axes = {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"}
-            traces += [trace | axes for trace in _traces(series, most_points)]
+            traces += [trace | axes for trace in _traces(series, most_points, gaps)]
             traces[-1]["showlegend"] = series.name in unlisted
             unlisted.discard(series.name)
     return {"data": traces, "layout": layout}
@@ -115,16 +139,20 @@ def graded_colours(count: int) -> list[str]:
     return [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue in zip(*channels, strict=True)]
 
 
-def _traces(series: Series, most_points: int) -> list[dict[str, Any]]:
+def _traces(series: Series, most_points: int, gaps: Rows) -> list[dict[str, Any]]:
     def trace(y: Floats) -> dict[str, Any]:
-        rows = slice(None) if series.style in ("points", "joined") else rows_to_draw(series.x, y, most_points)
+        x = series.x
+        if series.style not in ("points", "joined"):
+            rows = np.union1d(rows_to_draw(x, y, most_points), np.r_[gaps - 1, gaps])
+            breaks = np.searchsorted(rows, gaps if series.lower is None else NO_ROWS)  # a band is filled across them
+            x, y = np.insert(x[rows], breaks, x[rows][breaks]), np.insert(y[rows], breaks, np.nan)
         return {
             "type": "scatter",
             "name": _plain(series.name),
             "legendgroup": _plain(series.name),
             "showlegend": False,
-            "x": _packed(series.x[rows], "f8"),
-            "y": _packed(y[rows], "f4"),
+            "x": _packed(x, "f8"),
+            "y": _packed(y, "f4"),
         }
 
     if series.lower is not None:

@@ -1,6 +1,7 @@
 """The report of `replay`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +35,12 @@ def write_replay_report(path: Path, cell: Cell, filter_name: str, runs: Sequence
     for log, run in runs:
         page.heading(log.name)
         page.notes(log.notes)
-        x_title, x = charts.elapsed(log.time_s)
-        panels = [*_soc_panels(x, log, run), *_measurement_panels(x, log, run), *_identified_panels(x, run)]
-        page.charts(charts.stacked(x_title, panels, among=len(runs)))
+        page.charts(charts.against_time(log, partial(_panels, log, run), among=len(runs)))
     page.write(path)
+
+
+def _panels(log: Log, run: Run, x: Floats) -> list[Panel]:
+    return [*_soc_panels(x, log, run), *_measurement_panels(x, log, run), *_identified_panels(x, run)]
 
 
 def _summary(runs: Sequence[tuple[Log, Run]]) -> TextTable:

@@ -7,7 +7,8 @@ from pathlib import Path
 import polars as pl
 
 from bms_daemon.core.text_table import TextTable, number, printable
-from bms_daemon.logs.log import Log
+from bms_daemon.logs.log import Floats, Log
+from bms_daemon.logs.quality import sound_rows
 from bms_daemon.reports import block_charts, charts, results_charts
 from bms_daemon.reports.charts import Figure, Panel, Series
 from bms_daemon.reports.page import Page
@@ -34,9 +35,12 @@ class ResultsReport:
         self._sections: list[_Section] = []
 
     def add(self, name: str, log: Log, results: Results) -> None:
-        x_title, x = charts.elapsed(log.time_s)
-        panels = [Panel("Voltage, V", [Series("measured", x, log.voltage_v)], height=0.8)]
-        panels += charts.conditions(x, log.current_a, log.temperature_c)
+        log = sound_rows(log)
+
+        def panels_at(x: Floats) -> list[Panel]:
+            voltage = Panel("Voltage, V", [Series("measured", x, log.voltage_v)], height=0.8)
+            return [voltage, *charts.conditions(x, log.current_a, log.temperature_c)]
+
         # An export names its test and its cell, if it is of one alone.
         labels = (results.steps[column].drop_nulls().unique() for column in ("test", "cell_id"))
         known = [plain(label[0]) for label in labels if len(label) == 1 and not name.startswith(label[0])]
@@ -45,7 +49,7 @@ class ResultsReport:
         while any(section.name == name for section in self._sections):
             copy += 1
             name = f"{wanted}, {copy}"
-        self._sections.append(_Section(name, results, charts.stacked(x_title, panels, among=3 * self._logs)))
+        self._sections.append(_Section(name, results, charts.against_time(log, panels_at, among=3 * self._logs)))
 
     def write(self, path: Path) -> None:
         sections = self._sections

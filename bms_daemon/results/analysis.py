@@ -14,13 +14,14 @@ from bms_daemon.results import remarks
 from bms_daemon.results.blocks import block_steps, block_table, late_references
 from bms_daemon.results.boundaries import find_steps
 from bms_daemon.results.capacity import Choices
-from bms_daemon.results.counters import with_counters
+from bms_daemon.results.counters import scale_to_counters
 from bms_daemon.results.curves import Curve, find_curves
 from bms_daemon.results.cycle_table import cycle_rows_of, cycle_table
 from bms_daemon.results.half_cycles import find_half_cycles, number_cycles
 from bms_daemon.results.integration import Timing, integrate
 from bms_daemon.results.legs import find_legs
 from bms_daemon.results.pulses import pulse_table
+from bms_daemon.results.remarks import Caveat
 from bms_daemon.results.step_table import step_table
 from bms_daemon.results.trace import Trace
 
@@ -57,8 +58,8 @@ def analyse(
     trace = Trace.of(log, rest_current_a)
     steps = find_steps(trace)
     timing = Timing.of(trace, steps)
-    counted = with_counters(trace, steps, timing, *(integrate(trace, steps, timing, way) for way in (-1, 1)))
-    charge, discharge = counted.charge, counted.discharge
+    charge, discharge = (integrate(trace, steps, timing, direction) for direction in (-1, 1))
+    on_counters = scale_to_counters(trace, steps, timing, charge, discharge)
     by_step = step_table(trace, steps, timing, charge, discharge)
     members = block_steps(trace, steps, by_step)
     row_ah = np.subtract(discharge.row_ah, charge.row_ah, out=discharge.row_ah)
@@ -79,12 +80,13 @@ def analyse(
     # Some cyclers give the rest before the first cycle a number of its own.
     by_cycle = by_cycle.filter(pl.col("gap") | (pl.col("charge_ah") + pl.col("discharge_ah") > 0))
     said = [
-        *((note, FROZEN_NOTE in note) for note in log.notes),
+        *(Caveat(note) if FROZEN_NOTE in note else note for note in log.notes),
         *remarks.on_counting(trace, steps, timing, is_netted),
-        *([(counted.remark, counted.is_warning)] if counted.remark else []),
-        *((note, False) for note in (*numbering_notes, *late_references(members))),
+        *filter(None, [on_counters]),
+        *numbering_notes,
+        *late_references(members),
         *remarks.on_cycles(trace, by_cycle, choices),
         *remarks.on_rests(trace, steps, timing, by_step),
     ]
-    notes, warnings = (tuple(text for text, is_warning in said if is_warning == kind) for kind in (False, True))
+    notes, warnings = (tuple(str(text) for text in said if isinstance(text, Caveat) == kind) for kind in (False, True))
     return Results(by_step.drop_nulls("step"), by_cycle, curves, notes, warnings, block_table(members), pulses)

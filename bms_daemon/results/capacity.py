@@ -32,7 +32,7 @@ class Choices:
     def __post_init__(self) -> None:
         for name, least in (("rest_current_a", 0), ("empty_v", -math.inf), ("full_v", -math.inf)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and math.isfinite(value) and value >= least):
+            if value is not None and not (isinstance(value, Real) and math.isfinite(value) and float(value) >= least):
                 raise InputError(
                     f"{option(name, value)}: give a number of {'volts' if least else 'amperes, 0 or more'}."
                 )

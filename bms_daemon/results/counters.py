@@ -1,7 +1,5 @@
 """Each step's charge as the cycler or the daemon counted it. They saw every sample, and a log keeps only some."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -9,7 +7,8 @@ from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.boundaries import Steps
-from bms_daemon.results.integration import HOUR_S, Flow, Timing
+from bms_daemon.results.integration import Flow, Timing
+from bms_daemon.results.remarks import Caveat
 from bms_daemon.results.trace import Trace
 
 TWO_WAY_SHARE = 0.01  # of a step's charge: if more flows against it, it goes both ways
@@ -19,43 +18,33 @@ SMALL_STEP_SHARE = 0.2  # of the largest: a smaller step is judged as one of thi
 ROWS_FOR_DIGIT = 1000
 
 
-@dataclass(frozen=True)
-class Counted:
-    charge: Flow
-    discharge: Flow
-    remark: str | None = None  # on how the current differs from the counters
-    is_warning: bool = False
-
-
 def goes_both_ways(charge_ah: Floats, discharge_ah: Floats) -> Mask:
     return np.asarray(np.minimum(charge_ah, discharge_ah) > TWO_WAY_SHARE * np.maximum(charge_ah, discharge_ah))
 
 
-def with_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, discharge: Flow) -> Counted:
-    """The flows that the current gave, scaled step by step to what was counted. They are changed in place."""
+def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, discharge: Flow) -> str | None:
+    """Bring the flows that the current gave to what was counted, step by step, and say how the two differ."""
     if trace.log.step_ah is not None:
-        return _as_recorded(trace, steps, charge, discharge)
+        _scale_to_records(trace, steps, charge, discharge)
     if trace.log.counters_ah is None:
-        return Counted(charge, discharge)
+        return None
     row_ah, own_ah = charge.row_ah + discharge.row_ah, charge.step_ah + discharge.step_ah
     by_step, bridged_ah, digit_ah = [], np.zeros(len(own_ah)), 0.0
     inside = np.setdiff1d(timing.gap_rows, steps.starts)
     for counter_ah in trace.log.counters_ah.T:
         rises_ah = _rises_ah(counter_ah, steps.starts, row_ah, is_net=False)
         digit_ah = max(digit_ah, _last_digit_ah(rises_ah[rises_ah > 0][:ROWS_FOR_DIGIT]))
-        # A counter runs on through a gap, but nothing says to which of two steps its rise belongs.
+        # A counter runs on through a gap, but its rise is one step's only if it lies inside that, and did not restart.
         rises_ah[np.intersect1d(timing.gap_rows, steps.starts)] = 0.0
+        rises_ah[inside[np.abs(counter_ah[inside]) < np.abs(counter_ah[inside - 1]) / 2]] = 0.0
         by_step.append(np.add.reduceat(rises_ah, steps.starts))
         bridged_ah += np.bincount(run_of(inside, steps.starts), rises_ah[inside], len(own_ah))
     is_two_way = goes_both_ways(charge.step_ah, discharge.step_ah)
     counted_ah = np.where(is_two_way, np.sum(by_step, axis=0), np.max(by_step, axis=0))
     seen_ah, is_pair = counted_ah - bridged_ah, len(by_step) > 1
-    most_a = np.maximum.reduceat(np.abs(trace.log.current_a[inside]), [0])[0] if len(inside) else 0.0
     is_sound = (seen_ah < WORST_RATIO * own_ah) & (own_ah < WORST_RATIO * seen_ah)
-    is_sound &= bridged_ah <= WORST_RATIO * most_a * trace.interval_s[inside].sum() / HOUR_S
     if not is_pair and own_ah[is_sound].sum() <= own_ah.sum() / 2:
-        remark = "The file's column of capacity does not follow the current, and was not used."
-        return Counted(charge, discharge, remark if own_ah.any() else None)
+        return "The file's column of capacity does not follow the current, and was not used."
     # One counter cannot tell the two ways apart, and some count only one of them.
     is_witnessed = (is_pair | ~is_two_way) & (is_pair | (counted_ah > 0))
     differs_ah = np.where(is_witnessed, np.abs(own_ah - seen_ah), 0.0)
@@ -66,26 +55,26 @@ def with_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, disc
         for flow, way_ah in ((discharge, by_step[0]), (charge, by_step[-1])):
             factors = np.where(is_split, way_ah / flow.step_ah, counted_ah / own_ah)
             _scale(flow, steps, np.where(is_taken, factors, 1.0))
-    return Counted(charge, discharge, *_difference(own_ah, seen_ah, differs_ah, is_taken))
+    return _difference(own_ah, seen_ah, differs_ah, is_taken)
 
 
-def _difference(own_ah: Floats, counted_ah: Floats, differs_ah: Floats, is_taken: Mask) -> tuple[str, bool]:
+def _difference(own_ah: Floats, counted_ah: Floats, differs_ah: Floats, is_taken: Mask) -> str:
     if not differs_ah.any():
-        return "The current comes to the charge that the file's own counters show.", False
+        return "The current comes to the charge that the file's own counters show."
     sizes_ah = np.maximum(own_ah, counted_ah)
     shares = differs_ah / np.maximum(sizes_ah, SMALL_STEP_SHARE * sizes_ah.max())
     worst, far = shares.argmax(), np.count_nonzero(shares > WARNING_SHARE)
     used = "The counters' figures are given"
     if kept := np.count_nonzero((shares > WARNING_SHARE) & ~is_taken):
         used = f"The current's is given in {kept:,} of them, as the two are so far apart. Check {option('units')}"
-    return (
+    return (Caveat if far else str)(
         f"In {far or np.count_nonzero(shares):,} step(s), the logged current differs from the counters"
         f"{'' if far else ' a little'}: in step {worst + 1}, {own_ah[worst]:.5g} Ah against "
         f"{counted_ah[worst]:.5g}. {used}."
-    ), bool(far)
+    )
 
 
-def _as_recorded(trace: Trace, steps: Steps, charge: Flow, discharge: Flow) -> Counted:
+def _scale_to_records(trace: Trace, steps: Steps, charge: Flow, discharge: Flow) -> None:
     """A procedure's `step_ah` is net, so any difference goes to the way that the step mostly went."""
     assert trace.log.step_ah is not None
     rises_ah = _rises_ah(trace.log.step_ah, steps.starts, discharge.row_ah - charge.row_ah, is_net=True)
@@ -96,7 +85,6 @@ def _as_recorded(trace: Trace, steps: Steps, charge: Flow, discharge: Flow) -> C
     for flow, way in ((discharge, 1), (charge, -1)):
         is_main = is_recorded & (way * net_ah > 0) & (way * (net_ah + extra_ah) > 0)
         _scale(flow, steps, 1 + np.divide(way * extra_ah, flow.step_ah, out=np.zeros(len(net_ah)), where=is_main))
-    return Counted(charge, discharge)
 
 
 def _rises_ah(counter_ah: Floats, starts: Rows, expected_ah: Floats, *, is_net: bool) -> Floats:

@@ -129,4 +129,4 @@ def _depth_v(trace: Trace, rows: slice, direction: int) -> Floats:
     if (cells_v := trace.log.cell_voltage_v) is None:
         return -direction * trace.voltage_v[rows]
     depth_v = np.fmax.reduce(-direction * cells_v[rows], axis=1)
-    return np.where(np.isnan(depth_v), -direction * trace.voltage_v[rows] / cells_v.shape[1], depth_v)
+    return np.asarray(np.where(np.isnan(depth_v), -direction * trace.voltage_v[rows] / cells_v.shape[1], depth_v))

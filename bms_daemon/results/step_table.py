@@ -74,7 +74,7 @@ def _kinds(trace: Trace, steps: Steps, charge_ah: Floats, discharge_ah: Floats) 
 
 def _step_ends(trace: Trace, steps: Steps) -> pl.Series:
     """As the daemon recorded them. Older exports, and channels that it only watches, show no more than a trip."""
-    trips = trace.trip_rows()
+    trips = trace.log.trip_rows()
     # The output goes off within a poll or two of the record that tripped.
     is_tripped = np.searchsorted(trips, steps.lasts + 1, "right") > np.searchsorted(trips, steps.lasts - 2)
     tripped = pl.when(pl.Series(is_tripped & ~steps.is_rest)).then(pl.lit("trip"))

@@ -56,12 +56,6 @@ class Trace:
         found = {name: blank if (label := self.label(name)) is None else label.gather(rows) for name in _LABEL_TYPES}
         return pl.DataFrame({name: label.cast(_LABEL_TYPES[name]) for name, label in found.items()})
 
-    def trip_rows(self) -> Rows:
-        """The first row of each trip."""
-        if (tripped := self.label("tripped")) is None:
-            return np.empty(0, dtype=np.intp)
-        return np.flatnonzero(tripped.fill_null(False).to_numpy() & self.label_changes("tripped"))
-
 
 def _working_current_a(log: Log, interval_s: Floats) -> float:
     """A quarter of all the charge moves at less than this, so neither pulses nor long rests sway it."""

@@ -255,6 +255,8 @@ def test_the_results_of_a_test_are_as_they_were(release):
         # The release counted the reading that a test starts from as a step of no time.
         olds = [old for old in rows(release / "results" / name) if float(old["duration_s"])]
         olds = [old | {"step": str(number)} if "step" in old else old for number, old in enumerate(olds, 1)]
+        if "remark" in olds[0]:  # nor did it know that this test had ended on its time
+            olds[0]["remark"] = olds[0]["remark"].replace("runs to the end of the log", "is only a pulse")
         for old, new in zip(olds, rows(release / "new" / name), strict=True):
             assert {key: value(new[key]) for key in old} == pytest.approx({key: value(old[key]) for key in old})
 
