@@ -104,6 +104,9 @@ def test_an_export_gives_the_same_as_the_journal(life, tmp_path, kind):
     assert len(re.findall(r"^check +3 +4 +0\.1\d+ +6\d\.\d\d ", printed, re.MULTILINE)) == 2
     for table in ("blocks", "steps"):
         own, exported = (pl.read_csv(path) for path in sorted(tmp_path.glob(f"*.{table}.csv")))
+        if kind == "bdf.csv":  # its time begins at 0
+            times = pl.col("^(start|end)_s$") - pl.col("start_s").first()
+            own, exported = (each.with_columns(times).with_columns(pl.col(float).round(9)) for each in (own, exported))
         assert own.equals(exported) and own["cell_id"][-1] == "'=B17"
 
 

@@ -28,8 +28,8 @@ def own_log(folder, cycler, *texts, last_end="voltage"):
     rows = cycler.table().drop("step_time_s", "cycle").to_dict(as_series=False)
     rows["step"] = [texts[index] for index in rows["step_index"]]
     rows["step_index"] = [index if texts[index] else None for index in rows["step_index"]]
-    rows |= {"tripped": [int(text is TRIPPED) for text in rows["step"]], "boot": ["b"] * len(rows["step"])}
     rows["step_end"] = [*[None] * (len(rows["step"]) - 1), last_end]
+    rows |= {"tripped": [text is TRIPPED for text in rows["step"]], "boot": ["b"] * len(rows["step"])}
     pl.DataFrame(rows).write_parquet(folder / "own.parquet")
     return read_log(folder / "own.parquet", labels=True)
 
