@@ -151,12 +151,7 @@ class _Columns:
 
 def _labels(runs: pl.DataFrame) -> pl.DataFrame:
     """For each record, less the columns that are empty."""
-    # The first release counted neither charge nor cycles. A test that it began has numbers for its later cycles alone.
-    is_from_first_release = (pl.col("step").is_not_null() & pl.col("first_step_ah").is_null()).any().over("test")
-    runs = runs.with_columns(
-        pl.col("step").str.strip_chars(),
-        cycle=pl.when(~is_from_first_release).then("cycle"),
-    )
+    runs = runs.with_columns(pl.col("step").str.strip_chars())
     labels = runs.select(pl.col(name).cast(kind) for name, kind in _LABELS.items())
     # A step's end is on its last record alone, so each run is given twice: without it, and then with it.
     both = pl.concat([labels.with_columns(step_end=pl.lit(None, pl.Categorical)), labels])

@@ -14,6 +14,7 @@ from bms_daemon.results.legs import AT_VOLTAGE, END_SHARE, Band, Leg
 OTHER_AMOUNT = 0.05  # a share
 OTHER_CURRENT = 1.3  # a ratio
 OTHER_REST = 0.1  # of the log's span of voltage
+HALF_CELL_V = 0.5  # only an anode against lithium goes lower, and its first discharge does exceed its charge
 
 PARTIAL_CHARGE = "discharge follows a partial charge"
 OTHER_CUT_OFF = "discharge to another cut-off"
@@ -106,7 +107,10 @@ def is_closed(before: Leg | None, out: Leg, back: Leg, cut_off: Band | None, spa
     if not _is_less(out, back) and not _is_less(back, out):
         return True
     if before is None or before.test != back.test or before.direction != back.direction:
-        return cut_off is None or back.voltage.reaches(cut_off)
+        discharge = out if out.direction > 0 else back
+        if discharge is out and out.net_ah > back.net_ah and abs(out.voltage.far) > HALF_CELL_V:
+            return False
+        return back.voltage.reaches(cut_off) if cut_off else discharge.looks_empty or discharge.step_end in AT_VOLTAGE
     rests_v = [leg.rest_after_v for leg in (before, back) if leg.rest_after_v is not None]
     return (
         back.voltage.meets(before.voltage)

@@ -29,7 +29,7 @@ def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, 
     if trace.log.counters_ah is None:
         return None
     row_ah, own_ah = charge.row_ah + discharge.row_ah, charge.step_ah + discharge.step_ah
-    by_step, bridged_ah, digit_ah = [], np.zeros(len(own_ah)), 0.0
+    by_step, (bridged_ah, leap_ah), digit_ah = [], np.zeros((2, len(own_ah))), 0.0
     inside = np.setdiff1d(timing.gap_rows, steps.starts)
     for counter_ah in trace.log.counters_ah.T:
         rises_ah = _rises_ah(counter_ah, steps.starts, row_ah, is_net=False)
@@ -39,10 +39,13 @@ def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, 
         rises_ah[inside[np.abs(counter_ah[inside]) < np.abs(counter_ah[inside - 1]) / 2]] = 0.0
         by_step.append(np.add.reduceat(rises_ah, steps.starts))
         bridged_ah += np.bincount(run_of(inside, steps.starts), rises_ah[inside], len(own_ah))
+        rises_ah[inside] = 0.0
+        leap_ah = np.maximum(leap_ah, np.maximum.reduceat(rises_ah - row_ah, steps.starts))
     is_two_way = goes_both_ways(charge.step_ah, discharge.step_ah)
     counted_ah = np.where(is_two_way, np.sum(by_step, axis=0), np.max(by_step, axis=0))
     seen_ah, is_pair = counted_ah - bridged_ah, len(by_step) > 1
     is_sound = (seen_ah < WORST_RATIO * own_ah) & (own_ah < WORST_RATIO * seen_ah)
+    is_sound &= WORST_RATIO * leap_ah < seen_ah  # a label, such as each cycle's capacity, moves in one leap
     if not is_pair and own_ah[is_sound].sum() <= own_ah.sum() / 2:
         return "The file's column of capacity does not follow the current, and was not used."
     # One counter cannot tell the two ways apart, and some count only one of them.

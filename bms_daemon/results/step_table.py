@@ -28,10 +28,13 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
         mean_a = np.where(seen_s > 0, HOUR_S * (discharge.step_ah - charge.step_ah) / seen_s, np.nan)
         mean_v = (charge_wh + discharge_wh) / (charge.step_ah + discharge.step_ah)
     labels = trace.labels_at(starts)
-    # A procedure's first record is the reading that it starts from, and no step.
+    # A procedure's first records are the readings that it starts from, and no step.
     is_driven = labels["step_index"].is_not_null().to_numpy() & (not log.is_instantaneous)
-    is_opening = trace.label_changes("test")[starts] & (starts == lasts) & steps.is_rest & ~is_driven
+    is_opening = trace.label_changes("test")[starts] & steps.is_rest & ~is_driven
     is_opening &= np.append(is_driven[1:], False)
+    if log.step_ah is not None:  # the first release counted nothing, so a test that it began has only its later cycles
+        is_uncounted = pl.lit(pl.Series(is_driven & np.isnan(log.step_ah[starts])))
+        labels = labels.with_columns(cycle=pl.when(~is_uncounted.any().over("test")).then("cycle"))
     columns = {
         "step": pl.Series(np.cumsum(~is_opening)).set(pl.Series(is_opening), None),
         "cycle": labels["cycle"],

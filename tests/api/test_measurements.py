@@ -51,7 +51,7 @@ def journal(tmp_path_factory):
 
 def assert_same_log(log, exported, starts_at_zero=False):
     np.testing.assert_allclose(log.time_s - starts_at_zero * log.time_s[0], exported.time_s, rtol=0, atol=1e-9)
-    for name in ("current_a", "voltage_v", "temperature_c", "cell_voltage_v", "polls", "is_unpaired", "counted_ah"):
+    for name in ("current_a", "voltage_v", "temperature_c", "cell_voltage_v", "polls", "is_unpaired", "quality"):
         np.testing.assert_array_equal(getattr(log, name), getattr(exported, name), name)
     assert (log.gap_rows, log.is_instantaneous) == (exported.gap_rows, exported.is_instantaneous)
     assert_frame_equal(log.labels, exported.labels)
@@ -109,7 +109,9 @@ def test_a_test_that_the_first_release_began_keeps_its_cycles_whole(journal, tmp
                 " WHERE boot = (SELECT boot FROM records ORDER BY id LIMIT 1)"
             )
     upgraded = open_journal(tmp_path / "j.sqlite3")
-    for cycles in (upgraded.results("second").cycles, upgraded.results().cycles.filter(test="second")):
+    upgraded.export(tmp_path / "a.csv", "second")
+    whole = upgraded.results().cycles.filter(test="second")
+    for cycles in (upgraded.results("second").cycles, whole, analyse(tmp_path / "a.csv").cycles):
         assert [each for each in cycles["discharge_ah"] if each > 0.001] == pytest.approx([2 / 60] * 3, rel=0.02)
 
 

@@ -8,6 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
+from bms_daemon import InputError
 from bms_daemon.results import analyse
 from support.cycling import Cycler
 
@@ -219,3 +220,56 @@ def test_each_cell_of_a_channel_is_its_own_reference():
     log = cycler.log("step_index", "test", "cell_id", is_instantaneous=False)
     assert column(log, "retention") == approx([1, 0.9, 1])
     assert column(replace(log, labels=log.labels.drop("cell_id")), "retention") == approx([1, 1, 0.75])
+
+
+def test_given_cut_offs_decide_which_discharges_are_whole():
+    log = Cycler(0.0).cycles(2, top=1.0, bottom=0.0).cycles(3, top=0.9, bottom=0.3).cycles(1, 0.9, 0.32).log()
+
+    def capacities(**cut_offs):
+        return analyse(log, **cut_offs).cycles["capacity_ah"].to_list()
+
+    assert capacities() == [approx(1), approx(1), *[None] * 4]
+    assert any("`empty_v=` and `full_v=`" in note for note in analyse(log).notes)
+    assert capacities(empty_v=3.26, full_v=4.18) == [approx(1), approx(1), *[approx(0.6)] * 3, None]
+    assert capacities(empty_v=3.26, full_v=4.3) == [approx(1), approx(1), *[None] * 4]
+    assert "6 of 6 discharge(s) have no capacity" in analyse(log, empty_v=2.5).warnings[0]
+
+
+def test_a_given_cut_off_settles_a_lone_discharge_that_runs_to_the_end_of_the_log():
+    log = Cycler(0.9).to(0.5).log()
+    assert column(log, "capacity_ah") == [None] and "give that with `empty_v=`" in analyse(log).notes[-1]
+    assert analyse(log, empty_v=3.5).cycles["capacity_ah"].to_list() == approx([0.4])
+
+
+@pytest.mark.parametrize("cut_offs", [{"empty_v": "3"}, {"full_v": float("nan")}, {"empty_v": 4.2, "full_v": 3.0}])
+def test_impossible_cut_offs_are_refused(cut_offs):
+    with pytest.raises(InputError, match=next(iter(cut_offs))):
+        analyse(Cycler(0.9).to(0.5).log(), **cut_offs)
+
+
+@pytest.mark.parametrize("top_up_s", [20, 100])
+def test_a_top_up_before_a_discharge_is_no_regeneration(top_up_s):
+    cycler = Cycler(0.9 - top_up_s / 36_000).rest().load(-0.1, top_up_s).rest().to(0.1).rest().cycles(1)
+    assert column(cycler.rest().load(-0.1, top_up_s).rest().log(), "capacity_ah") == approx([0.8, 0.8])
+
+
+@pytest.mark.parametrize("rest_s", [10, 1800])
+def test_steps_of_state_of_charge_have_no_efficiency(rest_s):
+    cycler = Cycler(0.95)
+    for _ in range(6):
+        cycler.load(1, 720).rest(rest_s).load(-1, 360).rest(rest_s)
+    assert column(cycler.log(), "coulombic_efficiency") == [None] * 6
+
+
+def test_a_cycle_that_starts_a_little_fuller_has_no_efficiency():
+    log = Cycler(0.1).rest().cycles(2).cycles(1, bottom=0.13).cycles(2).log()
+    assert column(log, "coulombic_efficiency") == [approx(1), approx(1), None, None, approx(1)]
+
+
+def test_a_cyclers_cycle_that_holds_several_is_numbered_afresh():
+    cycler = Cycler(0.1)
+    for cycler.cycle, count in ((1, 3), (2, 1), (3, 1)):
+        cycler.cycles(count)
+    cycles = analyse(cycler.log("step_index", "cycle")).cycles
+    assert cycles.select("cycle", "cycle_index").rows() == [(1, 1), (2, 1), (3, 1), (4, 2), (5, 3)]
+    assert cycles["retention"].to_list() == approx([1] * 5)

@@ -193,3 +193,22 @@ def test_dq_dv_is_smoothed_as_far_as_the_noise_needs():
     noisy_v = log.voltage_v + np.random.default_rng(1).normal(0, 0.002, len(log.time_s))
     [curve] = analyse(replace(log, voltage_v=noisy_v)).curves
     assert curve.dq_dv_ah_per_v[30:-30] == approx(-1 / 1.2, rel=0.08)
+
+
+@pytest.mark.parametrize("odd_rows", [[6], [6, 7], [40], [6, 40, 41]])
+def test_a_ramp_or_an_odd_row_is_no_step(odd_rows):
+    log = Cycler(0.9, 0.5).rest(2.5).load(1, 60).log()
+    log.current_a[odd_rows] = 0.84
+    assert analyse(log).steps["kind"].to_list() == ["rest", "discharge"]
+
+
+def test_a_numbered_pulse_of_one_row_is_no_rest():
+    log = Cycler(0.9).rest().load(4.8, 20).rest().log("step_index", is_instantaneous=False)
+    log.current_a[62] = 0  # the channel has tripped
+    assert analyse(log).steps.select("kind", "discharge_ah").row(1) == ("discharge", approx(4.8 / 360))
+
+
+def test_a_current_of_zero_under_a_cycling_voltage_is_a_warning():
+    log = Cycler(0.1).rest().cycles(2).log()
+    assert "always 0 while the voltage cycles" in analyse(replace(log, current_a=0 * log.current_a)).warnings[0]
+    assert not analyse(replace(log, current_a=0 * log.current_a, voltage_v=np.sort(log.voltage_v))).warnings
