@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # these are slow to import, and listing tests needs neither
 
     from bms_daemon.results import Results
 
-_FOR_FILES = ("date_order", "decimal", "encoding", "sheet")
+_FOR_FILES = ("date_order", "decimal", "encoding", "sheet", "heading_row")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,8 +23,8 @@ def _gather(
         list[str] | None,
         typer.Option(
             metavar="QUANTITY=HEADING",
-            help="The log's column for time, current, voltage, temperature, soc_ref, state or cell1...; "
-            "'none' leaves it out.",
+            help="The log's column for time, current, voltage, temperature, soc_ref, state or cell1..., "
+            "by its heading or its number from 1; 'none' leaves it out.",
         ),
     ] = None,
     unit: Annotated[
@@ -40,9 +40,13 @@ def _gather(
     row_id: Annotated[
         str | None, typer.Option("--id", metavar="NAME", help="The cell or test to read, in a table of several.")
     ] = None,
+    heading_row: Annotated[
+        str | None, typer.Option(metavar="NUMBER|none", help="The row that holds the log's headings, from 1.")
+    ] = None,
 ) -> ReadOptions:
     columns, units = _pairs("--column", column), _pairs("--unit", unit)
-    return ReadOptions(current_sign, columns, units, date_order, decimal, encoding, sheet, skip_bad_rows, row_id)
+    options = ReadOptions(current_sign, columns, units, date_order, decimal, encoding, sheet, skip_bad_rows, row_id)
+    return options.with_keywords({"heading_row": heading_row})
 
 
 def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:

@@ -1,5 +1,7 @@
 """What `bms-daemon` and `bms-sim` share: `--version`, logging, and errors turned into messages and exit statuses."""
 
+import codecs
+import io
 import logging
 import sys
 from typing import Annotated
@@ -10,6 +12,8 @@ from bms_daemon import __version__
 from bms_daemon.core.errors import RunError
 from bms_daemon.core.wording import naming_flags
 from bms_drivers import DeviceError, InputError
+
+_SPELLINGS = str.maketrans({"Ω": "Ohm", "µ": "u", "°": "deg", "±": "+-"})
 
 
 def new_app(program: str, help_text: str) -> typer.Typer:
@@ -36,7 +40,16 @@ def new_app(program: str, help_text: str) -> typer.Typer:
     )
 
 
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    spelled = error.object[error.start : error.end].translate(_SPELLINGS)
+    return spelled.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def run_app(app: typer.Typer) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack Ω, or a letter of a user's name for a test
+        codecs.register_error("spelled", _spelled)
+        sys.stdout.reconfigure(errors="spelled")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     for package in ("bms_daemon", "bms_drivers", "bms_simulators"):
         logging.getLogger(package).setLevel(logging.INFO)

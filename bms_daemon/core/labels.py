@@ -4,6 +4,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from bms_daemon.core.text_table import is_control
+
 MAX_CHARACTERS = 100
 
 
@@ -13,7 +15,7 @@ def _as_text(given: object) -> object:
 
 
 def _require_one_line(text: str) -> str:
-    if not all(letter.isprintable() or letter in "\xa0\u3000" for letter in text):
+    if any(map(is_control, text)):
         raise ValueError("it holds a line break or another control character. Leave that out.")
     return text
 

@@ -1,6 +1,7 @@
 """A table of results, the same on a terminal and in a report."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,4 +31,11 @@ def number(value: float | None, decimals: int) -> str:
 
 def printable(text: str) -> str:
     """With nothing in it that a terminal would act on."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    return "".join(" " if is_control(letter) else letter for letter in text)
+
+
+def is_control(letter: str) -> bool:
+    """Line breaks, escapes and overrides of direction are. Wide spaces, and what joins emoji or letters, are not."""
+    if letter.isprintable() or letter in "\u200c\u200d\u200e\u200f\xad" or "\U000e0020" <= letter <= "\U000e007f":
+        return False
+    return unicodedata.category(letter) not in ("Zs", "Cn", "Co")  # Cn: it may be an emoji newer than Python

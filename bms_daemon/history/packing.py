@@ -41,7 +41,7 @@ def unpack(text: str, columns: Sequence[str]) -> Samples:
     sample_bytes, unpacker = 8 + 4 * len(columns), zlib.decompressobj()
     try:
         raw = unpacker.decompress(base64.b64decode(text, validate=True), MAX_SAMPLES * sample_bytes)
-    except zlib.error as error:
+    except Exception as error:  # fastnda swaps in another zlib, which has errors of its own
         raise ValueError(error) from None
     if not unpacker.eof:
         raise ValueError("the samples are cut short, or too many")

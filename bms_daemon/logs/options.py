@@ -1,5 +1,6 @@
 """What a user can say about a log where the file itself leaves doubt. This module imports nothing heavy."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict, get_args
@@ -25,6 +26,7 @@ class ReadOptions:
     sheet: str | None = None
     skip_bad_rows: bool = False
     id: str | None = None  # of the cell or test to read, in a table of several
+    heading_row: int | Literal["none"] | None = None  # counted from 1
 
     def __post_init__(self) -> None:
         for name, kind in (("current_sign", CurrentSign), ("date_order", DateOrder), ("decimal", DecimalMark)):
@@ -37,6 +39,10 @@ class ReadOptions:
             object.__setattr__(self, name, {str(key): str(value) for key, value in entries.items()})
         if self.id is not None:
             object.__setattr__(self, "id", str(self.id))
+        if self.heading_row is not None:
+            if not re.fullmatch("none|[1-9][0-9]{0,8}", row := str(self.heading_row).casefold()):
+                raise InputError(f"{option('heading_row', self.heading_row)}: give a row's number from 1, or none.")
+            object.__setattr__(self, "heading_row", row if row == "none" else int(row))
 
     def with_keywords(self, keywords: Mapping[str, Any]) -> "ReadOptions":
         if unknown := keywords.keys() - vars(self).keys():
@@ -57,6 +63,7 @@ class ReadKeywords(TypedDict, total=False):
     sheet: str | None
     skip_bad_rows: bool
     id: str | int | None
+    heading_row: int | Literal["none"] | None
 
 
 class PowerAsCurrent(ReadOptions):

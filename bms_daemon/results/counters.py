@@ -98,11 +98,11 @@ def _rises_ah(counter_ah: Floats, starts: Rows, expected_ah: Floats, *, is_net: 
     if not np.isfinite(counter_ah).all():
         known = pl.Series(np.where(np.isfinite(counter_ah), counter_ah, np.nan), nan_to_null=True)
         counter_ah = known.forward_fill().backward_fill().fill_null(0).to_numpy()
-    rises_ah, rows = np.diff(counter_ah, prepend=counter_ah[0]), starts[1:]
+    rises_ah, rows = np.diff(counter_ah, prepend=counter_ah[0]), starts
     if not is_net:
         np.abs(rises_ah, out=rises_ah)
         rows = np.union1d(rows, np.flatnonzero(np.abs(counter_ah[1:]) < np.abs(counter_ah[:-1]) / 2) + 1)
-        rows = rows[rises_ah[rows] > 0]
+        rows = rows[(rises_ah[rows] > 0) | (rows == 0)]
     anew_ah = counter_ah[rows] if is_net else np.abs(counter_ah[rows])
     is_anew = np.abs(anew_ah - expected_ah[rows]) < np.abs(rises_ah[rows] - expected_ah[rows])
     rises_ah[rows[is_anew]] = anew_ah[is_anew]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from bms_daemon.logs.gaps import JITTER
 from bms_daemon.logs.log import Floats, Quality
 from bms_daemon.logs.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.boundaries import Steps
@@ -59,6 +60,9 @@ def _lead_times_s(trace: Trace, steps: Steps, follows_hole: Mask) -> Floats:
     own_s = np.max([trace.interval_s[np.minimum(steps.starts + ahead, steps.lasts)] for ahead in (1, 2, 3)], axis=0)
     is_late = ~steps.is_rest & (interval_s > LATE_RATIO * own_s) & (own_s > 0) & (log.is_instantaneous | follows_hole)
     lead_s = np.where(is_late, own_s, interval_s)
+    # A logger that starts its clock with the load writes its first row a period later.
+    if log.is_instantaneous and not steps.is_rest[0] and 0 < log.time_s[0] <= (1 + JITTER) * own_s[0]:
+        lead_s[0] = interval_s[0] = log.time_s[0]
     if log.step_time_s is None:
         return lead_s
     stated_s, run_s = log.step_time_s[steps.starts], log.time_s[steps.lasts] - log.time_s[steps.starts]

@@ -1,5 +1,6 @@
 """From a file to a `Log`: its table, the table's samples, and then each quantity in our units and sign."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,8 +11,9 @@ from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats, Log
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.quality import with_quality
-from bms_daemon.logs.reading.columns.layout import COUNTERS, Column
+from bms_daemon.logs.reading.columns.layout import COUNTERS, Column, listed
 from bms_daemon.logs.reading.columns.request import ColumnRequest
+from bms_daemon.logs.reading.columns.vocabulary import MAY_BE_TEMPERATURE
 from bms_daemon.logs.reading.files import open_tables
 from bms_daemon.logs.reading.times.timeline import build_time
 from bms_daemon.logs.reading.values import sensors
@@ -21,7 +23,6 @@ from bms_daemon.logs.reading.values.samples import Samples, collect
 from bms_daemon.logs.reading.values.screening import screen
 from bms_daemon.logs.reading.values.sign import discharge_positive
 from bms_daemon.logs.reading.values.temperature import temperature
-from bms_daemon.logs.reading.values.unused import note_unused
 
 
 def read(path: Path, options: ReadOptions, *, needs_voltage: bool, needs_labels: bool = False) -> Log:
@@ -56,8 +57,10 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
     probe, temperature_c = temperature(samples)
     soc_ref = sensors.soc_reference(samples)
     gap_rows = (*_restarts(samples), *samples.pause_rows)
-    note_unused(samples, probe, request.options)
-    notes = tuple(dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.notes]))
+    _note_unused(samples, probe, request.options)
+    notes = tuple(
+        dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.account(), *samples.notes])
+    )
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
     is_instantaneous = not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
     step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
@@ -89,3 +92,21 @@ def _choices(samples: Samples, time: Column, probe: Column | None, cell_voltage_
     if len(samples.sheets) > 1:
         notes.append(f"Joined the sheets {', '.join(map(repr, samples.sheets.values()))}.")
     return notes
+
+
+def _note_unused(samples: Samples, probe: Column | None, options: ReadOptions) -> None:
+    """So that no column is lost to a heading that we do not know."""
+    layout = samples.layout
+    if layout.of("boot"):  # a daemon's export, whose other columns are its own estimates
+        return
+    spoken_of = " ".join(samples.notes)
+    probes = [c.heading for c in layout.of("temperature") if c != probe and np.isfinite(samples.values[c]).any()]
+    others = [*layout.unread, *(column.heading for column in samples.unused)]
+    others.sort(key=lambda heading: not re.search(MAY_BE_TEMPERATURE, heading.casefold()))
+    if "temperature" in options.columns:
+        others = [heading for heading in others if not re.search(MAY_BE_TEMPERATURE, heading.casefold())]
+    if headings := [heading for heading in dict.fromkeys([*probes, *others]) if f"'{heading}'" not in spoken_of]:
+        samples.notes.append(
+            f"Passed over {listed(headings)}. "
+            f"To use one, give {option('columns', {'QUANTITY': 'HEADING'})}, such as temperature or clock."
+        )

@@ -149,4 +149,4 @@ def test_a_slower_loggers_sheet_is_matched_by_time_and_not_by_its_own_numbers(tm
         assert log.temperature_c == pytest.approx([row[4] for row in ROWS], abs=0.08)
     else:
         assert log.temperature_c is None
-        assert "'logger' do not match" in said(log)
+        assert "'logger'" in said(log) and "do not match" in said(log)

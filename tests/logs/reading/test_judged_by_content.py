@@ -178,7 +178,7 @@ def test_a_cut_whole_number_and_a_cut_row_above_a_footer(tmp_path, end):
     columns = {"Time (s)": TIME_S, "Voltage (V)": VOLTAGE_V, "Current (mA)": (-1000 * CURRENT_A).astype(int)}
     log = read_text(tmp_path, csv(columns) + end)
     assert_is_the_test(log, has_temperature=False)
-    assert "Row 98, the last, is cut short" in said(log)
+    assert "row 98, the last, which is cut short" in said(log)
 
 
 OUT_AH, IN_AH = (np.cumsum(np.maximum(side * CURRENT_A, 0)) / 288 for side in (1, -1))

@@ -19,7 +19,7 @@ def test_gamry_curves_are_joined(tmp_path, before):
     curves = table(CURVE, "\t{n}\t{s}\t{v}\t{in}\t{c}").replace("\n\t40\t", f"\n{CURVE}\n\t40\t")
     log = read_text(tmp_path, f"{GAMRY}{before}{curves}EXPERIMENTABORTED\tTOGGLE\tT\tAborted\n")
     assert_is_the_test(log)
-    assert ("table at row 5 was passed over" in said(log)) == bool(before)
+    assert ("96 rows, from row 7, above the headings, though like samples" in said(log)) == bool(before)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_headings_alone_may_be_in_quotes(tmp_path):
 def test_a_cut_last_row_is_left_out_whatever_follows(tmp_path, separator, end):
     log = read_text(tmp_path, (plain() + end).replace(",", separator))
     assert_is_the_test(log)
-    assert "Row 98, the last" in said(log)
+    assert "Left out row 98" in said(log)
 
 
 @pytest.mark.parametrize("heading", ["Time", "Date Time"])

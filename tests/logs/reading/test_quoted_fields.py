@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_daemon.logs import ReadOptions
+from bms_daemon.logs.reading.columns.choosing import lay_out
 from bms_daemon.logs.reading.columns.heading_row import find_headings
-from bms_daemon.logs.reading.columns.laying_out import lay_out
 from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.splitting import Splitter
 

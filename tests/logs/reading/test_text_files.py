@@ -73,7 +73,7 @@ def test_a_clean_log_is_read_without_a_word(tmp_path):
 def test_a_last_row_that_was_cut_short_is_left_out(tmp_path):
     log = read_text(tmp_path, plain() + "1200.0,0.0,3")
     assert_is_the_test(log)
-    assert "Row 98, the last, is cut short" in said(log)
+    assert "Left out row 98, the last, which is cut short" in said(log)
 
 
 def test_rows_may_all_have_a_field_more_or_run_a_field_short(tmp_path):
@@ -130,7 +130,7 @@ REFUSED = {
     "no unit of current": table("t(s),I(?A),U(V)", "{s},{in_ua},{v}"),
     'disagree.*units={"current"': table("t(s),I(A),U(V)\ns,mA,V", "{s},{in},{v}"),
     'could each be the voltage.*columns={"voltage": 3} or columns={"voltage": 4}': table("t,I,U,U", "{s},{in},{v},7.4"),
-    "row 2: has 3 fields between spaces, for 4 headings": table("Step Time Current Voltage", "{s} {in} {v}"),
+    "row 2: has more or fewer fields.*spaces": table("Step Time Current Voltage", "{s} {in} {v}"),
     "neither text nor": bytes(range(256)) * 20,
     "damaged gzip": gzip.compress(plain().encode())[:-40],
     "BioLogic's binary format": b"BIO-LOGIC MODULAR FILE\x1a",

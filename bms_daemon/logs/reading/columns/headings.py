@@ -79,7 +79,7 @@ def cycler_of(headings: Sequence[str]) -> str | None:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[^\w<>]|_", "", name.casefold())
+    return re.sub(r"^sensor\.|[^\w<>]|_", "", name.casefold())  # Home Assistant's names begin so
 
 
 def _splits(text: str) -> Iterator[tuple[str, str]]:

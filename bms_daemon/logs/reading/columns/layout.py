@@ -14,7 +14,7 @@ Rows = Sequence[Sequence[str]]
 TIMES: tuple[Quantity, ...] = ("time", "step_time", "clock")
 COUNTERS: tuple[Quantity, ...] = ("discharge_capacity", "charge_capacity")
 OWN_FIELDS = ("step_ah", "step_wh", "polls", "step")
-HEADINGS_SHOWN = 12
+NAMES_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Layout:
     cycler: str | None
     indent: tuple[int, ...] = ()  # in a nested table, positions that only the rows of cycles and steps fill
     step_state_position: int | None = None  # where the row of a step has its state
-    notes: tuple[str, ...] = ()
+    rows_above: dict[int, bool] = field(default_factory=dict)  # those that are not empty, and if like a sample
     labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
     trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
     own: dict[str, int] = field(default_factory=dict)  # likewise, of those of `OWN_FIELDS` that it has
@@ -98,4 +98,4 @@ class Layout:
 
 def listed(headings: Sequence[str]) -> str:
     named = [f"'{tidy(heading)}'" for heading in headings if heading.strip()]
-    return ", ".join(named[:HEADINGS_SHOWN]) + (" and more" if len(named) > HEADINGS_SHOWN else "")
+    return ", ".join(named[:NAMES_SHOWN]) + (" and more" if len(named) > NAMES_SHOWN else "")

@@ -68,7 +68,7 @@ def check_named_columns(headings: Sequence[str], options: ReadOptions) -> None:
         if heading.casefold() != "none" and _position_named(heading, headings) is None:
             raise InputError(
                 f"has no column '{heading}' for {option('columns', {name: heading})}. "
-                f"Its headings are {listed(headings)}."
+                f"Give one of {listed(headings)}, or a number up to {len(headings)}."
             )
 
 

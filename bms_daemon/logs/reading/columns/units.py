@@ -37,8 +37,8 @@ _SPELLINGS: dict[str, dict[Unit, str]] = {
         MILLISECOND: "ms msec millis millisecond milliseconds 毫秒 мс",
         MICROSECOND: "us usec microsecond microseconds",
         NANOSECOND: "ns",
-        MINUTE: "min mins m minute minutes 分 分钟 мин",
-        HOUR: "h hr hrs hour hours std 时 小时 ч",
+        MINUTE: "min mins m minute minutes 分 分钟 分鐘 мин",
+        HOUR: "h hr hrs hour hours std 时 小时 時 小時 ч",
         DAY: "d day days 天",
         MINUTES_SECONDS: "mm:ss m:s min:s min:sec",
         HOURS_MINUTES: "hh:mm h:m h:min",
@@ -73,7 +73,7 @@ _UNITS = {
     dimension: {spelling: unit for unit, spellings in units.items() for spelling in spellings.split()}
     for dimension, units in _SPELLINGS.items()
 }
-_CLOCK_PATTERN = re.compile(r"[dhmins:.\-/y]*h+:m(m|in)?:s.*|[dmy./\-]{8,10}|utc|gmt|local")
+_CLOCK_PATTERN = re.compile(r"[dhmins:.\-/y]*h+:m(m|in)?:s.*|[dmy./\-]{8,10}|local|(utc|gmt)?([+-][\d:]+)?")
 
 
 @lru_cache(maxsize=4096)

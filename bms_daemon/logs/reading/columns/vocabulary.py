@@ -20,7 +20,8 @@ class Names(NamedTuple):
 _TEMPERATURE = "(?:temp|temperature|temperatur|température|temperatura|温度|溫度|온도|температура)"
 _PROBE = r"(?:t|a|ch|tu|tc)?\d*"
 _ON_CELL = (
-    "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|dut|sample|cellule|zell(?:en?)?|oberflächen|电池|电芯|表面)"
+    "(?:surface|surf|skin|cell|battery|batt|bat|pack|module|dut|sample|cellule|zell(?:en?)?|oberflächen"
+    "|电池|电芯|電池|電芯|表面)"
 )
 _SPOT = (
     "(?:can|case|casing|core|body|tab|terminal|top|bottom|mid|middle|center|centre"
@@ -28,7 +29,7 @@ _SPOT = (
 )
 _PLACE = f"(?:{_ON_CELL}|{_SPOT}){{1,3}}"
 _SENSOR = "(?:aux|auxiliary|log|probe|sensor|thermocouple|thermistor|ntc|tc|external|ext|辅助|辅助通道)"
-_AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs?|(?:klima)?kammer|环境)"
+_AROUND = "(?:ambient|amb|chamber|oven|room|air|env|environment|evt?|umgebungs?|(?:klima)?kammer|环境|環境|[温溫]箱)"
 _MEASURED = "(?:measured|meas|actual|act|readback)"
 _AMOUNT = "(?:capacity|cap|q|m?ah|amphours?)"
 _ENERGY = "(?:(?:energy|e)(?:m?wh)?|m?wh|watthours?)"
@@ -44,7 +45,7 @@ COLUMNS: dict[Quantity, Names] = {
         (
             "(?:test|total|totaltest|cumulative|prog|program|run|elapsed)time|test|programduration|elapsed|timeelapsed"
             "|programm(?:dauer|zeit)|progzeit|(?:test|gesamt|lauf|versuchs)zeit|tempstotal|tempsdetest"
-            "|总时间|测试时间|累计时间|總時間|測試時間|経過時間|試験時間",
+            "|总时间|测试时间|累计时间|执行时间|執行時間|累計時間|總時間|測試時間|経過時間|試験時間",
             _PLAIN_TIME,
             "uptime|duration|seconds|secs|millis",
         ),
@@ -53,7 +54,7 @@ COLUMNS: dict[Quantity, Names] = {
         "time",
         (
             "step(?:time|duration)|(?:relative|state)time|timeinstep|tstep|schritt(?:dauer|zeit)"
-            "|相对时间|工步时间|步骤时间|相對時間",
+            "|相对时间|工步(?:执行)?时间|步骤时间|相對時間|工步(?:執行)?時間",
         ),
     ),
     "clock": Names(
@@ -61,7 +62,8 @@ COLUMNS: dict[Quantity, Names] = {
         (
             "unix(?:time|timestamp)?|timeunix|epoch(?:time)?|uts",
             "date(?:and)?time(?:isostring)?|timestamp|(?:dpt|real|absolute|abs|sys|system)time|zeitstempel|datumzeit"
-            "|绝对时间|系统时间|日期时间|絕對時間|日時",
+            "|绝对时间|系统时间|日期时间|实际(?:开始)?时间|絕對時間|系統時間|日期時間|實際(?:開始)?時間|日時"
+            "|lastchanged|(?:africa|america|asia|atlantic|australia|europe|pacific)[a-z]+",  # Victron's is a time zone
             "date|datum|fecha|日期|日付|날짜|дата",
             "timeofday|clock(?:time)?|uhrzeit|時刻",
         ),
@@ -70,7 +72,7 @@ COLUMNS: dict[Quantity, Names] = {
         "current",
         (
             "current|i|cur|curr|strom|courant|corriente|corrente|电流|電流|전류|ток",
-            rf"(?:cell|pack|battery|batt|bat|{_MEASURED}|total|terminal|we\d?)current|(?:current|i){_MEASURED}"
+            rf"(?:cell|pack|battery(?:monitor)?|batt|bat|{_MEASURED}|total|terminal|we\d?)current|(?:current|i){_MEASURED}"
             "|i(?:batt?|cell|pack)|stromstärke|实际电流|currentfunction|im",
             "<i>|(?:avg|average|mean)current",
         ),
@@ -83,7 +85,7 @@ COLUMNS: dict[Quantity, Names] = {
         "voltage",
         (
             "voltage|ecell|u|v|vol|volt|potential|spannung|tension|tensión|voltaje|tensione|电压|電壓|電圧|전압|напряжение",
-            f"(?:pack|battery|batt|bat|{_MEASURED}|total|terminal|string|module)voltage|(?:voltage|u|v){_MEASURED}"
+            f"(?:pack|battery(?:monitor)?|batt|bat|{_MEASURED}|total|terminal|string|module)voltage|(?:voltage|u|v){_MEASURED}"
             "|eweece|[uv](?:batt?|pack)|实际电压|总电压|vf",
             "cell(?:voltage|potential)|[uv]cell|zellspannung|<ecell>|<eweece>",
             r"ewe|we\d?potential|workingelectrode(?:potential)?",
@@ -116,7 +118,7 @@ COLUMNS: dict[Quantity, Names] = {
     "state": Names(
         "",
         (
-            "command|steptype|stepname|stepmode|md|工步类型|工步名称|工作模式|工步模式",
+            "command|steptype|stepname|stepmode|md|工步类型|工步种类|工步種類|工步類型|工步名称|工作模式|工步模式",
             "state|status|mode|stepstate|zustand|modus|état|状态|狀態|工步状态|状態",
         ),
     ),
@@ -132,11 +134,17 @@ COLUMNS: dict[Quantity, Names] = {
     "dq": Names("charge", ("dq", "qqo", "qchargedischarge")),  # of each row, since the start, or of the half-cycle
     "charge_capacity": Names(
         "charge",
-        (f"charge|charging|chg|{_IN}{_AMOUNT}|{_AMOUNT}{_IN}|充电容量", f"{_IN}{_ENERGY}|{_ENERGY}{_IN}"),
+        (
+            f"charge|charging|chg|{_IN}{_AMOUNT}|{_AMOUNT}{_IN}|充电[容电]量|充電[容電]量",
+            f"{_IN}{_ENERGY}|{_ENERGY}{_IN}",
+        ),
     ),
     "discharge_capacity": Names(
         "charge",
-        (f"discharge|discharging|dchg|{_OUT}{_AMOUNT}|{_AMOUNT}{_OUT}|放电容量", f"{_OUT}{_ENERGY}|{_ENERGY}{_OUT}"),
+        (
+            f"discharge|discharging|dchg|{_OUT}{_AMOUNT}|{_AMOUNT}{_OUT}|放电[容电]量|放電[容電]量",
+            f"{_OUT}{_ENERGY}|{_ENERGY}{_OUT}",
+        ),
     ),
     "capacity": Names(  # one counter for both ways
         "charge",
@@ -156,7 +164,7 @@ COLUMNS: dict[Quantity, Names] = {
 PLAIN_TIME_RANK = 1  # a column called just "time" may be the time in the step, or the time of day
 DATE_AND_TIME_RANK, TIME_OF_DAY_RANK = 1, 3
 WORKING_ELECTRODE_RANKS = (3, 4)  # a voltage against a reference electrode
-AMBIENT_RANK = 4
+SENSOR_RANK, AMBIENT_RANK = 2, 4
 HALF_CYCLE_RANK = 2
 TEST_ID_RANK = 1  # one cell may go through several tests
 
@@ -166,13 +174,20 @@ MAY_BE_TEMPERATURE = rf"(?<!at){_TEMPERATURE}(?![a-z])|thermo|°\s?[cf]|℃|deg\
 # Searched for likewise: what a cycler works out from the samples, or counts, and nobody misses.
 DERIVED = (
     r"power|energy|cap\b|capac|resist|ohm|watt|amp.?h|[aw]\.?h(?![a-z])|ahac|whac|d[iqv]/?d[qtv]|/dt|^p\W+m?w\b"
-    r"|counter|loop|index|data.?(point|set)|^(rec|pt\b(?!.?100)|cyc|step)"
+    r"|counter|loop|index|data.?(point|set)|^(rec|pt\b(?!.?100)|cyc|step)|功率|[電电能容]量|[編编][號号]|循[環环]|[迴回]圈"
 )
 
 # The heading of a column that numbers the samples.
 RECORD_NUMBER = r"(?i)(data[ _]?point|record([ _]?(id|index|number))?|rec#?|index|(数据|记录)?序号)"
 
 POWER = rf"(?:cell|pack|battery|{_MEASURED})?power|p|watts|leistung|puissance|功率"  # only a profile's is read
+
+# A long table has a row for each reading, with these three columns.
+LONG_TABLE = (
+    "entity.?id|_field|name|sensor|signal|tag|topic|variable|parameter|metric|quantity|measurement",
+    "state|_?value|reading",
+    "last.?changed|_?time.*|date.?time",
+)
 
 # Headings that are a unit and nothing else, as Maccor's are.
 BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
@@ -201,6 +216,7 @@ CYCLERS: dict[str, tuple[str, ...]] = {
     "Basytec": ("dataset command", "line command"),
     "Novonix": ("runtime potential",),
     "Bitrode": ("loopcounter1", "totaltime amphours", "dataacquisitionflag"),
+    "Chroma": ("工步種類 執行時間", "工步种类 执行时间"),
     "Gamry": ("pt t vf",),
     "Landt": ("testtimes currenta stepname",),
 }

@@ -8,7 +8,7 @@ from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.request import ColumnRequest
 from bms_daemon.logs.reading.files.binary import neware_table, parquet_table
 from bms_daemon.logs.reading.files.table import Table
-from bms_daemon.logs.reading.files.text import text_table
+from bms_daemon.logs.reading.files.text import text_tables
 from bms_daemon.logs.reading.files.workbook import workbook_tables
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -41,5 +41,4 @@ def open_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
     elif start.startswith((_ZIP, _OLD_EXCEL)):
         yield from workbook_tables(path, request)
     else:
-        with text_table(path, request) as table:
-            yield table
+        yield from text_tables(path, request)

@@ -1,4 +1,4 @@
-"""Files whose columns have names and types: Parquet, and Neware's own."""
+"""Tables whose columns come with names: Parquet, Neware's own, and what has been reshaped in memory."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,34 +7,29 @@ from pathlib import Path
 import polars as pl
 
 from bms_daemon.core.errors import InputError
-from bms_daemon.logs.reading.columns.contents import ROWS_LOOKED_AT
-from bms_daemon.logs.reading.columns.heading_row import find_headings
-from bms_daemon.logs.reading.columns.laying_out import lay_out
-from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.choosing import ROWS_LOOKED_AT, lay_out
+from bms_daemon.logs.reading.columns.heading_row import find_headings, headed
 from bms_daemon.logs.reading.columns.request import ColumnRequest
-from bms_daemon.logs.reading.files.archives import unpacked_blocks
-from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table, in_chunks
-from bms_daemon.logs.reading.limits import check_size
+from bms_daemon.logs.reading.files.table import CHUNK_VALUES, ROW, Table
+from bms_daemon.logs.reading.limits import check_size, unpacked_blocks
+
+_POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def parquet_table(path: Path, request: ColumnRequest) -> Table:
     def chunks() -> Iterator[pl.DataFrame]:
         try:
-            wanted = frame.select(_selection(schema, layout)).with_row_index(ROW, 1)
-            yield from wanted.collect_batches(chunk_size=CHUNK_VALUES // len(layout.positions))
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            yield from table.chunks
+        except _POLARS_ERRORS as error:
             raise _damaged("Parquet", error) from None
 
     try:
-        frame = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False, low_memory=True)
-        schema = frame.collect_schema()
-        rows = frame.select(pl.len()).collect().item()
-        first_rows = frame.head(ROWS_LOOKED_AT).collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        table = frame_table(
+            pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False, low_memory=True), request
+        )
+    except _POLARS_ERRORS as error:
         raise _damaged("Parquet", error) from None
-    layout = _layout(first_rows, request)
-    check_size(rows, len(layout.columns))
-    return Table(layout, chunks())
+    return replace(table, chunks=chunks())
 
 
 def neware_table(path: Path, request: ColumnRequest) -> Table:
@@ -50,21 +45,20 @@ def neware_table(path: Path, request: ColumnRequest) -> Table:
         frame: pl.DataFrame = fastnda.read(path, cycle_mode="raw")
     except Exception as error:  # the library does not say what it raises
         raise _damaged("Neware", error) from None
-    layout = _layout(frame.head(ROWS_LOOKED_AT), request)
-    return Table(layout, in_chunks(frame.select(_selection(frame.schema, layout)), 1))
+    return frame_table(frame.lazy(), request)
 
 
-def _layout(first_rows: pl.DataFrame, request: ColumnRequest) -> Layout:
-    kinds = enumerate(first_rows.dtypes)
-    texts = first_rows.select(_as_floats_or_text(pl.nth(at), kind).cast(pl.String).alias(str(at)) for at, kind in kinds)
-    rows = texts.select(pl.all().str.strip_suffix(".0").fill_null("")).rows()
-    candidate = find_headings([first_rows.columns], request)
-    return lay_out(replace(candidate, rows=[first_rows.columns, *rows]), request)
-
-
-def _selection(schema: pl.Schema, layout: Layout) -> list[pl.Expr]:
-    kinds = schema.dtypes()
-    return [_as_floats_or_text(pl.nth(at), kinds[at]).alias(str(at)) for at in layout.positions]
+def frame_table(frame: pl.LazyFrame, request: ColumnRequest) -> Table:
+    """The columns' names are its headings, unless the user says otherwise. Its records are numbered from 1."""
+    schema, given = frame.collect_schema(), request.options.heading_row
+    fields = [_as_floats_or_text(pl.nth(at), kind).alias(str(at)) for at, kind in enumerate(schema.dtypes())]
+    first = frame.head(ROWS_LOOKED_AT + (given if isinstance(given, int) else 0)).select(fields).collect()
+    rows = first.select(pl.all().cast(pl.String).str.strip_suffix(".0").fill_null("")).rows()
+    layout = lay_out(find_headings(rows, request) if given else headed([schema.names(), *rows], 0, request), request)
+    layout = layout if given else replace(layout, first_data_row=layout.first_data_row - 1)
+    check_size(frame.select(pl.len()).collect().item(), len(layout.columns))
+    wanted = frame.select(fields[at] for at in layout.positions).with_row_index(ROW, 1).slice(layout.first_data_row)
+    return Table(layout, wanted.collect_batches(chunk_size=CHUNK_VALUES // len(layout.positions)))
 
 
 def _as_floats_or_text(column: pl.Expr, kind: pl.DataType) -> pl.Expr:

@@ -8,11 +8,14 @@ import polars as pl
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.logs.reading.columns.layout import Layout
+from bms_daemon.logs.reading.columns.vocabulary import COLUMNS
 from bms_daemon.logs.reading.files.table import ROW
 
 SPACES = " "
 _SURPLUS = "surplus"  # the first field beyond the headings
 _IS_SHORT = "is short"  # the row ends before the last column that is read
+_EMPTY_LINE = r'^[ \t,;|"]*$'
+FEWEST_NUMBERS, MOST_NUMBERS = 20, 200  # that show how a column is written
 
 
 class Splitter:
@@ -21,19 +24,27 @@ class Splitter:
         self.misshapen_rows: list[int] = []
         self._layout, self._separator = layout, separator
         self._names = {at: str(at) for at in layout.positions} | {len(layout.headings): _SURPLUS}
-        self._last_read = layout.last_needed
+        # Spaces cannot mark an empty field, so every row must have them all.
+        self._last_read = len(layout.headings) - 1 if separator == SPACES else layout.last_needed
+        self._tail = ""  # of the block before
         self._all_have_surplus: bool | None = None
 
-    def split(self, block: str, first_row: int) -> pl.DataFrame:
+    def split(self, block: str, first_row: int, *, is_last: bool = False) -> pl.DataFrame:
         for padding in "\0\x1a":  # left by a power cut, and by DOS
             if padding in block:  # which is far quicker than a replacement that finds nothing
                 block = block.replace(padding, "")
         separator = self._separator
         if separator == SPACES:
-            block, separator = _with_tabs(block, first_row, self._layout), "\t"
+            block, separator = _with_tabs(block, self._layout), "\t"
         is_plain = '"' not in block or _has_regular_quotes(block, separator)
         fields = (self._split_plain if is_plain else self._split_quoted)(block, first_row, separator)
-        self._check_shapes(fields.filter(pl.col(self._layout.lead.key).str.contains(r"\d")))
+        self._check_shapes(measured := fields.filter(pl.col(self._layout.lead.key).str.contains(r"\d")))
+        if is_last:
+            self._check_end(block, first_row, separator)
+        self._tail = block[-(2**16) :]
+        if len(measured) < len(fields):
+            empty_rows = pl.Series(block.split("\n")).str.contains(_EMPTY_LINE).arg_true() + first_row
+            fields = fields.filter(~pl.col(ROW).is_in(empty_rows.implode()))
         return fields.drop(_SURPLUS, _IS_SHORT)
 
     def _split_plain(self, block: str, first_row: int, separator: str) -> pl.DataFrame:
@@ -85,15 +96,49 @@ class Splitter:
         if rows.is_empty():
             return
         has_surplus = rows[_SURPLUS].str.contains(r"^\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*$").fill_null(False)
+        if self._separator == SPACES:
+            has_surplus = rows[_SURPLUS].is_not_null()
         if self._all_have_surplus is None:
             has_points = rows.head(1000).select(pl.any_horizontal(pl.col(pl.String).str.contains(r"\d\.\d").any()))
-            self._all_have_surplus = has_surplus.all() and (self._separator != "," or has_points.item())
+            may_be_shifted = self._separator == SPACES or (self._separator == "," and not has_points.item())
+            self._all_have_surplus = has_surplus.all() and not may_be_shifted
             if self._all_have_surplus:
                 self.notes.append("Its rows have more fields than it has headings. They were matched from the left.")
         # Spreadsheets leave off empty last fields for whole runs of rows.
         is_short = rows[_IS_SHORT]
         is_slipped = is_short & ~is_short.shift(1, fill_value=False) & ~is_short.shift(-1, fill_value=False)
+        is_slipped |= is_short & (self._separator == SPACES)
         self.misshapen_rows += rows[ROW].filter(is_slipped | (has_surplus & (not self._all_have_surplus))).to_list()
+
+    def _check_end(self, block: str, first_row: int, separator: str) -> None:
+        """The last row was cut short if it lacks fields or digits that all those before it have."""
+        filled = block.rstrip("\n ")
+        row, is_ended = first_row + filled.count("\n"), "\n" in block[len(filled) :]
+        lines = (self._tail + filled).rsplit("\n", MOST_NUMBERS)[-MOST_NUMBERS:]
+        *before, last = [list(map(str.strip, fields_of(line, separator))) for line in lines]
+        if not (before := [fields for fields in before if any(fields)]) or not last:
+            return
+        at = len(last) - 1
+        is_cut = len(last) < min(map(len, before[-5:])) and (not is_ended or at <= self._layout.last_needed)
+        if any(column.position == at and COLUMNS[column.quantity].dimension for column in self._layout.columns):
+            earlier = [fields[at] for fields in before if at < len(fields)]
+            *tails, tail = (re.sub(r"^[-+]?\d+", "", text) for text in (*earlier, last[at]))
+            is_judged = not is_ended and len(earlier) >= FEWEST_NUMBERS and last[at] not in ("", *earlier)
+            is_cut |= bool(re.fullmatch(r"[.,]|([.,]\d+)?[eE][-+]?", tail)) and tail not in tails
+            is_cut |= is_judged and len(set(map(len, tails))) == 1 and len(tail) < len(tails[0])
+            is_cut |= is_judged and not any(tails) and any(text.startswith(last[at]) for text in earlier)
+            if is_judged and not is_cut and len(last[at]) < len(earlier[-1]):
+                self.notes.append(f"Row {row}, the last, has no line end, so its '{last[at]}' may be cut short.")
+        self.misshapen_rows += [row] * is_cut
+
+
+def fields_of(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        return re.sub(r"(?<=\S) (?=[(\[]|/\S)", "", line.lstrip("#%~ ")).split()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
 
 
 def _has_regular_quotes(block: str, separator: str) -> bool:
@@ -103,15 +148,7 @@ def _has_regular_quotes(block: str, separator: str) -> bool:
     return bool(pl.Series([block]).str.contains(f"^{field}(?:[\\n{mark}]{field})*$").item())
 
 
-def _with_tabs(block: str, first_row: int, layout: Layout) -> str:
-    """Spaces cannot mark an empty field, so every row of data must have them all."""
-    if "date" not in map(str.casefold, layout.headings):
+def _with_tabs(block: str, layout: Layout) -> str:
+    if "date" not in map(str.casefold, layout.headings) and layout.headings[0] != "column 1":
         block = re.sub(r"(?<=\d)([./-]\d{2,4}) (?=\d\d?:\d\d)", r"\1T", block)
-    rows = [line.split() for line in block.split("\n")]
-    for number, fields in enumerate(rows, first_row):
-        if fields and fields[0][0].isdigit() and len(fields) != len(layout.headings):
-            raise InputError(
-                f"row {number}: has {len(fields)} fields between spaces, for {len(layout.headings)} headings. "
-                "Mend it, or save the file with commas or tabs between fields."
-            )
-    return "\n".join(map("\t".join, rows))
+    return "\n".join("\t".join(line.split()) for line in block.split("\n"))

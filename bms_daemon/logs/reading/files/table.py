@@ -13,14 +13,12 @@ CHUNK_VALUES = 1_000_000
 
 @dataclass(frozen=True)
 class Table:
+    """Its chunks hold every row below the headings that is not wholly empty."""
+
     layout: Layout
     chunks: Iterator[pl.DataFrame]  # ROW, and a column of text or floats named after each of the layout's positions
     sheet: str = ""
     separator: str = ""
     # These are complete once the chunks are used up.
     notes: list[str] = field(default_factory=list)
-    misshapen_rows: list[int] = field(default_factory=list)  # with too many or too few fields
-
-
-def in_chunks(frame: pl.DataFrame, first_row: int) -> Iterator[pl.DataFrame]:
-    return frame.with_row_index(ROW, first_row).iter_slices(CHUNK_VALUES // frame.width)
+    misshapen_rows: list[int] = field(default_factory=list)  # with too many or too few fields, or cut short

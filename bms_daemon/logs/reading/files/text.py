@@ -1,7 +1,6 @@
 """Delimited text, plain or gzipped, in any encoding, read a block at a time."""
 
 import codecs
-import csv
 import gzip
 import io
 import os
@@ -9,20 +8,22 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import product
+from itertools import chain, pairwise, product
 from pathlib import Path
 from typing import IO, TextIO, cast
+
+import polars as pl
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.toml_file import encoding_of
 from bms_daemon.core.wording import option
 from bms_daemon.logs.reading import limits
-from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
-from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.choosing import lay_out
+from bms_daemon.logs.reading.columns.heading_row import VALUE, Candidate, find_headings, long_columns
 from bms_daemon.logs.reading.columns.layout import Layout
 from bms_daemon.logs.reading.columns.request import ColumnRequest
-from bms_daemon.logs.reading.files.lines import are_in_quotes, unquoted, without_cut_row
-from bms_daemon.logs.reading.files.splitting import SPACES, Splitter
+from bms_daemon.logs.reading.files.reshaping import is_json, json_table, long_table
+from bms_daemon.logs.reading.files.splitting import SPACES, Splitter, fields_of
 from bms_daemon.logs.reading.files.table import Table
 
 HEAD_BYTES = 2**20
@@ -31,10 +32,11 @@ MOST_LINES_IN_QUOTES = 50
 SEPARATORS = (",", "\t", ";", "|", SPACES)
 # Digits are the same in all of these, so the one that makes most sense of the headings is safe to take.
 CODE_PAGES = ("cp1252", "utf-8", "gb18030", "cp932", "cp950", "cp949", "cp1251")
+# A spreadsheet that has opened a file with the wrong separator saves each line as one field.
+_IN_QUOTES = r'(?m)^"((?:[^"\n]|"")*)"?[,;\t]*$'  # a cut line lacks the closing mark
 
 
-@contextmanager
-def text_table(path: Path, request: ColumnRequest) -> Iterator[Table]:
+def text_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
     size = path.stat().st_size
     limits.check_bytes(size, size, limits.MAX_FILE_BYTES)
     with path.open("rb") as file:
@@ -45,19 +47,53 @@ def text_table(path: Path, request: ColumnRequest) -> Iterator[Table]:
             content.seek(0)
         lines = {encoding: _first_lines(head, encoding) for encoding in _encodings(head, request.options.encoding)}
         encoding, separator, candidate = _dialect(lines, request)
-        if in_quotes := bool(candidate.missing) or are_in_quotes(lines[encoding]):
-            bare = {encoding: unquoted(first) for encoding, first in lines.items()}
+        if in_quotes := bool(candidate.missing) or _are_in_quotes(lines[encoding]):
+            bare = {encoding: _unquoted("\n".join(first)).split("\n") for encoding, first in lines.items()}
             if in_quotes := bare != lines:
                 encoding, separator, candidate = _dialect(bare, request)
-        layout = lay_out(candidate, request)
         with io.TextIOWrapper(content, encoding, errors="replace") as text:
-            splitter = Splitter(layout, separator)
-            blocks = _blocks(text, file, layout)
-            if in_quotes:
-                splitter.notes.append("Whole lines are in quotation marks, which were taken off.")
-                blocks = (("\n".join(unquoted(block.split("\n"))), row) for block, row in blocks)
-            chunks = (splitter.split(*block) for block in without_cut_row(blocks, layout, separator, splitter.notes))
-            yield Table(layout, chunks, "", separator, splitter.notes, splitter.misshapen_rows)
+            if is_json(lines[encoding]):
+                yield json_table(_whole(text, size), request)
+            elif positions := long_columns(candidate):
+                yield long_table(_whole(text, size), separator, candidate, positions, request)
+            else:
+                layout = lay_out(candidate, request)
+                splitter = Splitter(layout, separator)
+                if in_quotes:
+                    splitter.notes.append("Whole lines are in quotation marks, which were taken off.")
+                chunks = (
+                    splitter.split(
+                        _without_formulas(_unquoted(block) if in_quotes else block), row, is_last=not following
+                    )
+                    for (block, row), (following, _) in pairwise(chain(_blocks(text, file, layout), [("", 0)]))
+                )
+                yield Table(layout, chunks, "", separator, splitter.notes, splitter.misshapen_rows)
+
+
+def _whole(text: TextIO, packed_bytes: int) -> str:
+    with _gzip_errors():
+        whole = text.read(limits.MAX_RESHAPED_BYTES + 1)
+    limits.check_bytes(len(whole), packed_bytes, limits.MAX_RESHAPED_BYTES)
+    return whole
+
+
+def _are_in_quotes(first_lines: list[str]) -> bool:
+    lines = pl.Series(first_lines, dtype=pl.String)
+    last = lines.filter(lines.str.contains(r"\d[^,;\t| ]*[,;\t| ].*\d")).tail(5)
+    return 2 * last.str.contains(_IN_QUOTES).sum() > len(last)
+
+
+def _unquoted(block: str) -> str:
+    lines = pl.Series(block.split("\n"))
+    return "\n".join(lines.str.extract(_IN_QUOTES).str.replace_all('""', '"', literal=True).fill_null(lines))
+
+
+def _without_formulas(text: str) -> str:
+    """Some programs write ="0:00:01.0", so that a spreadsheet leaves the value as it is."""
+    if "=" not in text or '="' not in text:  # one character is found far sooner
+        return text
+    formula = r'''(?m)(^|[,;\t|] *)(?:="([^"\n]*)"|"=""([^"\n]*)""")'''
+    return str(pl.Series([text]).str.replace_all(formula, '${1}"${2}${3}"').item())
 
 
 @contextmanager
@@ -71,12 +107,11 @@ def _gzip_errors() -> Iterator[None]:
 def _dialect(lines: dict[str, list[str]], request: ColumnRequest) -> tuple[str, str, Candidate]:
     """The encoding and the separator under which the file has the best row of headings."""
     dialects = (
-        (encoding, separator, find_headings([_fields(line, separator) for line in lines[encoding]], request))
+        (encoding, separator, find_headings([fields_of(line, separator) for line in lines[encoding]], request))
         for encoding, separator in product(lines, SEPARATORS)
     )
     dialects = (each for each in dialects if each[1] != SPACES or not _splits_tabbed_headings(lines[each[0]], each[2]))
-    # Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others need.
-    best = max(dialects, key=lambda dialect: (not dialect[2].missing, _is_likely(*dialect[1:]), dialect[2].merit))
+    best = max(dialects, key=lambda dialect: _merit(*dialect[1:]))
     start = "".join(lines[best[0]])[:4096]
     if best[2].missing and len(re.findall(r"[\t -~]", start)) < len(start) / 2:
         raise InputError("is neither text nor a binary format that can be read. Export it as CSV.")
@@ -86,13 +121,16 @@ def _dialect(lines: dict[str, list[str]], request: ColumnRequest) -> tuple[str, 
 def _splits_tabbed_headings(lines: list[str], candidate: Candidate) -> bool:
     """Whether the tabs part the headings as they part the next row, so that the spaces are inside headings."""
     at = candidate.index
-    if at + 1 >= len(lines) or len(candidate.rows[at]) == len(candidate.rows[at + 1]):
+    if not 0 < at + 1 < len(lines) or len(candidate.rows[at]) == len(candidate.rows[at + 1]):
         return False
     return 0 < lines[at].count("\t") == lines[at + 1].count("\t")
 
 
-def _is_likely(separator: str, candidate: Candidate) -> bool:
-    return separator != SPACES and bool(candidate.quantities)
+def _merit(separator: str, candidate: Candidate) -> tuple[bool, bool, tuple[int, int], int]:
+    """Splitting at spaces finds words such as "time" in almost anything, so it has to find more than the others."""
+    values = sum(bool(VALUE.match(text)) for row in candidate.rows[-5:] for text in row)
+    is_likely = separator != SPACES and bool(candidate.meanings)
+    return not candidate.missing, is_likely, candidate.merit, 0 if candidate.meanings else values
 
 
 def _encodings(head: bytes, given: str | None) -> tuple[str, ...]:
@@ -114,17 +152,10 @@ def _encodings(head: bytes, given: str | None) -> tuple[str, ...]:
 
 
 def _first_lines(head: bytes, encoding: str) -> list[str]:
-    lines = re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace"), maxsplit=limits.MAX_PREAMBLE_ROWS)
+    lines = re.split(
+        r"\r\n|\r|\n", _without_formulas(head.decode(encoding, errors="replace")), maxsplit=limits.MAX_PREAMBLE_ROWS
+    )
     return lines[: limits.MAX_PREAMBLE_ROWS]
-
-
-def _fields(line: str, separator: str) -> list[str]:
-    if separator == SPACES:
-        return re.sub(r"(?<=\S) (?=[(\[]|/\S)", "", line.lstrip("#%~ ")).split()
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
 
 
 def _blocks(text: TextIO, packed: IO[bytes], layout: Layout) -> Iterator[tuple[str, int]]:

@@ -2,33 +2,25 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import fastexcel
 import polars as pl
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
-from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings
-from bms_daemon.logs.reading.columns.headings import tidy
-from bms_daemon.logs.reading.columns.laying_out import lay_out
+from bms_daemon.logs.reading.columns.choosing import is_reading, lay_out
+from bms_daemon.logs.reading.columns.heading_row import Candidate, find_headings, has_values, headed
+from bms_daemon.logs.reading.columns.headings import recognise, tidy
+from bms_daemon.logs.reading.columns.layout import Rows, listed
 from bms_daemon.logs.reading.columns.request import ColumnRequest
-from bms_daemon.logs.reading.files.archives import unpacked_blocks
-from bms_daemon.logs.reading.files.probe_sheets import Key, find_probe_sheets, has_readings, match_rows, shared_columns
-from bms_daemon.logs.reading.files.table import Table, in_chunks
-from bms_daemon.logs.reading.limits import MAX_PREAMBLE_ROWS, MAX_SHEET_CELLS, MAX_SHEETS
+from bms_daemon.logs.reading.columns.vocabulary import RECORD_NUMBER
+from bms_daemon.logs.reading.files import table
+from bms_daemon.logs.reading.files.table import ROW, Table
+from bms_daemon.logs.reading.limits import MAX_PREAMBLE_ROWS, MAX_SHEET_CELLS, MAX_SHEETS, unpacked_blocks
 
 # Arbin and Neware put a row for each cycle or step on such sheets, under the headings of the samples.
 _SUMMARY_SHEET = re.compile(r"(?i)statis|summary|^steps?$|^cycles?$|acim|^log$|统计|循环|工步")
-
-
-class _Probes(NamedTuple):
-    sheets: list[str]
-    keys: list[Key]
-    headings: dict[int, str]  # of the probes, by position
-    fields: pl.DataFrame
 
 
 def workbook_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
@@ -39,9 +31,7 @@ def workbook_tables(path: Path, request: ColumnRequest) -> Iterator[Table]:
         notes: list[str] = []
         probes = _probes(book, logs, request, notes)
         for name, candidate in logs.items():
-            table = _table(book, name, candidate, request, probes)
-            yield replace(table, notes=[*table.notes, *notes])
-            notes = []
+            yield _table(book, name, candidate, request, probes, notes, is_whole=len(logs) == 1)
     except fastexcel.FastExcelError:
         raise InputError(
             "is not a workbook that can be read. Unpack it if it is an archive, or save it again as xlsx or CSV."
@@ -76,9 +66,7 @@ def _sheets_of_the_log(book: fastexcel.ExcelReader, request: ColumnRequest) -> d
     if (wanted := request.options.sheet) is not None:
         names = [name for name in names if name.casefold() == wanted.casefold()]
         if not names:
-            raise InputError(
-                f"has no sheet '{wanted}'. Give {option('sheet')} with one of {_listed(book.sheet_names)}."
-            )
+            raise InputError(f"has no sheet '{wanted}'. Give {option('sheet')} with one of {listed(book.sheet_names)}.")
     if not 1 <= len(names) <= MAX_SHEETS:
         raise InputError(f"has {len(names)} sheets, and the limit is {MAX_SHEETS}. Give {option('sheet', 'NAME')}.")
     sheets = {name: find_headings(_first_rows(book, name), request) for name in names}
@@ -87,15 +75,11 @@ def _sheets_of_the_log(book: fastexcel.ExcelReader, request: ColumnRequest) -> d
     if not logs:
         return dict([max(sheets.items(), key=lambda item: item[1].merit)])  # whose headings the error will show
     stems = {re.sub(r"[\d_\-\s()]+$", "", name) for name in logs}
-    if len(stems) > 1 or len({tuple(sheet.rows[sheet.index]) for sheet in logs.values()}) > 1:
+    if len(stems) > 1 or len({sheet.headings for sheet in logs.values()}) > 1:
         raise InputError(
-            f"has a log on each of the sheets {_listed(list(logs))}. Choose one with {option('sheet', 'NAME')}."
+            f"has a log on each of the sheets {listed(list(logs))}. Choose one with {option('sheet', 'NAME')}."
         )
     return logs
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(f"'{tidy(name)}'" for name in names[:MAX_SHEETS])
 
 
 def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
@@ -108,52 +92,109 @@ def _first_rows(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
 
 def _probes(
     book: fastexcel.ExcelReader, logs: dict[str, Candidate], request: ColumnRequest, notes: list[str]
-) -> _Probes | None:
-    """Read the sheets of temperatures that can be matched to the log, and note the other sheets of readings."""
-    log = next(iter(logs.values()))
-    if log.missing or request.options.columns.get("temperature", "").casefold() == "none":
-        return None
+) -> pl.DataFrame:
+    """The temperatures on other sheets, under their own headings. Any other sheet of readings is noted."""
+    if next(iter(logs.values())).missing or request.options.columns.get("temperature", "").casefold() == "none":
+        return pl.DataFrame()
     names = [name for name in book.sheet_names[:MAX_SHEETS] if name not in logs and not _SUMMARY_SHEET.search(name)]
-    others = {name: _first_rows(book, name) for name in names}
-    other_logs = [name for name, rows in others.items() if not find_headings(rows, request).missing]
-    sheets = find_probe_sheets({name: rows for name, rows in others.items() if name not in other_logs})
-    probes = None
-    for sheet in sheets.values():
+    others = {name: rows for name in names if find_headings(rows := _first_rows(book, name), request).missing}
+    parts: dict[str, pl.DataFrame] = {}
+    for name, rows in others.items():
         # Among several logs, nothing says whose temperatures these are.
-        if not other_logs and (keys := shared_columns(log.rows[log.index], sheet)):
-            taken = {name: other for name, other in sheets.items() if other.headings == sheet.headings}
-            positions = sorted({*sheet.probes, *(key.theirs for key in keys)})
-            parts = (_fields(book, name, positions, other.index + 1).cast(pl.String) for name, other in taken.items())
-            probes = _Probes(list(taken), keys, {at: sheet.headings[at] for at in sheet.probes}, pl.concat(parts))
-            break
-    left = [name for name in names if name not in other_logs and not (probes and name in probes.sheets)]
-    if left := [name for name in left if name in sheets or has_readings(others[name])]:
-        notes.append(f"Passed over the readings on {_listed(left)}. To use them, copy them beside the samples.")
-    return probes
+        if len(others) == len(names) and (index := _row_of_probes(rows)) is not None:
+            wanted = {tidy(text): at for at, text in enumerate(rows[index]) if _is_probe(text) or _kind_of_key(text)}
+            if all(part.columns == list(wanted) for part in parts.values()):
+                fields = _fields(book, name, sorted(wanted.values()), index + 1)
+                parts[name] = fields.select(pl.col(str(at)).cast(pl.String).alias(text) for text, at in wanted.items())
+    if parts:
+        notes.append(f"Found temperatures on {listed(list(parts))}.")
+    columns = {name: ([*filter(None, column)] for column in zip(*rows, strict=True)) for name, rows in others.items()}
+    if left := [
+        name for name in others if name not in parts and any(len(c) > 9 and is_reading(c) for c in columns[name])
+    ]:
+        notes.append(f"Passed over the readings on {listed(left)}. To use them, copy them beside the samples.")
+    return pl.concat(parts.values()) if parts else pl.DataFrame()
+
+
+def _is_probe(heading: str) -> bool:
+    return bool((meaning := recognise(heading)) and meaning.quantity == "temperature")
+
+
+def _row_of_probes(rows: Rows) -> int | None:
+    def heads_numbers(index: int, at: int) -> bool:
+        return _is_probe(rows[index][at]) and all(has_values(row, [at]) for row in rows[index + 1 : index + 3])
+
+    return next(
+        (i for i, row in enumerate(rows[:-2][:20]) if any(heads_numbers(i, at) for at in range(len(row)))), None
+    )
+
+
+def _kind_of_key(heading: str) -> str | None:
+    if re.fullmatch(RECORD_NUMBER, tidy(heading)):
+        return "record"
+    return meaning.quantity if (meaning := recognise(heading)) and meaning.quantity in ("clock", "time") else None
+
+
+def _key(fields: pl.Series, heading: str) -> pl.DataFrame:
+    """Numbers, in seconds if the heading has a unit or they are dates."""
+    text, unit = pl.first().cast(pl.String).str.strip_chars(), (meaning := recognise(heading)) and meaning.unit
+    number = text.cast(pl.Float64, strict=False) * (unit.convert(1.0) if unit else 1)
+    date_s = text.str.replace_all("/", "-").str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False).dt.epoch("ms") / 1e3
+    duration_s = text.str.to_time("%H:%M:%S%.f", strict=False).to_physical() / 1e9
+    return fields.to_frame().select(key=pl.coalesce(number, date_s, duration_s))
+
+
+def _matching_rows(ours: pl.DataFrame, theirs: pl.DataFrame, *, is_whole: bool, is_time: bool) -> pl.Series | None:
+    """For each of the log's rows, the one with its record number, or the nearest within the sheet's own interval."""
+    theirs = theirs.with_row_index(ROW).drop_nulls().sort("key")
+    ours = ours.fill_null(strategy="forward").fill_null(strategy="backward")
+    if theirs["key"].n_unique() < 2 or not ours["key"].is_sorted():  # the time in a step matches nothing
+        return None
+    interval = theirs.select(pl.col("key").unique().sort().diff().median()).item()
+    rows = ours.join_asof(theirs, on="key", strategy="nearest", tolerance=interval * is_time)[ROW]
+    # Another logger numbers its own rows, and then has more or fewer of them.
+    return rows if rows.count() > (0 if is_time else 0.9 * max(len(ours), len(theirs) * is_whole)) else None
 
 
 def _table(
-    book: fastexcel.ExcelReader, name: str, candidate: Candidate, request: ColumnRequest, probes: _Probes | None
+    book: fastexcel.ExcelReader,
+    name: str,
+    candidate: Candidate,
+    request: ColumnRequest,
+    probes: pl.DataFrame,
+    notes: list[str],
+    *,
+    is_whole: bool,
 ) -> Table:
-    layout = lay_out(candidate, request)
-    keys = probes.keys if probes else []
-    positions = sorted({*layout.positions, *(key.ours for key in keys)})
-    fields = _fields(book, name, positions, layout.first_data_row)
-    notes = []
-    if probes:
-        rows, width = list(candidate.rows), len(candidate.rows[candidate.index])
-        rows[candidate.index] = [*rows[candidate.index], *probes.headings.values()]
-        layout = lay_out(replace(candidate, rows=rows), request)
-        if match := match_rows(fields, probes.fields, keys):
-            beside = probes.fields.select(pl.col(*map(str, probes.headings)).gather(match[1]))
-            lacking = f", but for {match[1].null_count():,} rows" if match[1].null_count() else ""
-            outcome = f"were matched by '{match[0].their_heading}'{lacking}."
+    layout, headings = lay_out(candidate, request), candidate.headings
+    kinds = ("record", "clock", "time")
+    keys = [
+        (k, at, other)
+        for k in kinds
+        for other in probes.columns
+        for at, own in enumerate(headings)
+        if _kind_of_key(own) == _kind_of_key(other) == k
+    ]
+    fields = _fields(book, name, sorted({*layout.positions, *(at for _, at, _ in keys)}), layout.first_data_row)
+    if probes.width:
+        beside = probes.select(column for column in probes if _is_probe(column.name))
+        for kind, at, other in keys:
+            ours, theirs = _key(fields[str(at)], headings[at]), _key(probes[other], other)
+            if (rows := _matching_rows(ours, theirs, is_whole=is_whole, is_time=kind != "record")) is not None:
+                notes.append(f"They were matched to {rows.count():,} rows of '{tidy(name)}' by '{other}'.")
+                beside = beside.select(pl.all().gather(rows))
+                break
         else:
-            beside = probes.fields.select(*map(str, probes.headings)).clear(len(fields))
-            outcome = f"do not match the rows of '{tidy(name)}'. To use them, copy them beside the samples."
-        notes.append(f"Temperatures on {_listed(probes.sheets)} {outcome}")
-        fields = fields.with_columns(column.alias(str(at)) for at, column in enumerate(beside, width))
-    return Table(layout, in_chunks(fields, layout.first_data_row + 1), sheet=tidy(name), notes=notes)
+            notes.append(f"They do not match the rows of '{tidy(name)}'. To use them, copy them beside the samples.")
+            beside = beside.clear(len(fields))
+        layout = lay_out(headed(candidate.rows, candidate.index, request, [*headings, *beside.columns]), request)
+        fields = fields.with_columns(column.alias(str(at)) for at, column in enumerate(beside, len(headings)))
+    is_blank = pl.all_horizontal(pl.exclude(ROW).is_null())
+    fields = fields.with_row_index(ROW, layout.first_data_row + 1)
+    if fields.select(is_blank.any()).item():  # such a row may still have something in a column that is not read
+        whole = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+        fields = fields.filter(~whole.slice(layout.first_data_row).select(is_blank).to_series())
+    return Table(layout, fields.iter_slices(table.CHUNK_VALUES // fields.width), sheet=tidy(name), notes=notes)
 
 
 def _fields(book: fastexcel.ExcelReader, name: str, positions: Sequence[int], first_row: int) -> pl.DataFrame:

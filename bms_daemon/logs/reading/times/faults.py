@@ -1,4 +1,4 @@
-"""Time that falls: mended where the cause is plain, and otherwise refused by its row."""
+"""Time that falls, leaps or stands still: mended where the cause is plain, and otherwise refused by its row."""
 
 from collections.abc import Sequence
 
@@ -9,10 +9,14 @@ from bms_daemon.core.wording import option
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import Column
+from bms_daemon.logs.reading.times.stamps import DAY_S
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 HOUR_S = 3600.0
 LONGEST_PAUSE_S = 3 * 365 * 24 * HOUR_S
+CLOCK_ERROR_S = 60.0  # a computer may stamp its rows this late, or have its clock corrected by this much
+SUMMER_TIME_HOURS = (2.0, 4.5)  # where clocks stand after they have been put forward
+UNIX_S = (3e8, 4.2e9)
 MOST_ROWS_SKIPPED = 0.1  # beyond this share, the log is not one test with a few bad stamps
 
 
@@ -58,10 +62,10 @@ def repair(samples: Samples, column: Column, clock_s: Floats | None, options: Re
     if not _falls(time_s).any():
         return
     _check_sheets_follow(samples, time_s)
-    if _is_newest_first(time_s):
+    if len(time_s) > 2 and (np.diff(time_s) <= 0).all():
         raise InputError(f"{samples.place(1)}: time in the column {column} runs backwards. Sort the rows oldest first.")
-    time_s = _without_dropouts(time_s, samples, column)
-    time_s = _without_jitter(time_s, samples, column)
+    is_clock = column.quantity == "clock" or column in samples.dates or UNIX_S[0] < time_s[0] < UNIX_S[1]
+    time_s = _held(time_s, samples, column, is_clock=is_clock)
     if clock_s is not None:
         time_s = _bridged_by_clock(time_s, clock_s, samples, column)
     samples.values[column] = time_s
@@ -73,14 +77,11 @@ def repair(samples: Samples, column: Column, clock_s: Floats | None, options: Re
         row = int(falls.argmax())
         cure = f"Mend the row, or give {option('skip_bad_rows', True)}."
         if not can_skip:
-            cure = (
-                "Split the file there, or for the time in each step give "
-                f"{option('columns', {'step_time': column.heading})}."
-            )
+            by_step = f", or for the time in each step give {option('columns', {'step_time': column.heading})}"
+            cure = f"Split the file there{'' if is_clock else by_step}."
         fall_s = time_s[row - 1] - time_s[row]
         raise InputError(f"{samples.place(row)}: time in the column {column} goes back by {fall_s:.6g} s. {cure}")
-    samples.notes.append(f"Left out {samples.name_rows(is_astray)}, whose time is out of order.")
-    samples.keep(~is_astray)
+    samples.drop(is_astray, "whose time is out of order")
 
 
 def _falls(time_s: Floats) -> Mask:
@@ -93,40 +94,23 @@ def _check_sheets_follow(samples: Samples, time_s: Floats) -> None:
             raise InputError(f"{samples.place(first)}: a second log begins. Choose one with {option('sheet', 'NAME')}.")
 
 
-def _is_newest_first(time_s: Floats) -> bool:
-    return len(time_s) > 2 and bool((np.diff(time_s) <= 0).all())
-
-
-def _without_dropouts(time_s: Floats, samples: Samples, column: Column) -> Floats:
-    """Some Neware exports give the first row of each step a time of zero, and carry on rightly after it."""
-    is_zero = (time_s == 0) & (np.maximum.accumulate(time_s) > 0)
-    sound = np.flatnonzero(~is_zero)
-    following = np.searchsorted(sound, np.flatnonzero(is_zero))
-    before_s, after_s = time_s[sound[following - 1]], time_s[sound[np.minimum(following, len(sound) - 1)]]
-    if not is_zero.any() or (after_s < before_s).any():
-        return time_s
-    samples.notes.append(
-        f"Time in {column} drops to zero at {samples.name_rows(is_zero)}. "
-        "Such a row was given the time of the one before."
-    )
-    mended_s = time_s.copy()
-    mended_s[is_zero] = before_s
-    return mended_s
-
-
-def _without_jitter(time_s: Floats, samples: Samples, column: Column) -> Floats:
-    intervals_s = np.diff(time_s)
-    if not (intervals_s > 0).any():
-        return time_s
-    latest_s = np.maximum.accumulate(time_s)
+def _held(time_s: Floats, samples: Samples, column: Column, *, is_clock: bool) -> Floats:
+    """Hold time where it slips back a little, or is zero for a row, as Neware's can be at the start of each step."""
+    intervals_s, latest_s = np.diff(time_s), np.maximum.accumulate(time_s)
     lag_s = latest_s - time_s
-    is_jitter = (lag_s > 0) & (lag_s < min(0.5 * np.median(intervals_s[intervals_s > 0]), 1.0))
-    if is_jitter.any():
-        samples.notes.append(
-            f"Time in {column} slips back by up to {lag_s[is_jitter].max():.3g} s at {samples.name_rows(is_jitter)}. "
-            "It was held there."
+    usual_s = np.median(intervals_s[intervals_s > 0]) if (intervals_s > 0).any() else 0.0
+    is_held = (lag_s > 0) & (lag_s < (CLOCK_ERROR_S if is_clock else min(usual_s / 2, 1.0)))
+    is_zero = (time_s == 0) & (lag_s > 0)
+    if not (lag_s > 0)[1:][is_zero[:-1] & ~is_zero[1:]].any():  # time carries on after each
+        is_held |= is_zero
+    if is_held.any():
+        how = (
+            "drops to zero"
+            if is_zero[is_held].all()
+            else f"slips back by up to {lag_s[is_held & ~is_zero].max():.3g} s"
         )
-    return np.where(is_jitter, latest_s, time_s)
+        samples.notes.append(f"Time in {column} {how} at {samples.name_rows(is_held)}. It was held there.")
+    return np.where(is_held, latest_s, time_s)
 
 
 def _bridged_by_clock(time_s: Floats, clock_s: Floats, samples: Samples, column: Column) -> Floats:
@@ -148,3 +132,53 @@ def _astray(time_s: Floats) -> Mask:
     padded_s = np.concatenate([[-np.inf], time_s, [np.inf, np.inf]])
     is_ahead = (time_s > padded_s[2:-1]) & (time_s > padded_s[3:]) & (padded_s[2:-1] >= padded_s[:-3])
     return is_ahead | (time_s < np.maximum.accumulate(np.where(is_ahead, -np.inf, time_s)))
+
+
+def with_pauses(time_s: Floats, clock_s: Floats, samples: Samples, column: Column) -> Floats:
+    """Add each pause to the time, and list the row that follows it in `samples.pause_rows`."""
+    lead_s = clock_s - time_s
+    if np.ptp(lead_s) <= CLOCK_ERROR_S:
+        return time_s
+    # What the clock later takes back was a wrong stamp or a clock being set.
+    lasting_s = np.minimum.accumulate(lead_s[::-1])[::-1]
+    pauses_s = np.diff(lasting_s, prepend=lasting_s[0])
+    tick_s = _longest_tick_s(time_s, clock_s)
+    is_pause = pauses_s > np.maximum(max(CLOCK_ERROR_S, 2 * tick_s), 0.5 * np.diff(time_s, prepend=time_s[0]))
+    is_summer_time = is_pause & may_be_summer_time(pauses_s, clock_s, 2 + tick_s)
+    if is_summer_time.any():
+        samples.notes.append(
+            f"The wall clock gains an hour at night, at {samples.name_rows(is_summer_time)}. "
+            "That was taken as the change to summer time, and not as a pause."
+        )
+    is_pause &= ~is_summer_time
+    if not is_pause.any():
+        return time_s
+    samples.notes.append(
+        f"The wall clock shows {pauses_s[is_pause].sum() / HOUR_S:.3g} h of pause that {column} leaves out, the "
+        f"longest before {samples.place(int((pauses_s * is_pause).argmax()))}. It was added, with no charge counted. "
+        f"To leave it out, give {option('columns', {'clock': 'none'})}."
+    )
+    samples.pause_rows = np.flatnonzero(is_pause).tolist()
+    return np.asarray(time_s + np.cumsum(np.where(is_pause, pauses_s, 0)))
+
+
+def may_be_summer_time(leaps_s: Floats, time_of_day_s: Floats, tolerance_s: float) -> Mask:
+    hours = time_of_day_s % DAY_S / HOUR_S
+    return (np.abs(leaps_s - HOUR_S) <= tolerance_s) & (hours >= SUMMER_TIME_HOURS[0]) & (hours < SUMMER_TIME_HOURS[1])
+
+
+def over_midnights(clock_s: Floats, time_of_day_s: Floats) -> Floats:
+    """A 24-hour clock without a date falls by hours where a pause spans midnight."""
+    intervals_s = np.diff(clock_s, prepend=clock_s[0])
+    is_midnight = intervals_s < -2 * HOUR_S
+    if not is_midnight.any() or not 13 * HOUR_S <= time_of_day_s.max() < DAY_S:
+        return clock_s
+    is_midnight &= np.maximum(np.roll(intervals_s, 1), np.roll(intervals_s, -1)) < HOUR_S  # not a stray stamp
+    is_midnight &= time_of_day_s > 2 * np.quantile(intervals_s, 0.99, method="lower")  # nor a step's time, restarting
+    return np.asarray(clock_s + DAY_S * np.cumsum(is_midnight))
+
+
+def _longest_tick_s(time_s: Floats, clock_s: Floats) -> float:
+    """How long the clock can stand still: it may lack seconds, or be written once a step."""
+    ticks = np.flatnonzero(np.diff(clock_s))
+    return float((time_s[np.append(ticks, -1)] - time_s[np.append(0, ticks + 1)]).max())

@@ -9,13 +9,20 @@ from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns import units
 from bms_daemon.logs.reading.columns.layout import Column
 from bms_daemon.logs.reading.columns.vocabulary import PLAIN_TIME_RANK
-from bms_daemon.logs.reading.times.faults import HOUR_S, repair, unwrap, without_setting
-from bms_daemon.logs.reading.times.pauses import over_midnights, with_pauses
+from bms_daemon.logs.reading.times.faults import (
+    HOUR_S,
+    UNIX_S,
+    may_be_summer_time,
+    over_midnights,
+    repair,
+    unwrap,
+    with_pauses,
+    without_setting,
+)
 from bms_daemon.logs.reading.times.stamps import DAY_S, days_of
 from bms_daemon.logs.reading.values.samples import Mask, Samples
 
 SERIAL_DAYS = (29221, 73051)  # 1980 to 2100, as spreadsheets count
-UNIX_S = (3e8, 4.2e9)
 _FINE_UNITS = (units.MILLISECOND, units.MICROSECOND, units.NANOSECOND)
 _MISTAKEN_UNITS = (units.MILLISECOND, units.MICROSECOND, units.MINUTE, units.HOUR, units.DAY)
 
@@ -94,9 +101,7 @@ def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes
         return unwrap(values, (DAY_S, DAY_S / 2, HOUR_S), samples, column, notes)
     unit = None if column.unit_is_given else _unit_of_a_date(values, column)
     if column.unit is None and unit is None:
-        notes.append(
-            f"{column} has no unit and was taken as seconds. If it is not, give {option('units', {'clock': 'UNIT'})}."
-        )
+        notes.append(_taken_as_seconds(column))
     if unit == units.DAY:
         return np.round(unit.convert(values), 3)
     return unit.convert(values) if unit else values
@@ -104,11 +109,9 @@ def _clock_seconds(samples: Samples, column: Column, options: ReadOptions, notes
 
 def _note_spring_forward(clock_s: Floats, time_of_day_s: Floats, samples: Samples, notes: list[str]) -> None:
     intervals_s = np.diff(clock_s, prepend=clock_s[0])
-    is_ambiguous = (intervals_s > HOUR_S) & (intervals_s <= HOUR_S + 2 * np.median(intervals_s))
-    is_ambiguous &= (
-        (time_of_day_s >= 2 * HOUR_S) & (time_of_day_s < 4.5 * HOUR_S) & (np.median(intervals_s) < HOUR_S / 4)
-    )
-    if is_ambiguous.any():
+    usual_s = float(np.median(intervals_s))
+    is_ambiguous = may_be_summer_time(intervals_s - usual_s, time_of_day_s, usual_s)
+    if usual_s < HOUR_S / 4 and is_ambiguous.any():
         notes.append(
             f"The clock jumps an hour at night, at {samples.name_rows(is_ambiguous)}. That was taken as a gap; "
             "if it is the change to summer time, use a column of elapsed time."
@@ -192,10 +195,13 @@ def _in_seconds(values: Floats, samples: Samples, column: Column, clock_s: Float
     if pace is not None and not 0.5 < pace < 2:
         samples.notes.append(f"The wall clock runs {pace:.3g} times as fast as {column}, which was used.")
     elif unit is None and column.unit is None and column not in samples.stamped:
-        samples.notes.append(
-            f"{column} has no unit and was taken as seconds. If it is not, give {option('units', {'time': 'UNIT'})}."
-        )
+        samples.notes.append(_taken_as_seconds(column))
     return values
+
+
+def _taken_as_seconds(column: Column) -> str:
+    cure = option("units", {column.quantity: "UNIT"})
+    return f"{column} has no unit and was taken as seconds. If it is not, give {cure}."
 
 
 def _check_two_fields(samples: Samples, column: Column) -> None:

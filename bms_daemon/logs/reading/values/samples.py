@@ -33,6 +33,7 @@ Mask = NDArray[np.bool_]
 TEXTS_KEPT = 100
 MOST_IDS = 1024  # a column with more numbers the rows, and not the cells
 _COMMENT = r"^\s*(#[^A-Z]|#$|~|//|```)"  # but not a spreadsheet's #N/A
+NO_SAMPLE = "with no sample"
 STEP_STATE = Column(-1, "Step Type", "state", 0, None)
 
 
@@ -59,27 +60,36 @@ class Samples:
     pause_rows: list[int] = field(default_factory=list)  # indices, set once no more rows are dropped
     unused: list[Column] = field(default_factory=list)  # read, and then found to be of no use
     notes: list[str] = field(default_factory=list)
+    left_out: dict[str, list[NDArray[np.int32]]] = field(default_factory=lambda: defaultdict(list))  # rows, by why
 
     def place(self, index: int) -> str:
-        row = int(self.rows[index])
-        before = max(start for start in self.sheets if start < row)
-        return f"row {row - before}" + (f" of the sheet '{self.sheets[before]}'" if len(self.sheets) > 1 else "")
+        return self._name(self.rows[index : index + 1])
 
     def name_rows(self, which: Mask) -> str:
-        count, first = int(np.count_nonzero(which)), self.place(int(which.argmax()))
-        return first if count == 1 else f"{count:,} rows, from {first}"
+        return self._name(self.rows[which])
+
+    def _name(self, rows: NDArray[np.int32]) -> str:
+        before = max(start for start in self.sheets if start < rows[0])
+        first = f"row {rows[0] - before}" + (f" of the sheet '{self.sheets[before]}'" if len(self.sheets) > 1 else "")
+        return first if len(rows) == 1 else f"{len(rows):,} rows, from {first}"
 
     def is_date_alone(self, column: Column) -> bool:
         if column.quantity != "clock" or column not in self.dates:
             return False
         return not self.values[column][np.isfinite(self.values[column])].any()
 
-    def keep(self, which: Mask) -> None:
-        if not which.all():
-            self.rows = self.rows[which]
+    def drop(self, which: Mask, reason: str) -> None:
+        if which.any():
+            self.left_out[reason].append(self.rows[which])
+            self.rows = self.rows[~which]
             for arrays in (self.values, self.dates):
                 for column in arrays:
-                    arrays[column] = arrays[column][which]
+                    arrays[column] = arrays[column][~which]
+
+    def account(self) -> list[str]:
+        """The one note for all rows that are neither headings, samples nor wholly empty."""
+        parts = [f"{self._name(np.sort(np.concatenate(rows)))}, {why}" for why, rows in self.left_out.items()]
+        return [f"Left out {'; '.join(parts)}."] if parts else []
 
 
 def collect(tables: Iterable[Table], options: ReadOptions) -> Samples:
@@ -93,24 +103,34 @@ def collect(tables: Iterable[Table], options: ReadOptions) -> Samples:
 
 class _Collector:
     def __init__(self, table: Table, options: ReadOptions) -> None:
-        self._samples = Samples(table.layout, notes=list(table.layout.notes))
+        self._samples = Samples(table.layout)
         self._numbers = NumberReader(options.decimal, table.separator)
         self._rows: list[NDArray[np.int32]] = []
         self._values: dict[Column, list[Floats]] = defaultdict(list)
         self._dates: dict[Column, dict[int, Floats]] = defaultdict(dict)  # by chunk
         self._last_row = 0
         self._step_state = 0.0
-        self._trip_rows: list[int] = []
 
     def add(self, table: Table) -> None:
         rows_before = self._last_row
         self._samples.sheets[rows_before] = table.sheet
+        for row, is_like_sample in table.layout.rows_above.items():
+            why = "above the headings" + ", though like samples (to read them, move the headings up)" * is_like_sample
+            self._samples.left_out[why].append(np.array([rows_before + row], dtype=np.int32))
+        self._last_row += table.layout.first_data_row
         for chunk in table.chunks:
             if chunk.is_empty():
                 continue
             self._last_row = rows_before + chunk[ROW][-1]
             check_size(self._last_row - table.layout.first_data_row, len(table.layout.columns))
-            self._add_chunk(chunk.with_columns(pl.col(ROW) + rows_before), table.layout)
+            chunk = chunk.with_columns(pl.col(ROW) + rows_before)
+            self._samples.labels.add(chunk, table.layout)
+            self._samples.polls.add(chunk, table.layout)
+            if table.layout.trip_and_seq:
+                chunk = self._without_trip_readings(chunk, table.layout)
+            # Whatever has not become a sample is counted here, so that no rule below can lose a row.
+            if len(kept := self._add_chunk(chunk, table.layout)) < len(chunk):
+                self._samples.left_out[NO_SAMPLE].append(np.setdiff1d(chunk[ROW].to_numpy().astype(np.int32), kept))
         self._samples.notes += table.notes
         self._samples.misshapen_rows += table.misshapen_rows
 
@@ -119,9 +139,6 @@ class _Collector:
         if not sum(map(len, self._rows)):
             raise InputError("has headings but no rows of data. Export it again.")
         samples.rows = np.concatenate(self._rows)
-        if trips := self._trip_rows:
-            which = f"row {trips[0]}" if len(trips) == 1 else f"{len(trips):,} rows, from row {trips[0]}"
-            samples.notes.append(f"Left out {which}, with a reading that tripped the channel and was not believed.")
         for column, chunks in self._dates.items():
             parts = [chunks.get(number, np.full(len(rows), np.nan)) for number, rows in enumerate(self._rows)]
             samples.dates[column] = np.concatenate(parts)
@@ -130,16 +147,12 @@ class _Collector:
             samples.values[column] = np.concatenate(parts)
         return samples
 
-    def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> None:
-        self._samples.labels.add(chunk, layout)
-        self._samples.polls.add(chunk, layout)
-        if layout.trip_and_seq:
-            chunk = self._without_trip_readings(chunk, layout)
+    def _add_chunk(self, chunk: pl.DataFrame, layout: Layout) -> NDArray[np.int32]:
         if layout.indent:
             chunk = self._without_outer_rows(chunk, layout)
         chunk = _without_remarks(chunk, layout)
         if chunk.is_empty():
-            return
+            return np.empty(0, np.int32)
         values = self._read(chunk, layout)
         measured = [values[column] for column in layout.columns if column.quantity in ("current", "voltage")]
         times = [values[column] for column in layout.columns if column.quantity in TIMES]
@@ -154,6 +167,7 @@ class _Collector:
             if len(self._rows) in chunks:
                 chunks[len(self._rows)] = chunks[len(self._rows)][is_filled]
         self._rows.append(rows[is_filled])
+        return self._rows[-1]
 
     def _read(self, chunk: pl.DataFrame, layout: Layout) -> dict[Column, Floats]:
         values = {STEP_STATE: chunk[STEP_STATE.key].to_numpy()} if STEP_STATE.key in chunk.columns else {}
@@ -194,14 +208,15 @@ class _Collector:
         if trip.null_count() == len(trip):
             return chunk
         is_reading = ~is_blank(trip.cast(pl.String)) & is_blank(seq.cast(pl.String))
-        self._trip_rows += chunk[ROW].filter(is_reading).to_list()
+        if is_reading.any():
+            why = "with a reading that tripped the channel and was not believed"
+            self._samples.left_out[why].append(chunk[ROW].filter(is_reading).to_numpy().astype(np.int32))
         return chunk.filter(~is_reading)
 
     def _without_outer_rows(self, chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         """Drop the rows of cycles and steps, and hand each step's state down to its records."""
-        is_outer = ~chunk.select(pl.all_horizontal(is_blank(chunk[str(at)].cast(pl.String)) for at in layout.indent))[
-            :, 0
-        ]
+        blanks = (is_blank(chunk[str(at)].cast(pl.String)) for at in layout.indent)
+        is_outer = ~chunk.select(pl.all_horizontal(blanks)).to_series()
         if layout.step_state_position is not None:
             states = _directions(chunk[str(layout.step_state_position)]).scatter((~is_outer).arg_true(), None)
             states = states.forward_fill().fill_null(self._step_state)
@@ -251,6 +266,12 @@ def _directions(states: pl.Series) -> pl.Series:
     return states.to_frame().select(direction.otherwise(0).cast(pl.Float32)).to_series()
 
 
+def _may_head(column: Column, text: str) -> bool:
+    if column.heading != f"column {column.position + 1}":
+        return column.heading.casefold() == text.casefold()
+    return not (meaning := recognise(text)) or COLUMNS[meaning.quantity].dimension == COLUMNS[column.quantity].dimension
+
+
 def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Drop comments, totals and repeated headings. Other headings mean that another table has begun."""
     if chunk["0"].dtype == pl.String:
@@ -265,8 +286,8 @@ def _without_remarks(chunk: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     dimension = COLUMNS[layout.lead.quantity].dimension
     headings = [word for word in words if recognise(word) or find_unit(dimension, word) or word == layout.lead.heading]
     for row in chunk.filter(texts.is_in(headings)).head(TEXTS_KEPT).iter_rows(named=True):
-        found = {column: tidy(str(row[column.key] or "")) for column in layout.columns}
+        found = {column: tidy(str(row[column.key] or "")) for column in layout.columns if not column.is_guess}
         is_units = not any(recognise(text) for column, text in found.items() if column.quantity in TIMES)  # such as mA
-        if not is_units and any(text.casefold() != column.heading.casefold() for column, text in found.items()):
+        if not is_units and not all(_may_head(column, text) for column, text in found.items()):
             raise InputError(f"row {row[ROW]}: a table with other columns begins. Put it in a file of its own.")
     return chunk.filter(~texts.is_in(headings).fill_null(False)) if headings else chunk

@@ -10,7 +10,7 @@ from bms_daemon.logs.options import ReadOptions
 from bms_daemon.logs.reading.columns.layout import TIMES, Column
 from bms_daemon.logs.reading.columns.vocabulary import NO_READING
 from bms_daemon.logs.reading.values.ids import keep_one_cell
-from bms_daemon.logs.reading.values.samples import Mask, Samples
+from bms_daemon.logs.reading.values.samples import NO_SAMPLE, Mask, Samples
 
 LARGEST_CURRENT_A = 1e5  # instruments report an overflow as 9.9e37
 LATEST_TIME_S = 1e19
@@ -28,35 +28,43 @@ def screen(samples: Samples, options: ReadOptions) -> Column:
         )
     _drop_text(samples, time, current, voltage)
     keep_one_cell(samples, time, options)
-    is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
-    if is_misshapen.any() and (not options.skip_bad_rows or is_misshapen.mean() > 0.5):
-        raise InputError(
-            f"{samples.place(int(is_misshapen.argmax()))}: has more or fewer fields than there are headings. Mend it, "
-            f"or give {option('skip_bad_rows', True)}. "
-            "If numbers have commas in them, save the file with semicolons between fields."
-        )
-    _drop(samples, is_misshapen, "with too many or too few fields")
+    _drop_bad_rows(samples, time, voltage, options)
+    for quantity in (time.quantity, "current", "voltage"):
+        _check_equals_agree(samples, [column for column in layout.of(quantity) if not column.is_guess])
+    return time
+
+
+def _drop_bad_rows(samples: Samples, time: Column, voltage: Column | None, options: ReadOptions) -> None:
+    """Only the last may be bad without the user's leave, since a writer that is stopped leaves it so."""
+    values, current = samples.values, samples.layout.lead
     faults = {time: ~(np.abs(values[time]) < LATEST_TIME_S), current: ~(np.abs(values[current]) < LARGEST_CURRENT_A)}
     if time in samples.dates:
         faults[time] |= np.isnan(samples.dates[time])
     if voltage:
         faults[voltage] = _is_stray_text(samples, voltage)
-    is_bad = np.logical_or.reduce(list(faults.values()))
-    if is_bad.any():
-        first = int(is_bad.argmax())
-        if not options.skip_bad_rows or is_bad.all():
-            column = next(column for column, fault in faults.items() if fault[first])
-            cure = f"Mend the row, or give {option('skip_bad_rows', True)}."
-            if faults[column].all():
-                cure = (
-                    "No row has one. Export it again, "
-                    f"or give another with {option('columns', {column.quantity: 'HEADING'})}."
-                )
-            _refuse(samples, column, first, cure)
-        _drop(samples, is_bad, "whose time, current or voltage cannot be read")
-    for quantity in (time.quantity, "current", "voltage"):
-        _check_equals_agree(samples, [column for column in layout.of(quantity) if not column.is_guess])
-    return time
+    is_misshapen = np.isin(samples.rows, samples.misshapen_rows)
+    is_bad = np.logical_or.reduce([is_misshapen, *faults.values()])
+    first = int(is_bad.argmax())
+    if 0 < first == len(is_bad) - 1:
+        samples.drop(is_bad, "the last, which is cut short or cannot be read")
+        return
+    cure = f"Mend the row, or give {option('skip_bad_rows', True)}."
+    column = max(faults, key=lambda column: (faults[column].all(), faults[column][first]))
+    if is_misshapen.mean() > 0.5:
+        first = int(is_misshapen.argmax())
+        cure = (
+            "Give each column a heading. If fields hold commas or spaces, save the file with semicolons between them."
+        )
+    elif is_bad.all():
+        cure = (
+            f"No row has one. Export it again, or give another with {option('columns', {column.quantity: 'HEADING'})}."
+        )
+    elif options.skip_bad_rows or not is_bad.any():
+        samples.drop(is_bad, "whose fields have slipped, or whose time, current or voltage cannot be read")
+        return
+    if is_misshapen[first]:
+        raise InputError(f"{samples.place(first)}: has more or fewer fields than there are headings. {cure}")
+    _refuse(samples, column, first, cure)
 
 
 def _time_column(samples: Samples) -> Column:
@@ -88,13 +96,7 @@ def _drop_text(samples: Samples, time: Column, current: Column, voltage: Column 
     is_text = is_outside & ~has_time & ~(has_current & has_voltage)
     # Such as a message in the time's column, or a row that only an auxiliary channel wrote.
     is_unmeasured = np.isnan(values[current]) & (np.isnan(values[voltage]) if voltage else ~has_time)
-    _drop(samples, is_text | is_unmeasured, "with no sample")
-
-
-def _drop(samples: Samples, which: Mask, reason: str) -> None:
-    if which.any():
-        samples.notes.append(f"Left out {samples.name_rows(which)}, {reason}.")
-        samples.keep(~which)
+    samples.drop(is_text | is_unmeasured, NO_SAMPLE)
 
 
 def _refuse(samples: Samples, column: Column, index: int, cure: str) -> None:

@@ -63,9 +63,12 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
     for witness, direction in chain(witnesses, _directions_by_counters(samples, current_a)):
         if (signed_a := _signed_by(witness, direction, current_a, samples)) is not None:
             if _is_reversed(response_to_steps(signed_a, voltage_v)):
+                other = "charge-positive" if signed_a @ current_a > 0 else "discharge-positive"
+                is_signed = any(np.array_equal(signed_a, side * current_a) for side in (1, -1))
+                cure = f"give {option('current_sign', other)}" if is_signed else "swap them there"
                 notes.append(
                     f"The voltage rises with what is a discharge by {witness}. "
-                    f"If the file has charge and discharge the wrong way round, give {option('current_sign')}."
+                    f"If the file has charge and discharge the wrong way round, {cure}."
                 )
             return signed_a
     is_reversed = _is_reversed(response) or (
@@ -78,7 +81,7 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
                 f"If it is positive on charge, give {option('current_sign', 'charge-positive')}."
             )
         elif not samples.layout.is_plain and response.sign != 1:
-            notes.append(f"{column} is positive on discharge, {_by_name()}.")
+            notes.append(f"{column} is positive on discharge, {_doubted('its name', 1)}.")
         return current_a
     if samples.layout.cycler in (None, *MAY_LACK_SIGN) and current_a.min() >= -IDLE_SHARE / 10 * current_a.max():
         if (signed_a := directions_of_steps(current_a, voltage_v)) is not None:
@@ -87,7 +90,8 @@ def _signed(samples: Samples, time_s: Floats, current_a: Floats, voltage_v: Floa
         if flows_both_ways(time_s, current_a, voltage_v, response):
             raise InputError(
                 f"{column} has no sign, yet the voltage shows both charge and discharge. Export it with a sign or a "
-                f"state column; or, if it flows one way only, give {option('current_sign')}."
+                f"state column; or, if it flows one way only, give "
+                f"{option('current_sign', 'charge-positive', 'discharge-positive')}."
             )
     sign, reason = _sign_of_whole(samples, time_s, current_a, voltage_v, response)
     notes.append(f"{column} is positive on {_POSITIVE[sign]}, {reason}.")
@@ -116,18 +120,14 @@ def _sign_of_whole(
         is_unsigned_discharge = is_unsigned and (response.sign or drift) == 1 and drift != -1
         if is_unsigned_discharge or (response.sign == 1 and response.steps >= STEPS_TO_OVERRULE):
             return 1, f"going by the voltage's response, although {cycler} files mostly have it on charge"
-        doubt = (
-            f". If it has no sign and discharges, give {option('current_sign')}"
-            if is_unsigned and not response.sign
-            else ""
-        )
-        return -1, f"as is usual in {cycler} files{doubt}"
+        doubt = f". If it has no sign and discharges, give {option('current_sign', 'discharge-positive')}"
+        return -1, f"as is usual in {cycler} files" + (doubt if is_unsigned and not response.sign else "")
     if response.sign and (response.steps >= STEPS_TO_OVERRULE or drift != -response.sign):
         return response.sign, "going by the voltage's response to its steps"
     if drift and not response.sign:
-        return drift, f"going by the voltage's drift alone. If it is not, give {option('current_sign')}"
+        return drift, _doubted("the voltage's drift", drift)
     if column.heading.casefold().replace(" ", "_") in _DISCHARGE_POSITIVE:
-        return 1, _by_name()
+        return 1, _doubted("its name", 1)
     raise InputError(
         f"nothing shows whether {column} is positive on charge or on discharge. Give "
         f"{option('current_sign', 'charge-positive', 'discharge-positive')}, "
@@ -170,5 +170,5 @@ def _signed_by(state: str, direction: Floats, current_a: Floats, samples: Sample
     return 0.0 + sign * current_a
 
 
-def _by_name() -> str:
-    return f"going by its name alone. If it is not, give {option('current_sign', 'charge-positive')}"
+def _doubted(witness: str, sign: int) -> str:
+    return f"going by {witness} alone. If it is not, give {option('current_sign', f'{_POSITIVE[-sign]}-positive')}"

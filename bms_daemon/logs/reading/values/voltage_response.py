@@ -43,8 +43,10 @@ def response_to_steps(current_a: Floats, voltage_v: Floats) -> Response:
     if clear.sum() <= len(rows) / 4:
         return Response(0, 0, 0.0)
     # The root keeps one wild reading from outvoting many sound ones.
-    evidence = (-np.sign(current_a[rows + 1] - current_a[rows]) * np.sign(steps_v) * np.sqrt(np.abs(steps_v)))[clear]
-    return Response(verdict(evidence), len(evidence), float(1 - abs(evidence.sum()) / np.abs(evidence).sum()) / 2)
+    steps_a = (current_a[rows + 1] - current_a[rows])[clear]
+    evidence = -np.sign(steps_a) * np.sign(steps_v[clear]) * np.sqrt(np.abs(steps_v[clear]))
+    dissent = float(1 - abs(evidence.sum()) / np.abs(evidence).sum()) / 2
+    return Response(verdict(evidence * np.sqrt(np.abs(steps_a))), len(evidence), dissent)  # a taper says little
 
 
 def response_to_charge(time_s: Floats, current_a: Floats, voltage_v: Floats, least_v: float = LEAST_CHANGE_V) -> int:
@@ -64,9 +66,19 @@ def flows_both_ways(time_s: Floats, current_a: Floats, voltage_v: Floats, respon
     if response.steps >= 3 and response.dissent > 0.05:
         return True
     is_loaded = current_a > IDLE_SHARE * current_a.max()
-    starts, ends = flagged_runs(is_loaded)
-    drifts_v = (voltage_v[ends - 1] - voltage_v[starts])[time_s[ends - 1] - time_s[starts] > LONG_LOAD_S]
-    return bool((drifts_v > LONG_DRIFT_V).any() and (drifts_v < -LONG_DRIFT_V).any())
+
+    def long_runs_v(is_run: Mask) -> list[Floats]:
+        starts, ends = flagged_runs(is_run)
+        is_long = time_s[ends - 1] - time_s[starts] > LONG_LOAD_S
+        return [voltage_v[start:end] for start, end in zip(starts[is_long], ends[is_long], strict=True)]
+
+    drifts_v = np.array([run_v[-1] - run_v[0] for run_v in long_runs_v(is_loaded)])
+    if (drifts_v > LONG_DRIFT_V).any() and (drifts_v < -LONG_DRIFT_V).any():
+        return True
+    # With no rest between the two, a steady current takes the voltage over most of its range each way.
+    runs_v = long_runs_v(is_loaded & (np.abs(np.diff(current_a, prepend=np.inf)) <= IDLE_SHARE * current_a.max()))
+    least_v = max(LONG_DRIFT_V, (np.fmax.reduce(voltage_v) - np.fmin.reduce(voltage_v)) / 2)
+    return all(any((way * v - np.fmin.accumulate(way * v) > least_v).any() for v in runs_v) for way in (1, -1))
 
 
 def directions_of_steps(current_a: Floats, voltage_v: Floats) -> Floats | None:
@@ -76,19 +88,23 @@ def directions_of_steps(current_a: Floats, voltage_v: Floats) -> Floats | None:
     steps_a = np.diff(current_a, prepend=current_a[0])
     is_loaded, is_step = current_a > idle_a, np.abs(steps_a) > idle_a
     starts = np.flatnonzero(is_loaded[1:] & ~is_loaded[:-1]) + 1
+    if not len(starts):  # a load that is on from the first row has only its end
+        starts = np.flatnonzero(is_loaded[:-1] & ~is_loaded[1:]) + 1
     is_plain = np.abs(jumps_v[starts]) > max(LEAST_CHANGE_V, 2 * float(np.median(np.abs(jumps_v))))
     is_held = ~is_step[np.minimum(starts + 1, len(current_a) - 1)]
     if not len(starts) or not is_plain.all() or is_held.mean() < 0.9:
         return None
-    resistance_ohm = np.median(np.abs(jumps_v[starts]) / steps_a[starts])
+    resistance_ohm = np.median(np.abs(jumps_v[starts] / steps_a[starts]))
     # A reversal with no rest may leave the current as it was, and show only in the voltage.
-    turns = np.flatnonzero(is_loaded & (is_step | (np.abs(jumps_v) > resistance_ohm * current_a)))
-    turns = np.union1d(turns, starts)
-    sides, side = np.zeros(len(current_a), dtype=np.int8), 1
+    is_turn = is_loaded & (np.abs(jumps_v) > resistance_ohm * current_a)
+    turns = np.union1d(np.flatnonzero(is_turn | (is_loaded & is_step)), starts)
+    # The first row has no step to judge by. A discharge sinks while it lasts, and springs back when it ends.
+    end = int((is_turn | ~is_loaded).argmax())
+    sides = np.zeros(len(current_a), dtype=np.int8)
+    sides[0] = side = 1 if jumps_v[end] >= jumps_v[:end].sum() else -1
     for row in turns.tolist():
         expected_a = side * current_a[row - 1] - jumps_v[row] / resistance_ohm
         sides[row] = side = 1 if expected_a > 0 else -1
-    sides[: turns[0]] = _first_side(sides[turns[0]], is_loaded[: turns[0]], voltage_v[: turns[0]])
     signed_a = 0.0 + current_a * carried_on(sides)
 
     def misfit_v(guess_a: Floats) -> float:
@@ -103,11 +119,3 @@ def directions_of_steps(current_a: Floats, voltage_v: Floats) -> Floats | None:
 def carried_on(sides: np.ndarray) -> np.ndarray:
     """Fill each zero with the last value that was not one."""
     return sides[np.maximum.accumulate(np.where(sides != 0, np.arange(len(sides)), 0))]
-
-
-def _first_side(next_side: int, is_loaded: Mask, voltage_v: Floats) -> int:
-    """A load that is on from the first row has no start to judge by, only its drift."""
-    under_load_v = voltage_v[is_loaded & np.isfinite(voltage_v)]
-    if len(under_load_v) < 2 or under_load_v[0] == under_load_v[-1]:
-        return next_side
-    return 1 if under_load_v[-1] < under_load_v[0] else -1
