@@ -84,6 +84,11 @@ def find_holes(log: Log) -> Holes:
     return Holes(gaps, np.setdiff1d(rows[is_rest], gaps), np.setdiff1d(np.r_[rows[is_known], named], gaps))
 
 
+def idle_rows(current_a: Floats) -> Mask:
+    size_a = np.abs(current_a)
+    return np.asarray(size_a <= IDLE_SHARE * size_a.max())
+
+
 def is_same_load(current_a: Floats, rows: Rows, others: Rows) -> Mask:
     return np.abs(current_a[rows] - current_a[others]) < JITTER * np.abs(current_a[rows])
 
@@ -117,7 +122,7 @@ class _Cell:
     def __init__(self, log: Log) -> None:
         self._time_s, self._current_a, self._voltage_v = log.time_s, log.current_a, log.filled_voltage_v()
         self._largest_a = max(log.current_a.max(), -log.current_a.min())
-        self.is_idle: Mask = np.abs(log.current_a) <= IDLE_SHARE * self._largest_a
+        self.is_idle = idle_rows(log.current_a)
         self._lowest_v, self._highest_v = np.quantile(thinned(self._voltage_v), [0.001, 0.999])
         self._span_v = self._highest_v - self._lowest_v
 

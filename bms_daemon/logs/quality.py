@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bms_daemon.logs.gaps import IDLE_SHARE, NOISE_SHARE, SHORTEST_GAP_S, find_holes, is_same_load
+from bms_daemon.logs.gaps import NOISE_SHARE, SHORTEST_GAP_S, find_holes, idle_rows, is_same_load
 from bms_daemon.logs.log import Floats, Log, Quality, rows_of
 from bms_daemon.logs.runs import Mask, Rows, flagged_runs, thinned
 
@@ -32,10 +32,11 @@ def with_quality(log: Log, step_numbers: NDArray[np.generic] | None = None) -> L
             f"{log.current_a[strays[0]]:.5g} A at {log.when(strays[0])}. The current before each was used."
         )
     mended = sound_rows(log)
+    is_idle = idle_rows(mended.current_a)
     for mark, (starts, ends), why in (
-        (Quality.DROPOUT, _dead_runs(mended, step_numbers), "both current and voltage drop out"),
+        (Quality.DROPOUT, _dead_runs(mended, is_idle, step_numbers), "both current and voltage drop out"),
         (Quality.DROPOUT, _unmetered_runs(mended), "the current drops out while the voltage shows the load"),
-        (Quality.FROZEN, _frozen_runs(mended), FROZEN_NOTE),
+        (Quality.FROZEN, _frozen_runs(mended, is_idle), FROZEN_NOTE),
     ):
         for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
             quality[start:end] = mark
@@ -74,8 +75,7 @@ def sound_rows(log: Log) -> Log:
 def steady_gap_rows(log: Log) -> Rows:
     """The gaps with one load on both sides, which a count of charge does best to carry across."""
     rows: Rows = np.setdiff1d(np.flatnonzero(log.marked(Quality.GAP)), log.gap_rows).astype(np.intp)
-    is_loaded = np.abs(log.current_a[rows]) > IDLE_SHARE * max(log.current_a.max(), -log.current_a.min())
-    return np.compress(is_loaded & is_same_load(log.current_a, rows, rows - 1), rows)
+    return np.compress(~idle_rows(log.current_a)[rows] & is_same_load(log.current_a, rows, rows - 1), rows)
 
 
 def stray_rows(current_a: Floats, voltage_v: Floats) -> Rows:
@@ -100,11 +100,11 @@ def without_strays(current_a: Floats, rows: Rows) -> Floats:
     return current_a
 
 
-def _dead_runs(log: Log, step_numbers: NDArray[np.generic] | None) -> tuple[Rows, Rows]:
+def _dead_runs(log: Log, is_idle: Mask, step_numbers: NDArray[np.generic] | None) -> tuple[Rows, Rows]:
     """No voltage and exactly no current, for long or inside a load. Some programs write that for each step of rest."""
     is_blank = np.isnan(log.voltage_v)
     starts, ends = _inner_runs(is_blank & (log.current_a == 0) & (is_blank.mean() <= 0.5))  # or it is seldom logged
-    is_dead = _is_long(log, starts, ends) | (log.current_a[starts - 1] * log.current_a[ends] > 0)
+    is_dead = _is_long(log, starts, ends) | ~(is_idle[starts - 1] | is_idle[ends])
     if step_numbers is not None:
         first = step_numbers[starts]
         is_dead &= (
@@ -123,11 +123,11 @@ def _unmetered_runs(log: Log) -> tuple[Rows, Rows]:
     return starts[is_unmetered], ends[is_unmetered]
 
 
-def _frozen_runs(log: Log) -> tuple[Rows, Rows]:
+def _frozen_runs(log: Log, is_idle: Mask) -> tuple[Rows, Rows]:
     """A logger that repeats its last reading: the voltage stops dead on a slope, and later leaps."""
     time_s, current_a, voltage_v = log.time_s, log.current_a, log.voltage_v
     is_repeat = np.append(False, (voltage_v[1:] == voltage_v[:-1]) & (current_a[1:] == current_a[:-1]))
-    is_repeat &= np.abs(current_a) > IDLE_SHARE * max(current_a.max(), -current_a.min())
+    is_repeat &= ~is_idle
     starts, ends = _inner_runs(is_repeat if log.polls is None else is_repeat & (log.polls <= 1))
     is_long = _is_long(log, starts, ends) & (starts > NEAR_ROWS)
     starts, ends = starts[is_long], ends[is_long]

@@ -20,6 +20,8 @@ SHORTEST_INNER_REST_S = 5.0  # for it to be split from a step that the log has n
 FEWEST_DYNAMIC_LEVELS = 8
 UNSETTLED_SHARE = 0.55  # of a drive cycle's levels; short pulses with rests between have half
 
+_REST = "(?i)^(rest|pau|r$|[静靜搁擱]置)"  # what cyclers call one
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -52,9 +54,9 @@ def find_steps(trace: Trace) -> Steps:
     loaded_rows = np.add.reduceat(is_loaded, starts, dtype=np.int32) - (is_loaded[starts] & lags)
     size_a[starts[lags]] = 0
     is_faint = np.maximum.reduceat(size_a, starts) < max(3 * trace.rest_a, BLIP_SHARE * trace.working_a)
-    is_rest = (loaded_rows == 0) | (is_faint & ~is_mostly(is_loaded))
-    is_profile = trace.labels_at(starts)["step"].str.contains("(?i)^follow ").fill_null(False).to_numpy()
-    is_profile = is_profile & (not trace.log.is_instantaneous)
+    names = trace.labels_at(lasts)["step"].fill_null("")
+    is_rest = (loaded_rows == 0) | (is_faint & (~is_mostly(is_loaded) | names.str.contains(_REST).to_numpy()))
+    is_profile = names.str.contains("(?i)^follow ").to_numpy() & (not trace.log.is_instantaneous)
     polls = trace.log.polls
     is_thinned = np.zeros(len(starts), dtype=bool) if polls is None else np.maximum.reduceat(polls, starts) > 1
     # Means do not show how the current varied, but the step's text does.

@@ -32,7 +32,7 @@ def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, 
     by_step, (bridged_ah, leap_ah), digit_ah = [], np.zeros((2, len(own_ah))), 0.0
     inside = np.setdiff1d(timing.gap_rows, steps.starts)
     for counter_ah in trace.log.counters_ah.T:
-        rises_ah = _rises_ah(counter_ah, steps.starts, row_ah, is_net=False)
+        rises_ah = _rises_ah(counter_ah, steps.starts, row_ah)
         digit_ah = max(digit_ah, _last_digit_ah(rises_ah[rises_ah > 0][:ROWS_FOR_DIGIT]))
         # A counter runs on through a gap, but its rise is one step's only if it lies inside that, and did not restart.
         rises_ah[np.intersect1d(timing.gap_rows, steps.starts)] = 0.0
@@ -71,26 +71,27 @@ def _difference(own_ah: Floats, counted_ah: Floats, differs_ah: Floats, is_taken
     if kept := np.count_nonzero((shares > WARNING_SHARE) & ~is_taken):
         used = f"The current's is given in {kept:,} of them, as the two are so far apart. Check {option('units')}"
     return (Caveat if far else str)(
-        f"In {far or np.count_nonzero(shares):,} step(s), the logged current differs from the counters"
-        f"{'' if far else ' a little'}: in step {worst + 1}, {own_ah[worst]:.5g} Ah against "
-        f"{counted_ah[worst]:.5g}. {used}."
+        f"In {far or np.count_nonzero(shares):,} step(s), the logged current differs from the counters: "
+        f"in step {worst + 1}, {own_ah[worst]:.5g} Ah against {counted_ah[worst]:.5g}. {used}."
     )
 
 
 def _scale_to_records(trace: Trace, steps: Steps, charge: Flow, discharge: Flow) -> None:
     """A procedure's `step_ah` is net, so any difference goes to the way that the step mostly went."""
-    assert trace.log.step_ah is not None
-    rises_ah = _rises_ah(trace.log.step_ah, steps.starts, discharge.row_ah - charge.row_ah, is_net=True)
-    net_ah = discharge.step_ah - charge.step_ah
-    is_recorded = trace.labels_at(steps.starts)["step_index"].is_not_null().to_numpy()
-    is_recorded = is_recorded & np.isfinite(trace.log.step_ah[steps.starts] + trace.log.step_ah[steps.lasts])
-    extra_ah = np.add.reduceat(rises_ah, steps.starts) - net_ah
+    step_ah, starts = trace.log.step_ah, steps.starts
+    assert step_ah is not None
+    # A step that is resumed counts on from the row before, and so does one that the log begins in.
+    first_ah, net_ah = step_ah[starts], discharge.step_ah - charge.step_ah
+    ran_on_ah = first_ah - step_ah[np.maximum(starts - 1, 0)]
+    lead_ah = _nearer(first_ah, ran_on_ah, discharge.row_ah[starts] - charge.row_ah[starts])
+    extra_ah = step_ah[steps.lasts] - first_ah + lead_ah - net_ah
+    is_recorded = trace.labels_at(starts)["step_index"].is_not_null().to_numpy()
     for flow, way in ((discharge, 1), (charge, -1)):
         is_main = is_recorded & (way * net_ah > 0) & (way * (net_ah + extra_ah) > 0)
         _scale(flow, steps, 1 + np.divide(way * extra_ah, flow.step_ah, out=np.zeros(len(net_ah)), where=is_main))
 
 
-def _rises_ah(counter_ah: Floats, starts: Rows, expected_ah: Floats, *, is_net: bool) -> Floats:
+def _rises_ah(counter_ah: Floats, starts: Rows, expected_ah: Floats) -> Floats:
     """What each row adds. Where a step begins or the count falls, it either ran on or began again from zero.
 
     Cyclers do both, with or without a sign, so whichever is nearer to what the current gives is taken.
@@ -98,15 +99,15 @@ def _rises_ah(counter_ah: Floats, starts: Rows, expected_ah: Floats, *, is_net: 
     if not np.isfinite(counter_ah).all():
         known = pl.Series(np.where(np.isfinite(counter_ah), counter_ah, np.nan), nan_to_null=True)
         counter_ah = known.forward_fill().backward_fill().fill_null(0).to_numpy()
-    rises_ah, rows = np.diff(counter_ah, prepend=counter_ah[0]), starts
-    if not is_net:
-        np.abs(rises_ah, out=rises_ah)
-        rows = np.union1d(rows, np.flatnonzero(np.abs(counter_ah[1:]) < np.abs(counter_ah[:-1]) / 2) + 1)
-        rows = rows[(rises_ah[rows] > 0) | (rows == 0)]
-    anew_ah = counter_ah[rows] if is_net else np.abs(counter_ah[rows])
-    is_anew = np.abs(anew_ah - expected_ah[rows]) < np.abs(rises_ah[rows] - expected_ah[rows])
-    rises_ah[rows[is_anew]] = anew_ah[is_anew]
+    rises_ah = np.abs(np.diff(counter_ah, prepend=counter_ah[0]))
+    rows = np.union1d(starts, np.flatnonzero(np.abs(counter_ah[1:]) < np.abs(counter_ah[:-1]) / 2) + 1)
+    rows = rows[(rises_ah[rows] > 0) | (rows == 0)]
+    rises_ah[rows] = _nearer(np.abs(counter_ah[rows]), rises_ah[rows], expected_ah[rows])
     return rises_ah
+
+
+def _nearer(anew_ah: Floats, ran_on_ah: Floats, expected_ah: Floats) -> Floats:
+    return np.asarray(np.where(np.abs(ran_on_ah - expected_ah) <= np.abs(anew_ah - expected_ah), ran_on_ah, anew_ah))
 
 
 def _scale(flow: Flow, steps: Steps, factors: Floats) -> None:

@@ -37,7 +37,7 @@ def cycling():
 @pytest.mark.parametrize("kind", COUNTERS)
 def test_the_counters_give_the_charge_and_a_difference_is_said(tmp_path, kind, has_steps):
     cycler = cycling()
-    for gain, warnings, said in ((1, 0, "comes to the charge"), (1.003, 0, "a little"), (1.13, 1, "In 5 step(s)")):
+    for gain, warnings, said in ((1, 0, "comes to the charge"), (1.003, 0, "differs"), (1.13, 1, "In 5 step(s)")):
         results = analyse(written(tmp_path, cycler, COUNTERS[kind], gain, has_steps=has_steps))
         assert net_ah(results.steps) == approx(cycler.step_ah, abs=1e-6)
         assert results.cycles["discharge_wh"].to_list() == approx([2.8, 2.8])

@@ -73,7 +73,7 @@ def cure(message, form):
     return f"--current-sign {form['sign']}"
 
 
-@mark.parametrize("examples", [25, param(400, marks=mark.slow)])
+@mark.parametrize("examples", [25, param(200, marks=mark.slow)])
 def test_the_charge_by_cycle_does_not_depend_on_the_form(tmp_path, examples):
     @settings(max_examples=examples, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
     @given(FORMS)

@@ -62,7 +62,8 @@ def _interpret(name: str, samples: Samples, request: ColumnRequest) -> Log:
         dict.fromkeys([*_choices(samples, time_column, probe, cell_voltage_v), *samples.account(), *samples.notes])
     )
     log = Log(name, time_s, current_a, voltage_v, temperature_c, soc_ref, cell_voltage_v, notes, gap_rows)
-    is_instantaneous = not samples.layout.of("boot") and samples.layout.lead.quantity not in ("dq", *COUNTERS)
+    layout = samples.layout
+    is_instantaneous = not (layout.of("boot") or layout.is_held or layout.lead.quantity in ("dq", *COUNTERS))
     step_time_s = next((samples.values[c] for c in samples.layout.of("step_time") if c != time_column), None)
     log = replace(log, is_instantaneous=is_instantaneous, step_time_s=step_time_s, cycler=samples.layout.cycler, **own)
     if request.needs_labels:

@@ -59,6 +59,7 @@ class Layout:
     labels: dict[str, int] = field(default_factory=dict)  # positions by the names of `Log.labels`, if asked for
     trip_and_seq: tuple[int, ...] = ()  # positions, in a daemon's export
     own: dict[str, int] = field(default_factory=dict)  # likewise, of those of `OWN_FIELDS` that it has
+    is_held: bool = False  # each row's current flowed throughout the interval before it
     unread: tuple[str, ...] = ()  # the headings of readings that no column stands for
 
     def of(self, quantity: Quantity) -> list[Column]:

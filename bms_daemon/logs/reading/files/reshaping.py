@@ -102,13 +102,14 @@ def long_table(text: str, separator: str, candidate: Candidate, positions: list[
     readings = readings.with_columns(pl.col(name).replace(time, f"{time} reading"))
     wide = readings.pivot(name, index=time, values=value, aggregate_function="last")
     values = pl.exclude(time).forward_fill().str.strip_chars().replace(["unavailable", "unknown"], "")
-    if "changed" in time.casefold():  # a state holds from its time on, but a row's current up to its time
+    if is_held := "changed" in time.casefold():  # a state holds from its time on, but a row's current up to its time
         values = values.shift().fill_null(values)
     wide = wide.sort(pl.col(time).cast(pl.Float64, strict=False), time).with_columns(values)
     note = f"Its readings were set side by side, each holding until its next. Rows are counted by '{tidy(time)}'."
     note += f" Left out {left_out:,} row(s) with no reading." * bool(left_out)
     request = replace(request, options=replace(request.options, heading_row=None))
-    return replace(frame_table(wide.lazy(), request), notes=[note])
+    table = frame_table(wide.lazy(), request)
+    return replace(table, layout=replace(table.layout, is_held=is_held), notes=[note])
 
 
 def _check_size(rows: int, columns: int) -> None:
