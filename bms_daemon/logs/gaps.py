@@ -12,7 +12,7 @@ SHORTEST_GAP_S = 20.0
 BRIEF_S, BRIEF_RATIO = 120.0, 10.0  # so short a hole has to lack more rows
 JITTER = 0.05  # of an interval, or of a current
 REPEATS = 3  # of an interval, for it to be the logger's habit
-IDLE_SHARE = 0.02  # of the largest current
+IDLE_SHARE = 0.02  # of the largest current; less may be a sensor's offset
 TAIL_SHARE = 0.2  # likewise, at the end of a hold
 # Shares of the log's span of voltage:
 SAME_VOLTAGE = 0.01

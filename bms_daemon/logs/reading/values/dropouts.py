@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bms_daemon.logs.gaps import IDLE_SHARE
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
-from bms_daemon.logs.reading.values.voltage_response import IDLE_SHARE
 from bms_daemon.logs.runs import flagged_runs
 
 LEAST_LEAP_V = 0.1

@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
+from bms_daemon.logs.gaps import IDLE_SHARE
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.options import CurrentSign
 from bms_daemon.logs.quality import stray_rows, without_strays
@@ -14,7 +15,6 @@ from bms_daemon.logs.reading.columns.layout import COUNTERS
 from bms_daemon.logs.reading.columns.vocabulary import MAY_LACK_SIGN
 from bms_daemon.logs.reading.values.samples import Samples
 from bms_daemon.logs.reading.values.voltage_response import (
-    IDLE_SHARE,
     LONG_DRIFT_V,
     LONG_LOAD_S,
     Response,

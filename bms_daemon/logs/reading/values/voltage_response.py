@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_daemon.logs.gaps import IDLE_SHARE
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.reading.values.samples import Mask
 from bms_daemon.logs.runs import flagged_runs
 
-IDLE_SHARE = 0.02  # of the peak current; less may be a sensor's offset
 STEP_SHARE = 0.1
 AGREEMENT = 0.7  # the share of the evidence that is left when what speaks against it is taken away
 LEAST_CHANGE_V = 0.001
