@@ -14,6 +14,7 @@ NAMES = (
     "cycler",
     "fleet",
     "history",
+    "zoom",
     "alerts",
     "reload",
     "replay_scale",

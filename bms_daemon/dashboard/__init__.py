@@ -1,4 +1,4 @@
-"""A read-only web page of every rig on a broker. It is a plain MQTT subscriber."""
+"""A read-only web page of every rig on a broker. It is a plain MQTT subscriber, and may read journals too."""
 
 from bms_daemon.dashboard.server import serve_dashboard
 

@@ -33,7 +33,10 @@ def guard(host_names: Iterable[str]) -> Middleware:
         if name not in names and not _is_address(name):
             raise web.HTTPForbidden(text="Unknown host name. Use an IP address, or give the name to --allow-host.\n")
         origin = request.headers.get("Origin")
-        if origin is not None and origin.lower().partition("://")[2] != host.lower():
+        is_foreign = origin is not None and origin.lower().partition("://")[2] != host.lower()
+        # An image on another site sends no origin. It could read nothing, but could have report after report made.
+        is_from_elsewhere = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
+        if is_foreign or (is_from_elsewhere and request.headers.get("Sec-Fetch-Dest") != "document"):
             raise web.HTTPForbidden(text="Other sites may not read the dashboard.\n")
         return await handler(request)
 
@@ -41,7 +44,8 @@ def guard(host_names: Iterable[str]) -> Middleware:
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(HEADERS)
+    for name, value in HEADERS.items():
+        response.headers.setdefault(name, value)
 
 
 def _host_name(host: str) -> str:

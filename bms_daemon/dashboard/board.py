@@ -3,7 +3,7 @@
 import math
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from bms_daemon.dashboard.channel import Channel, ShownEvent
@@ -31,6 +31,7 @@ ChannelKey = tuple[str, str]
 class RigState:
     online: bool | None = None
     health: SeenHealth | None = None
+    heard_s = -math.inf  # when its daemon last published, as against what the broker had kept
 
 
 class Board:
@@ -49,6 +50,12 @@ class Board:
         now_s = self.monotonic_s()
         return {key: each for key, each in self.channels.items() if each.is_listed or each.is_fresh(now_s)}
 
+    def expect(self, rig: str, channels: Iterable[str]) -> None:
+        """List a config's channels, of which the broker may know nothing."""
+        for name in channels:
+            if len(self.channels) < MAX_CHANNELS:
+                self._channel((rig, name))
+
     def forget_who_is_online(self) -> None:
         """That is retained, so it comes again on each connection. What does not was lost by the broker.
 
@@ -65,19 +72,26 @@ class Board:
                 raise _UnusableError("too large")
             match topic.split("/"):
                 case [_, rig, leaf] if _NAME.fullmatch(rig):
-                    self._take_rig_message(rig, leaf, payload)
+                    self._take_rig_message(rig, leaf, payload, retained)
                 case [_, rig, name, leaf] if _NAME.fullmatch(rig) and _NAME.fullmatch(name):
                     self._take_channel_message((rig, name), leaf, payload, retained)
+                    if (rig, name) in self.channels:
+                        self._rig(rig)
                 case _:
                     raise _UnusableError("not a valid name")
+            if rig in self.rigs and not retained:
+                self.rigs[rig].heard_s = self.monotonic_s()
         except ValueError as error:
             self.ignored += 1
             self.last_ignored = f"{topic[:160]}: {error if isinstance(error, _UnusableError) else 'malformed'}"
 
-    def _take_rig_message(self, rig: str, leaf: str, payload: bytes) -> None:
+    def _take_rig_message(self, rig: str, leaf: str, payload: bytes, retained: bool) -> None:
         if leaf == "health":
             health = SeenHealth.model_validate_json(payload)
             self._rig(rig).health = health
+            for name in () if retained else health.channels:
+                if channel := self.channels.get((rig, name)):
+                    channel.take_health(name, health, self.monotonic_s())
         elif payload:
             online = _is_online(payload)
             self._rig(rig).online = online

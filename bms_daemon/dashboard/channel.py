@@ -6,7 +6,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from bms_daemon.dashboard.history import ChannelHistory
-from bms_daemon.dashboard.messages import SeenEvent, SeenHistory, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.dashboard.messages import SeenEvent, SeenHealth, SeenHistory, SeenInfo, SeenRecord, SeenTruth
+from bms_daemon.history.checks import Check, checks_in, thin_checks
 from bms_daemon.history.events import MAX_MESSAGE_CHARACTERS, thin_events
 
 REPEAT_WINDOW = 10_000  # a record this close behind the latest is a repeat; one further behind is a new count
@@ -35,6 +36,7 @@ class Channel:
         self.behind_s = 0.0  # how old that record's own time stamp made it look on arrival
         self.history = ChannelHistory()
         self.events: list[ShownEvent] = []
+        self.checks: list[Check] = []
         self.is_listed = False  # a history or a late event does not bring back a channel that was removed
         self._period_s = 0.0
         self._trip: str | None = None
@@ -78,6 +80,18 @@ class Channel:
         self._show(record)
         self.history.add_live(record, self.truth)
 
+    def take_health(self, name: str, health: SeenHealth, now_s: float) -> None:
+        """The daemon may vouch for a record that came before we listened: it is its latest, and so old by its clock.
+
+        In a step with a long period, the next one may be an hour away.
+        """
+        record, own = self.record, health.channels.get(name)
+        if not (record and own and own.online and health.time_unix_s) or math.isfinite(self.arrived_s):
+            return
+        if (record.boot, record.seq + 1) == (health.boot, own.records):
+            self.arrived_s = now_s - max(health.time_unix_s - record.time_unix_s, 0)
+            self.behind_s = 0.0
+
     def take_retained(self, record: SeenRecord) -> None:
         """The broker may have kept this for a year: it is better than nothing, but never live."""
         if self.record is None:
@@ -91,6 +105,7 @@ class Channel:
     def take_history(self, leaf: str, history: SeenHistory, now_s: float, now_unix_s: float) -> list[ShownEvent]:
         """Return the events that are news. Its record is shown for want of a later one, and tells nothing of trips."""
         self.history.keep(leaf, history)
+        self._add_checks(history.checks)
         record = history.record
         if record and not self.is_fresh(now_s) and (not self.record or record.time_unix_s > self.record.time_unix_s):
             self.record, self.arrived_s = record, -math.inf
@@ -110,6 +125,13 @@ class Channel:
             self._trip = added[0].message if event.kind == "trip" else None
         return added
 
+    def _add_checks(self, checks: list[Check]) -> None:
+        """A block's first pass begins its curve anew."""
+        if checks:
+            began_unix_s = {each.block: each.time_unix_s for each in thin_checks(checks) if each.number == 1}
+            known = [each for each in self.checks if each.time_unix_s >= began_unix_s.get(each.block, -math.inf)]
+            self.checks = thin_checks([*known, *checks])
+
     def _add_events(self, events: Iterable[SeenEvent], now_unix_s: float, *, may_repeat: bool) -> list[ShownEvent]:
         known, added = {shown[1:] for shown in self.events if may_repeat}, []
         for event in events:
@@ -117,6 +139,7 @@ class Channel:
             shown = ShownEvent(time_unix_s, event.kind, event.message[:MAX_MESSAGE_CHARACTERS], event.boot, event.seq)
             if shown[1:] not in known:
                 added.append(shown)
+        self._add_checks(checks_in(added))
         self.events = thin_events(sorted([*self.events, *added], key=attrgetter("time_unix_s")))
         return added
 

@@ -1,12 +1,13 @@
 """What a channel's charts show: the history that its daemon keeps, and the finer one that is seen here."""
 
 import math
+import time
 from typing import Literal, NamedTuple
 
 from bms_daemon.dashboard.messages import SeenHistory, SeenInfo, SeenRecord, SeenTruth
 from bms_daemon.history import packing, past
 from bms_daemon.history.intake import Intake, LatestTest, join_tests
-from bms_daemon.history.samples import NO_SAMPLES, TIME, Samples, between, merge, thin
+from bms_daemon.history.samples import NO_SAMPLES, TIME, Samples, around, between, merge, thin
 
 SPANS_S = (60, 600, *past.SPANS_S)
 SHOWN_INTERVALS = 400
@@ -15,13 +16,15 @@ CLOCK_RESTART_S = 1.0  # a live record this far behind the last one begins a new
 TEST_MARGIN = 0.02  # of its length, on either side, to show how a test began and ended
 TEST_IS_LATEST_S = 86_400
 
-Span = int | Literal["test", "all"]
+Times = tuple[float, float]  # from and to, in Unix seconds
+Span = int | Literal["test", "all"] | Times
 
 
 class Window(NamedTuple):
     span: Span
     samples: Samples
     test: LatestTest | None
+    times: Times | None = None  # that the span stands for; None for all that there is
 
 
 class ChannelHistory:
@@ -67,19 +70,23 @@ class ChannelHistory:
             test = join_tests(test, seen_test)
         if test and info and info.test == test.name and info.test_start_unix_s:  # its first records may bear no name
             test = test.model_copy(update={"start_unix_s": min(test.start_unix_s, info.test_start_unix_s)})
-        if not len(samples):
-            return Window(span or "all", samples, test)
 
         # A clock that has been set back leaves samples that seem to lie ahead.
-        end_unix_s = self._live_unix_s if is_live and self._live_unix_s is not None else samples[-1, TIME]
+        last_unix_s = float(samples[-1, TIME]) if len(samples) else time.time()
+        end_unix_s = self._live_unix_s if is_live and self._live_unix_s is not None else last_unix_s
         if span is None or (span == "test" and test is None):
             span = "test" if test and end_unix_s - test.end_unix_s < TEST_IS_LATEST_S else "all"
-        if span == "test" and test:
+        times = None
+        if isinstance(span, tuple):
+            times, samples = span, around(samples, *span)
+        elif span == "test" and test:
             margin_s = TEST_MARGIN * (test.end_unix_s - test.start_unix_s) + packing.TIME_STEP_S
-            samples = between(samples, test.start_unix_s - margin_s, test.end_unix_s + margin_s)
+            times = test.start_unix_s - margin_s, test.end_unix_s + margin_s
         elif isinstance(span, int):
-            samples = between(samples, end_unix_s - span, end_unix_s)
-        return Window(span, thin(samples, SHOWN_INTERVALS), test)
+            times = end_unix_s - span, end_unix_s
+        if times and times is not span:
+            samples = between(samples, *times)
+        return Window(span, thin(samples, SHOWN_INTERVALS, keeps_edges=True), test, times)
 
     def _note_added(self, intake: Intake, record: SeenRecord) -> None:
         self.end_s = max(self.end_s, record.time_s)

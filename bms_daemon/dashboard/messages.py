@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from bms_daemon.core.records import Record, TripReading
 from bms_daemon.history import packing
+from bms_daemon.history.checks import MAX_CHECKS, Check
 from bms_daemon.history.events import MAX_EVENTS
 from bms_daemon.history.intake import MAX_MAGNITUDE, LatestTest
 from bms_daemon.mqtt.payloads import ChannelInfo
@@ -73,6 +74,7 @@ class SeenHistory(BaseModel):
     test: LatestTest | None = None
     events: list[SeenEvent] = Field(default=[], max_length=10 * MAX_EVENTS)
     record: SeenRecord | None = None
+    checks: list[Check] = Field(default=[], max_length=MAX_CHECKS)
     is_rebuilding: bool = False
 
     @model_validator(mode="after")
@@ -89,8 +91,16 @@ class SeenTruth(BaseModel):
     cell_soc: list[Number] | None = Field(default=None, max_length=MAX_CELLS)
 
 
+class SeenChannelHealth(BaseModel):
+    online: bool
+    records: int
+
+
 class SeenHealth(BaseModel):
     model_config = _UNTRUSTED
 
     backlog: Size
     journal_ok: bool
+    boot: str | None = None
+    time_unix_s: Number | None = None
+    channels: dict[str, SeenChannelHealth] = {}

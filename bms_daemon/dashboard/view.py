@@ -1,19 +1,23 @@
 """The board as the page asks for it: plain JSON values."""
 
-import base64
 import math
 from typing import Literal
 
 from bms_daemon.dashboard.board import Board, ChannelKey
 from bms_daemon.dashboard.channel import Channel, ShownEvent
 from bms_daemon.dashboard.history import Span
-from bms_daemon.history.samples import COLUMNS
+from bms_daemon.history.past import of_test
+from bms_daemon.history.samples import for_page
+from bms_daemon.mqtt.duplicate_rig import HEALTH_PERIOD_S
 
 CARD_FIELDS = {
     "time_unix_s", "soc", "soc_sigma", "voltage_v", "current_a", "temperature_c", "time_to_cutoff_s", "capacity_ah",
     "step", "step_index", "cycle",
 }  # fmt: skip
-CARD_INFO_FIELDS = {"activity", "output", "steps", "cycles", "test", "cell_id", "trip_unix_s"}
+CARD_INFO_FIELDS = {
+    "activity", "output", "steps", "cycles", "test", "cell_id", "trip_unix_s", "retention", "awaits_operator",
+}  # fmt: skip
+HEARD_S = 3 * HEALTH_PERIOD_S
 
 Status = Literal["live", "stale", "offline", "implausible", "idle", "waiting", "unknown"]
 
@@ -25,7 +29,11 @@ def overview(board: Board) -> dict[str, object]:
         "broker": {"address": board.broker_address, "problem": board.broker_problem},
         "ignored": {"count": board.ignored, "last": board.last_ignored},
         "rigs": [
-            {"name": name, "online": rig.online, "health": rig.health.model_dump() if rig.health else None}
+            {
+                "name": name,
+                "online": rig.online,
+                "health": rig.health.model_dump(include={"backlog", "journal_ok"}) if rig.health else None,
+            }
             for name, rig in board.rigs.items()
             if name in shown_rigs
         ],
@@ -42,12 +50,13 @@ def detail(board: Board, key: ChannelKey, span: Span | None) -> dict[str, object
         "info": channel.info.model_dump() if channel.info else None,
         "truth": channel.truth.model_dump() if channel.truth else None,
         "events": [_event(event) for event in channel.events],
+        "checks": [check.model_dump() for check in of_test(channel.checks, window.test)],
         "history": {
             "span": str(window.span),
+            "times": window.times,
             "test": window.test.model_dump() if window.test else None,
             "is_rebuilding": channel.history.is_rebuilding,
-            "columns": COLUMNS,
-            "samples": base64.b64encode(window.samples.astype("<f8").tobytes()).decode(),  # page/samples.js reads this
+            **for_page(window.samples),
         },
     }
 
@@ -60,7 +69,7 @@ def _card(board: Board, key: ChannelKey, channel: Channel) -> dict[str, object]:
         "name": key[1],
         "status": status,
         "reason": reason,
-        "is_daemon_heard": not board.broker_problem and not _is_offline(board, key[0]),
+        "is_daemon_heard": _is_daemon_heard(board, key[0], status),
         "age_s": board.monotonic_s() - channel.arrived_s if math.isfinite(channel.arrived_s) else None,
         "stale_after_s": channel.stale_after_s,
         "behind_s": channel.behind_s,
@@ -85,6 +94,13 @@ def _status(board: Board, rig: str, channel: Channel) -> tuple[Status, str]:
     if not channel.is_fresh(board.monotonic_s()):
         return "stale", "Records have stopped"
     return "live", ""
+
+
+def _is_daemon_heard(board: Board, rig: str, status: Status) -> bool:
+    """Whether what it last said of a channel still holds. One that is there says why records stop, so none is stale."""
+    if status in ("live", "stale", "unknown") or _is_offline(board, rig):
+        return status == "live"
+    return rig in board.rigs and board.monotonic_s() - board.rigs[rig].heard_s <= HEARD_S
 
 
 def _is_offline(board: Board, rig: str) -> bool:

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from bms_daemon.core.records import Event, Payload, Record
 from bms_daemon.history import packing
+from bms_daemon.history.checks import Check, checks_in, thin_checks
 from bms_daemon.history.events import MAX_EVENTS, MAX_MESSAGE_CHARACTERS, thin_events
 from bms_daemon.history.intake import LatestTest, join_tests
 from bms_daemon.history.samples import NO_SAMPLES, TIME, Samples, merge, thin
@@ -27,6 +28,7 @@ class History(Payload):
     test: LatestTest | None = None
     events: list[Event] = Field(default=[], description="Oldest first")
     record: Record | None = Field(default=None, description="The last one, however old")
+    checks: list[Check] = Field(default=[], description="What the latest test's named blocks have measured")
     is_rebuilding: bool = Field(default=False, description="The daemon is still reading its journal for `history`")
 
 
@@ -36,10 +38,12 @@ class Past:
     test: LatestTest | None = None
     events: Sequence[Event] = ()
     record: Record | None = None
+    checks: Sequence[Check] = ()
 
     @classmethod
     def of(cls, history: History) -> Self:
-        return cls(packing.unpack(history.samples, history.columns), history.test, history.events, history.record)
+        samples = packing.unpack(history.samples, history.columns)
+        return cls(samples, history.test, history.events, history.record, history.checks)
 
     @property
     def duration_s(self) -> float:
@@ -50,11 +54,14 @@ class Past:
         samples = merge(self.samples, later.samples)
         if record:
             samples = thin_by_age(samples, record.time_unix_s, spans_s, test)
-        return Past(samples, test, thin_events([*self.events, *later.events]), record)
+        checks = of_test([*self.checks, *later.checks, *checks_in(later.events)], test)
+        return Past(samples, test, thin_events([*self.events, *later.events]), record, checks)
 
-    def to_history(self, intervals: int | None = None, *, is_rebuilding: bool = False) -> History:
+    def to_history(
+        self, intervals: int | None = None, *, keeps_edges: bool = False, is_rebuilding: bool = False
+    ) -> History:
         """In at most so many intervals, and in fewer if it would be too large otherwise."""
-        samples = self.samples if intervals is None else thin(self.samples, intervals)
+        samples = self.samples if intervals is None else thin(self.samples, intervals, keeps_edges=keeps_edges)
         events = [
             event.model_copy(update={"message": event.message[:MAX_MESSAGE_CHARACTERS]})
             if len(event.message) > MAX_MESSAGE_CHARACTERS
@@ -69,6 +76,7 @@ class Past:
                 test=self.test,
                 events=events,
                 record=self.record,
+                checks=list(self.checks),
                 is_rebuilding=is_rebuilding,
             )
             if intervals <= LEAST_INTERVALS or len(history.to_json()) <= MAX_PAYLOAD_BYTES:
@@ -77,9 +85,13 @@ class Past:
             samples, events = thin(samples, intervals), thin_events(events, most_events)
 
 
+def of_test(checks: Sequence[Check], test: LatestTest | None) -> list[Check]:
+    return thin_checks(each for each in checks if not test or each.time_unix_s >= test.start_unix_s)
+
+
 def thin_by_age(samples: Samples, now_unix_s: float, spans_s: Sequence[float], test: LatestTest | None) -> Samples:
     """Keep enough for a chart of the whole, of each span up to now, and of the latest test however long ago it was."""
     closer = [(now_unix_s - span_s, now_unix_s, INTERVALS) for span_s in spans_s]
     if test:
         closer.append((test.start_unix_s, test.end_unix_s, TEST_INTERVALS))
-    return thin(samples, INTERVALS, closer)
+    return thin(samples, INTERVALS, closer, keeps_edges=True)

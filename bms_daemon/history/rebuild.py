@@ -2,10 +2,8 @@
 
 import json
 import math
-import os
 import sqlite3
 import sys
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -17,6 +15,7 @@ from typing import Any
 
 from bms_daemon.core.records import Event
 from bms_daemon.history import cache
+from bms_daemon.history.background import end_with_parent, give_way
 from bms_daemon.history.cache import Cached
 from bms_daemon.history.intake import FIELDS, PACKED, Intake
 from bms_daemon.history.past import Past
@@ -26,7 +25,6 @@ from bms_daemon.journal.database import FAILURES, is_damage
 IDS_PER_READ = 10_000  # short reads let the daemon recycle its write-ahead log
 SAMPLES_PER_BATCH = 5000
 SAVE_PERIOD_S = 30.0  # a long rebuild that is cut short goes on from there
-NICENESS = 10  # well behind the daemon, but not starved on a busy machine
 
 Row = Sequence[Any]
 
@@ -135,15 +133,9 @@ def rebuild(state_dir: Path, last_id: int, names: Sequence[str]) -> Iterator[Cac
                 yield from reader.read(alike, last_id)
 
 
-def _end_with_the_daemon() -> None:
-    os.read(0, 1)
-    os._exit(0)
-
-
 if __name__ == "__main__":
-    with suppress(OSError):
-        os.nice(NICENESS)
-    threading.Thread(target=_end_with_the_daemon, daemon=True).start()
+    give_way()
+    end_with_parent()
     try:
         for finished in rebuild(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3:]):
             sys.stdout.buffer.write(finished.model_dump_json().encode() + b"\n")

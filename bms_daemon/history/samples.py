@@ -4,6 +4,7 @@ Thinning cuts time into intervals and keeps the few real samples that hold each 
 still shows after weeks, and no point on a chart is an average that was never measured.
 """
 
+import base64
 import math
 from collections.abc import Iterable
 
@@ -24,11 +25,31 @@ NO_SAMPLES: Samples = np.empty((0, len(COLUMNS)))
 SHORTEST_GAP_S = 2.0
 TICKS_PER_S = 1024  # an interval is a power of two of these, so that the shorter ones nest in the longer
 EXTREMES = 6  # kept of an interval, besides the two ends of its longest gap
+MOST_EDGES = 400  # more than a chart could show apart
+EDGE_STEPS = 20  # an edge is a step of current this many times the lower quartile of all its steps, which is noise
+# The journal's envelope keeps both extremes of each of these.
+_DRAWN = [
+    COLUMNS.index(name)
+    for name in ("current_a", "voltage_v", "temperature_c", "innovation_v", "soc", "r0_ohm", "capacity_ah")
+]
 
 
 def between(samples: Samples, from_unix_s: float, to_unix_s: float) -> Samples:
     times = samples[:, TIME]
     return samples[np.searchsorted(times, from_unix_s) : np.searchsorted(times, to_unix_s, "right")]
+
+
+def around(samples: Samples, from_unix_s: float, to_unix_s: float) -> Samples:
+    """With one more on either side, so that a line runs to the edges of its chart."""
+    times = samples[:, TIME]
+    return samples[
+        max(int(np.searchsorted(times, from_unix_s)) - 1, 0) : np.searchsorted(times, to_unix_s, "right") + 1
+    ]
+
+
+def for_page(samples: Samples) -> dict[str, object]:
+    """As dashboard/page/samples.js reads them."""
+    return {"columns": COLUMNS, "samples": base64.b64encode(samples.astype("<f8").tobytes()).decode()}
 
 
 def merge(first: Samples, second: Samples) -> Samples:
@@ -58,15 +79,18 @@ def _is_covered(samples: Samples, others: Samples) -> NDArray[np.bool_]:
     return is_covered
 
 
-def thin(samples: Samples, intervals: int, closer: Iterable[tuple[float, float, int]] = ()) -> Samples:
+def thin(
+    samples: Samples, intervals: int, closer: Iterable[tuple[float, float, int]] = (), *, keeps_edges: bool = False
+) -> Samples:
     """Cut into at most this many intervals that hold samples, so that a long silence costs no detail.
 
-    Each of `closer` is a time from, a time to, and a number of intervals for that stretch alone.
+    Each of `closer` is a time from, a time to, and a number of intervals for that stretch alone. With `keeps_edges`,
+    the samples on both sides of each jump in current stay as well, so that pulses stay square and apart.
     """
     if len(samples) <= EXTREMES:
         return samples
     times = samples[:, TIME]
-    ticks = (np.maximum(times, 0) * TICKS_PER_S).astype(np.int64)
+    ticks = _ticks(samples)
     changes = ticks[1:] ^ ticks[:-1]  # two neighbours share an interval of 2**n ticks if this is less than that
     powers = np.full(len(samples), _shortest_power(changes, intervals))
     is_kept = np.zeros(len(samples), bool)
@@ -76,18 +100,48 @@ def thin(samples: Samples, intervals: int, closer: Iterable[tuple[float, float, 
             power = _shortest_power(changes[start : stop - 1], own_intervals)
             powers[start:stop] = np.minimum(powers[start:stop], power)
             is_kept[[start, stop - 1]] = True
+            if keeps_edges:
+                edges = start + _edges(samples[start:stop, CURRENT])
+                is_kept[edges] = is_kept[edges + 1] = True
     begins = (changes >> powers[1:] != 0) | (powers[1:] != powers[:-1])
-    starts = np.flatnonzero(np.concatenate([[True], begins]))
-    sizes = np.diff(starts, append=len(samples))
-
     current, voltage = samples[:, CURRENT], samples[:, VOLTAGE]
     scores = [current, -current, voltage, -voltage, samples[:, TEMPERATURE], np.abs(samples[:, INNOVATION])]
+    return samples[is_kept | _is_extreme(samples, begins, scores)]
+
+
+def envelope(samples: Samples, power: int) -> NDArray[np.intp]:
+    """The rows that draw as all of them would, at 2**power ticks a pixel: each interval's first, last and extremes."""
+    if not len(samples):
+        return np.empty(0, np.intp)
+    begins = np.diff(_ticks(samples) >> power) != 0
+    is_end = np.concatenate([[True], begins]) | np.concatenate([begins, [True]])
+    scores = [sign * samples[:, column] for column in _DRAWN for sign in (1, -1)]
+    return np.flatnonzero(is_end | _is_extreme(samples, begins, scores))
+
+
+def _ticks(samples: Samples) -> NDArray[np.int64]:
+    return (np.maximum(samples[:, TIME], 0) * TICKS_PER_S).astype(np.int64)
+
+
+def _is_extreme(samples: Samples, begins: NDArray[np.bool_], scores: list[Samples]) -> NDArray[np.bool_]:
+    """Whether each has its interval's highest of a score, or borders on its longest gap. A short one stays whole."""
+    starts = np.flatnonzero(np.concatenate([[True], begins]))
+    sizes = np.diff(starts, append=len(samples))
     gaps_s = np.concatenate([[0], samples[1:, GAP]])  # the time before the first sample must hide no real gap
     highest = _highest(np.array([*scores, gaps_s]), starts, sizes)
     after_gaps = highest[-1][gaps_s[highest[-1]] > 0]
-    is_kept |= np.repeat(sizes <= EXTREMES, sizes)
+    is_kept = np.repeat(sizes <= len(scores), sizes)
     is_kept[highest[:-1]] = is_kept[after_gaps] = is_kept[after_gaps - 1] = True
-    return samples[is_kept]
+    return is_kept
+
+
+def _edges(current_a: Samples) -> NDArray[np.intp]:
+    """The row before each. None, if there are too many to tell apart."""
+    steps_a = np.nan_to_num(np.abs(np.diff(current_a)))
+    noise_a = np.partition(steps_a, len(steps_a) // 4)[len(steps_a) // 4] if len(steps_a) else 0.0
+    # A meter's last digit is no edge, though it may stand still for most samples.
+    edges = np.flatnonzero(steps_a > max(EDGE_STEPS * noise_a, steps_a.max(initial=0) / EDGE_STEPS))
+    return edges if len(edges) <= MOST_EDGES else edges[:0]
 
 
 def _shortest_power(changes: NDArray[np.int64], intervals: int) -> int:

@@ -77,5 +77,6 @@ class Track:
                 cached = Cached(channel=self.channel, last_id=batch.last_id, boots=self._boots, history=self._history)
                 cache.save(self._state_dir, cached)
         if has_news or messages:
-            messages["recent"] = self._recent.to_history(RECENT_INTERVALS, is_rebuilding=not self._history).to_json()
+            recent = self._recent.to_history(RECENT_INTERVALS, keeps_edges=True, is_rebuilding=not self._history)
+            messages["recent"] = recent.to_json()
         return messages

@@ -8,7 +8,7 @@
   for (const chart of document.querySelectorAll(".chart")) {
     const { data, layout } = JSON.parse(chart.firstElementChild.textContent);
     chart.replaceChildren();
-    await Plotly.newPlot(chart, data, layout, config);
+    await Plotly.newPlot(chart, data, { ...layout, modebar: { orientation: "h" } }, config);
     await new Promise((resolve) => setTimeout(resolve));
   }
   document.body.dataset.drawn = "true";

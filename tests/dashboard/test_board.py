@@ -14,7 +14,7 @@ from bms_daemon.history.samples import COLUMNS, GAP, TIME
 from bms_drivers.device import MAX_CELLS
 from support import dashboard
 from support.dashboard import info
-from support.histories import START_UNIX_S, event_at, past_of, record_at
+from support.histories import START_UNIX_S, check_at, event_at, past_of, record_at
 
 LEAVES = ["state", "backfill", "info", "event", "availability", "truth", "history", "recent"]
 
@@ -331,3 +331,55 @@ def test_a_flood_of_names_and_events_is_bounded_and_keeps_no_real_channel_out(be
     assert len(bench.board.channels) == MAX_CHANNELS
     assert len(bench.board.rigs) <= MAX_RIGS + 1
     assert len(json.dumps(bench.detail["events"])) < 600 * MAX_EVENTS
+
+
+def send_health(bench, time_s, records, boot="a", online=True, **options):
+    fields = {"backlog": 0, "journal_ok": True, "boot": boot, "time_unix_s": START_UNIX_S + time_s}
+    health = fields | {"channels": {"cell": {"online": online, "records": records}}}
+    bench.board.take("bms/rig/health", json.dumps(health).encode(), **options)
+
+
+def test_within_a_long_period_the_daemons_health_vouches_for_its_last_record(bench):
+    bench.send_info(stale_after_s=600)
+    bench.send("availability", b"online", retained=True)
+    bench.send_history([record_at(0), record_at(1)], "recent")
+    for doubtful in ({"records": 12}, {"boot": "b"}, {"online": False}, {"retained": True}):
+        send_health(bench, 101, **{"records": 11} | doubtful)
+        assert bench.card["status"] == "waiting"
+    send_health(bench, 101, 11)
+    assert (bench.card["status"], bench.card["age_s"]) == ("live", 100)
+    bench.now_s = 501
+    send_health(bench, 101, 11)
+    assert bench.card["status"] == "stale"
+
+
+def test_a_daemons_word_holds_only_while_it_is_heard(bench):
+    bench.send("info", info(output="unknown").to_json(), retained=True)
+    bench.send("availability", b"offline", retained=True)
+    bench.board.take("bms/rig/status", b"online", retained=True)
+    assert not bench.card["is_daemon_heard"]
+    send_health(bench, 0, 0, online=False)
+    assert bench.card["is_daemon_heard"]
+    bench.now_s = 7
+    assert not bench.card["is_daemon_heard"]
+    bench.send("availability", b"online")
+    bench.send("state", record(0))
+    assert bench.card["is_daemon_heard"]
+    bench.now_s = 9.1  # it hangs, and the broker has yet to notice
+    assert (bench.card["status"], bench.card["is_daemon_heard"]) == ("stale", False)
+
+
+def test_a_zoom_has_the_samples_on_either_side_of_it(bench):
+    bench.send_info()
+    bench.send_history([record_at(time_s) for time_s in range(100)])
+    bench.span = (START_UNIX_S + 10.5, START_UNIX_S + 12.5)
+    assert bench.times_s == [10, 11, 12, 13]
+
+
+def test_the_checks_are_those_of_the_latest_test(bench):
+    bench.send_info()
+    bench.send_history([record_at(0, test="life")], events=[check_at(1, 3), check_at(2, 2.7)])
+    bench.send("event", check_at(3, 2.4).to_json())
+    assert [check["retention"] for check in bench.detail["checks"]] == [1, 0.9, 0.8]
+    bench.send("state", record(100, test="next"))
+    assert bench.detail["checks"] == []

@@ -5,7 +5,6 @@ import json
 import math
 import re
 import signal
-import subprocess
 import threading
 import time
 
@@ -15,13 +14,12 @@ import pytest
 from playwright.sync_api import expect
 
 from support import free_port, started, wait_until
-from support.dashboard import chromium, info, record
-from support.histories import DAY_S, START_UNIX_S, add_to_journal, cycling, event_at
+from support.dashboard import dashboard, info, plotted, record
+from support.histories import DAY_S, START_UNIX_S, add_to_journal, check_at, cycling, event_at, past_of, record_at
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"><b>bold</b>"
+AMBER = "rgb(143, 84, 0)"
 DRAWN_CURRENT = '[data-key="current"] path.line'
-
-expect.set_options(timeout=30_000)
 
 
 class Publisher:
@@ -54,37 +52,14 @@ class Publisher:
         self._client.loop_stop()
 
 
-@contextlib.contextmanager
-def dashboard(broker, port=0):
-    arguments = ("dashboard", "--broker", f"127.0.0.1:{broker.port}", "--port", port)
-    with started("bms-daemon", *arguments, stdout=subprocess.PIPE) as process:
-        yield process.stdout.readline().strip(), process
-
-
 @pytest.fixture
 def publisher(mosquitto):
     with contextlib.closing(Publisher(mosquitto.port)) as publisher:
         yield publisher
 
 
-@pytest.fixture
-def page():
-    with chromium() as browser:
-        page = browser.new_page(viewport={"width": 1280, "height": 800}, locale="en-GB", timezone_id="Asia/Kolkata")
-        page.complaints, page.requested = [], []
-        page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
-        page.on("pageerror", lambda error: page.complaints.append(str(error)))
-        page.on("request", lambda request: page.requested.append(request.url))
-        yield page
-
-
 def card(page, channel):
     return page.locator(f'.card[data-key="{channel}"]')
-
-
-def plotted(page, chart, trace):
-    script = "(plot, name) => plot.chart.series.find((trace) => trace.name === name).y"
-    return page.locator(f'[data-key="{chart}"] .plot').evaluate(script, trace)
 
 
 def see_the_charts_move(page):
@@ -105,7 +80,7 @@ def test_the_page_follows_a_rig_through_a_trip_silence_rubbish_and_a_broker_rest
         expect(card(page, "rig/plain").locator(".soc")).to_contain_text("80.0 %± 2.0")
         expect(card(page, "rig/plain").locator(".left")).to_contain_text("15 min")
         expect(card(page, "rig/regen").locator(".left")).to_contain_text("15 min")
-        expect(card(page, "rig/old").locator(".left")).to_have_text("")
+        expect(card(page, "rig/old").locator(".readings")).to_contain_text(re.compile("15 min.*not live", re.DOTALL))
         expect(card(page, "rig/old")).to_contain_text("retained")
         expect(card(page, "rig/pack")).to_contain_text("Simulated")
 
@@ -233,7 +208,9 @@ def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publ
         expect(page.locator('[data-key="soc"] .tip')).to_contain_text(re.compile(r"65.00.% at \d+ \w+, \d\d:\d\d"))
 
         publisher.send("rig/status", "offline")
-        expect(text_of(page, "output")).to_have_text("Not known")
+        output = page.locator("#progress div", has=page.locator('[data-text="output"]'))
+        expect(output).to_contain_text("not live")
+        expect(output).to_have_css("filter", "grayscale(1)")
         publisher.send("rig/status", "online")
 
         del publisher.running["rig/a"]
@@ -256,6 +233,11 @@ def test_a_tests_progress_and_its_trip_by_an_implausible_reading(mosquitto, publ
             assert [word for word in ("discharging", "offline", "15 min") if word in text] == []
         publisher.send("rig/a/info", info(**trip, **problem, output="unknown").to_json(), retain=True)
         expect(page.locator(".card")).to_contain_text("Output not confirmed off")
+        publisher.send("rig/health", '{"backlog": 0, "journal_ok": true}')
+        expect(page.locator(".card .warning")).to_have_css("color", AMBER)
+        page.locator("#attention").click()
+        expect(text_of(page, "unconfirmed")).to_have_text("Not confirmed off")
+        expect(text_of(page, "unconfirmed")).to_have_css("color", AMBER)
         assert (page.locator("main img").count(), page.complaints) == (0, [])
 
 
@@ -283,3 +265,56 @@ def test_a_three_day_test_shows_whole_after_daemon_broker_and_dashboard_have_res
             assert {"0", "8"} <= set(plot.locator(".y-tick").all_text_contents())  # the axis makes room for the spike
             assert {text[:5] for text in plot.locator(".x-tick").all_text_contents()} == {"00:00", "12:00"}
             expect(page.locator("#channel-events")).to_contain_text(MARKUP)
+
+
+@pytest.mark.slow
+def test_filter_search_and_span_outlast_a_reload_and_the_tripped_badge_leads_to_the_trips(mosquitto, publisher, page):
+    for name in ("a1", "a2", "b1"):
+        publisher.running[f"rig/{name}"] = {}
+        publisher.send(f"rig/{name}/info", info(trip=None if name == "a2" else "too hot").to_json(), retain=True)
+    with dashboard(mosquitto) as (url, _):
+        page.goto(url + "#/rig/a2")
+        page.get_by_role("button", name="10 min").click()
+        page.reload()
+        expect(page.get_by_role("button", name="10 min")).to_have_attribute("aria-pressed", "true")
+        expect(page.get_by_role("link", name="Tests")).to_be_hidden()
+
+        page.get_by_role("link", name="2 tripped").click()
+        expect(page.locator(".card h3")).to_have_text(["a1", "b1"])
+        page.locator("#search").press_sequentially("rig/A")
+        page.reload()
+        expect(page.locator("#search")).to_have_value("rig/A")
+        expect(page.locator(".card h3")).to_have_text(["a1"])
+        card(page, "rig/a1").click()
+        page.locator("#back").click()
+        expect(page.locator(".card h3")).to_have_text(["a1"])
+
+        for rubbish in ("from=x&to=1e999", "from=9&to=3", "span=7&filter=__proto__", "from=0&to=1", "%"):
+            page.goto(f"{url}#/rig/a2?{rubbish}")
+            page.reload()
+            expect(page.locator("#channel")).to_have_attribute("data-status", "live")
+        assert page.complaints == []
+
+
+@pytest.mark.slow
+def test_commands_read_as_words_and_a_life_test_shows_its_retention_from_the_broker_alone(mosquitto, publisher, page):
+    commands = {
+        '{"id":"x","command":"set_current","current_a":1.5}': "Set current: 1.5 A",
+        '{"id":7,"command":"start_procedure","test":"t","steps":["Rest","Charge"],"repeat":1}': (
+            "Start procedure: test t, steps Rest; Charge"
+        ),
+        '{"id":8,"command":"queue_procedure","steps":["Rest for 1 ho': "Queue procedure: steps:Rest for 1 ho…",
+        '{"command":"stop"}': "Stop",
+    }
+    events = [check_at(number, 3.1 - 0.1 * number) for number in range(1, 4)]
+    events += [event_at(10 + number, "command", text) for number, text in enumerate(commands)]
+    history = past_of([record_at(0, test="life")], events).to_history()
+    publisher.send("rig/a/history", history.to_json(), retain=True)
+    publisher.send("rig/a/info", info(retention={"check": 2.8 / 3}).to_json(), retain=True)
+    with dashboard(mosquitto) as (url, _):
+        page.goto(url)
+        expect(text_of(page, "retention")).to_have_text("93.3 %")
+        assert plotted(page, "retention", "check") == pytest.approx([100, 96.7, 93.3])
+        expect(page.locator('#channel-events [data-kind="command"] span')).to_have_text([*commands.values()][::-1])
+        page.goto(url + "#/")
+        expect(card(page, "rig/a")).to_contain_text("Retention 93.3 %")

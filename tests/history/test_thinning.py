@@ -10,13 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bms_daemon.history import packing
+from bms_daemon.history.checks import MAX_CHECKS
 from bms_daemon.history.events import LATEST_EVENTS, MAX_EVENTS, thin_events
 from bms_daemon.history.intake import LatestTest
 from bms_daemon.history.past import MAX_PAYLOAD_BYTES, History, Past
 from bms_daemon.history.samples import COLUMNS, CURRENT, GAP, INNOVATION, TEMPERATURE, TIME, VOLTAGE, between
+from bms_daemon.history.track import Track
 from bms_drivers.device import MAX_CELLS
 from support import ROOT
-from support.histories import DAY_S, START_UNIX_S, cycling, event_at, past_of, record_at
+from support.histories import DAY_S, START_UNIX_S, check_at, cycling, event_at, past_of, record_at
 
 
 def gaps_s(past):
@@ -143,3 +145,35 @@ def test_a_thousand_steps_do_not_push_out_a_trip():
     events = [event_at(0, "test_started"), event_at(1, "trip"), *(event_at(n, "step_done") for n in range(2, 1000))]
     kept = thin_events(events)
     assert (len(kept), kept[:2], kept[-LATEST_EVENTS:]) == (MAX_EVENTS, events[:2], events[-LATEST_EVENTS:])
+
+
+@pytest.mark.parametrize(("period_s", "noise_a"), [(50, 0.005), (10, 0.005), (10, 0)])
+def test_pulses_stay_square_and_apart_in_what_the_daemon_retains(tmp_path, period_s, noise_a):
+    times_s = np.arange(0, 850, 0.5)
+    is_on = (times_s % period_s >= 2) & (times_s % period_s < 7)
+    currents_a = 3 * is_on + np.random.default_rng(0).normal(0, noise_a, len(times_s))
+    track = Track("a", tmp_path, "a")
+    for rows in np.array_split(np.arange(len(times_s)), 170):
+        for row in rows:
+            track.add_record(record_at(times_s[row], current_a=currents_a[row]))
+        recent = track.digest(track.take(None))["recent"]
+    samples = Past.of(History.model_validate_json(recent)).samples
+    assert np.interp(START_UNIX_S + times_s, samples[:, TIME], samples[:, CURRENT]) == pytest.approx(
+        3 * is_on, abs=0.05
+    )
+    assert len(samples) < len(times_s) / 2
+
+
+def test_a_life_tests_checks_outlast_their_events():
+    past = past_of([record_at(0, test="life")])
+    for number in range(1, 1000):
+        events = [check_at(number, 3 - (number - 1) / 1000), event_at(number, "block_done", "pulses, pass 1, is over.")]
+        past = past.followed_by(Past(events=events))
+    checks = published(past).checks
+    assert MAX_CHECKS / 2 < len(checks) <= MAX_CHECKS
+    assert [(each.block, each.number, each.capacity_ah) for each in (checks[0], checks[-1])] == [
+        ("check", 1, 3),
+        ("check", 999, 2.002),
+    ]
+    assert checks[-1].retention == pytest.approx(0.667)
+    assert np.diff([each.number for each in checks]).max() <= 8

@@ -118,6 +118,9 @@ def test_reports_draw_offline_keep_peaks_and_show_markup_as_text(pulses, tmp_pat
             assert f"{MARKUP}.csv" in page.locator("h2").last.inner_text()
             assert page.locator("main img, main b").count() == 0
             assert page.evaluate("document.documentElement.scrollWidth") <= 400
+            for chart in page.locator(".chart:has(.legend)").all():
+                tools, legend = (chart.locator(part).bounding_box() for part in (".modebar", ".legend"))
+                assert tools["y"] + tools["height"] <= legend["y"] + 1
             if name == "replay":
                 drawn = page.evaluate(
                     "[...document.querySelector('.chart')._fullData.find(t => t.name == 'measured').y]"

@@ -2,12 +2,13 @@
 
 import contextlib
 import json
+import subprocess
 import time
 
 from playwright.sync_api import sync_playwright
 
 from bms_daemon.mqtt.payloads import ChannelInfo
-from support import program
+from support import program, started
 
 CHROMIUM_FLAGS = [
     "--disable-gpu",
@@ -62,3 +63,39 @@ def chromium():
     path = program("chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=CHROMIUM_FLAGS)
+
+
+@contextlib.contextmanager
+def dashboard(broker, port=0, config=None, **options):
+    """The real command. With a config, that names the broker."""
+    source = ("--config", config) if config else ("--broker", f"127.0.0.1:{broker.port}")
+    with started("bms-daemon", "dashboard", *source, "--port", port, stdout=subprocess.PIPE, **options) as process:
+        yield process.stdout.readline().strip(), process
+
+
+def write_config(folder, broker_port, channels="ab", more=""):
+    tables = "".join(f'[channels.{name}]\ncell = "lg-hg2"\ndevice.profile = "simulator"\n' for name in channels)
+    (folder / "rig.toml").write_text(f'rig = "rig"\nmqtt.port = {broker_port}\n{tables}{more}')
+    return folder / "rig.toml"
+
+
+def plotted(page, chart, trace):
+    script = "(plot, name) => plot.chart.series.find((trace) => trace.name === name).y"
+    return page.locator(f'[data-key="{chart}"] .plot').evaluate(script, trace)
+
+
+def place_of(page, chart, x, y=None):
+    """Where on the screen a chart draws these values; with no `y`, at half its height."""
+    script = """(plot, [x, y]) => {
+        const { e, f } = plot.querySelector("g").getScreenCTM();
+        return [e + plot.frame.x(x), f + (y === null ? plot.frame.height / 2 : plot.frame.y(y))];
+    }"""
+    return page.locator(f'[data-key="{chart}"] .plot').evaluate(script, [x, y])
+
+
+def drag(page, chart, from_unix_s, to_unix_s):
+    start, end = (place_of(page, chart, each) for each in (from_unix_s, to_unix_s))
+    page.mouse.move(*start)
+    page.mouse.down()
+    page.mouse.move(*end, steps=2)
+    page.mouse.up()

@@ -9,6 +9,8 @@ from bms_daemon.core.records import Event, Record
 from bms_daemon.history.intake import Intake
 from bms_daemon.history.past import Past
 from bms_daemon.journal import schema
+from bms_daemon.journal.cell_tests import CellTest, write_tests
+from bms_daemon.rig.procedures.tally import Tally
 
 START_UNIX_S = 1_700_000_000.0
 DAY_S = 86_400
@@ -25,8 +27,13 @@ def event_at(time_s, kind, message=""):
     return Event(boot="a", seq=round(10 * time_s), time_unix_s=START_UNIX_S + time_s, kind=kind, message=message)
 
 
+def check_at(number, capacity_ah):
+    """The event of a pass of the block `check`, in the daemon's own words. The first has measured 3 Ah."""
+    return event_at(number, "block_done", f"check{Tally(number, 3.0, largest_ah=capacity_ah).outcome()}")
+
+
 def past_of(records, events=(), batch=1000):
-    past, intake = Past(events=list(events)), Intake()
+    past, intake = Past().followed_by(Past(events=list(events))), Intake()
     for start in range(0, len(records), batch):
         for record in records[start : start + batch]:
             intake.add(record)
@@ -77,3 +84,28 @@ def add_to_journal(state_dir, columns, channels=("a",), events=(), **constants):
             ((next(ids), channel, *schema.event_to_row(event)) for event in events for channel in channels),
         )
         return next(ids) - 1
+
+
+def add_test(state_dir, name, columns, channels=("a",), events=(), **fields):
+    """Append a test that is done, on each channel."""
+    first_unix_s, last_unix_s = columns["time_unix_s"][[0, -1]]
+    started, ended = (
+        Event(boot="old", seq=0, time_unix_s=time_unix_s, kind=kind, message=name)
+        for time_unix_s, kind in ((first_unix_s, "test_started"), (last_unix_s, "test_ended"))
+    )
+    first_id = add_to_journal(state_dir, {}, channels, [started]) - len(channels) + 1
+    last_id = add_to_journal(state_dir, columns, channels, [*events, ended], test=name, cell_id=fields.get("cell_id"))
+    times = {"start_unix_s": first_unix_s, "end_unix_s": last_unix_s, "status": "done"}
+    tests = [
+        CellTest(first_id=first_id + place, last_id=last_id, channel=channel, name=name, **times | fields)
+        for place, channel in enumerate(channels)
+    ]
+    with contextlib.closing(sqlite3.connect(state_dir / schema.FILE_NAME)) as journal, journal:
+        write_tests(journal, tests)
+
+
+def with_pulse(columns, row):
+    """Of 15 samples at 9 A, whose voltage falls to 2.8765 V at the last."""
+    columns["current_a"][row : row + 15] = 9
+    columns["voltage_v"][row : row + 15] = np.linspace(2.95, 2.8765, 15)
+    return columns

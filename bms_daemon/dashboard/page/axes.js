@@ -1,35 +1,31 @@
 // The ranges and ticks of the charts' axes.
 
-import { clockTime, day, moment, number } from "./format.js";
+import { clockTime, day, instant, moment, number } from "./format.js";
 
 const [MINUTE_S, HOUR_S, DAY_S] = [60, 3600, 86400];
 const TICK_STEPS_S = [
-  ...[2, 5, 10, 15, 30],
+  ...[0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30],
   ...[1, 2, 5, 10, 15, 30].map((minutes) => minutes * MINUTE_S),
   ...[1, 2, 3, 6, 12].map((hours) => hours * HOUR_S),
   ...[1, 2, 4, 7, 14].map((days) => days * DAY_S),
 ];
-const SHORTEST_SPAN_S = 10;
 const MOST_VALUE_TICKS = 6;
 
 const zoneS = (timeUnixS) => -MINUTE_S * new Date(timeUnixS * 1000).getTimezoneOffset();
 
 /** Clock times in the browser's zone. The axis itself counts seconds, so that a change to summer time bends nothing. */
-export function timeAxis(timesUnixS, mostTicks) {
-  const endS = timesUnixS.at(-1) ?? Date.now() / 1000;
-  const shownS = Math.max(endS - timesUnixS[0] || 0, SHORTEST_SPAN_S);
-  const leastStepS = shownS / mostTicks;
+export function timeAxis([startS, endS], mostTicks) {
+  const leastStepS = (endS - startS) / mostTicks;
   const stepS = TICK_STEPS_S.find((step) => step >= leastStepS) ?? DAY_S * Math.ceil(leastStepS / DAY_S);
-  const startS = endS - shownS;
   const firstLocalS = Math.ceil((startS + zoneS(startS)) / stepS) * stepS;
   const timesS = Array.from({ length: mostTicks + 1 }, (_, index) => firstLocalS + index * stepS)
     .map((localS) => localS - zoneS(localS - zoneS(localS)))
     .filter((timeS) => timeS <= endS);
   const ticks = timesS.map((at, index) => {
     const isNewDay = !index || day(at) !== day(timesS[index - 1]);
-    return { at, label: clockTime(at, stepS < MINUTE_S), note: isNewDay ? day(at) : "" };
+    return { at, label: clockTime(at, stepS), note: isNewDay ? day(at) : "" };
   });
-  return { range: [startS, endS], ticks, hasGrid: true, name: moment };
+  return { range: [startS, endS], ticks, hasGrid: true, isTime: true, name: stepS < 15 ? instant : moment };
 }
 
 const sortedKnown = (values) => Float64Array.from(values.filter(Number.isFinite)).sort();
@@ -41,8 +37,12 @@ export function median(values) {
 
 /** The lowest and highest of the values that are known, or nothing. */
 export function extent(values) {
-  const known = values.filter(Number.isFinite);
-  return known.length ? [Math.min(...known), Math.max(...known)] : [];
+  let [low, high] = [Infinity, -Infinity];
+  for (const value of values) {
+    if (value < low) low = value;
+    if (value > high) high = value;
+  }
+  return low <= high ? [low, high] : [];
 }
 
 /** A range around the values, no narrower than `leastSpan`, so that rounding noise does not fill a chart. */

@@ -41,5 +41,5 @@ function bars({ id, title, unit, decimals, leastSpan }, values, { truths = [], i
   const xAxis = { range: [0.4, cells.length + 0.6], ticks, name: (cell) => `cell ${cell}` };
   // Cells differ by little, so the axis does not start at zero. The lowest bar still needs a height.
   const yAxis = valueAxis([bottom - 0.3 * (top - bottom), top], decimals);
-  return { id, title, unit, size: "large", legend, series: values.length ? series : [], xAxis, yAxis };
+  return { id, title, unit, size: "large", isOfNow: true, legend, series: values.length ? series : [], xAxis, yAxis };
 }

@@ -1,29 +1,26 @@
 // The view of one channel.
 
-import { cellCharts } from "./cell-charts.js";
-import { byId, fill } from "./dom.js";
+import { addressOf, lastList } from "./address.js";
+import { byId, fill, setAttributes } from "./dom.js";
 import { showEvents } from "./events.js";
+import { examine } from "./examine.js";
 import * as format from "./format.js";
-import { showCharts } from "./plot.js";
 import { progressTexts, tripTexts } from "./progress.js";
-import { readSamples } from "./samples.js";
 import { doubtOf, showStatus } from "./status.js";
-import { timeCharts } from "./time-charts.js";
-
-const NARROW_PX = 1000;
 
 /** `detail` is null until the server has sent this channel's. */
-export function showChannel(channel, detail) {
+export function showChannel(channel, detail, hasJournal) {
   const record = detail?.record ?? {};
   const root = byId("channel");
-  const isRebuilding = detail?.history.is_rebuilding && channel.is_daemon_heard;
+  const isRebuilding = detail?.history.is_rebuilding && channel.is_daemon_heard && !hasJournal;
+  const hasChargeLimit = Number.isFinite(record.charge_limit_a);
   showStatus(root, channel);
   fill(root, {
     rig: channel.rig,
     name: channel.name,
     about: about(detail?.info),
     ...tripTexts(channel, detail?.info, detail?.events ?? []),
-    ...progressTexts(channel, record, detail?.info, detail?.history.test),
+    ...progressTexts(record, detail?.info, detail?.history.test, detail?.checks),
     doubt: doubtOf(channel),
     rebuilding: isRebuilding ? "The daemon is still reading its journal for earlier history." : "",
     soc: format.percent(record.soc),
@@ -36,20 +33,17 @@ export function showChannel(channel, detail) {
     temperature: format.celsius(record.temperature_c),
     timeToCutoff: format.duration(format.timeToCutoffS(channel, record)),
     dischargeLimit: format.quantity(record.discharge_limit_a, "A"),
-    chargeLimit: Number.isFinite(record.charge_limit_a) ? `out; ${format.quantity(record.charge_limit_a, "A")} in` : "",
+    chargeLimit: hasChargeLimit ? `discharge;\n${format.quantity(record.charge_limit_a, "A")} charge` : "",
     capacity: format.quantity(record.capacity_ah, "Ah"),
     health: Number.isFinite(record.soh) ? `${format.percent(record.soh)} of nominal` : "",
     resistance: format.quantity(record.r0_ohm, "mΩ", 1000),
     offset: format.number(record.current_offset_a, 1, "mA", 1000),
   });
-  showEvents(byId("channel-events"), detail?.events ?? []);
-  const content = JSON.stringify([channel.id, record.cell_soc, record.cell_voltage_v, detail?.history.samples]);
-  showCharts(byId("charts"), content, () => {
-    if (!detail) return [];
-    const overTime = timeCharts(readSamples(detail.history), innerWidth < NARROW_PX);
-    const ofSize = (size) => overTime.filter((chart) => chart.size === size);
-    return [...ofSize("large"), ...cellCharts(detail), ...ofSize("small")];
-  });
+  setAttributes(byId("back"), { href: lastList.channels });
+  setAttributes(byId("own-tests"), { href: addressOf("", { view: "tests", search: channel.id }) });
+  byId("own-tests").hidden = !hasJournal;
+  showEvents(byId("channel-events"), detail?.events ?? [], channel.id);
+  examine(root, { id: channel.id, hasJournal, channel, detail, checks: detail?.checks ?? [] });
 }
 
 function about(info) {

@@ -45,3 +45,9 @@ export function showChoices(parent, choices, chosen, onChoose) {
     },
   });
 }
+
+/** A search box that follows `text`. One that has it already is left alone, and so keeps its caret. */
+export function showSearch(input, text, onSearch) {
+  if (input.value !== text) input.value = text;
+  input.oninput = () => onSearch(input.value);
+}

@@ -25,16 +25,12 @@ function direction({ current_a, capacity_ah }) {
   return current_a > 0 ? "discharging" : "charging";
 }
 
-/** What the current does now, or nothing: an old record says only what it did then. */
-export function flow(channel, record) {
-  if (channel.info?.output === "off") return "output off";
-  return channel.status === "live" ? direction(record) : "";
-}
+const isOff = (channel) => channel.info?.output === "off";
 
-/** It holds through the coasts and the braking of a changing load, but not once the output is off or the record old. */
-export function timeToCutoffS(channel, record) {
-  return ["", "output off"].includes(flow(channel, record)) ? null : record.time_to_cutoff_s;
-}
+export const flow = (channel, record) => (isOff(channel) ? "output off" : direction(record));
+
+/** It holds through the coasts and the braking of a changing load, but not once the output is off. */
+export const timeToCutoffS = (channel, record) => (isOff(channel) ? null : record.time_to_cutoff_s);
 
 export function duration(seconds) {
   if (!Number.isFinite(seconds) || seconds < 0) return UNKNOWN;
@@ -45,16 +41,30 @@ export function duration(seconds) {
   return minutes < 1000 * 1440 ? `${Math.floor(minutes / 1440)} days` : "years";
 }
 
+/** Of a stretch of time, rounded, where `duration` counts only what is over. */
+export function length(seconds) {
+  const [unit, unitS] = [["days", 86400], ["h", 3600], ["min", 60]].find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
+  return seconds >= 0 ? `${Number((seconds / unitS).toPrecision(3))} ${unit}` : UNKNOWN;
+}
+
 function formatter(options) {
   const { format } = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options });
-  return (timeUnixS) => format(timeUnixS * 1000);
+  return (timeUnixS) => format(Math.round(timeUnixS * 1000));
 }
 
 const DAY = { month: "short", day: "numeric" };
 const MINUTE = { hour: "2-digit", minute: "2-digit" };
 const SECOND = { ...MINUTE, second: "2-digit" };
-const [toMinute, toSecond] = [MINUTE, SECOND].map(formatter);
+const [toMinute, toSecond, toMillisecond] = [MINUTE, SECOND, { ...SECOND, fractionalSecondDigits: 3 }].map(formatter);
 
 export const day = formatter(DAY);
 export const moment = formatter({ ...DAY, ...SECOND });
-export const clockTime = (timeUnixS, withSeconds) => (withSeconds ? toSecond : toMinute)(timeUnixS);
+export const instant = formatter({ ...DAY, ...SECOND, fractionalSecondDigits: 3 });
+export const dated = formatter({ year: "numeric", ...DAY, ...MINUTE });
+
+/** As exact as ticks so far apart need. */
+export function clockTime(timeUnixS, stepS) {
+  return (stepS < 1 ? toMillisecond : stepS < 60 ? toSecond : toMinute)(timeUnixS);
+}
+
+export const count = (value) => value.toLocaleString("en");

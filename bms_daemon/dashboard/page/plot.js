@@ -4,29 +4,23 @@
 // with NaN at a gap, and a `shape` from SHAPES.
 
 import { fill, fromTemplate, setAttributes, setText, syncChildren } from "./dom.js";
-import { followPointer } from "./hover.js";
 
-const MARGIN_PX = { left: 46, right: 18, top: 8, bottom: 36 };
+export const MARGIN_PX = { left: 46, right: 18, top: 8, bottom: 36 };
 const BAR_SHARE = 0.75;
+const DOTS_APART_PX = 8; // samples so far apart are each marked
 
-let drawn = "";
-
-/** Draw the charts that `describe` gives, unless the same `content` is on show already. */
-export function showCharts(parent, content, describe) {
-  const wanted = `${parent.clientWidth} ${content}`;
-  if (wanted === drawn) return;
-  drawn = wanted;
-
-  const charts = describe();
-  syncChildren(parent, charts, { key: (chart) => chart.id, create: () => fromTemplate("chart-template"), update: label });
+/** Each `.plot` keeps its `chart`, and the `frame` that places a value in it. */
+export function showCharts(parent, charts) {
+  const create = () => fromTemplate("chart-template");
+  syncChildren(parent, charts, { key: (chart) => chart.id, create, update: label });
   // All sizes are read before any chart is drawn, which saves a layout of the page for each.
   const plots = [...parent.children].map((panel) => panel.querySelector(".plot"));
   const sizes = plots.map((plot) => [plot.clientWidth, plot.clientHeight]);
   charts.forEach((chart, index) => draw(plots[index], chart, ...sizes[index]));
 }
 
-function label(panel, { title, unit, size, legend }) {
-  fill(panel, { title, unit });
+function label(panel, { title, unit, size, legend, extremes = "" }) {
+  fill(panel, { title, unit, extremes });
   setAttributes(panel, { "data-size": size });
   setAttributes(panel.querySelector(".plot"), { role: "img", "aria-label": `Chart of ${title.toLowerCase()}` });
   syncChildren(panel.querySelector(".legend"), legend, {
@@ -49,8 +43,7 @@ function draw(plot, chart, plotWidth, plotHeight) {
   const area = plot.querySelector("g");
   setAttributes(area, { transform: `translate(${MARGIN_PX.left} ${MARGIN_PX.top})` });
   area.replaceChildren(...parts);
-  plot.chart = chart;
-  followPointer(plot, chart, (value) => MARGIN_PX.left + frame.x(value));
+  Object.assign(plot, { chart, frame });
 }
 
 const scale = ([low, high], from, to) => (value) => from + ((value - low) / (high - low)) * (to - from);
@@ -67,14 +60,19 @@ function axes({ xAxis, yAxis }, { x, y, width, height }) {
 }
 
 const SHAPES = {
-  line: ({ x, y, key, width, dash = "none" }, frame) =>
-    runs(y).map((rows) => {
-      const d = `M${points(rows, x, y, frame)}h0`; // so that a lone sample is a dot
+  line({ x, y, key, width, dash = "none", dotKey }, frame) {
+    const lines = runs(y).map((rows) => {
+      const d = `M${points(outline(rows, x, y, frame), x, y, frame)}h0`; // so that a lone sample is a dot
       return svg("path", { class: "line", d, style: paint(key), "stroke-width": width, "stroke-dasharray": dash });
-    }),
+    });
+    if (!dotKey || x.length * DOTS_APART_PX > frame.width) return lines;
+    const d = runs(y).flat().map((row) => `M${points([row], x, y, frame)}h0`).join("");
+    return [...lines, svg("path", { class: "dots", d, style: paint(dotKey), "stroke-width": 4.5 })];
+  },
   band: ({ x, y, lower, key }, frame) =>
     runs(y).map((rows) => {
-      const d = `M${points(rows, x, y, frame)} ${points(rows.reverse(), x, lower, frame)}Z`;
+      const [top, bottom] = [y, lower].map((edge) => outline(rows, x, edge, frame));
+      const d = `M${points(top, x, y, frame)} ${points(bottom.toReversed(), x, lower, frame)}Z`;
       return svg("path", { class: "area", d, style: paint(key) });
     }),
   bars: ({ x, y, keys }, frame) =>
@@ -101,7 +99,22 @@ function runs(values) {
   return all;
 }
 
-const pixel = (value) => Math.round(10 * Math.min(Math.max(value, -1e6), 1e6)) / 10;
+/** Of the rows in each column of pixels, the first, lowest, highest and last. They draw the same as all. */
+function outline(rows, x, y, frame) {
+  const kept = [];
+  for (let start = 0, stop = 0; start < rows.length; start = stop) {
+    const column = Math.floor(frame.x(x[rows[start]]));
+    let [lowest, highest] = [rows[start], rows[start]];
+    for (stop = start + 1; stop < rows.length && Math.floor(frame.x(x[rows[stop]])) === column; stop++) {
+      if (y[rows[stop]] < y[lowest]) lowest = rows[stop];
+      if (y[rows[stop]] > y[highest]) highest = rows[stop];
+    }
+    kept.push(...new Set([rows[start], Math.min(lowest, highest), Math.max(lowest, highest), rows[stop - 1]]));
+  }
+  return kept;
+}
+
+const pixel = (value) => Math.round(10 * Math.min(Math.max(value, -1e7), 1e7)) / 10;
 const points = (rows, x, y, frame) => rows.map((row) => `${pixel(frame.x(x[row]))},${pixel(frame.y(y[row]))}`).join(" ");
 const paint = (key) => `--key:var(--${key})`;
 

@@ -1,9 +1,9 @@
 // Where a channel's test stands, and why it tripped. A daemon of the first release gives only some of this.
 
-import { celsius, moment, quantity } from "./format.js";
+import { celsius, moment, percent, quantity } from "./format.js";
 import { tripOf } from "./status.js";
 
-const OUTPUTS = { on: "On", off: "Off", unknown: "Not confirmed off" };
+const OUTPUTS = { on: "On", off: "Off" };
 
 export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 
@@ -16,7 +16,7 @@ export const stepOf = (record, info) => (isUnderWay(info) ? outOf((record.step_i
 export const cycleOf = (record, info) => (isUnderWay(info) ? outOf(record.cycle, info?.cycles) : "");
 
 /** The texts of the tiles under the readings. A tile with no value is left out. */
-export function progressTexts(channel, record, info, latestTest) {
+export function progressTexts(record, info, latestTest, checks) {
   const isPaused = info?.activity === "paused";
   const test = info ? info.test : record.test;
   const hasMoved = Number.isFinite(record.step_ah) && (isUnderWay(info) || Boolean(test));
@@ -30,7 +30,10 @@ export function progressTexts(channel, record, info, latestTest) {
     step: isPaused ? stepOf(latestTest ?? record, info) || "–" : stepOf(record, info),
     stepNote: isPaused ? "paused" : (record.step ?? ""),
     cycle: cycleOf(record, info),
-    ...outputTexts(channel, record, info),
+    block: record.block ? `in ${record.block}` : "",
+    ...retentionTexts(info?.retention, checks),
+    ...outputTexts(record, info),
+    awaited: info?.awaits_operator ? `Waiting for the operator: ${info.awaits_operator}. Send resume to go on.` : "",
     moved: hasMoved ? moved(record.step_ah, "Ah") : "",
     movedNote: hasMoved ? `${moved(record.step_wh, "Wh")} ${way}`.trim() : "",
   };
@@ -41,13 +44,22 @@ function testNote(info, test, latestTest) {
   return latestTest && !info?.procedure ? `ended ${moment(latestTest.end_unix_s)}` : "";
 }
 
-function outputTexts(channel, record, info) {
+function outputTexts(record, info) {
   const output = info?.output;
-  // A daemon that is killed cannot say that its guard has switched the output off.
-  if (output === "on" && !channel.is_daemon_heard) return { output: "Not known", outputNote: "on when last heard" };
   const hasSetPoint = output === "on" && Number.isFinite(record.set_point_a);
   const outputNote = hasSetPoint ? `set point ${quantity(record.set_point_a, "A")}` : "";
-  return { output: OUTPUTS[output] ?? "", outputNote };
+  return { output: OUTPUTS[output] ?? "", outputNote, unconfirmed: output === "unknown" ? "Not confirmed off" : "" };
+}
+
+/** Of the first named block, and under it the others. `checks` still have it when the procedure has ended. */
+export function retentionTexts(retention, checks = []) {
+  const shares = new Map([...checks.map((each) => [each.block, each.retention]), ...Object.entries(retention ?? {})]);
+  const [first, ...others] = shares;
+  if (!first) return { retention: "", retentionNote: "" };
+  const last = checks.findLast(({ block }) => block === first[0]);
+  const own = last ? `${first[0]} ${last.number}, ${quantity(last.capacity_ah, "Ah")}` : first[0];
+  const notes = others.map(([block, share]) => `${block} ${percent(share)}`);
+  return { retention: percent(first[1]), retentionNote: joined(own, ...notes) };
 }
 
 export function tripTexts(channel, info, events) {

@@ -1,6 +1,6 @@
 // Whether a channel's values can be believed, and the words and badges that say so.
 
-import { setAttributes, setText, syncChildren } from "./dom.js";
+import { setAttributes, syncChildren } from "./dom.js";
 import { duration, moment } from "./format.js";
 
 const BEHIND_S = 30;
@@ -48,14 +48,34 @@ export function doubtOf(channel) {
   return `${channel.reason}. The last record is stamped ${moment(channel.record.time_unix_s)}.`;
 }
 
+/** The one rule: a part of the page is grey, and says "not live", unless its source is known to be live now.
+ *
+ * The source of most is the channel's `record`. That of a trip or a warning is the `daemon`, which may be there to give
+ * it while the instrument is not. A part with no source shows the past, and claims nothing.
+ */
+export function markLive(part, source, channels) {
+  const isLive = channels.some((each) => (source === "daemon" ? each.is_daemon_heard : each.status === "live"));
+  if (source) setAttributes(part, { "data-live": isLive });
+  else part.removeAttribute("data-live");
+  const lapse = part.querySelector(".lapse");
+  if (isLive || !source) lapse?.remove();
+  else if (!lapse) {
+    const words = Object.assign(document.createElement("small"), { className: "lapse", textContent: " not live" });
+    (part.querySelector("h2") ?? part).append(words);
+  }
+}
+
+/** The badges, and each part under the element that names its source in `data-of`. */
 export function showStatus(element, channel) {
-  setAttributes(element, { "data-status": channel.status, "data-tripped": channel.trip !== null });
+  const isTripped = channel.trip !== null && channel.is_daemon_heard;
+  setAttributes(element, { "data-status": channel.status, "data-tripped": isTripped });
+  for (const part of element.querySelectorAll("[data-of]")) markLive(part, part.dataset.of, [channel]);
   syncChildren(element.querySelector(".badges"), kindsOf(channel), {
     key: (kind) => kind,
-    create: () => document.createElement("span"),
+    create: (kind) => Object.assign(document.createElement("span"), { textContent: LABELS[kind] }),
     update(badge, kind) {
       setAttributes(badge, { class: "badge", "data-kind": kind });
-      setText(badge, LABELS[kind]);
+      markLive(badge, kind === channel.status ? null : "daemon", [channel]);
     },
   });
 }
