@@ -2,13 +2,12 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bms_daemon.core.errors import InputError
 from bms_daemon.journal import schema
-from bms_daemon.journal.database import FAILURES
+from bms_daemon.journal.connecting import connect
 
 IDS_PER_STRETCH = 5000  # short reads let the daemon recycle its write-ahead log
 COUNTED_STRETCHES = 40
@@ -80,10 +79,5 @@ class Stretches:
 
 @contextmanager
 def open_stretches(path: Path) -> Iterator[Stretches]:
-    try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
-            yield Stretches(connection, path)
-    except InputError:
-        raise
-    except FAILURES as error:
-        raise InputError(f"{path}: cannot be read ({error}). Check its permissions.") from None
+    with connect(path) as connection:
+        yield Stretches(connection, path)
