@@ -48,7 +48,7 @@ def with_quality(log: Log, step_numbers: NDArray[np.generic] | None = None) -> L
     quality[kept[holes.gaps]] |= Quality.GAP.value
     quality[kept[np.r_[holes.rests, holes.sparse_rests]]] |= Quality.UNLOGGED_REST.value
     for rows, name, outcome in (
-        (holes.gaps, "gap(s)", "What flowed then is not known"),
+        (holes.gaps, "gap(s)", "The current then is not known"),
         (holes.rests, "hole(s) in time", "They were taken as rest, going by the voltage"),
     ):
         if len(rows):

@@ -55,11 +55,12 @@ def analyse(
     """
     choices = Choices(rest_current_a, reference_cycle, empty_v, full_v)
     log = sound_rows(as_log(log, reading, labels=True))
+    choices.check_against(log)
     trace = Trace.of(log, rest_current_a)
     steps = find_steps(trace)
     timing = Timing.of(trace, steps)
     charge, discharge = (integrate(trace, steps, timing, direction) for direction in (-1, 1))
-    on_counters = scale_to_counters(trace, steps, timing, charge, discharge)
+    on_counters = list(scale_to_counters(trace, steps, timing, charge, discharge))
     by_step = step_table(trace, steps, timing, charge, discharge)
     members = block_steps(trace, steps, by_step)
     row_ah = np.subtract(discharge.row_ah, charge.row_ah, out=discharge.row_ah)
@@ -82,7 +83,7 @@ def analyse(
     said = [
         *(Caveat(note) if FROZEN_NOTE in note else note for note in log.notes),
         *remarks.on_counting(trace, steps, timing, is_netted),
-        *filter(None, [on_counters]),
+        *on_counters,
         *numbering_notes,
         *late_references(members),
         *remarks.on_cycles(trace, by_cycle, choices),

@@ -149,7 +149,9 @@ def _continues_a_ramp(trace: Trace, starts: Rows, direction: NDArray[np.int8]) -
     is_settled = _levels(trace, starts)[1]
     groups = np.flatnonzero(is_settled | changes(is_settled) | changes(direction))
     rows = np.diff(starts[groups], append=len(trace))
-    is_ramp = spread(~is_settled[groups] & (rows <= RAMP_ROWS), groups, len(starts))
+    is_soft_start = (direction[groups - 1] == 0) & is_settled[groups - 1] & np.roll(is_settled[groups], -1)
+    most_rows = np.where(is_soft_start, FEWEST_DYNAMIC_LEVELS - 1, RAMP_ROWS)
+    is_ramp = spread(~is_settled[groups] & (rows <= most_rows), groups, len(starts))
     is_same_way = ~changes(direction)
     leads_on = is_ramp & np.append(is_same_way[1:], False)
     return np.asarray(is_same_way & (np.roll(leads_on, 1) | (is_ramp & ~leads_on)))

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
 
+import numpy as np
+
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
 from bms_daemon.logs.gaps import SAME_VOLTAGE
-from bms_daemon.results.legs import AT_VOLTAGE, END_SHARE, Band, Leg
+from bms_daemon.logs.log import Log
+from bms_daemon.results.legs import AT_VOLTAGE, END_SHARE, Leg
 
 OTHER_AMOUNT = 0.05  # a share
 OTHER_CURRENT = 1.3  # a ratio
 OTHER_REST = 0.1  # of the log's span of voltage
+METER_SHARE = 0.005  # of a voltage
 HALF_CELL_V = 0.5  # only an anode against lithium goes lower, and its first discharge does exceed its charge
 
 PARTIAL_CHARGE = "discharge follows a partial charge"
@@ -40,9 +44,18 @@ class Choices:
         if self.empty_v is not None and self.full_v is not None and self.empty_v >= self.full_v:
             raise InputError(f"{option('empty_v', self.empty_v)} is not below {option('full_v')}. Swap the two.")
 
-    def cut_off(self, direction: int) -> Band | None:
-        given_v = self.empty_v if direction > 0 else self.full_v
-        return None if given_v is None else Band(-direction * given_v, math.inf)
+    def check_against(self, log: Log) -> None:
+        voltage_v = log.voltage_v if log.cell_voltage_v is None else log.cell_voltage_v
+        if self.empty_v is not None and self.empty_v > (highest_v := np.fmax.reduce(voltage_v, axis=None)):
+            whose = "it" if log.cell_voltage_v is None else "one cell's"
+            above = f"is above every voltage of {log.name}, the highest being {highest_v:.4g}"
+            raise InputError(f"{option('empty_v', self.empty_v)} {above}. Give {whose} in volts.")
+
+    def is_met_by(self, leg: Leg) -> bool | None:
+        """Whether it reaches the cut-off that was given, or would have in the next row. A meter may be a little out."""
+        if (given_v := self.empty_v if leg.direction > 0 else self.full_v) is None:
+            return None
+        return bool(2 * leg.voltage.far - leg.voltage.near >= -leg.direction * given_v - METER_SHARE * abs(given_v))
 
 
 def usual_end(legs: Sequence[Leg]) -> Leg | None:
@@ -71,8 +84,8 @@ def _tapers_as_far(leg: Leg, other: Leg) -> bool:
 def _ends_early(leg: Leg, earlier: Sequence[Leg], choices: Choices) -> bool:
     like = next((other for other in earlier if other.direction == leg.direction), None)
     is_cut_hold = like and (leg.ends_log or leg.direction < 0) and not _tapers_as_far(leg, like) and _is_less(leg, like)
-    if cut_off := choices.cut_off(leg.direction):
-        return not leg.voltage.reaches(cut_off) or bool(is_cut_hold)
+    if (is_met := choices.is_met_by(leg)) is not None:
+        return not is_met or bool(is_cut_hold)
     if like:
         return bool(is_cut_hold) or (
             not leg.voltage.reaches(like.voltage) and (_is_less(leg, like) or bool(like.fault))
@@ -99,7 +112,7 @@ def _starts_late(leg: Leg, following: Sequence[Leg], choices: Choices, span_v: f
     )
 
 
-def is_closed(before: Leg | None, out: Leg, back: Leg, cut_off: Band | None, span_v: float) -> bool:
+def is_closed(before: Leg | None, out: Leg, back: Leg, usual: Leg | None, choices: Choices, span_v: float) -> bool:
     """Whether a cycle ends at the state of charge at which it began, so that its two sums are an efficiency.
 
     One voltage is reached sooner at a higher current, or in the cold.
@@ -110,7 +123,11 @@ def is_closed(before: Leg | None, out: Leg, back: Leg, cut_off: Band | None, spa
         discharge = out if out.direction > 0 else back
         if discharge is out and out.net_ah > back.net_ah and abs(out.voltage.far) > HALF_CELL_V:
             return False
-        return back.voltage.reaches(cut_off) if cut_off else discharge.looks_empty or discharge.step_end in AT_VOLTAGE
+        if (is_met := choices.is_met_by(back)) is not None:
+            return is_met
+        return (
+            back.voltage.reaches(usual.voltage) if usual else discharge.looks_empty or discharge.step_end in AT_VOLTAGE
+        )
     rests_v = [leg.rest_after_v for leg in (before, back) if leg.rest_after_v is not None]
     return (
         back.voltage.meets(before.voltage)
@@ -128,39 +145,41 @@ def unfit_discharges(
 
     The cycle in the row `chosen` shows what full and empty are.
     """
-    charged = [(leg.net_ah, charge) for charge, leg in discharges if charge and charge.fault in _FILLING]
-    # Full is where the charge before the largest discharge ended, after a hold as long as most.
-    top = max(charged, key=lambda each: each[0])[1] if charged else None
-    held = [charge for _, charge in charged if top and charge.voltage.reaches(top.voltage)]
-    hold, foot = sorted(held, key=lambda charge: charge.current.near)[len(held) // 2] if held else None, None
-    for charge, leg in discharges:
-        if leg.cycle == chosen:
-            top, hold, foot = charge or top, charge or hold, leg
+    charge_of = {leg.cycle: charge for charge, leg in discharges}
+    legs, remarks = [leg for _, leg in discharges], {}
+    # A procedure's discharge that ended on its time or its charge has not found the cell's end.
+    ended = [leg for leg in legs if leg.step_end in (None, *AT_VOLTAGE)]
+    emptied = [leg for leg in ended if leg.step_end or leg.looks_empty]
+    foot = next((leg for leg in legs if leg.cycle == chosen), None) or usual_end(emptied or ended) or _furthest(emptied)
+    for leg in legs:
+        if (is_met := choices.is_met_by(leg)) is False or (is_met is None and foot is None):
+            remarks[leg.cycle] = "discharge stops before the cell is empty"
+        elif is_met is None and foot and not leg.knee.meets(foot.knee):
+            remarks[leg.cycle] = OTHER_CUT_OFF
 
-    remarks, whole_ah = {}, math.inf
-    for charge, leg in discharges:
-        if charge is None or leg is foot:
+    legs = [leg for leg in legs if leg.cycle not in remarks]
+    charged = [leg for leg in legs if (charge := charge_of[leg.cycle]) and charge.fault in _FILLING]
+    charges = list(filter(None, (charge_of[leg.cycle] for leg in charged)))
+    top = hold = charge_of.get(-1 if chosen is None else chosen)
+    if charges and not top:
+        largest = max(charged, key=lambda leg: leg.net_ah)
+        top = _furthest([charges[0], usual_end(charges) or charge_of[largest.cycle]])
+        held = [charge for charge in charges if top and charge.voltage.reaches(top.voltage)]
+        hold = sorted(held, key=lambda charge: charge.current.near)[len(held) // 2]
+    whole_ah = math.inf
+    for leg in legs:
+        if (charge := charge_of[leg.cycle]) is None or leg.cycle == chosen:
             is_full = True
-        elif full := choices.cut_off(-1):
-            is_full = charge.voltage.reaches(full) and charge.fault in _FILLING
+        elif (is_met := choices.is_met_by(charge)) is not None:
+            is_full = is_met and charge.fault in _FILLING
         else:
             is_full = bool(top and hold and charge.voltage.reaches(top.voltage) and _tapers_as_far(charge, hold))
-            is_full = is_full or leg.net_ah >= (1 - 2 * END_SHARE) * whole_ah
+            is_full = is_full or leg.net_ah >= (1 - 2 * END_SHARE) * whole_ah  # as good as full
         whole_ah = leg.net_ah if is_full else whole_ah
         if not is_full:
             remarks[leg.cycle] = PARTIAL_CHARGE
-
-    legs = [leg for _, leg in discharges if leg.cycle not in remarks]
-    # A procedure's discharge that ended on its time or its charge has not found the cell's end.
-    ended = [leg for leg in legs if leg.step_end in (None, *AT_VOLTAGE)]
-    lone = [leg for leg in ended if leg.step_end or leg.looks_empty]
-    foot = foot or usual_end(ended) or max(lone, key=lambda leg: leg.voltage.far, default=None)
-    for leg in legs:
-        if empty := choices.cut_off(1):
-            if not leg.voltage.reaches(empty):
-                remarks[leg.cycle] = "discharge stops before the cell is empty"
-        elif foot is None:
-            remarks[leg.cycle] = "discharge stops before the cell is empty"
-        elif not leg.voltage.meets(foot.voltage) and abs(leg.net_ah / foot.net_ah - 1) > OTHER_AMOUNT:
-            remarks[leg.cycle] = OTHER_CUT_OFF
     return remarks
+
+
+def _furthest(legs: Sequence[Leg | None]) -> Leg | None:
+    return max(filter(None, legs), key=lambda leg: leg.voltage.far, default=None)

@@ -62,12 +62,12 @@ def _sums(steps: pl.DataFrame, cycle_rows: Rows) -> pl.DataFrame:
 
 
 def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, choices: Choices) -> pl.DataFrame:
-    cut_offs = {}
+    usual = {}
     for test, of_test in groupby(legs, lambda leg: leg.test):
         mark_cut_ends(own := list(of_test), choices, span_v)
         for direction in _NAMES:
-            usual = usual_end([leg for leg in own if leg.direction == direction and leg.cycle >= 0 and not leg.fault])
-            cut_offs[test, direction] = choices.cut_off(direction) or (usual.voltage if usual else None)
+            sound = [leg for leg in own if leg.direction == direction and leg.cycle >= 0 and not leg.fault]
+            usual[test, direction] = usual_end(sound)
     by_cycle: dict[int, list[tuple[Leg | None, Leg]]] = defaultdict(list)
     for before, leg in zip([None, *legs], legs, strict=False):
         by_cycle[leg.cycle].append((before, leg))
@@ -78,7 +78,7 @@ def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, choices: Ch
         faults.append(["gap in the log"] if has_gap else _faults([leg for _, leg in by_cycle[row]]))
         if not faults[row]:
             (before, out), (_, back) = by_cycle[row]
-            if not is_closed(before, out, back, cut_offs[back.test, back.direction], span_v):
+            if not is_closed(before, out, back, usual[back.test, back.direction], choices, span_v):
                 faults[row].append("ends at another state of charge than it began")
         faults[row] += ["profile recorded with a period"] * is_netted
         discharges = [(before, leg) for before, leg in by_cycle[row] if leg.direction > 0]

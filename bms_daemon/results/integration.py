@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from bms_daemon.logs.gaps import JITTER
+from bms_daemon.logs.gaps import BRIEF_S, JITTER
 from bms_daemon.logs.log import Floats, Quality
 from bms_daemon.logs.runs import Mask, Rows, run_of, spread
 from bms_daemon.results.boundaries import Steps
@@ -35,9 +35,13 @@ class Timing:
     @classmethod
     def of(cls, trace: Trace, steps: Steps) -> "Timing":
         is_gap, rests = trace.log.marked(Quality.GAP), np.flatnonzero(trace.log.marked(Quality.UNLOGGED_REST))
-        # The steps know more than the rows did: a small current may be a slow step, and the numbers may skip some.
+        # More is known here: a small current may be a slow step, steps may be skipped, and a counter may have risen.
         is_slow = ~steps.is_rest[run_of(rests, steps.starts)] & ~steps.is_rest[run_of(rests - 1, steps.starts)]
-        is_gap[rests[is_slow | _skips_steps(trace, steps, rests)]] = True
+        is_false = is_slow | _skips_steps(trace, steps, rests)
+        if (counters_ah := trace.log.counters_ah) is not None:
+            rise_ah = (np.abs(counters_ah[rests]) - np.abs(counters_ah[rests - 1])).max(axis=1)
+            is_false |= steps.is_rest[run_of(rests, steps.starts)] & (rise_ah > trace.working_a * BRIEF_S / HOUR_S)
+        is_gap[rests[is_false]] = True
         is_seen = ~is_gap[steps.starts]
         lead_s = _lead_times_s(trace, steps, np.isin(steps.starts, rests)) * is_seen
         left_s = (trace.interval_s[steps.starts] - lead_s) * is_seen

@@ -54,6 +54,7 @@ class Leg:
     rest_before_v: float | None
     rest_after_v: float | None
     voltage: Band  # of a string, that of the cell which is furthest on
+    knee: Band  # likewise, in the last twentieth
     current: Band
     step_end: str | None  # why a daemon ended it
     ends_log: bool  # while under load
@@ -89,7 +90,9 @@ def find_legs(
         depth_v = _depth_v(trace, rows, direction)
         furthest_v, last_a = np.maximum.accumulate(depth_v[knee:]), np.abs(trace.log.current_a[rows][near:])
         knee_v, near_v = np.interp(marks_ah, moved_ah[knee:], furthest_v)
-        if step_end and trace.is_taper[steps.starts[last] : rows.stop].any():  # a daemon's hold may stray upwards
+        if steps.is_dynamic[last]:  # its peaks reach the cut-off long before it ends, each a little differently
+            near_v = depth_v[knee:].mean()
+        elif step_end and trace.is_taper[steps.starts[last] : rows.stop].any():  # a daemon's hold may stray upwards
             near_v = depth_v[max(steps.starts[last] - rows.start - 1, 0) :].min()
         last_a = last_a[: 1 + np.flatnonzero(last_a > trace.rest_a).max(initial=0)]  # its last row may show it off
         first_v, last_v = abs(depth_v[0]), abs(depth_v[-1])
@@ -109,6 +112,7 @@ def find_legs(
             rest_before_v=before_v,
             rest_after_v=after_v,
             voltage=Band(near_v, furthest_v[-1]),
+            knee=Band(min(knee_v, near_v), furthest_v[-1]),
             current=Band(-np.inf, 0.0) if steps.is_dynamic[last] else Band(-last_a.max(), -last_a[-1]),
             step_end=step_end,
             ends_log=last + 1 == len(tests),

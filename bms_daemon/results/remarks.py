@@ -30,7 +30,7 @@ def on_counting(trace: Trace, steps: Steps, timing: Timing, is_netted: Mask) -> 
     if blanks := np.count_nonzero(np.isnan(log.voltage_v)):
         yield f"{blanks:,} row(s) have no voltage. For energy, it was taken from the rows on either side."
     if len(rows := timing.gap_rows[~log.marked(Quality.GAP)[timing.gap_rows]]):
-        yield f"The steps show {len(rows):,} more gap(s), the first from {log.when(rows[0] - 1)}."
+        yield f"The steps or counters show {len(rows):,} more gap(s), the first from {log.when(rows[0] - 1)}."
     if len(rows := log.trip_rows()):
         times = "" if len(rows) == 1 else f" {len(rows):,} times, first"
         yield Caveat(f"The channel tripped{times} at {log.when(rows[0])}.")
@@ -77,15 +77,15 @@ def on_cycles(trace: Trace, cycles: pl.DataFrame, choices: Choices) -> Iterator[
         return
     if len(references := (discharged["retention"] == 1).arg_true()) and references[0]:
         yield f"Retention is counted from cycle {discharged['cycle'][references[0]]}, as no earlier one has a capacity."
-    if discharged["capacity_ah"].count() * 2 >= len(discharged):
-        return
+    others = discharged.filter(pl.col("remark").str.contains(f"{OTHER_CUT_OFF}|{PARTIAL_CHARGE}"))
+    is_most = discharged["capacity_ah"].count() * 2 < len(discharged)
     lacking = f"{discharged['capacity_ah'].null_count():,} of {len(discharged):,} discharge(s) have no capacity."
     both = f"{option('empty_v')} and {option('full_v')}"
     if choices.empty_v is not None or choices.full_v is not None:
         cell = "" if trace.log.cell_voltage_v is None else " They are those of one cell of the string."
-        yield Caveat(f"{lacking} Check {both} against the steps' last voltages.{cell}")
-    elif len(others := discharged.filter(pl.col("remark").str.contains(f"{OTHER_CUT_OFF}|{PARTIAL_CHARGE}"))):
+        yield from [Caveat(f"{lacking} Check {both} against the steps' last voltages.{cell}")] * is_most
+    elif len(others):
         first = option("reference_cycle", others["cycle"][0])
-        yield f"{lacking} To count those over another range of voltage, give that with {both}, or give {first}."
-    elif discharged["remark"].str.contains("before the cell is empty|end of the log").any():
+        yield f"{lacking} If they are whole too, between other cut-offs, give those with {both}, or give {first}."
+    elif is_most and discharged["remark"].str.contains("before the cell is empty|end of the log").any():
         yield f"{lacking} If they did reach the cut-off, give that with {option('empty_v')}."

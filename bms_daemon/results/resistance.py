@@ -3,7 +3,7 @@
 import numpy as np
 
 from bms_daemon.logs.log import Floats
-from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.boundaries import FEWEST_DYNAMIC_LEVELS, Steps
 from bms_daemon.results.integration import Timing
 from bms_daemon.results.trace import Trace
 
@@ -12,7 +12,6 @@ SHORTEST_PULSE_S = 9.5  # a 10 s pulse whose last row came a little early
 LATEST_FIRST_ROW_S = 61.0
 SWITCHING_S = 0.005
 UNANSWERED_SHARE = 0.25  # of the next row's change in voltage
-RAMP_ROWS = 4
 REACHED_SHARE = 0.9  # of the pulse's current
 
 
@@ -24,7 +23,7 @@ def resistances(trace: Trace, steps: Steps, timing: Timing) -> dict[str, Floats]
     starts, lasts = steps.starts[is_pulse], steps.lasts[is_pulse]
     began_s, rested = time_s[starts] - timing.lead_s[is_pulse], starts - 1
 
-    early = np.minimum(starts[:, None] + np.arange(RAMP_ROWS), lasts[:, None])
+    early = np.minimum(starts[:, None] + np.arange(FEWEST_DYNAMIC_LEVELS), lasts[:, None])
     early_a = np.abs(current_a[early])
     first = starts + np.argmax(early_a >= REACHED_SHARE * early_a.max(axis=1, keepdims=True), axis=1)
     # In the row that a cycler logs as it switches, the voltage may not have answered yet.

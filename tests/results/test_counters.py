@@ -50,6 +50,7 @@ def test_they_count_through_a_gap_inside_a_step(tmp_path, kind):
     results = analyse(written(tmp_path, cycler, COUNTERS[kind], keep=~pl.col("time_s").is_between(6500, 7000)))
     assert net_ah(results.steps) == approx(cycler.step_ah) and not results.warnings
     assert results.cycles["gap"].to_list() == [True, False]
+    assert results.steps.filter("gap").select("mean_current_a", "discharge_wh").row(0) == approx((1, 2.8))
 
 
 def test_a_pair_gives_both_ways_of_a_sparsely_logged_drive_cycle(tmp_path):
@@ -60,7 +61,7 @@ def test_a_pair_gives_both_ways_of_a_sparsely_logged_drive_cycle(tmp_path):
     assert analyse(path).steps.select("charge_ah", "discharge_ah").row(1) == approx(wanted)
 
 
-@pytest.mark.parametrize("count", [pl.lit(2.5), pl.lit(0.0), pl.col("step_index") * 1.0, 1e3 * MOVED_AH.cum_sum()])
+@pytest.mark.parametrize("count", [pl.lit(2.5), pl.lit(0.0), pl.col("step_index") * 1.0])
 def test_a_column_of_capacity_that_is_no_counter_is_not_used(tmp_path, count):
     results = analyse(written(tmp_path, cycler := cycling(), {"Capacity (Ah)": count}))
     assert net_ah(results.steps) == approx(cycler.step_ah)
@@ -69,4 +70,23 @@ def test_a_column_of_capacity_that_is_no_counter_is_not_used(tmp_path, count):
 
 def test_a_current_in_the_wrong_unit_is_not_hidden_by_the_counters(tmp_path):
     (warning,) = analyse(written(tmp_path, cycling(), COUNTERS["a pair that runs on"], 1e-3)).warnings
-    assert "Check `units=`" in warning
+    assert "The current's figures are given" in warning and "`units=`" in warning
+
+
+@pytest.mark.parametrize("fault", ["a row of zero", "stuck", "a thousand times"])
+def test_a_broken_counter_does_not_overrule_a_sound_current(tmp_path, fault):
+    count = COUNTERS["one for each step"]["Capacity(Ah)"]
+    count = {
+        "a row of zero": count * (pl.col("time_s") != 7000),
+        "stuck": pl.when(pl.col("step_index") == 4).then(count.clip(0, 0.6)).otherwise(count),
+        "a thousand times": 1e3 * count,
+    }[fault]
+    results = analyse(written(tmp_path, cycler := cycling(), {"Capacity(Ah)": count}))
+    assert net_ah(results.steps) == approx(cycler.step_ah)
+    assert ["The current's figures are given" in warning for warning in results.warnings] == [True]
+
+
+def test_a_counter_that_rises_in_an_unlogged_rest_shows_a_gap(tmp_path):
+    cycler, keep = Cycler(0.1).rest().cycles(3), ~pl.col("time_s").is_between(7200, 14_200)
+    for counters, gaps in (({}, 0), (COUNTERS["a pair that runs on"], 1)):
+        assert analyse(written(tmp_path, cycler, counters, keep=keep, has_steps=False)).steps["gap"].sum() == gaps

@@ -241,7 +241,9 @@ def test_a_given_cut_off_settles_a_lone_discharge_that_runs_to_the_end_of_the_lo
     assert analyse(log, empty_v=3.5).cycles["capacity_ah"].to_list() == approx([0.4])
 
 
-@pytest.mark.parametrize("cut_offs", [{"empty_v": "3"}, {"full_v": float("nan")}, {"empty_v": 4.2, "full_v": 3.0}])
+@pytest.mark.parametrize(
+    "cut_offs", [{"empty_v": "3"}, {"empty_v": 3000}, {"full_v": float("nan")}, {"empty_v": 4.2, "full_v": 3.0}]
+)
 def test_impossible_cut_offs_are_refused(cut_offs):
     with pytest.raises(InputError, match=next(iter(cut_offs))):
         analyse(Cycler(0.9).to(0.5).log(), **cut_offs)
@@ -273,3 +275,25 @@ def test_a_cyclers_cycle_that_holds_several_is_numbered_afresh():
     cycles = analyse(cycler.log("step_index", "cycle")).cycles
     assert cycles.select("cycle", "cycle_index").rows() == [(1, 1), (2, 1), (3, 1), (4, 2), (5, 3)]
     assert cycles["retention"].to_list() == approx([1] * 5)
+
+
+@pytest.mark.parametrize("whole_before", [0, 2])
+def test_a_boost_in_mid_discharge_is_no_full_charge(whole_before):
+    log = Cycler(0.1).rest().cycles(whole_before).cycles(1, bottom=0.6).cycles(1, top=0.65).cycles(2).log()
+    assert column(log, "capacity_ah") == [*[approx(0.8)] * whole_before, None, None, approx(0.8), approx(0.8)]
+
+
+def test_shallow_cycles_do_not_outvote_the_one_that_empties_the_cell():
+    log = Cycler(0.1).rest().cycles(1).cycles(3, bottom=0.5).log()
+    assert column(log, "capacity_ah") == [approx(0.8), None, None, None]
+
+
+def test_one_higher_charge_leaves_the_others_whole():
+    log = Cycler(0.1).rest().cycles(2).cycles(1, top=0.95).cycles(2).log()
+    assert column(log, "capacity_ah") == approx([0.8, 0.8, 0.85, 0.8, 0.8])
+
+
+def test_a_given_cut_off_allows_for_the_row_that_a_logger_missed():
+    cycler = Cycler(0.1, 60).rest().cycles(3)
+    is_last = pl.col("step_time_s") == pl.col("step_time_s").max().over("step_index")
+    assert analyse(cycler.log(keep=~is_last), empty_v=3.02, full_v=4.18).cycles["capacity_ah"].count() == 3

@@ -212,3 +212,9 @@ def test_a_current_of_zero_under_a_cycling_voltage_is_a_warning():
     log = Cycler(0.1).rest().cycles(2).log()
     assert "always 0 while the voltage cycles" in analyse(replace(log, current_a=0 * log.current_a)).warnings[0]
     assert not analyse(replace(log, current_a=0 * log.current_a, voltage_v=np.sort(log.voltage_v))).warnings
+
+
+def test_a_soft_start_is_part_of_its_step():
+    log = Cycler(0.9, 1).rest(10).load(1, 60).log()
+    log.current_a[11:16] = 0.1, 0.2, 0.4, 0.6, 0.8
+    assert analyse(log).steps["kind"].to_list() == ["rest", "discharge"]

@@ -136,3 +136,17 @@ def test_a_file_with_tabs_is_not_told_to_use_tabs(tmp_path):
     columns = {"time/s": TIME_S, "Cathode Voltage (V)": VOLTAGE_V, "Anode Voltage (V)": 0 * ROWS, "I/mA": CURRENT_A}
     with pytest.raises(InputError, match="could each be the voltage"):
         read_text(tmp_path, csv(columns).replace(",", "\t"))
+
+
+@pytest.mark.parametrize(
+    ("above", "columns"),
+    [
+        ("Time,Current,Voltage\nCh1,Ch1,Ch1\n[s],[mA],[V]", {}),
+        ("0,1,2", {"time": 1, "current": 2, "voltage": 3}),
+        ("Time,101,102", {"current": 101, "voltage": 102}),
+    ],
+)
+def test_headings_that_are_numbers_or_stand_apart_from_their_units(tmp_path, above, columns):
+    (path := tmp_path / "a.csv").write_text("\n".join([above, *(f"{t},150,3.{99 - t}" for t in range(1, 40))]))
+    log = read_log(path, columns=columns, units={"current": "mA"} if columns else {}, current_sign="discharge-positive")
+    assert (log.time_s.tolist(), set(log.current_a)) == (list(range(1, 40)), {0.15})

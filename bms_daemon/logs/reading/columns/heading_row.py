@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
-from itertools import chain, repeat
+from itertools import chain, islice, repeat, takewhile
 
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
@@ -50,12 +50,12 @@ def find_headings(rows: Rows, request: ColumnRequest) -> Candidate:
         if index >= MAX_PREAMBLE_ROWS:
             raise InputError(f"headings must be within the first {MAX_PREAMBLE_ROWS:,} rows. Remove some above them.")
         return _with_row_above(headed(rows, index, request), request)
-    numbered = {name: int(text) - 1 for name, text in request.options.columns.items() if re.fullmatch(_POSITION, text)}
+    numbered = _numbered(rows, request)
     names = {tidy(text).casefold() for name, text in request.options.columns.items() if name not in numbered}
     best = _above_the_samples(rows, [at for name, at in numbered.items() if name in ("current", "voltage")], request)
     is_by_words, long = False, None
     for index, row in enumerate(rows):
-        words = [text for text in row[:MAX_COLUMNS] if text and not VALUE.match(text)]
+        words = [text for text in row[:MAX_COLUMNS] if text and (not VALUE.match(text) or text in names)]
         if len(words) < 2 or not any(_is_measured(text) or tidy(text).casefold() in names for text in words):
             continue
         if numbered.keys() & TIMES and has_values(row, [at for name, at in numbered.items() if name in _MEASURED]):
@@ -77,11 +77,13 @@ def headed(rows: Rows, index: int, request: ColumnRequest, headings: Sequence[st
     if index < 0:
         headings = [f"column {at + 1}" for at in range(max(map(len, rows), default=0))]
     headings = tuple(map(tidy, headings or (rows[index] if index < len(rows) else ())))
-    filled = (at for at in range(index + 1, len(rows)) if any(map(str.strip, rows[at])))
-    below, stop, units = next(filled, None), index + 1, [""] * len(headings)
-    if below is not None and _count_units(rows[below]):
-        units[: len(rows[below])] = map(tidy, rows[below])
-        stop, below = below + 1, next(filled, None)
+    filled = list(islice((at for at in range(index + 1, len(rows)) if any(map(str.strip, rows[at]))), 4))
+    stop, units = index + 1, [""] * len(headings)
+    # Other words, such as the channels' names, may stand between the two.
+    words = takewhile(lambda at: not any(VALUE.match(text) and text.strip() != "1" for text in rows[at]), filled[:3])
+    if (at_units := next((at for at in words if _count_units(rows[at])), None)) is not None:
+        units[: len(rows[at_units])], stop = map(tidy, rows[at_units]), at_units + 1
+    below = next((at for at in filled if at >= stop), None)
     for at, (heading, text) in enumerate(zip(headings[1:], rows[below][1:] if below else (), strict=False)):
         if heading.lower() == "units":  # Maccor follows each auxiliary column with one
             units[at] = tidy(text)
@@ -90,6 +92,12 @@ def headed(rows: Rows, index: int, request: ColumnRequest, headings: Sequence[st
     return Candidate(
         rows, range(index if index >= 0 else max(stop - 1, 0), stop), index, headings, units, meanings, missing
     )
+
+
+def _numbered(rows: Rows, request: ColumnRequest) -> dict[str, int]:
+    """The positions given. A number beyond the table's width is a heading, such as a scanner's channel 101."""
+    given = {name: int(text) - 1 for name, text in request.options.columns.items() if re.fullmatch(_POSITION, text)}
+    return {name: at for name, at in given.items() if at < max(map(len, rows), default=0)}
 
 
 def has_values(row: Sequence[str], positions: Sequence[int]) -> bool:
@@ -107,10 +115,13 @@ def _above_the_samples(rows: Rows, positions: Sequence[int], request: ColumnRequ
     )
     if (first := next(starts, None)) is None:
         return replace(headed(rows, 0, request), meanings={}, missing=_missing(set(), (), request))
+    # pandas heads unnamed columns 0, 1, 2...
+    if len(texts := list(filter(None, rows[first]))) > 2 and texts == list(map(str, range(len(texts)))):
+        return headed(rows, first, request, [f"column {at + 1}" for at in range(len(rows[first]))])
     above = [at for at in range(first) if len(rows[at]) > max(positions, default=1) and any(map(str.strip, rows[at]))]
     if above and _count_units(rows[above[-1]]) > 1:
         above.pop()
-    numbered = [int(text) - 1 for text in request.options.columns.values() if re.fullmatch(_POSITION, text)]
+    numbered = list(_numbered(rows, request).values())
     is_headings = above and not any(has_values(rows[above[-1]], [at]) for at in numbered or [0])
     return headed(rows, above[-1] if is_headings else -1, request)
 

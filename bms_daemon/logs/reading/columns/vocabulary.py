@@ -148,7 +148,9 @@ COLUMNS: dict[Quantity, Names] = {
     ),
     "capacity": Names(  # one counter for both ways
         "charge",
-        ("(?:step|total|net|accumulated)?(?:capacity|cap|m?ah|m?amph(?:ou)?rs?)|aha(?:cc|kk)u|kapazität|[容电電]量",),
+        (
+            "(?:step|total|net|accumulated|consumed)?(?:capacity|cap|q|m?ah|m?amph(?:ou)?rs?)|aha(?:cc|kk)u|kapazität|[容电電]量",
+        ),
     ),
     "counter_electrode": Names("voltage", (r"ece|ce\d?potential|counterelectrode(?:potential)?", "<ece>")),
     "id": Names(
@@ -190,10 +192,10 @@ LONG_TABLE = (
 )
 
 # Headings that are a unit and nothing else, as Maccor's are.
-BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv"}
+BARE_UNITS: dict[Quantity, str] = {"current": "[mu]?amps|amperes?|ma", "voltage": "m?volts|mv", "capacity": "m?ah"}
 
 # Names that need a unit beside them, since they are too short to mean anything alone.
-NEEDS_UNIT = rf"test|(aux|ch)\d+|{SENSOR_ALONE}|{_PLACE}|{_AROUND}{{1,2}}|e|im|vf|dq|qqo|(dis)?charg(e|ing)"
+NEEDS_UNIT = rf"test|(aux|ch)\d+|{SENSOR_ALONE}|{_PLACE}|{_AROUND}{{1,2}}|e|im|vf|d?q|qqo|(dis)?charg(e|ing)"
 
 # A cycler is known by one of these sets of names. All of them count charge as positive.
 CYCLERS: dict[str, tuple[str, ...]] = {

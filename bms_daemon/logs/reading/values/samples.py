@@ -137,7 +137,7 @@ class _Collector:
     def finish(self) -> Samples:
         samples = self._samples
         if not sum(map(len, self._rows)):
-            raise InputError("has headings but no rows of data. Export it again.")
+            raise InputError("has headings but no rows of data. Export it again, with a number alone in each field.")
         samples.rows = np.concatenate(self._rows)
         for column, chunks in self._dates.items():
             parts = [chunks.get(number, np.full(len(rows), np.nan)) for number, rows in enumerate(self._rows)]
