@@ -84,7 +84,9 @@ def _moved(before: Row | None, row: Row) -> tuple[float, float]:
     """Charge and energy since the row before: by the daemon's own count where that runs on, as it saw every sample."""
     if before is None:
         return 0.0, 0.0
-    names = ("test", "step_index", *(("set_point_a",) if row["step_index"] is None else ()))
+    names: tuple[str, ...] = ("test", "step_index", *(("set_point_a",) if row["step_index"] is None else ()))
+    # In a pause, the count of the step that was broken off still takes in what flowed until the output was off.
+    names = names[:1] if row["test"] and row["step_index"] is None and row["set_point_a"] is None else names
     if row["step_ah"] and before["step_ah"] is not None and all(row[name] == before[name] for name in names):
         return row["step_ah"] - before["step_ah"], row["step_wh"] - before["step_wh"]
     charge_ah = row["current_a"] * (row["time_s"] - before["time_s"]) / HOUR_S if row["boot"] == before["boot"] else 0.0

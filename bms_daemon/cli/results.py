@@ -98,7 +98,8 @@ def _journalled(config: Path, choice: Choice, options: ReadOptions) -> list[Sour
         selections = choice.open(config).select(**choice.keywords, name=options.id)
     sources = []
     for each in selections:
-        parts = [choice.test, each.channel if len(selections) > 1 or not choice.test else None]
+        owner = choice.test or options.id
+        parts = [owner, each.channel if len(selections) > 1 or not owner else None]
         stem, name = file_stem("-".join(filter(None, parts))), " on ".join(filter(None, parts))
         sources.append(Source(each.title, stem, partial(each.log, options), name, each.analyse))
     return sources

@@ -67,6 +67,12 @@ class Channel:
     def is_fresh(self, now_s: float) -> bool:
         return now_s - self.arrived_s <= self.stale_after_s
 
+    def is_recent(self, now_s: float) -> bool:
+        """In a step with a period the channel is live between records, but the last one soon stops showing the cell."""
+        if not (self.info and self.record and self.record.polls):
+            return True
+        return now_s - self.arrived_s <= max(PERIODS_TO_STALE * self.info.period_s, MIN_STALE_AFTER_S)
+
     def take_live(self, record: SeenRecord, now_s: float, now_unix_s: float) -> None:
         previous = self.record
         if previous and previous.boot == record.boot:

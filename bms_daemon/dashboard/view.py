@@ -70,6 +70,7 @@ def _card(board: Board, key: ChannelKey, channel: Channel) -> dict[str, object]:
         "status": status,
         "reason": reason,
         "is_daemon_heard": _is_daemon_heard(board, key[0], status),
+        "is_recent": channel.is_recent(board.monotonic_s()),
         "age_s": board.monotonic_s() - channel.arrived_s if math.isfinite(channel.arrived_s) else None,
         "stale_after_s": channel.stale_after_s,
         "behind_s": channel.behind_s,
@@ -90,7 +91,7 @@ def _status(board: Board, rig: str, channel: Channel) -> tuple[Status, str]:
     if channel.record is None:
         return "waiting", "No record yet"
     if not math.isfinite(channel.arrived_s):
-        return "waiting" if channel.online else "stale", "Only a retained record so far"
+        return "waiting" if channel.online else "stale", "No new record so far"
     if not channel.is_fresh(board.monotonic_s()):
         return "stale", "Records have stopped"
     return "live", ""

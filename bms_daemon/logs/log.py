@@ -72,10 +72,11 @@ class Log:
         return voltage_v
 
     def trip_rows(self) -> NDArray[np.intp]:
-        """The first row of each trip."""
+        """The first row of each trip. One that lost contact came as its gap began, long before the next row."""
         if self.labels is None or "tripped" not in self.labels:
             return np.empty(0, dtype=np.intp)
-        return flagged_runs(self.labels["tripped"].fill_null(False).to_numpy())[0]
+        rows = flagged_runs(self.labels["tripped"].fill_null(False).to_numpy())[0]
+        return rows if self.quality is None else np.maximum(rows - self.marked(Quality.GAP)[rows], 0)
 
     def when(self, row: int | np.intp) -> str:
         """A row's time for a message: from the first row, as reports plot it, and as the log has it."""

@@ -106,7 +106,7 @@ def _add_section(page: Page, section: _Section, *, is_alone: bool) -> None:
     if marked := results.cycles.filter("gap")["cycle"].to_list():
         more = " and more" if len(marked) > MARKED_CYCLES_NAMED else ""
         listed = ", ".join(map(str, marked[:MARKED_CYCLES_NAMED]))
-        page.notes([f"Cycles with a gap, whose sums may lack what flowed then: {listed}{more}."], warning=True)
+        page.notes([f"There is a gap in cycle {listed}{more}. Its sums may lack what flowed then."], warning=True)
     if by_block := [*block_charts.retention(results), *block_charts.resistance(results)]:
         page.charts(*by_block)
     if results.pulses["soc"].count():

@@ -66,7 +66,7 @@ def analyse(
     row_ah = np.subtract(discharge.row_ah, charge.row_ah, out=discharge.row_ah)
 
     # A cycler's tests of one cell are often a half-cycle each, where a daemon's each number their own cycles.
-    is_new_test = trace.label_changes("cell_id", *([] if log.is_instantaneous else ["test"]))[steps.starts]
+    is_new_test = trace.changes_at(steps.starts, "cell_id", *([] if log.is_instantaneous else ["test"]))
     halves = find_half_cycles(by_step, is_new_test, trace.span_v)
     numbers, numbering_notes = number_cycles(by_step, halves, is_new_test, is_recorded=not log.is_instantaneous)
     by_step, cycle_rows = by_step.with_columns(numbers), cycle_rows_of(numbers, is_new_test)

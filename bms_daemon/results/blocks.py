@@ -22,7 +22,7 @@ def block_steps(trace: Trace, steps: Steps, table: pl.DataFrame) -> pl.DataFrame
     return (
         table.with_columns(
             at=pl.int_range(pl.len()),
-            run=np.cumsum(trace.label_changes("test")[steps.starts]),
+            run=np.cumsum(trace.changes_at(steps.starts, "test")),
             part=paths.str.extract_all(r"[^/#]+#\d{1,9}"),
             capacity_ah=_recorded_ah(trace, steps, np.fmax),
             withdraws=pl.when(_recorded_ah(trace, steps, np.fmin) == 0).then(pl.lit(paths).str.extract("([^/]+)$")),

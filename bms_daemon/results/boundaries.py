@@ -42,19 +42,23 @@ def find_steps(trace: Trace) -> Steps:
         is_start |= trace.label_changes("step_index") | _restarts_of_step_time(trace)
         is_start |= _edges_of_open_circuit(trace, is_dynamic)
     is_start |= trace.label_changes("cycle", "test", "cell_id", "block_path")
-    starts = np.flatnonzero(is_start)
+    starts, current_a = np.flatnonzero(is_start), trace.log.current_a
+    # A step that a daemon breaks off still flows for the poll or two until its output is off.
+    is_tail = is_labelled[starts - 1] & ~is_labelled[starts] & (np.diff(starts, append=len(trace)) <= RAMP_ROWS)
+    is_tail &= is_loaded[starts] & is_loaded[starts - 1] & (current_a[starts] * current_a[starts - 1] > 0)
+    starts = starts[~is_tail | (starts == 0)]
     lasts = last_rows(starts, len(trace))
 
     def is_mostly(flags: Mask) -> Mask:
         return np.asarray(2 * np.add.reduceat(flags, starts, dtype=np.int32) > lasts + 1 - starts)
 
     # A step's first row may still show the current of the one before.
-    size_a = np.abs(trace.log.current_a)
+    size_a = np.abs(current_a)
     lags = (lasts > starts) & ((starts == 0) | is_loaded[starts - 1])
     loaded_rows = np.add.reduceat(is_loaded, starts, dtype=np.int32) - (is_loaded[starts] & lags)
     size_a[starts[lags]] = 0
     is_faint = np.maximum.reduceat(size_a, starts) < max(3 * trace.rest_a, BLIP_SHARE * trace.working_a)
-    names = trace.labels_at(lasts)["step"].fill_null("")
+    names = trace.labels_at((starts + lasts) // 2)["step"].fill_null("")
     is_rest = (loaded_rows == 0) | (is_faint & (~is_mostly(is_loaded) | names.str.contains(_REST).to_numpy()))
     is_profile = names.str.contains("(?i)^follow ").to_numpy() & (not trace.log.is_instantaneous)
     polls = trace.log.polls

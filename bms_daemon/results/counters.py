@@ -108,8 +108,14 @@ def _scale_to_records(trace: Trace, steps: Steps, gap_rows: Rows, charge: Flow, 
     first_ah, net_ah = step_ah[starts], discharge.step_ah - charge.step_ah
     ran_on_ah = first_ah - step_ah[np.maximum(starts - 1, 0)]
     lead_ah = _nearer(first_ah, ran_on_ah, discharge.row_ah[starts] - charge.row_ah[starts])
-    extra_ah = np.sign(net_ah) * (step_ah[steps.lasts] - first_ah + lead_ah - net_ah)
-    is_recorded = trace.labels_at(starts)["step_index"].is_not_null().to_numpy() & (extra_ah > -np.abs(net_ah))
+    is_driven, ends_driven = (
+        trace.labels_at(at)["step_index"].is_not_null().to_numpy() for at in (starts, steps.lasts)
+    )
+    # One that was broken off under load has its whole count only in the pause after it, unless a skip has cleared that.
+    paused_ah = np.where(steps.is_rest & ~is_driven, step_ah[steps.lasts], np.nan)
+    last_ah = np.where(ends_driven, step_ah[steps.lasts], np.append(paused_ah[1:], np.nan))
+    extra_ah = np.sign(net_ah) * (last_ah - first_ah + lead_ah - net_ah)
+    is_recorded = is_driven & (last_ah != 0) & (extra_ah > -np.abs(net_ah))
     # What a step counted beyond its records, it counted in their gaps.
     rows = gap_rows[(is_recorded & (extra_ah > 0))[run_of(gap_rows, starts)]]
     holders = run_of(rows, starts)

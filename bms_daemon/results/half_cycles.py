@@ -65,6 +65,9 @@ def _follows_hidden_half(steps: pl.DataFrame, loaded: Rows, direction: Floats, s
         went_back = way * (start_v[after] - end_v[before]) > REFILL_SHARE * span_v
         # After a pulse, it does so by itself.
         follows[after] = went_back & (gaps[after] > gaps[before]) & (duration_s[before] >= SHALLOW_S)
+    follows[1:] &= (
+        ~steps["step_end"].is_in(["pause", "trip"]).fill_null(False).to_numpy()[loaded[:-1]]
+    )  # it was resumed
     return follows
 
 

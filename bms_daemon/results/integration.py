@@ -53,7 +53,7 @@ def _skips_steps(trace: Trace, steps: Steps, rows: Rows) -> Mask:
     numbers = trace.labels_at(steps.starts).select(number=pl.col("step_index").cast(pl.Int64, strict=False))["number"]
     moves = pl.DataFrame({"from": numbers.shift(), "to": numbers, "is_hole": np.isin(steps.starts, rows)})
     skips = moves.select((pl.col("to") != pl.col("from") + 1) & pl.col("is_hole").all().over("from", "to"))
-    is_skip = skips.to_series().fill_null(False).to_numpy() & ~trace.label_changes("test", "cell_id")[steps.starts]
+    is_skip = skips.to_series().fill_null(False).to_numpy() & ~trace.changes_at(steps.starts, "test", "cell_id")
     return np.isin(rows, steps.starts[is_skip & trace.log.is_instantaneous])
 
 

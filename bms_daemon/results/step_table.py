@@ -5,7 +5,7 @@ import polars as pl
 
 from bms_daemon.logs.log import Floats
 from bms_daemon.logs.runs import Mask, run_of
-from bms_daemon.results.boundaries import Steps
+from bms_daemon.results.boundaries import RAMP_ROWS, Steps
 from bms_daemon.results.counters import goes_both_ways
 from bms_daemon.results.integration import HOUR_S, Flow, Timing
 from bms_daemon.results.resistance import resistances
@@ -33,7 +33,7 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
     labels = trace.labels_at(starts)
     # A procedure's first records are the readings that it starts from, and no step.
     is_driven = labels["step_index"].is_not_null().to_numpy() & (not log.is_instantaneous)
-    is_opening = trace.label_changes("test")[starts] & steps.is_rest & ~is_driven
+    is_opening = trace.changes_at(starts, "test") & steps.is_rest & ~is_driven
     is_opening &= np.append(is_driven[1:], False)
     if log.step_ah is not None:  # the first release counted nothing, so a test that it began has only its later cycles
         is_uncounted = pl.lit(pl.Series(is_driven & np.isnan(log.step_ah[starts])))
@@ -61,7 +61,7 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
         "gap": _has_gap(trace, steps, timing),
         "gap_s": gap_s,
         "step_index": labels["step_index"],
-        "step_name": trace.labels_at((starts + lasts) // 2)["step"],
+        "step_name": trace.labels_at(starts if log.step_ah is not None else (starts + lasts) // 2)["step"],
         "test": labels["test"],
         "cell_id": labels["cell_id"],
         "block": labels["block_path"].str.extract(r"([^/#]+)#\d+$"),
@@ -84,7 +84,8 @@ def _step_ends(trace: Trace, steps: Steps) -> pl.Series:
     # The output goes off within a poll or two of the record that tripped.
     is_tripped = np.searchsorted(trips, steps.lasts + 1, "right") > np.searchsorted(trips, steps.lasts - 2)
     tripped = pl.when(pl.Series(is_tripped & ~steps.is_rest)).then(pl.lit("trip"))
-    return trace.labels_at(steps.lasts).select(pl.coalesce("step_end", tripped)).to_series()
+    ends = (trace.labels_at(np.maximum(steps.lasts - back, steps.starts))["step_end"] for back in range(RAMP_ROWS + 1))
+    return pl.select(pl.coalesce(*ends, tripped)).to_series()
 
 
 def _has_gap(trace: Trace, steps: Steps, timing: Timing) -> Mask:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from bms_daemon.logs.log import Floats, Log
-from bms_daemon.logs.runs import Mask, Rows, thinned
+from bms_daemon.logs.runs import Mask, Rows, changes, thinned
 from bms_daemon.results.rests import are_level, find_rest_current_a
 
 LEAST_TAPER = 0.02  # a fall of current, as a share, that noise does not explain
@@ -49,6 +49,11 @@ class Trace:
                 is_new |= label.ne_missing(label.shift()).to_numpy()
         is_new[0] = True
         return is_new
+
+    def changes_at(self, rows: Rows, *names: str) -> Mask:
+        """True at the first of these rows, and at each that differs in one of these labels from the one before."""
+        labels = self.labels_at(rows).select(names)
+        return changes(labels.select(pl.struct(pl.all()).rle_id()).to_series().to_numpy())
 
     def labels_at(self, rows: Rows) -> pl.DataFrame:
         """Every label, with nulls for those that the log lacks."""

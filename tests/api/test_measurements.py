@@ -185,3 +185,24 @@ def test_the_battery_data_format_of_a_release_is_read_with_its_two_signs(tmp_pat
     assert np.nanmax(log.step_ah) > 0
     for name in ("current_a", "step_ah", "step_wh"):
         np.testing.assert_array_equal(getattr(log, name), getattr(read_log(plain), name))
+
+
+@pytest.mark.usefixtures("virtual_time")
+async def test_a_discharge_that_loses_its_link_has_one_charge_everywhere(tmp_path):
+    silence = {"kind": "link_silence", "at_s": 100, "duration_s": 200}
+    async with simulated(tmp_path, faults=[silence], capacity_factor=1) as rig:
+        await rig.obey("start_procedure", steps=["Discharge at 2 A for 500 s"], test="t")
+        await sleep(350)
+        for command in ("reset", "resume", None, "pause", "resume"):
+            await (rig.obey(command) if command else sleep(50))
+            await sleep(5)
+        await until_done(rig)
+    journal, moved_ah = open_journal(tmp_path / "rig.toml"), pytest.approx(2 * 500 / 3600, rel=0.003)
+    results = journal.results("t")
+    assert results.steps["kind"].to_list() == ["discharge", "rest", "discharge", "rest", "discharge"]
+    assert results.steps["step_end"].to_list() == ["trip", None, "pause", None, "time"]
+    assert results.steps["mean_current_a"][::2].to_list() == pytest.approx([2] * 3, rel=0.02)
+    assert results.cycles.select("discharge_ah", "gap").rows() == [(moved_ah, True)]
+    assert "The channel tripped at 9" in results.warnings[-1]  # some 99 s in, and not when the link came back
+    journal.export(tmp_path / "a.bdf.csv", "t")
+    assert pl.read_csv(tmp_path / "a.bdf.csv", infer_schema_length=None)["Discharging Capacity / Ah"][-1] == moved_ah

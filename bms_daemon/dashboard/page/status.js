@@ -42,11 +42,15 @@ export function doubtOf(channel) {
   if (kindsOf(channel).includes("behind")) {
     return `Records are stamped ${duration(channel.behind_s)} ago: they are delayed, or a clock is wrong.`;
   }
-  if (channel.status === "live") return "";
+  if (channel.status === "live") {
+    return channel.is_recent ? "" : `This step has a period. Its last record is ${duration(channel.age_s)} old.`;
+  }
   if (channel.age_s !== null) return `${channel.reason}. The last record is ${duration(channel.age_s)} old.`;
   if (!channel.record) return `${channel.reason}.`;
   return `${channel.reason}. The last record is stamped ${moment(channel.record.time_unix_s)}.`;
 }
+
+const showsNow = (channel) => channel.status === "live" && channel.is_recent;
 
 /** The one rule: a part of the page is grey, and says "not live", unless its source is known to be live now.
  *
@@ -54,7 +58,7 @@ export function doubtOf(channel) {
  * it while the instrument is not. A part with no source shows the past, and claims nothing.
  */
 export function markLive(part, source, channels) {
-  const isLive = channels.some((each) => (source === "daemon" ? each.is_daemon_heard : each.status === "live"));
+  const isLive = channels.some((each) => (source === "daemon" ? each.is_daemon_heard : showsNow(each)));
   if (source) setAttributes(part, { "data-live": isLive });
   else part.removeAttribute("data-live");
   const lapse = part.querySelector(".lapse");
