@@ -28,9 +28,8 @@ def goes_both_ways(charge_ah: Floats, discharge_ah: Floats) -> Mask:
 def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, discharge: Flow) -> Iterator[str]:
     """Bring the flows that the current gave to what was counted, step by step, and say how the two differ."""
     log, starts = trace.log, steps.starts
-    inside = np.setdiff1d(timing.gap_rows, starts)  # of a gap between two steps, nothing says whose the charge is
     if log.step_ah is not None:
-        _scale_to_records(trace, steps, inside, charge, discharge)
+        _scale_to_records(trace, steps, timing.gap_rows, charge, discharge)
     if log.counters_ah is None:
         return
     row_ah, own_ah = charge.row_ah + discharge.row_ah, charge.step_ah + discharge.step_ah
@@ -56,7 +55,8 @@ def scale_to_counters(trace: Trace, steps: Steps, timing: Timing, charge: Flow, 
         for flow, way_ah in ((discharge, ways_ah[0]), (charge, ways_ah[-1])):
             factors = np.where(is_split, way_ah / flow.step_ah, counted_ah / own_ah)
             _scale(flow, steps, np.where((differs_ah > 0) & ~is_broken, factors, 1.0))
-    is_bridged = np.isin(timing.gap_rows, inside) & ~(is_two_way | is_broken)[run_of(timing.gap_rows, starts)]
+    # Of a gap between two steps, nothing says whose the charge is.
+    is_bridged = ~np.isin(timing.gap_rows, starts) & ~(is_two_way | is_broken)[run_of(timing.gap_rows, starts)]
     is_bridged &= in_gaps_ah < WORST_RATIO * _row_bounds_ah(trace, timing.gap_rows)[1]
     _add(trace, steps, timing.gap_rows[is_bridged], in_gaps_ah[is_bridged], charge, discharge)
     yield from _differences(own_ah, counted_ah, differs_ah, is_broken, len(ways_ah))
@@ -113,12 +113,13 @@ def _scale_to_records(trace: Trace, steps: Steps, gap_rows: Rows, charge: Flow, 
     )
     # One that was broken off under load has its whole count only in the pause after it, unless a skip has cleared that.
     paused_ah = np.where(steps.is_rest & ~is_driven, step_ah[steps.lasts], np.nan)
-    last_ah = np.where(ends_driven, step_ah[steps.lasts], np.append(paused_ah[1:], np.nan))
+    paused_ah, last_ah = np.append(paused_ah[1:], np.nan), np.where(ends_driven, step_ah[steps.lasts], 0.0)
+    last_ah = np.where(np.abs(paused_ah) > np.abs(last_ah), paused_ah, last_ah)
     extra_ah = np.sign(net_ah) * (last_ah - first_ah + lead_ah - net_ah)
     is_recorded = is_driven & (last_ah != 0) & (extra_ah > -np.abs(net_ah))
     # What a step counted beyond its records, it counted in their gaps.
-    rows = gap_rows[(is_recorded & (extra_ah > 0))[run_of(gap_rows, starts)]]
-    holders = run_of(rows, starts)
+    rows = gap_rows[(is_recorded & (extra_ah > 0))[run_of(gap_rows - 1, starts)]]
+    holders = run_of(rows - 1, starts)
     shares = trace.interval_s[rows] / np.bincount(holders, trace.interval_s[rows])[holders]
     is_recorded[holders] = False
     for flow, way in ((discharge, 1), (charge, -1)):
@@ -128,8 +129,8 @@ def _scale_to_records(trace: Trace, steps: Steps, gap_rows: Rows, charge: Flow, 
 
 
 def _add(trace: Trace, steps: Steps, rows: Rows, moved_ah: Floats, charge: Flow, discharge: Flow) -> None:
-    """To the way that each row's step mostly went."""
-    holders = run_of(rows, steps.starts)
+    """What moved in these gaps, to the step that each began in, and the way that it mostly went."""
+    holders = run_of(rows - 1, steps.starts)
     ways, mean_v = np.sign(discharge.step_ah - charge.step_ah)[holders], trace.voltage_v[[rows - 1, rows]].mean(axis=0)
     for flow, way in ((discharge, 1), (charge, -1)):
         flow.row_ah[rows] = moved_ah * (ways == way)

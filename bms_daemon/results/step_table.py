@@ -18,17 +18,18 @@ def step_table(trace: Trace, steps: Steps, timing: Timing, charge: Flow, dischar
     start_s = log.time_s[starts] - timing.lead_s
     duration_s = log.time_s[lasts] + timing.trail_s - start_s
     gap_s = np.bincount(run_of(timing.gap_rows, starts), trace.interval_s[timing.gap_rows], len(starts))
-    unseen = np.setdiff1d(
-        timing.gap_rows[(charge.row_ah[timing.gap_rows] + discharge.row_ah[timing.gap_rows]) == 0], starts
+    seen_s = duration_s - gap_s + np.isin(starts, timing.gap_rows) * trace.interval_s[starts]
+    in_gaps_ah = discharge.row_ah[timing.gap_rows] - charge.row_ah[timing.gap_rows]
+    seen_ah = (
+        discharge.step_ah - charge.step_ah - np.bincount(run_of(timing.gap_rows - 1, starts), in_gaps_ah, len(starts))
     )
-    seen_s = duration_s - np.bincount(run_of(unseen, starts), trace.interval_s[unseen], len(starts))
     # A few blank voltages are filled in, but not most of a step's.
     has_voltage = 2 * np.add.reduceat(np.isnan(log.voltage_v), starts, dtype=np.int32) <= lasts + 1 - starts
     charge_wh, discharge_wh = (
         np.where(has_voltage | (flow.step_ah == 0), flow.step_wh, np.nan) for flow in (charge, discharge)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean_a = np.where(seen_s > 0, HOUR_S * (discharge.step_ah - charge.step_ah) / seen_s, np.nan)
+        mean_a = np.where(seen_s > 0, HOUR_S * seen_ah / seen_s, np.nan)
         mean_v = (charge_wh + discharge_wh) / (charge.step_ah + discharge.step_ah)
     labels = trace.labels_at(starts)
     # A procedure's first records are the readings that it starts from, and no step.

@@ -130,7 +130,7 @@ def test_a_dashboard_that_starts_within_a_long_period_shows_the_channel_live(tmp
         with dashboard(mosquitto) as (url, _):
             page.goto(url + "#/rig/slow")
             expect(page.locator("#channel")).to_have_attribute("data-status", "live")
-            expect(page.locator("#channel")).to_contain_text("This step has a period. Its last record is")
-            expect(page.locator('#channel [data-of="record"][data-live="true"]')).to_have_count(0)
+            expect(page.locator('#channel [data-of="reading"]').first).to_contain_text(" s ago")
+            expect(page.locator('#channel [data-of="reading"][data-live="true"]')).to_have_count(0)
             cards = page.request.get(url + "view").json()["channels"]
     assert [card["age_s"] > 2 for card in cards if card["name"] == "slow"] == [True]

@@ -83,8 +83,8 @@ function warningOf(info) {
   return info?.awaits_operator ? "Waiting for the operator" : "";
 }
 
-function silenceOf({ status, is_recent, age_s, reason }) {
-  if (status === "live" && is_recent) return "";
+function silenceOf({ status, age_s, reason }) {
+  if (status === "live") return "";
   return age_s === null ? reason : `Last record ${duration(age_s)} ago`;
 }
 

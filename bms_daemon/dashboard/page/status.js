@@ -42,31 +42,33 @@ export function doubtOf(channel) {
   if (kindsOf(channel).includes("behind")) {
     return `Records are stamped ${duration(channel.behind_s)} ago: they are delayed, or a clock is wrong.`;
   }
-  if (channel.status === "live") {
-    return channel.is_recent ? "" : `This step has a period. Its last record is ${duration(channel.age_s)} old.`;
-  }
+  if (channel.status === "live") return "";
   if (channel.age_s !== null) return `${channel.reason}. The last record is ${duration(channel.age_s)} old.`;
   if (!channel.record) return `${channel.reason}.`;
   return `${channel.reason}. The last record is stamped ${moment(channel.record.time_unix_s)}.`;
 }
 
-const showsNow = (channel) => channel.status === "live" && channel.is_recent;
+const IS_LIVE = {
+  record: (channel) => channel.status === "live",
+  reading: (channel) => channel.status === "live" && channel.is_recent,
+  daemon: (channel) => channel.is_daemon_heard,
+};
 
 /** The one rule: a part of the page is grey, and says "not live", unless its source is known to be live now.
  *
- * The source of most is the channel's `record`. That of a trip or a warning is the `daemon`, which may be there to give
- * it while the instrument is not. A part with no source shows the past, and claims nothing.
+ * The source of most is the channel's `record`. A `reading` in it also ages within a step's period. The source of a trip
+ * or a warning is the `daemon`, which may be there while the instrument is not. A part with none shows the past.
  */
 export function markLive(part, source, channels) {
-  const isLive = channels.some((each) => (source === "daemon" ? each.is_daemon_heard : showsNow(each)));
+  const isLive = Boolean(source) && channels.some(IS_LIVE[source]);
   if (source) setAttributes(part, { "data-live": isLive });
   else part.removeAttribute("data-live");
   const lapse = part.querySelector(".lapse");
-  if (isLive || !source) lapse?.remove();
-  else if (!lapse) {
-    const words = Object.assign(document.createElement("small"), { className: "lapse", textContent: " not live" });
-    (part.querySelector("h2") ?? part).append(words);
-  }
+  if (isLive || !source) return lapse?.remove();
+  const words = lapse ?? Object.assign(document.createElement("small"), { className: "lapse" });
+  const text = source === "reading" && IS_LIVE.record(channels[0]) ? ` ${duration(channels[0].age_s)} ago` : " not live";
+  if (words.textContent !== text) words.textContent = text;
+  if (!lapse) (part.querySelector("h2") ?? part).append(words);
 }
 
 /** The badges, and each part under the element that names its source in `data-of`. */
