@@ -91,7 +91,7 @@ def _status(board: Board, rig: str, channel: Channel) -> tuple[Status, str]:
     if channel.record is None:
         return "waiting", "No record yet"
     if not math.isfinite(channel.arrived_s):
-        return "waiting" if channel.online else "stale", "No new record so far"
+        return "waiting" if channel.online else "stale", "Only a retained record so far"
     if not channel.is_fresh(board.monotonic_s()):
         return "stale", "Records have stopped"
     return "live", ""

@@ -148,3 +148,12 @@ def test_a_long_gap_that_ends_under_load_is_pointed_out(tmp_path):
     assert "1 gap(s) last 3,600 s in all, the first from 1188 s" in said(
         read_text(tmp_path, plain() + "4787.5,2,3.7,25\n")
     )
+
+
+@pytest.mark.parametrize(("mark", "decimal"), [(",", "point"), (".", "comma")])
+def test_time_that_falls_at_its_first_thousands_mark_is_cured_by_naming_the_decimal_one(tmp_path, mark, decimal):
+    rows = [f"{time_s:,};500;{4000 - time_s // 10}".replace(",", mark) for time_s in range(0, 2000, 20)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["time_s;current_ma;voltage_mv", *rows]))
+    with pytest.raises(InputError, match="thousands mark"):
+        read_log(path)
+    assert read_log(path, decimal=decimal).time_s[-1] == 1980

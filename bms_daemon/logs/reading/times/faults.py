@@ -79,6 +79,8 @@ def repair(samples: Samples, column: Column, clock_s: Floats | None, options: Re
         if not can_skip:
             by_step = f", or for the time in each step give {option('columns', {'step_time': column.heading})}"
             cure = f"Split the file there{'' if is_clock else by_step}."
+        if time_s[row - 1] < 1000 <= 1000 * time_s[row] < 2 * time_s[row - 1]:
+            cure = f"If it has a thousands mark, say which the other is with {option('decimal', 'point', 'comma')}."
         fall_s = time_s[row - 1] - time_s[row]
         raise InputError(f"{samples.place(row)}: time in the column {column} goes back by {fall_s:.6g} s. {cure}")
     samples.drop(is_astray, "whose time is out of order")
