@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bms_daemon.logs import read_log
 from bms_drivers import InputError
 from support.log_files import TIME_S, assert_is_the_test, plain, read_text, said, table, with_row
 
