@@ -55,7 +55,8 @@ class Choices:
         """Whether it reaches the cut-off that was given, or would have in the next row. A meter may be a little out."""
         if (given_v := self.empty_v if leg.direction > 0 else self.full_v) is None:
             return None
-        return bool(2 * leg.voltage.far - leg.voltage.near >= -leg.direction * given_v - METER_SHARE * abs(given_v))
+        next_v = leg.voltage.far - leg.voltage.near if math.isfinite(leg.current.near) else 0.0  # not of a drive cycle
+        return bool(leg.voltage.far + next_v >= -leg.direction * given_v - METER_SHARE * abs(given_v))
 
 
 def usual_end(legs: Sequence[Leg]) -> Leg | None:
@@ -139,7 +140,7 @@ def is_closed(before: Leg | None, out: Leg, back: Leg, usual: Leg | None, choice
 
 
 def unfit_discharges(
-    discharges: Sequence[tuple[Leg | None, Leg]], chosen: int | None, choices: Choices
+    discharges: Sequence[tuple[Leg | None, Leg]], chosen: int | None, choices: Choices, span_v: float
 ) -> dict[int, str]:
     """By cycle, why any of a cell's discharges does not run from full to empty. Each comes with the charge before it.
 
@@ -166,14 +167,15 @@ def unfit_discharges(
         top = _furthest([charges[0], usual_end(charges) or charge_of[largest.cycle]])
         held = [charge for charge in charges if top and charge.voltage.reaches(top.voltage)]
         hold = sorted(held, key=lambda charge: charge.current.near)[len(held) // 2]
-    whole_ah = math.inf
+    whole_ah, rested_v = math.inf, max((leg.rest_before_v or -math.inf for leg in legs), default=0.0)
     for leg in legs:
         if (charge := charge_of[leg.cycle]) is None or leg.cycle == chosen:
-            is_full = True
+            is_full = leg.cycle == chosen or (leg.rest_before_v or math.inf) >= rested_v - OTHER_REST * span_v
         elif (is_met := choices.is_met_by(charge)) is not None:
             is_full = is_met and charge.fault in _FILLING
         else:
             is_full = bool(top and hold and charge.voltage.reaches(top.voltage) and _tapers_as_far(charge, hold))
+        if choices.full_v is None or charge is None:
             is_full = is_full or leg.net_ah >= (1 - 2 * END_SHARE) * whole_ah  # as good as full
         whole_ah = leg.net_ah if is_full else whole_ah
         if not is_full:

@@ -94,7 +94,7 @@ def _judged(table: pl.DataFrame, legs: Sequence[Leg], span_v: float, choices: Ch
     for discharges in by_cell.values():
         rows = [leg.cycle for _, leg in discharges]
         chosen = next((row for row in rows if numbers[row] == choices.reference_cycle), None)
-        unfit = unfit_discharges(discharges, chosen, choices)
+        unfit = unfit_discharges(discharges, chosen, choices, span_v)
         for row, remark in unfit.items():
             faults[row].append(remark)
         if whole_ah := {leg.cycle: leg.net_ah for _, leg in discharges if leg.cycle not in unfit}:

@@ -297,3 +297,12 @@ def test_a_given_cut_off_allows_for_the_row_that_a_logger_missed():
     cycler = Cycler(0.1, 60).rest().cycles(3)
     is_last = pl.col("step_time_s") == pl.col("step_time_s").max().over("step_index")
     assert analyse(cycler.log(keep=~is_last), empty_v=3.02, full_v=4.18).cycles["capacity_ah"].count() == 3
+
+
+def test_a_later_test_that_empties_a_half_full_cell_measures_no_fade():
+    cycler = Cycler(0.1)
+    cycler.test, cycler.cell_id = "first", "A"
+    cycler.rest().cycles(2).cycles(1, bottom=0.5)
+    cycler.test = "second"
+    log = cycler.rest().to(0.1).rest().log("step_index", "test", "cell_id", is_instantaneous=False)
+    assert column(log, "retention") == [approx(1), approx(1), None, None]
