@@ -50,6 +50,7 @@ def config(tmp_path_factory):
         yield path
 
 
+@pytest.mark.slow
 def test_the_pages_examples_run(config, monkeypatch, capsys):
     monkeypatch.chdir(config.parent)
     cell = load_cell("lg-hg2")

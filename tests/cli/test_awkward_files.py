@@ -13,6 +13,8 @@ from bms_drivers import InputError, toml_file
 from support import ROOT, program, run
 from support.service import emulated_rig
 
+pytestmark = pytest.mark.slow
+
 CHANNEL = {"cell": "lg-hg2", "device": {"profile": "simulator"}}
 LOCAL = {"host": "127.0.0.1", "port": 1}
 CAN = {"profile": "can", "port": "virtual:x", "fields": {"current_a": {"signal": "I"}, "voltage_v": {"signal": "U"}}}
@@ -126,7 +128,6 @@ async def test_off_is_quick_whatever_else_the_config_holds(tmp_path, rubbish):
         assert sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s < 4  # of CPU, as the host may be busy
 
 
-@pytest.mark.slow
 async def test_a_folder_whose_name_is_not_utf8_is_refused_but_its_outputs_can_be_switched_off(tmp_path):
     (folder := tmp_path / os.fsdecode(b"Pr\xfcfstand")).mkdir()
 

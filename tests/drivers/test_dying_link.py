@@ -9,6 +9,8 @@ from bms_simulators.emulators import directions, emulator_names
 from support.emulators import Battery, Emulated, Wire
 from support.wires import WINDOW, Lab
 
+pytestmark = pytest.mark.slow
+
 SOURCES_AND_LOADS = (
     *("ea-psb", "riden-rd60xx", "rigol-dl3000", "siglent-sdl1000x"),
     *("bk-8600", "keithley-2400", "sim-modbus", "sim-scpi"),

@@ -128,7 +128,7 @@ def test_a_car_pack_replays_from_a_datasheet_through_gaps_and_impossible_reading
     cell = Cell(name="car", chemistry="nmc", capacity_ah=112.0, empty_v=3.0, full_v=4.2)
     summary = Summary()
     soc = np.concatenate([run["soc"] for _, run in replay_in_stretches(log, Estimator(cell, cells=96), summary)])
-    assert (summary.gaps, summary.alerts) == (4, [])
+    assert (summary.gaps, summary.alerts) == (2, [])  # two more holes lie in a rest, and in 31 s of a held voltage
     assert np.abs(np.diff(soc))[300:].max() < largest_step
 
 

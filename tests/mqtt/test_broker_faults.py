@@ -18,6 +18,8 @@ from support.mosquitto import Mosquitto
 from support.rig import Puppet, running
 from support.service import Subscriber, eventually, query_journal
 
+pytestmark = pytest.mark.slow
+
 
 def on_broker(port, **mqtt):
     return {"mqtt": {"port": port, "backfill_delay_s": 0} | mqtt, "journal": {}}

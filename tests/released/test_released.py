@@ -274,6 +274,7 @@ def test_the_history_goes_on_from_its_cache(release):
 
 
 @each_release_with("device-under-test.toml")
+@pytest.mark.slow
 def test_the_device_under_test_still_qualifies(release):
     for name in ("main.py", "bms.py"):
         shutil.copy(ROOT / "examples/bms" / name, release)

@@ -237,6 +237,7 @@ async def test_pulses_that_until_ends_are_counted_against_their_own_discharge(tm
     ("step", "mishap"),
     [(5, "skip"), (5, "silence"), (5, "spike"), (2, "goto"), (2, "skip"), (4, "silence")],
 )
+@pytest.mark.slow
 async def test_no_lesser_discharge_stands_in_for_one_that_was_upset(tmp_path, step, mishap, period):
     steps = [
         "Charge at 1.2 A for 1 minute",

@@ -84,6 +84,7 @@ def test_a_voltage_that_cannot_be_the_cells_is_refused(voltages, message):
 
 
 @pytest.mark.parametrize("method", [["--tau-s", 30], ["--method", "pulse-edges", "--degree", 5]])
+@pytest.mark.slow
 def test_either_method_warns_and_takes_the_voltages_on_the_command_line(method, tmp_path):
     out = tmp_path / "cell.toml"
     command = ["bms-daemon", "fit", write_log(tmp_path / "log.csv", DISCHARGE), "--out", out, *method]

@@ -101,6 +101,7 @@ async def test_a_chamber_step_that_cannot_be_served_is_refused(bms_bench, second
     assert cause in (await bms_bench.command("start_procedure", "b", steps=["Rest for 1 minute", step])).error
 
 
+@pytest.mark.slow
 async def test_a_rest_does_not_end_at_a_temperature_that_was_set_at_the_panel(bms_bench):
     await bms_bench.start(two_channels(chamber=None))
     steps = ["Set chamber to 10 degC", NEAR, "Discharge at 1 A for 1 minute"]
