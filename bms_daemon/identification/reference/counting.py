@@ -82,13 +82,13 @@ def _top_v(log: Log, size_ah: float) -> float:
     return float(np.quantile(gentle_v, 0.999) if len(gentle_v) else np.nanmax(log.voltage_v))
 
 
-def find_holes(log: Log) -> NDArray[np.bool_]:
+def unlogged_rows(log: Log) -> NDArray[np.bool_]:
     return with_quality(log).marked(Quality.GAP | Quality.UNLOGGED_REST)
 
 
 def row_charge_as(log: Log) -> Floats:
     """What was seen to flow up to each row, which is nothing across a gap."""
-    return log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~find_holes(log)
+    return log.current_a * np.diff(log.time_s, prepend=log.time_s[0]) * ~unlogged_rows(log)
 
 
 def span_ah(log: Log) -> float:
@@ -97,7 +97,7 @@ def span_ah(log: Log) -> float:
 
 def _count(log: Log, size_ah: float, top_v: float) -> Counted:
     dt_h = np.diff(log.time_s, prepend=log.time_s[0]) / 3600
-    charge_ah, gaps = log.current_a * dt_h, find_holes(log)
+    charge_ah, gaps = log.current_a * dt_h, unlogged_rows(log)
     for row in np.flatnonzero(gaps):
         near_a = log.current_a[max(row - 30, 0) : row + 30]
         before_a, after_a = log.current_a[row - 1 : row + 1]

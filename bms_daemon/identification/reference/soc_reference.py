@@ -10,7 +10,7 @@ from bms_daemon.cell.curves import Floats
 from bms_daemon.core.errors import InputError
 from bms_daemon.core.wording import option
 from bms_daemon.estimation.open_loop import filled_temperature_c
-from bms_daemon.identification.reference.counting import Counted, count_from_full, find_holes, row_charge_as, span_ah
+from bms_daemon.identification.reference.counting import Counted, count_from_full, row_charge_as, span_ah, unlogged_rows
 from bms_daemon.logs.log import Log, without_unpaired_voltages
 from bms_daemon.logs.quality import sound_rows
 
@@ -161,7 +161,7 @@ def _capacity_by_reference(logs: Sequence[Log], warnings: list[str]) -> float | 
         if log.soc_ref is None:
             continue
         charges_ah, falls = log.current_a[1:] * np.diff(log.time_s) / 3600, -np.diff(log.soc_ref)
-        logged = ~find_holes(log)[1:] & np.isfinite(falls)
+        logged = ~unlogged_rows(log)[1:] & np.isfinite(falls)
         # Where a test was cut out with its time, SOC leaps while next to no charge flows.
         rough_ah = np.abs(charges_ah[logged]).sum() / max(np.abs(falls[logged]).sum(), 1e-9)
         logged &= (np.abs(falls) < SOC_JUMP) | (np.abs(charges_ah) > 0.3 * rough_ah * np.abs(falls))
@@ -208,7 +208,7 @@ def _track(log: Log, counted: Counted | None, capacity_ah: float, notes: list[st
 def _check_sign(log: Log) -> None:
     # The voltage is given two rows to answer a step, because it may lag by one.
     steps_a, steps_v = np.diff(log.current_a)[:-1], np.nan_to_num(log.voltage_v[2:] - log.voltage_v[:-2])
-    large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~find_holes(log)[1:-1]
+    large = (np.abs(steps_a) > 0.2 * np.abs(log.current_a).max()) & ~unlogged_rows(log)[1:-1]
     steps_a, steps_v = steps_a[large], steps_v[large]
     if len(steps_a) >= 4 and steps_a @ steps_v > 0.5 * np.linalg.norm(steps_a) * np.linalg.norm(steps_v):
         raise InputError(
