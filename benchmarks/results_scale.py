@@ -3,7 +3,6 @@
 A journal may take three times as long as the same rows in a plain log.
 """
 
-import os
 import sqlite3
 import sys
 import tempfile
@@ -135,7 +134,6 @@ def _results(rows: int, source: str) -> Cost:
         else:
             _write_log(folder / "log.csv", rows, source == "labelled")
             given = [folder / "log.csv"]
-        os.sync()  # or writing gigabytes out would slow the run
         cost = cost_of(
             [program("bms-daemon"), "results", *given, "--out-dir", folder, "--report", folder / "r.html"], rows
         )
