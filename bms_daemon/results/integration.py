@@ -64,8 +64,9 @@ def _lead_times_s(trace: Trace, steps: Steps, follows_hole: Mask) -> Floats:
     own_s = np.max([trace.interval_s[np.minimum(steps.starts + ahead, steps.lasts)] for ahead in (1, 2, 3)], axis=0)
     is_late = ~steps.is_rest & (interval_s > LATE_RATIO * own_s) & (own_s > 0) & (log.is_instantaneous | follows_hole)
     lead_s = np.where(is_late, own_s, interval_s)
-    # A logger that starts its clock with the load writes its first row a period later.
-    if log.is_instantaneous and not steps.is_rest[0] and 0 < log.time_s[0] <= (1 + JITTER) * own_s[0]:
+    # A logger that starts its clock with the load writes its first row a period later, as its counter then shows.
+    has_counted = log.counters_ah is not None and log.counters_ah[0].any()
+    if has_counted and not steps.is_rest[0] and 0 < log.time_s[0] <= (1 + JITTER) * own_s[0]:
         lead_s[0] = interval_s[0] = log.time_s[0]
     if log.step_time_s is None:
         return lead_s

@@ -89,7 +89,7 @@ def test_a_frozen_logger_is_a_warning():
 @pytest.mark.parametrize(("lost_rows", "has_gap"), [(0, False), (4, True)])
 def test_a_plateau_that_is_logged_by_change_of_voltage_has_no_gap(lost_rows, has_gap):
     intervals_s = np.concatenate([np.geomspace(2, 60, 30), [3000], np.geomspace(60, 2, 30)])
-    time_s, voltage_v = np.cumsum(intervals_s) - 2, 3.6 - 0.01 * np.arange(61)
+    time_s, voltage_v = np.cumsum(intervals_s), 3.6 - 0.01 * np.arange(61)
     rows = np.delete(np.arange(61), np.arange(30, 30 + lost_rows))
     steps = analyse(Log("lfp", time_s[rows], np.ones(len(rows)), voltage_v[rows], is_instantaneous=True)).steps
     assert steps["gap"].any() == has_gap

@@ -152,7 +152,7 @@ def test_any_log_gives_tables_that_add_up(rows, is_instantaneous, label):
     results = analyse(Log("any", time_s, current_a, voltage_v, is_instantaneous=is_instantaneous, labels=labels))
     moved_ah = results.steps["charge_ah"] + results.steps["discharge_ah"]
     assert results.steps["charge_ah"].min() >= 0 and results.steps["discharge_ah"].min() >= 0
-    assert moved_ah.sum() <= np.abs(current_a).max() * time_s[-1] / 3600 + 1e-9
+    assert moved_ah.sum() <= np.abs(current_a).max() * np.ptp(time_s) / 3600 + 1e-9
     in_cycles = results.steps.drop_nulls("cycle")
     assert results.cycles["discharge_ah"].sum() == approx(in_cycles["discharge_ah"].sum())
     assert str(steps_text(results, 10)).startswith("Step") and str(cycles_text(results, 10)).startswith("Cycle")
