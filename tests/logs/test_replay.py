@@ -14,7 +14,7 @@ from bms_daemon.logs import replay as stretches
 from bms_daemon.logs.log import Log
 from bms_daemon.logs.quality import sound_rows
 from bms_drivers import InputError
-from support import run
+from support import run, without_progress
 from support.log_files import CURRENT_A, TEMPERATURE_C, TIME_S, VOLTAGE_V, plain, table, with_row
 
 
@@ -61,13 +61,13 @@ def test_a_strings_sum_is_doubted_until_its_cells_are_given(tmp_path):
     rows = [f"{t},{i},{4 * v}" for t, i, v in zip(TIME_S, CURRENT_A, VOLTAGE_V, strict=True)]
     (tmp_path / "x.csv").write_text("\n".join(["time_s,current_a,voltage_v", *rows]))
     assert "--cells" in replay("x.csv").stderr
-    assert replay("x.csv", "--cells", "4").stderr == ""
+    assert without_progress(replay("x.csv", "--cells", "4").stderr) == ""
 
 
 def test_milliamperes_under_our_heading_are_doubted(tmp_path):
     (tmp_path / "x.csv").write_text(table("time_s,current_a,voltage_v", "{s},{out_ma},{v}"))
     assert "--unit current=mA" in replay("x.csv").stderr
-    assert replay("x.csv", "--unit", "current=mA").stderr == ""
+    assert without_progress(replay("x.csv", "--unit", "current=mA").stderr) == ""
 
 
 def test_the_filters_alerts_are_printed(tmp_path):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -44,9 +45,16 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def without_progress(stderr):
+    """Whether a line of progress appears depends on the host's speed, so no test of other output may see one."""
+    return re.sub(r"(?m)^[ \d]{2}\d% .*\n", "", stderr)
+
+
 def run(name, *arguments, timeout_s=120, **options):
     command = [program(name), *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout_s, **options)
+    done.stderr = done.stderr and without_progress(done.stderr)
+    return done
 
 
 @contextlib.contextmanager
