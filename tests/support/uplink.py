@@ -14,6 +14,7 @@ class Uplink:
         self._is_open = asyncio.Event()
         self._is_open.set()
         self._turn = asyncio.Lock()
+        self._overslept_s = 0.0
 
     def hold(self):
         self._is_open.clear()
@@ -27,8 +28,15 @@ class Uplink:
             await self._is_open.wait()
             if bytes_per_s := self.bytes_per_s:
                 async with self._turn:
-                    await asyncio.sleep(len(data) / bytes_per_s)
+                    await self._occupy(len(data) / bytes_per_s)
             yield data
+
+    async def _occupy(self, duration_s):
+        """Makes up for late wake-ups, or a busy host would get a slower link than the test asked for."""
+        loop = asyncio.get_running_loop()
+        due_s = loop.time() + duration_s - self._overslept_s
+        await asyncio.sleep(due_s - loop.time())
+        self._overslept_s = loop.time() - due_s
 
 
 @contextlib.asynccontextmanager
