@@ -27,17 +27,17 @@ class Poller:
         self._device = device
         self._period_s = period_s
         self._clock = clock
+        self._is_cycler = runs_own_schedule(device.output)
         self._is_polling = self._is_finished = False
 
     async def run(self, take: Callable[[Reading], Awaitable[None]], fail: Callable[[Exception], None]) -> None:
         """`fail` is told why there is no reading."""
         deadline_s = self._clock.monotonic_s()
         failures = 0
-        may_be_slow = runs_own_schedule(self._device.output)  # a cycler's PC may rightly outlast systemd's watchdog
         while not self._is_finished:
             self._is_polling = True
             now_s = self._clock.monotonic_s()
-            self.busy_since_s = None if may_be_slow else now_s
+            self.busy_since_s = None if self._is_cycler else now_s  # its PC may rightly outlast systemd's watchdog
             deadline_s = self._catch_up(deadline_s, now_s) + self._period_s
             self.polls += 1
             try:
@@ -65,7 +65,8 @@ class Poller:
     async def finish(self) -> None:
         """Let a request that is under way have its reply, and begin no other poll."""
         self._is_finished = True
-        if self._is_polling and not self._device.streams:
+        is_listening = self._device.streams and not self._is_cycler  # a cycler's rows are asked for
+        if self._is_polling and not is_listening:
             self.has_polled.clear()
             await self.has_polled.wait()
 

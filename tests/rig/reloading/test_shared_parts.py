@@ -8,6 +8,7 @@ import pytest
 from bms_drivers import InputError, Reading
 from bms_drivers.chamber import ChamberState
 from bms_simulators.emulators import EmulatedDevice, serve_bus
+from bms_simulators.wiring.link_faults import LinkFaults
 from support.cyclers import MAKES, keys_of
 from support.edited_rig import controlled, edited_rig
 from support.emulators import Battery
@@ -61,6 +62,20 @@ async def test_a_cycler_keeps_its_connection_and_its_tests(tmp_path, make):
             assert (cycler.link.losses, cycler.watched) == (0, [keys_of(make, n)["channel"] for n in (1, 3)])
             assert lab.rig._channels["c"].health().online
     assert all(each.output_on for each in batteries)
+
+
+@pytest.mark.parametrize("make", MAKES)
+@pytest.mark.parametrize("wait_s", [0.05, 0.3, 0.55, 0.8])
+async def test_a_cyclers_channel_that_is_removed_in_mid_request_costs_the_others_no_connection(tmp_path, make, wait_s):
+    def channel(number):
+        return {"cell": "lg-hg2", "device": {"profile": make, "port": served.port} | keys_of(make, number)}
+
+    slow = LinkFaults(delay_s=0.15)
+    devices = [EmulatedDevice(make, Battery(demand_a=0.1), keys_of(make, number), slow) for number in (1, 2)]
+    async with serve_bus(devices, tcp_port=0) as served, edited_rig(tmp_path, a=channel(1), b=channel(2)) as lab:
+        await asyncio.sleep(wait_s)
+        await lab.reload(b=channel(2))
+        assert lab.rig._channels["b"].device._cycler.link.losses == 0
 
 
 async def test_a_can_bus_takes_a_new_listener_and_an_edited_dbc(tmp_path):
