@@ -66,7 +66,8 @@ def stop_outputs(
     outputs = Outputs((each for each in wanted if command == "stop" or each not in foreign), command == "stop")
     problems = [*outputs.unopened, *((each, f"{OWNED}; stop it with its own config") for each in foreign)]
     untried, warnings = [(each, still_on_warning(each.channel, why)) for each, why in problems], dict(answered or {})
-    for each, warning in [*asyncio.run(outputs.switch_off(config.state_dir, LAST_CHANCE_S)), *untried]:
+    # What is known comes first: on a serial port the other daemon may read our replies, which looks like a bad link.
+    for each, warning in [*untried, *asyncio.run(outputs.switch_off(config.state_dir, LAST_CHANCE_S))]:
         if each in saved or not is_listed_by_daemon or warning is None:  # else no daemon has driven this table
             warnings[each.channel] = warnings.get(each.channel) or warning
     is_all_off = channel is None and not any(warnings.values())

@@ -162,13 +162,17 @@ async def test_busy_cores_give_no_false_trip(tmp_path, mosquitto, soak):
     assert {"trip", "guard_lost"}.isdisjoint(seen.kinds())
 
 
+def second_rig(rig):
+    path = rig.config.with_name("second.toml")
+    path.write_text(rig.config.read_text().replace('rig = "rig"', 'rig = "second"\nstate_dir = "second"'))
+    return path
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("link", ["tcp", "pty"])
 async def test_a_second_rig_neither_starts_on_nor_switches_off_the_first_ones_instrument(tmp_path, mosquitto, link):
     async with charging(tmp_path, {"port": mosquitto.port}, link=link) as rig:
-        (second := tmp_path / "second.toml").write_text(
-            rig.config.read_text().replace('rig = "rig"', 'rig = "second"\nstate_dir = "second"')
-        )
+        second = second_rig(rig)
         started, after = await command("run", second, "--duration", 1), await command("off", second)
         await asyncio.sleep(1)
         assert rig.plant.output_on
@@ -176,6 +180,15 @@ async def test_a_second_rig_neither_starts_on_nor_switches_off_the_first_ones_in
         assert "channels.a.device: another daemon on this host" in started.stderr
         assert "stop it with its own config" in (await command("stop", second)).stderr
         await eventually(lambda: not rig.plant.output_on)
+
+
+@pytest.mark.slow
+async def test_a_stop_that_gets_no_reply_still_names_the_daemon_that_has_the_instrument(tmp_path, mosquitto):
+    async with charging(tmp_path, {"port": mosquitto.port}, link="pty") as rig:
+        rig.plant.faults.link.silent = True  # as when that daemon reads the replies first
+        stopped = await command("stop", second_rig(rig))
+        rig.plant.faults.link.silent = False
+        assert (stopped.returncode, "stop it with its own config" in stopped.stderr) == (1, True), stopped.stderr
 
 
 @pytest.mark.slow
